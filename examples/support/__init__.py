@@ -1,0 +1,1 @@
+"""Data and settings for the examples, the experiments and the benchmarks."""

@@ -1,0 +1,1 @@
+"""The curvature H at a point."""

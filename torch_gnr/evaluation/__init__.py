@@ -1,0 +1,1 @@
+"""From closures to values, gradients and graphs at a point."""

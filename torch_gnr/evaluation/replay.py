@@ -1,0 +1,73 @@
+"""Makes every call of the closure within a step see what the first call saw."""
+
+import random
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+@dataclass
+class _Setting:
+    read: Callable[[], Any]
+    write: Callable[[Any], object]
+    before: Any
+    after: Any
+
+
+class Replay:
+    """Random generators and module buffers, as they were before and after the first call."""
+
+    def __init__(self, device: torch.device) -> None:
+        self._settings: dict[object, _Setting] = {}
+        self._track("torch", torch.get_rng_state, torch.set_rng_state)
+        self._track("python", random.getstate, random.setstate)
+        if numpy := sys.modules.get("numpy.random"):
+            self._track("numpy", numpy.get_state, numpy.set_state)
+        if device.type != "cpu":
+            backend = torch.get_device_module(device)
+            self._track(
+                "device",
+                lambda: backend.get_rng_state(device),
+                lambda state: backend.set_rng_state(state, device),
+            )
+
+    def _track(self, key: object, read: Callable[[], Any], write: Callable[[Any], object]) -> None:
+        if key not in self._settings:
+            now = read()
+            self._settings[key] = _Setting(read, write, now, now)
+
+    def track_generator(self, generator: torch.Generator) -> None:
+        # Each call wraps the same generator in a new Python object.
+        self._track(generator._cdata, generator.get_state, generator.set_state)  # type: ignore[attr-defined]
+
+    def track_tensor(self, tensor: Tensor | None) -> None:
+        if tensor is None or nn.parameter.is_lazy(tensor) or tensor.layout != torch.strided:
+            return
+        if 0 not in tensor.stride():
+            # `.data` leaves the version counter alone: the graph may have saved this tensor.
+            data = tensor.data
+            self._track(id(tensor), lambda: tensor.detach().clone(), data.copy_)
+
+    def track_module(self, module: nn.Module) -> None:
+        buffers = module._buffers
+        if buffers and module.training:
+            self._track(id(buffers), buffers.copy, buffers.update)
+            for buffer in buffers.values():
+                self.track_tensor(buffer)
+
+    def end_first_call(self) -> None:
+        for setting in self._settings.values():
+            setting.after = setting.read()
+
+    def rewind(self) -> None:
+        for setting in self._settings.values():
+            setting.write(setting.before)
+
+    def advance(self) -> None:
+        """Leave everything as one call of the closure would have."""
+        for setting in self._settings.values():
+            setting.write(setting.after)

@@ -1,0 +1,38 @@
+"""The paper's γ(x), for anyone who wants to look at it."""
+
+from collections.abc import Iterable, Sequence
+
+from torch import Tensor
+
+from .evaluation.capture import Closure
+from .evaluation.objective import Objective, as_closures
+from .layout import Layout
+from .memory import Memory
+from .options import parse_options
+from .protocols import Curvature, Metric
+from .regimes.context import Cache
+from .regimes.full_batch import FullBatchStep
+from .regimes.stepping import begin
+from .searches.smoothness import SmoothnessSearch, estimate
+
+
+def estimate_gamma(
+    params: Iterable[Tensor],
+    closure: Closure | Sequence[Closure],
+    *,
+    curvature: str | Curvature = "auto",
+    metric: str | Tensor | Metric = "identity",
+    directions: int = 8,
+) -> float:
+    """The gradient-normalised smoothness γ(x) at the parameters' values, which stay as they are.
+
+    It tests the definition along `directions` rays, so it can be too large but not too small. It
+    is infinite where H describes the gradient exactly, and at a stationary point.
+    """
+    options = parse_options(curvature, metric, "auto", SmoothnessSearch(directions=directions))
+    group = dict(params=list(params), lr=1.0, weight_decay=0.0, l1=0.0, bounds=None, penalty=None)
+    cache = Cache()
+    objective = Objective(as_closures(closure), Layout([group]), None, cache.verdicts)
+    with objective.transaction():
+        step = FullBatchStep(begin(objective, options, Memory(), cache))
+        return estimate(step.model(), 1.0, directions) if step.grad_norm > 0 else float("inf")

@@ -1,0 +1,212 @@
+"""Which nodes of a graph are convex heads. Each rule gets a node and the weight of its result."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge, get_gradient_edge
+
+from . import heads
+from .heads import Diagonal, Head, Outputs, Softmax, Squares
+from .tape import Node, Tape, operand, operation
+
+_DECLARED = "torch_gnr.head"
+MEAN = 1  # PyTorch's code for reduction="mean"
+
+
+def declare(loss: Tensor, z: Tensor, head: Callable[[Outputs, Tensor], Head]) -> Tensor:
+    """Note on a loss's node that it is `head` of z, given z and the loss's weight."""
+    if loss.grad_fn is not None and z.requires_grad and not torch.compiler.is_compiling():
+        loss.grad_fn.metadata[_DECLARED] = (z, head)  # type: ignore[index]
+    return loss
+
+
+@dataclass
+class _Site:
+    node: Node
+    weight: Tensor
+    tape: Tape
+    dtype: torch.dtype
+
+    def saved(self, name: str, node: Node = None) -> Tensor:
+        return getattr(node or self.node, f"_saved_{name}").detach().to(self.dtype)  # type: ignore[no-any-return]
+
+    def outputs(self, name: str = "self", node: Node = None) -> Outputs:
+        return Outputs(operand(node or self.node), self.saved(name, node))
+
+    def term_weights(self) -> Tensor:
+        """The weight of each entry of a fused loss, such as `mse_loss`."""
+        weight = self.weight
+        if self.node._saved_reduction == MEAN:
+            weight = weight / max(1, self.node._saved_self.numel())
+        if getattr(self.node, "_saved_weight", None) is not None:
+            weight = weight * self.saved("weight")
+        return weight
+
+    def of_tensor(self, z: Tensor) -> Outputs:
+        if z.is_complex():
+            with torch.enable_grad():
+                z = torch.view_as_real(z.resolve_conj())
+        return Outputs(get_gradient_edge(z), z.detach().to(self.dtype))
+
+    def squares(self, z: Tensor, weight: Tensor) -> Head:
+        return Squares(self.of_tensor(z), 2 * (weight[..., None] if z.is_complex() else weight))
+
+
+def _power(site: _Site) -> Head | None:
+    power, below = site.node._saved_exponent, operand(site.node).node
+    if not isinstance(power, int | float) or power < 2 or site.node._saved_self.is_complex():
+        return None
+    scalar = site.node._saved_self.numel() == 1
+    if operation(below) == "LinalgVectorNorm" and below._saved_ord == 2:
+        z, weight = below._saved_self, site.weight
+        if scalar:
+            return heads.power_norm(site.of_tensor(z), power * weight.reshape(()), power, None)
+        if power != 2:
+            return None
+        if not below._saved_keepdim:
+            for dim in sorted(_signed(dim) % z.ndim for dim in below._saved_dim):
+                weight = weight.unsqueeze(dim)
+        return site.squares(z, weight)
+    if scalar and _is_sum_of_squares(below):
+        # Gauss-Newton in the sum itself has rank one, and misses most of the curvature.
+        return None
+    if power == 2:
+        inner = below if operation(below) == "Abs" else site.node
+        return site.squares(inner._saved_self, site.weight)
+    if power % 2 == 0 or operation(below) == "Abs":
+        outputs = site.outputs()
+        bend = power * (power - 1) * outputs.values ** (power - 2)
+        return Diagonal(outputs, site.weight * bend)
+    return None
+
+
+def _is_sum_of_squares(node: Node) -> bool:
+    if operation(node) in ("Sum", "Mean"):
+        node = operand(node).node
+    return operation(node) == "MseLoss" or _is_self_product(node) or _is_square(node)
+
+
+def _is_square(node: Node) -> bool:
+    return operation(node) == "Pow" and node._saved_self.numel() > 1
+
+
+def _is_self_product(node: Node) -> bool:
+    if operation(node) not in ("Mul", "Dot") or len(node.next_functions) != 2:
+        return False
+    return bool(node.next_functions[0] == node.next_functions[1])
+
+
+def _self_product(site: _Site) -> Head | None:
+    if not _is_self_product(site.node) or site.node._saved_self.is_complex():
+        return None
+    return site.squares(site.node._saved_self, site.weight)
+
+
+def _mean_square(site: _Site) -> Head:
+    node, weight = site.node, 2 * site.term_weights()
+    if site.tape.live_operands(node) == [0]:
+        return Squares(Outputs(operand(node), site.saved("self") - site.saved("target")), weight)
+    with torch.enable_grad():
+        return Squares(site.of_tensor(node._saved_self - node._saved_target), weight)
+
+
+def _huber(site: _Site) -> Head:
+    huber = operation(site.node) == "HuberLoss"
+    width = site.node._saved_delta if huber else site.node._saved_beta
+    inside = (site.saved("self") - site.saved("target")).abs() < width
+    bend = 1.0 if huber or width == 0 else 1 / width
+    return Diagonal(site.outputs(), site.term_weights() * inside * bend)
+
+
+def _sigmoid_slope(logits: Tensor) -> Tensor:
+    small = logits.abs().neg_().sigmoid_()
+    return small * (1 - small)
+
+
+def _binary_with_logits(site: _Site) -> Head:
+    outputs, weight = site.outputs(), site.term_weights()
+    if site.node._saved_pos_weight is not None:
+        weight = weight * (1 + (site.saved("pos_weight") - 1) * site.saved("target"))
+    return Diagonal(outputs, weight * _sigmoid_slope(outputs.values))
+
+
+def _binary(site: _Site) -> Head:
+    p, target, below = site.saved("self"), site.saved("target"), operand(site.node).node
+    shape = p.shape
+    while operation(below) in ("Squeeze", "Unsqueeze", "View"):
+        below = operand(below).node
+    if operation(below) == "Sigmoid":
+        outputs = site.outputs("result", below)
+        bend = (site.term_weights() * p * (1 - p)).expand(shape).reshape(outputs.values.shape)
+        return Diagonal(outputs, bend)
+    bend = target / p.square().clamp(min=1e-12) + (1 - target) / (1 - p).square().clamp(min=1e-12)
+    return Diagonal(site.outputs(), site.term_weights() * bend)
+
+
+def _softplus(site: _Site) -> Head:
+    outputs, beta = site.outputs(), site.node._saved_beta
+    return Diagonal(outputs, site.weight * beta * _sigmoid_slope(beta * outputs.values))
+
+
+def _log_sigmoid(site: _Site) -> Head:
+    outputs = site.outputs()
+    return Diagonal(outputs, -site.weight * _sigmoid_slope(outputs.values))
+
+
+def _signed(dim: int) -> int:
+    """Negative dimensions are saved as unsigned 64-bit integers."""
+    return dim - 2**64 if dim >= 2**63 else dim
+
+
+def _log_softmax(site: _Site) -> Head | None:
+    outputs, dim = site.outputs("result"), _signed(site.node._saved_dim)
+    if outputs.values.ndim == 0:
+        return None
+    return Softmax(outputs, outputs.values.exp(), -site.weight.sum(dim, keepdim=True), dim)
+
+
+def _log_sum_exp(site: _Site) -> Head | None:
+    outputs, dims = site.outputs(), [_signed(dim) for dim in site.node._saved_dim]
+    if len(dims) != 1 or outputs.values.ndim == 0:
+        return None
+    weights = site.weight if site.node._saved_keepdim else site.weight.unsqueeze(dims[0])
+    return Softmax(outputs, outputs.values.softmax(dims[0]), weights, dims[0])
+
+
+_RULES: dict[str, Callable[[_Site], Head | None]] = {
+    "BinaryCrossEntropy": _binary,
+    "BinaryCrossEntropyWithLogits": _binary_with_logits,
+    "Dot": _self_product,
+    "HuberLoss": _huber,
+    "LogSigmoid": _log_sigmoid,
+    "LogSoftmax": _log_softmax,
+    "Logsumexp": _log_sum_exp,
+    "MseLoss": _mean_square,
+    "Mul": _self_product,
+    "Pow": _power,
+    "SmoothL1Loss": _huber,
+    "Softplus": _softplus,
+}
+_ALLOW_A_LIVE_SECOND_OPERAND = (_mean_square, _self_product)
+
+
+def recognise(edge: GradientEdge, weight: Tensor, tape: Tape, dtype: torch.dtype) -> Head | None:
+    """The head ⟨weight, edge⟩, if that is a convex function of some outputs."""
+    node = edge.node
+    if weight.is_complex():
+        return None
+    site = _Site(node, weight.to(dtype), tape, dtype)
+    if weight.ndim == 0 and _DECLARED in node.metadata:  # type: ignore[operator]
+        z, declared = node.metadata[_DECLARED]  # type: ignore[index]
+        return declared(site.of_tensor(z), site.weight) if weight >= 0 else None  # type: ignore[no-any-return]
+    rule = _RULES.get(operation(node))
+    if rule is None or not (rule in _ALLOW_A_LIVE_SECOND_OPERAND or tape.live_operands(node) == [0]):
+        return None
+    head = rule(site)
+    if isinstance(head, Diagonal):
+        signs = head.second_derivatives
+    else:
+        signs = head.weights if isinstance(head, Softmax) else weight
+    return head if head is not None and (signs >= 0).all() else None

@@ -1,0 +1,101 @@
+"""One call of one closure: its graph, and what has been read from it so far."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+from ..layout import Layout
+from . import probes
+from .layers import Layers, find_layers
+from .products import Jacobian
+from .tape import Tape
+from .terms import Terms, read_terms, whole
+
+T = TypeVar("T")
+Verdicts = dict[tuple[int, str], Any]
+READING_ERRORS = (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError)
+_MOST_VERDICTS = 256
+
+
+class Recording:
+    """`part` is the closure's place in its list. `verdicts` outlive the step."""
+
+    def __init__(self, loss: Tensor, layout: Layout, part: int, verdicts: Verdicts) -> None:
+        self.loss, self.layout, self.part = loss, layout, part
+        self._verdicts = verdicts
+        self._derived: dict[object, Any] = {}
+
+    def derived(self, build: Callable[["Recording"], T]) -> T:
+        """`build(self)`, computed once. The result must not refer back to the recording."""
+        if build not in self._derived:
+            self._derived[build] = build(self)
+        return self._derived[build]  # type: ignore[no-any-return]
+
+    def verdict(self, question: str, probe: Callable[[], T]) -> T:
+        """A probe runs once for all graphs of the same operations."""
+        key = (self.tape.signature, question)
+        if key not in self._verdicts:
+            if len(self._verdicts) >= _MOST_VERDICTS:
+                self._verdicts.clear()
+            self._verdicts[key] = probe()
+        return self._verdicts[key]  # type: ignore[no-any-return]
+
+    @functools.cached_property
+    def tape(self) -> Tape:
+        return Tape(self.loss, self.layout)
+
+    @property
+    def epsilon(self) -> float:
+        """The rounding unit of the coarsest dtype in the graph."""
+        return max(self.layout.epsilon, self.verdict("epsilon", self.tape.coarsest_epsilon))
+
+    @property
+    def tolerance(self) -> float:
+        """How far a probe's two sides may differ."""
+        return float(self.epsilon**0.4)
+
+    @functools.cached_property
+    def unread(self) -> Terms:
+        """The loss as one term with its exact Hessian."""
+        return Terms(remainder=[whole(self.tape, self.layout)] if self.tape.leaves else [])
+
+    @functools.cached_property
+    def terms(self) -> Terms:
+        if not self.tape.leaves:
+            return self.unread
+        try:
+            terms, (top,) = read_terms(self.tape, self.layout), self.unread.remainder
+            if self.verdict(
+                "terms", lambda: probes.terms_add_up(terms, top, self.layout, self.tolerance)
+            ):
+                return terms
+            cause = "its terms did not add up to the loss"
+        except READING_ERRORS as error:
+            cause = repr(error)
+        warnings.warn(
+            f"The structure of the loss could not be read ({cause}), so its exact Hessian is "
+            "used, which is slower. Pass curvature='hessian' to choose that, or report the loss.",
+            stacklevel=1,
+        )
+        return self.unread
+
+    @functools.cached_property
+    def layers(self) -> Layers:
+        try:
+            return find_layers(self.tape)
+        except READING_ERRORS:
+            return Layers()
+
+    def has_products(self, terms: Terms, jacobian: Jacobian, name: str) -> bool:
+        """Whether the graph has the second derivatives that these terms need."""
+
+        def probe() -> bool:
+            heads, layout = terms.heads, self.layout
+            if heads and not probes.transposes(jacobian, heads, layout, self.tolerance):
+                return False
+            return not terms.remainder or probes.differentiates_twice(terms.remainder, layout)
+
+        return self.verdict(name, probe)

@@ -1,0 +1,149 @@
+"""A loss taken apart, from the top down, into convex heads and whatever remains."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.graph import GradientEdge
+
+from ..layout import Layout
+from .heads import Diagonal, Head, Outputs, Squares
+from .recognition import MEAN, recognise
+from .tape import VIEWS, Node, Tape, metadata, operand, operation
+
+_LINEAR = VIEWS | {
+    *("Add", "Cat", "Clone", "Gather", "Index", "IndexSelect", "MaskedFill", "MaskedSelect"),
+    *("Mean", "Neg", "NllLoss", "NllLoss2D", "Rsub", "Stack", "Sub", "Sum", "ToCopy", "Where"),
+}
+_FUSED_SUMS = {
+    *("BinaryCrossEntropy", "BinaryCrossEntropyWithLogits", "HuberLoss", "MseLoss"),
+    *("SmoothL1Loss", "SoftMarginLoss"),
+}
+
+
+class Term(NamedTuple):
+    """⟨weight, y⟩ for the tensor y at `edge`."""
+
+    edge: GradientEdge
+    weight: Tensor
+
+
+@dataclass(eq=False)
+class Terms:
+    """The loss is the sum of these.
+
+    Attributes:
+        heads: Convex functions of outputs.
+        ridges: Sums of squares of a parameter itself, whose curvature is diagonal.
+        remainder: Terms that were not recognised, and keep their exact Hessian.
+        linear: Terms that are linear in a parameter or in a head's outputs.
+        sources: The term that each head and ridge stands for.
+    """
+
+    heads: list[Head] = field(default_factory=list)
+    ridges: list[Squares] = field(default_factory=list)
+    remainder: list[Term] = field(default_factory=list)
+    linear: list[Term] = field(default_factory=list)
+    sources: dict[Head, Term] = field(default_factory=dict)
+
+    @property
+    def least_squares(self) -> bool:
+        squares = all(isinstance(head, Squares) for head in self.heads)
+        return bool(self.heads) and squares and not (self.remainder or self.linear)
+
+
+def is_linear(node: Node, tape: Tape) -> bool:
+    name = operation(node)
+    if name in ("Mul", "Dot"):
+        return len(tape.live_operands(node)) == 1
+    return tape.live_operands(node) == [0] if name == "Div" else name in _LINEAR
+
+
+def whole(tape: Tape, layout: Layout) -> Term:
+    return Term(tape.root, torch.ones((), dtype=metadata(tape.root).dtype, device=layout.device))
+
+
+def _descend(
+    tape: Tape,
+    layout: Layout,
+    find_head: Callable[[Term], Head | None],
+    passes: Callable[[Term], bool],
+) -> Terms:
+    """Carry the weights down through linear nodes. Each node's own backward formula does it."""
+    terms = Terms()
+    reached: dict[Node, dict[int, Tensor]] = {tape.root.node: {0: whole(tape, layout).weight}}
+    outputs = set()
+    for node in reversed(tape.consumers):
+        if not reached:
+            break
+        for number, weight in reached.pop(node, {}).items():
+            term = Term(GradientEdge(node, number), weight)
+            if node in tape.leaves or (node, number) in outputs:
+                terms.linear.append(term)
+            elif (head := find_head(term)) is not None:
+                if head.outputs.values.numel() == 0:
+                    continue
+                terms.sources[head] = term
+                outputs.add(head.outputs.edge[:2])
+                if isinstance(head, Squares) and head.outputs.edge.node in tape.leaves:
+                    terms.ridges.append(head)
+                else:
+                    terms.heads.append(head)
+            elif passes(term) and len(node._input_metadata) == 1:
+                for edge, below in _weights_below(term, tape):
+                    known = reached.setdefault(edge.node, {})
+                    earlier = known.get(edge.output_nr)
+                    known[edge.output_nr] = below if earlier is None else earlier + below
+            else:
+                terms.remainder.append(term)
+    return terms
+
+
+def _weights_below(term: Term, tape: Tape) -> list[Term]:
+    node: Node = term.edge.node
+    weights = node(term.weight)
+    weights = weights if isinstance(weights, tuple) else (weights,)
+    below = []
+    for position in tape.live_operands(node):
+        if weights[position] is not None:
+            edge = operand(node, position)
+            wanted = metadata(edge)
+            below.append(Term(edge, weights[position].sum_to_size(wanted.shape).to(wanted.dtype)))
+    return below
+
+
+def read_terms(tape: Tape, layout: Layout) -> Terms:
+    """The terms of the Gauss-Newton matrix."""
+    return _descend(
+        tape,
+        layout,
+        lambda term: recognise(term.edge, term.weight, tape, layout.dtype),
+        lambda term: is_linear(term.edge.node, tape),
+    )
+
+
+def read_summands(tape: Tape, layout: Layout) -> Terms:
+    """For each sum c·Σfᵢ in the loss, a head with the curvature c·Σ∇fᵢ∇fᵢᵀ."""
+
+    def summands(term: Term) -> Head | None:
+        node: Node = term.edge.node
+        name = operation(node)
+        if not (name in ("Sum", "Mean") or name in _FUSED_SUMS) or not term.weight.sum() > 0:
+            return None
+        if tape.live_operands(node) != [0]:
+            return None
+        ((edge, slope),) = _weights_below(term, tape)
+        slope = slope.to(layout.dtype)
+        if name not in _FUSED_SUMS:
+            return Diagonal(Outputs(edge, slope), slope)
+        factor = term.weight.sum() / (slope.numel() if node._saved_reduction == MEAN else 1)
+        return Diagonal(Outputs(edge, slope), slope.square() / factor.to(layout.dtype))
+
+    return _descend(
+        tape,
+        layout,
+        summands,
+        lambda term: term.weight.numel() == 1 and is_linear(term.edge.node, tape),
+    )

@@ -1,0 +1,124 @@
+"""The parameters that a step moves, seen as one real vector."""
+
+import functools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Group = dict[str, Any]
+
+
+@dataclass(eq=False)
+class Slot:
+    """One parameter's place in the vector. `index` counts all of the optimizer's parameters."""
+
+    parameter: Tensor
+    group: Group
+    index: int
+    span: slice
+    used: bool = True
+
+
+def real_size(tensor: Tensor) -> int:
+    return tensor.numel() * (2 if tensor.is_complex() else 1)
+
+
+class Layout:
+    """Flattens in logical order, complex entries as pairs, in float32 or wider.
+
+    Parameters of a group with `lr=0` are `resting`: they get a gradient and do not move.
+    """
+
+    def __init__(self, groups: Sequence[Group]) -> None:
+        pairs = {id(p): (p, group) for group in groups for p in group["params"]}.values()
+        self.everything = [p for p, _ in pairs]
+        self.paused = not any(p.requires_grad and group["lr"] > 0 for p, group in pairs)
+        self.slots: list[Slot] = []
+        self.resting: list[Tensor] = []
+        self.size = 0
+        for index, (parameter, group) in enumerate(pairs):
+            if not parameter.requires_grad or parameter.numel() == 0:
+                continue
+            if group["lr"] == 0 and not self.paused:
+                self.resting.append(parameter)
+                continue
+            span = slice(self.size, self.size + real_size(parameter))
+            self.slots.append(Slot(parameter, group, index, span))
+            self.size = span.stop
+        self.parameters = [slot.parameter for slot in self.slots]
+        _check(self.parameters)
+        self.device = self.parameters[0].device
+        dtypes = {p.dtype.to_real() for p in self.parameters}
+        self.dtype = functools.reduce(torch.promote_types, dtypes, torch.float32)
+        self.epsilon = max(torch.finfo(dtype).eps for dtype in dtypes)
+        self._rounds = dtypes != {self.dtype}
+
+    def zeros(self, *shape: int) -> Tensor:
+        return torch.zeros(shape, dtype=self.dtype, device=self.device)
+
+    def flatten(self, tensors: Iterable[Tensor | None]) -> Tensor:
+        """A new vector from one tensor per parameter; None stands for zeros."""
+        pieces = []
+        for parameter, tensor in zip(self.parameters, tensors, strict=True):
+            if tensor is None:
+                tensor = self.zeros(real_size(parameter))
+            elif tensor.is_sparse:
+                tensor = tensor.to_dense()
+            if tensor.is_complex():
+                tensor = torch.view_as_real(tensor.resolve_conj())
+            pieces.append(tensor.reshape(-1).to(self.dtype))
+        return torch.cat(pieces)
+
+    def split(self, vector: Tensor) -> list[Tensor]:
+        """One tensor per parameter, of its shape and dtype."""
+        pieces = []
+        for slot in self.slots:
+            piece = vector[slot.span]
+            if slot.parameter.is_complex():
+                piece = torch.complex(piece[0::2], piece[1::2])
+            pieces.append(piece.view(slot.parameter.shape).to(slot.parameter.dtype))
+        return pieces
+
+    def read(self) -> Tensor:
+        return self.flatten(p.detach() for p in self.parameters)
+
+    def write(self, x: Tensor) -> None:
+        # Through `.data` the version counters stand still, so the graph recorded at a point is
+        # valid again once that point is written back.
+        for parameter, piece in zip(self.parameters, self.split(x), strict=True):
+            parameter.data.copy_(piece)
+
+    def rounded(self, x: Tensor) -> Tensor:
+        """The nearest vector that the parameters can hold."""
+        return self.flatten(self.split(x)) if self._rounds else x
+
+    def per_entry(self, option: str) -> float | Tensor:
+        """A group option for each entry, or one float. It is zero for unused parameters."""
+        values = [float(slot.group[option]) if slot.used else 0.0 for slot in self.slots]
+        if len(set(values)) == 1:
+            return values[0]
+        vector = self.zeros(self.size)
+        for slot, value in zip(self.slots, values, strict=True):
+            vector[slot.span] = value
+        return vector
+
+
+def _check(parameters: list[Tensor]) -> None:
+    if not parameters:
+        raise ValueError(
+            "No parameter of this optimizer requires a gradient. Call requires_grad_() on those "
+            "that should be trained."
+        )
+    if any(hasattr(p, "device_mesh") or hasattr(p, "_is_flat_param") for p in parameters):
+        raise ValueError(
+            "Sharded parameters (FSDP, DTensor) are not supported: the step needs whole layers. "
+            "Use DistributedDataParallel."
+        )
+    if len(devices := {str(p.device) for p in parameters}) > 1:
+        raise ValueError(
+            f"The parameters are on several devices ({', '.join(sorted(devices))}). "
+            "Move the model to one device."
+        )

@@ -1,0 +1,69 @@
+"""What the optimizer carries from one step to the next."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor
+
+from .layout import Layout
+
+
+@dataclass
+class Memory:
+    """A step works on a copy and replaces tensors, never changes them, so a failure loses nothing.
+
+    Attributes:
+        steps: How many steps have been taken.
+        gamma: The γ that the next full-batch step starts from.
+        loss: The closure's loss where the last step ended.
+        changes: Whether the objective had changed, one bit for each recent step, the last lowest.
+        first_grad_norm: ‖g‖* where the current objective was first seen.
+        rest: The objective and ‖g‖* at which the last step found nothing to gain.
+        moving: The index and size of each parameter that the vectors below span.
+        factors: Kronecker factors, named as in `metrics.factors`.
+        factors_age: Steps since the factors were measured.
+        magnitudes: The typical size of each entry, for the diagonal metric.
+        subgradient: ψ′ from the last composite step.
+        blocks: The inverse blocks that precondition a large linear model.
+        blocks_grad_norm: ‖g‖* where they were built.
+        batches: The running values of the mini-batch regime.
+        velocity: Its last step.
+    """
+
+    steps: int = 0
+    gamma: float = 1.0
+    loss: float | None = None
+    changes: int = 1
+    first_grad_norm: float | None = None
+    rest: list[float] | None = None
+    moving: list[list[int]] = field(default_factory=list)
+    factors: dict[str, Tensor] = field(default_factory=dict)
+    factors_age: int = 0
+    magnitudes: Tensor | None = None
+    subgradient: Tensor | None = None
+    blocks: Tensor | None = None
+    blocks_grad_norm: float = 0.0
+    batches: dict[str, float] = field(default_factory=dict)
+    velocity: Tensor | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    @classmethod
+    def resume(cls, saved: dict[str, Any], layout: Layout) -> "Memory":
+        """A working copy. Vectors are dropped if other parameters move now."""
+        memory = cls(**saved)
+        moving = [[slot.index, slot.span.stop - slot.span.start] for slot in layout.slots]
+        if memory.moving != moving:
+            kept = ("steps", "gamma", "loss", "changes")
+            return cls(**{name: getattr(memory, name) for name in kept}, moving=moving)
+
+        def moved(tensor: Tensor) -> Tensor:
+            return tensor.to(layout.device, layout.dtype)
+
+        changes = {k: moved(v) for k, v in vars(memory).items() if isinstance(v, Tensor)}
+        scale = memory.factors.get("scale")
+        if scale is not None and moved(scale) is not scale:
+            memory.factors = {name: moved(factor) for name, factor in memory.factors.items()}
+        return dataclasses.replace(memory, **changes)  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""The metric B, which measures steps, damps H and preconditions CG."""

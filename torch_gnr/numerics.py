@@ -1,0 +1,95 @@
+"""Small tensor routines that several stages share."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+CHUNK_ENTRIES = 2**22
+"""Temporary blocks (Jacobian rows, batched products) hold about this many numbers."""
+
+
+class NotFinite(ArithmeticError):
+    """The curvature has NaN or infinite entries, so that no damping can help."""
+
+
+class Noise:
+    """Random numbers from a private generator: the user's streams are left alone."""
+
+    def __init__(self, seed: int, like: Tensor) -> None:
+        self._seed, self._device, self._dtype = seed, like.device, like.dtype
+
+    @functools.cached_property
+    def _generator(self) -> torch.Generator:
+        return torch.Generator(self._device).manual_seed(self._seed)
+
+    def uniform(self, *shape: int) -> Tensor:
+        return torch.rand(shape, generator=self._generator, device=self._device, dtype=self._dtype)
+
+    def signs(self, *shape: int) -> Tensor:
+        return self.uniform(*shape).round_().mul_(2).sub_(1)
+
+    def rows(self, count: int, among: int) -> Tensor:
+        """One index from each of `count` equal stretches of `range(among)`."""
+        starts = torch.arange(count, device=self._device, dtype=self._dtype)
+        return ((starts + self.uniform(count)) * (among / count)).long().clamp_(max=among - 1)
+
+
+def is_zero(value: float | Tensor) -> bool:
+    """Whether a per-entry option is absent. A tensor is taken to hold something."""
+    return not isinstance(value, Tensor) and value == 0
+
+
+def widest(tensor: Tensor) -> Tensor:
+    """In float64, where the device has it."""
+    return tensor if tensor.device.type == "mps" else tensor.double()
+
+
+def identity(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, dtype=like.dtype, device=like.device)
+
+
+def gram(rows: Tensor) -> Tensor:
+    """rowsᵀ·rows. PyTorch has no symmetric product, so wide ones are mirrored by blocks."""
+    width = rows.shape[1]
+    if width < 256 or rows.shape[0] < 256:
+        return rows.T @ rows
+    result = rows.new_empty(width, width)
+    block = -(-width // 64) * 16
+    for start in range(0, width, block):
+        stop = min(start + block, width)
+        strip = rows[:, start:stop].T @ rows[:, :stop]
+        result[start:stop, :stop] = strip
+        result[:start, start:stop] = strip[:, :start].T
+    return result
+
+
+def on_unit_vectors(
+    linear_map: Callable[[Tensor], Tensor], indices: Tensor, like: Tensor, cost: int
+) -> Tensor:
+    """Row i is the map of unit vector `indices[i]`. One call holds about `cost` numbers."""
+    blocks = []
+    for chunk in indices.split(max(1, 4 * CHUNK_ENTRIES // max(cost, like.numel()))):
+        units = like.new_zeros(len(chunk), like.numel()).scatter_(1, chunk[:, None], 1.0)
+        try:
+            blocks.append(torch.func.vmap(linear_map)(units))
+        except RuntimeError:
+            # Some backward formulas cannot be batched. A real error comes up again here.
+            blocks.append(torch.stack([linear_map(unit) for unit in units]))
+    return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
+
+
+def norm_from_square(v: Tensor, operator: Callable[[Tensor], Tensor]) -> float:
+    """⟨v, operator(v)⟩^½, also where the square leaves the range of the dtype."""
+    square, limits = float(v @ operator(v)), torch.finfo(v.dtype)
+    if limits.tiny / limits.eps < square < limits.max:
+        return math.sqrt(square)
+    largest = float(v.abs().max())
+    if not limits.tiny < largest < math.inf:
+        return 0.0 if largest <= limits.tiny else math.inf
+    square = float((v / largest) @ operator(v / largest))
+    if square < 0:
+        raise ValueError("The metric is not positive definite: ⟨g, B⁻¹g⟩ < 0. Add a ridge to it.")
+    return largest * math.sqrt(square)

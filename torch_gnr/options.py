@@ -1,0 +1,146 @@
+"""The constructor's options: checked early, and turned from names into objects."""
+
+import math
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .curvatures.choice import CURVATURES
+from .layout import Group
+from .metrics.base import check_tensor
+from .penalties import is_penalised
+from .protocols import Curvature, Metric, Penalty
+from .searches.auto import AutoSearch
+from .searches.paper import FixedSearch, FunctionSearch, GradientSearch
+from .searches.smoothness import SmoothnessSearch
+from .searches.trials import Search
+from .solvers.settings import ConjugateGradients, DirectSolver
+from .validation import check_range
+
+Solver = ConjugateGradients | DirectSolver
+ConfiguredSearch = FunctionSearch | GradientSearch | SmoothnessSearch
+
+_METRICS = ("auto", "identity", "diagonal", "kronecker")
+_SOLVERS: dict[str, Solver | None] = {
+    "auto": None,
+    "cg": ConjugateGradients(),
+    "direct": DirectSolver(),
+}
+_SEARCHES: dict[str, Callable[[], Search]] = {
+    "auto": AutoSearch,
+    "function": FunctionSearch,
+    "gradient": GradientSearch,
+    "fixed": FixedSearch,
+    "smoothness": SmoothnessSearch,
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """A `solver` of None is chosen at each step."""
+
+    curvature: str | Curvature
+    metric: str | Tensor | Metric
+    solver: Solver | None
+    search: Search
+    gamma: float
+    stochastic: bool | None
+    process_group: "dist.ProcessGroup | None"
+
+
+def _check_choice(
+    option: str, value: object, names: Collection[str], is_object: bool, objects: str
+) -> None:
+    known = value in names if isinstance(value, str) else is_object and not isinstance(value, type)
+    if not known:
+        error = ValueError if isinstance(value, str) else TypeError
+        listed = ", ".join(map(repr, names))
+        raise error(f"{option} must be one of {listed}, or {objects}; got {value!r}.")
+
+
+def parse_options(
+    curvature: str | Curvature,
+    metric: str | Tensor | Metric,
+    solver: str | Solver,
+    search: str | ConfiguredSearch,
+    gamma: float = 1.0,
+    stochastic: bool | None = None,
+    process_group: "dist.ProcessGroup | None" = None,
+) -> Options:
+    own = isinstance(curvature, Curvature)
+    _check_choice("curvature", curvature, CURVATURES, own, "an object with product(x, v)")
+    own = isinstance(metric, Tensor | Metric)
+    _check_choice("metric", metric, _METRICS, own, "a tensor or an object with multiply and solve")
+    own = isinstance(solver, Solver)
+    _check_choice("solver", solver, _SOLVERS, own, "a ConjugateGradients or a DirectSolver")
+    own = isinstance(search, ConfiguredSearch)
+    _check_choice("search", search, _SEARCHES, own, "a search object such as FunctionSearch()")
+    check_range("gamma", gamma, 0, open_low=True)
+    if not isinstance(stochastic, bool | None):
+        raise TypeError(f"stochastic must be None, True or False, got {stochastic!r}.")
+    if process_group is not None and not isinstance(process_group, dist.ProcessGroup):
+        raise TypeError(
+            f"process_group must be None or a torch.distributed group, got {process_group!r}."
+        )
+    if isinstance(metric, Tensor):
+        metric = metric.detach().clone()
+        check_tensor(metric)
+    return Options(
+        curvature,
+        metric,
+        _SOLVERS[solver] if isinstance(solver, str) else solver,
+        _SEARCHES[search]() if isinstance(search, str) else search,
+        float(gamma),
+        stochastic,
+        process_group,
+    )
+
+
+def check_group_numbers(group: Group) -> None:
+    for name in ("lr", "weight_decay", "l1"):
+        value = group[name]
+        if type(value) is not float or not 0 <= value < math.inf:
+            check_range(name, value, 0)
+
+
+def check_group(group: Group) -> None:
+    check_group_numbers(group)
+    if group["bounds"] is not None:
+        _check_bounds(group["bounds"], group["params"])
+    if (penalty := group["penalty"]) is not None:
+        if not isinstance(penalty, Penalty) or isinstance(penalty, type):
+            raise TypeError(
+                f"penalty must be an object with value(x) and prox(x, step), got {penalty!r}."
+            )
+        if group["l1"] > 0 or group["bounds"] is not None:
+            raise ValueError(
+                "A group cannot have a penalty together with l1 or bounds, because the prox of a "
+                "sum is not known. Put them into the penalty's own value and prox."
+            )
+    if is_penalised(group) and any(p.is_complex() for p in group["params"]):
+        raise ValueError("l1, bounds and penalty need real parameters. Split the complex ones.")
+
+
+def _check_bounds(bounds: object, parameters: list[Tensor]) -> None:
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(f"bounds must be a pair (low, high), got {bounds!r}.")
+    sides = []
+    for bound, absent in zip(bounds, (-math.inf, math.inf), strict=True):
+        if not isinstance(bound, int | float | Tensor | None):
+            raise TypeError(f"Each of the bounds must be a float, a tensor or None, got {bound!r}.")
+        side = torch.as_tensor(absent if bound is None else bound, dtype=torch.float64, device="cpu")
+        for parameter in parameters:
+            try:
+                side.expand(parameter.shape)
+            except RuntimeError:
+                raise ValueError(
+                    f"bounds of shape {tuple(side.shape)} do not broadcast to a parameter of "
+                    f"shape {tuple(parameter.shape)}. Give that parameter a group of its own."
+                ) from None
+        sides.append(side)
+    low, high = sides
+    if not ((low <= high) & (low < math.inf) & (high > -math.inf)).all():
+        raise ValueError(f"bounds are crossed or NaN: low must not exceed high, got {bounds!r}.")

@@ -1,0 +1,1 @@
+"""Searches: which γ to try, and which trial to accept."""

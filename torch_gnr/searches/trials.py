@@ -1,0 +1,142 @@
+"""Trial points for one step, and the verdict when none of them is accepted."""
+
+import functools
+import math
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from ..curvatures.base import RankOne
+from ..evaluation.objective import Point
+from ..metrics.base import MetricAtPoint
+from ..numerics import NotFinite, is_zero
+from ..penalties import CompositeTerm
+from ..report import Status
+from ..solvers.base import System
+from ..solvers.composite import CompositeSystem
+from ..solvers.krylov import Krylov
+
+LARGEST_GAMMA, SMALLEST_GAMMA = 2.0**50, 2.0**-200
+
+
+class Trial:
+    """The point T(γ). The closure is called only when something asks for its result.
+
+    Attributes:
+        step: x⁺ − x.
+        predicted: −⟨g, step⟩/2, with the change of ψ: the least that the quadratic model promises.
+        moves: Whether x⁺ differs from x.
+    """
+
+    def __init__(
+        self, model: "LocalModel", gamma: float, x: Tensor, subgradient: Tensor | None = None
+    ) -> None:
+        self.gamma, self.subgradient = gamma, subgradient
+        self._start, self._metric = model.start, model.metric
+        self.x = self._start.objective.layout.rounded(x)
+        self.step = self.x - self._start.x
+        summary = torch.stack([self._start.gradient @ self.step, self.step.abs().max()])
+        slope, longest = summary.tolist()
+        self.finite, self.moves = math.isfinite(slope + longest), longest > 0
+        term = model.term if self.finite else None
+        self.penalty_change = term.change(self._start.x, self.x) if term else 0.0
+        self.predicted = -(slope + self.penalty_change) / 2
+        self._changes = model.changes
+
+    @functools.cached_property
+    def point(self) -> Point:
+        point = self._start.objective.at(self.x)
+        self._changes.append(abs(point.value - self._start.value + self.penalty_change))
+        return point
+
+    @property
+    def decrease(self) -> float:
+        """F(x) − F(x⁺), which is minus infinity if F(x⁺) is not finite."""
+        decrease = self._start.value - self.point.value - self.penalty_change
+        return decrease if math.isfinite(decrease) else -math.inf
+
+    @functools.cached_property
+    def gradient(self) -> Tensor:
+        """F′(x⁺)."""
+        gradient = self.point.gradient
+        return gradient if self.subgradient is None else gradient + self.subgradient
+
+    @functools.cached_property
+    def grad_norm(self) -> float:
+        return self._metric.dual_norm(self.gradient)
+
+
+class Outcome(NamedTuple):
+    """The accepted trial, if any, and the γ that the next step starts from."""
+
+    trial: Trial | None
+    gamma: float
+
+
+class Search(Protocol):
+    def run(self, model: "LocalModel", gamma: float) -> Outcome: ...
+
+
+class LocalModel:
+    """Everything that is fixed at x: F′(x), its dual norm, and a solver for any γ."""
+
+    def __init__(self, system: System | CompositeSystem, gradient: Tensor, grad_norm: float) -> None:
+        self.system, self.gradient, self.grad_norm = system, gradient, grad_norm
+        self.start: Point = system.curvature.point
+        self.metric: MetricAtPoint = system.metric
+        self.term: CompositeTerm | None = getattr(system, "term", None)
+        layout = self.start.objective.layout
+        self.rates = layout.per_entry("lr")
+        self.least_rate = min(float(slot.group["lr"]) for slot in layout.slots if slot.used)
+        self.value = self.start.value + (self.term.value(self.start.x) if self.term else 0.0)
+        self.rounding = self.start.objective.epsilon * (abs(self.value) or abs(self.start.value))
+        self.trials = 0
+        self.changes: list[float] = []
+        self._promises: list[float] = []
+
+    def damping(self, gamma: float) -> float:
+        limits = torch.finfo(self.start.x.dtype)
+        return min(max(self.grad_norm / gamma, limits.tiny), limits.max**0.9)
+
+    def trial(self, gamma: float) -> Trial | None:
+        """None if H + λB is not positive definite, or the step is not finite."""
+        self.trials += 1
+        try:
+            trial = self._solve(gamma)
+        except NotFinite:
+            self._drop_curvature()
+            trial = self._solve(gamma)
+        if trial is None or not trial.finite:
+            return None
+        self._promises.append(abs(trial.predicted))
+        return trial
+
+    def _solve(self, gamma: float) -> Trial | None:
+        if isinstance(self.system, CompositeSystem):
+            solution = self.system.solve(self.damping(gamma))
+            return None if solution is None else Trial(self, gamma, *solution)
+        direction = self.system.direction(self.damping(gamma))
+        return None if direction is None else Trial(self, gamma, self.start.x + self.rates * direction)
+
+    def _drop_curvature(self) -> None:
+        """A second derivative can be infinite where the gradient is not, as for |x|^1.5 at 0."""
+        zero = RankOne("zero", self.start, 0.0)
+        if isinstance(self.system, CompositeSystem):
+            self.system.curvature = zero
+        else:
+            limit = 1 if is_zero(zero.ridge) else 20
+            self.system = Krylov(zero, self.metric, 1e-3, limit, limit)
+
+    def is_negligible(self, trial: Trial) -> bool:
+        """Whether the loss could not show what this trial promises."""
+        return not trial.moves or abs(trial.predicted) <= self.rounding
+
+    def verdict(self) -> Status:
+        """Why no trial was accepted. The last, tiny trials show how noisy the loss is."""
+        measured = [change for change in self.changes[-3:] if math.isfinite(change)]
+        noise = max([self.rounding, *measured[1:]] if len(self.changes) > 2 else [self.rounding])
+        if not self._promises or len(measured) < len(self.changes[-3:]):
+            return Status.STALLED
+        at_round_off = len(self._promises) < 12 or max(self._promises) <= 1e3 * noise
+        return Status.CONVERGED if at_round_off else Status.STALLED

@@ -1,0 +1,1 @@
+def sampled_system(*a): return None
