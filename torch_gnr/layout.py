@@ -69,17 +69,19 @@ class Layout:
                 tensor = tensor.to_dense()
             if tensor.is_complex():
                 tensor = torch.view_as_real(tensor.resolve_conj())
-            pieces.append(tensor.reshape(-1).to(self.dtype))
+            tensor = tensor if tensor.ndim == 1 else tensor.reshape(-1)
+            pieces.append(tensor if tensor.dtype == self.dtype else tensor.to(self.dtype))
         return torch.cat(pieces)
 
     def split(self, vector: Tensor) -> list[Tensor]:
         """One tensor per parameter, of its shape and dtype."""
         pieces = []
         for slot in self.slots:
-            piece = vector[slot.span]
-            if slot.parameter.is_complex():
+            piece, parameter = vector[slot.span] if len(self.slots) > 1 else vector, slot.parameter
+            if parameter.is_complex():
                 piece = torch.complex(piece[0::2], piece[1::2])
-            pieces.append(piece.view(slot.parameter.shape).to(slot.parameter.dtype))
+            piece = piece if parameter.ndim == 1 else piece.view(parameter.shape)
+            pieces.append(piece if piece.dtype == parameter.dtype else piece.to(parameter.dtype))
         return pieces
 
     def read(self) -> Tensor:

@@ -25,7 +25,10 @@ class Memory:
         factors_age: Steps since the factors were measured.
         magnitudes: The typical size of each entry, for the diagonal metric.
         subgradient: ψ′ from the last composite step.
-        blocks: The inverse blocks that precondition a large linear model.
+        products: How many products the last step took.
+        direct: Whether CG has ever taken more products than a direct solve is worth.
+        leverage: How unusual each row of a large linear model's data is.
+        blocks: The Cholesky factors of the blocks that precondition such a model.
         blocks_grad_norm: ‖g‖* where they were built.
         batches: The running values of the mini-batch regime.
         velocity: Its last step.
@@ -42,6 +45,9 @@ class Memory:
     factors_age: int = 0
     magnitudes: Tensor | None = None
     subgradient: Tensor | None = None
+    products: int = 0
+    direct: bool = False
+    leverage: Tensor | None = None
     blocks: Tensor | None = None
     blocks_grad_norm: float = 0.0
     batches: dict[str, float] = field(default_factory=dict)

@@ -36,6 +36,15 @@ class Noise:
         starts = torch.arange(count, device=self._device, dtype=self._dtype)
         return ((starts + self.uniform(count)) * (among / count)).long().clamp_(max=among - 1)
 
+    def by_importance(self, importance: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """At most `count` indices, drawn in proportion to `importance`, and unbiasing weights."""
+        chances = widest(importance).nan_to_num(0, 0, 0).clamp(min=torch.finfo(self._dtype).tiny)
+        for _ in range(3):  # What the certain rows cannot take goes to the others.
+            chances = (chances * (count / chances.sum())).clamp(max=1)
+        passed = (chances.cumsum(0) + self.uniform(1)).floor()
+        rows = passed.diff(prepend=passed.new_zeros(1)).nonzero()[:, 0]
+        return rows, (1 / chances[rows]).to(self._dtype)
+
 
 def is_zero(value: float | Tensor) -> bool:
     """Whether a per-entry option is absent. A tensor is taken to hold something."""

@@ -1,5 +1,7 @@
 """What solvers can ask of a curvature, and the kinds that need no graph."""
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -13,11 +15,13 @@ class CurvatureAtPoint:
 
     Attributes:
         ridge: The diagonal part of H that comes from weight decay and squared parameters.
+        outputs: How many numbers the model hands to the loss.
         rows: How many rows `root` has, or None if there is none.
         least_squares: Whether H is the Gauss-Newton matrix of a sum of squares.
     """
 
     rows: int | None = None
+    outputs = 0
     least_squares = False
 
     def __init__(self, name: str, point: Point) -> None:
@@ -59,6 +63,9 @@ class CurvatureAtPoint:
             self._matrix = self._dense()
         return self._matrix
 
+    def approximate(self, share: float, seed: int) -> None:
+        """Let H be the dense matrix of about this share of the samples, where they can be drawn."""
+
     def root(self) -> Tensor:
         """R with H = RᵀR + ridge."""
         raise NotImplementedError
@@ -69,6 +76,15 @@ class CurvatureAtPoint:
     def residual(self, point: Point) -> Tensor:
         """For least squares, ρ with loss = ‖ρ‖²/2 + ridges + const, in the order of R's rows."""
         raise NotImplementedError
+
+    @functools.cached_property
+    def start_residual(self) -> Tensor:
+        return self.residual(self.point)
+
+    def residual_change(self, other: Point) -> Tensor:
+        """Zero if the closure made other residuals there, so that none correspond."""
+        residual, start = self.residual(other), self.start_residual
+        return residual - start if residual.shape == start.shape else torch.zeros_like(start)
 
     def pull_residual(self, residual: Tensor) -> Tensor:
         """Rᵀρ."""

@@ -116,9 +116,14 @@ class RecordedCurvature(CurvatureAtPoint):
             ]
         return share.head_rows
 
-    def _blocks(self, recording: Recording) -> Iterator[Tensor]:
+    def _blocks(self, recording: Recording, share: float = 1.0, seed: int = 0) -> Iterator[Tensor]:
         for rows in self._head_rows(recording):
-            yield from rows.blocks()
+            yield from rows.blocks(share, seed)
+
+    def approximate(self, share: float, seed: int) -> None:
+        if self._from_rows:
+            self._matrix = self.point.total(lambda recording: self._gram(recording, share, seed))
+            self.rows = None
 
     def dense_cost(self) -> float:
         def cost(recording: Recording) -> list[int]:
@@ -141,10 +146,10 @@ class RecordedCurvature(CurvatureAtPoint):
             return gram(widest(self._root))
         return self.point.total(self._gram if self._from_rows else self._columns)
 
-    def _gram(self, recording: Recording) -> Tensor:
+    def _gram(self, recording: Recording, share: float = 1.0, seed: int = 0) -> Tensor:
         size = recording.layout.size
         total = widest(recording.layout.zeros()).new_zeros(size, size)
-        for block in self._blocks(recording):
+        for block in self._blocks(recording, share, seed):
             total += gram(widest(block))
         return total
 

@@ -211,6 +211,10 @@ class Point:
                 self._gradient = self._gradient + decay * self.x
         return self._gradient
 
+    def release(self) -> None:
+        """Free the graph. It is recorded again if it is needed after all."""
+        self.recording = None
+
     def each(self, function: Callable[[Recording], T]) -> Iterator[T]:
         """`function` of each of this process's graphs, which are recorded again if not kept."""
         if self.recording is None:

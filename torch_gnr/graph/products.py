@@ -11,6 +11,7 @@ from ..layout import Layout
 from .tape import metadata
 
 Gradients = Sequence[Tensor | None]
+_TINY = 2048  # With fewer parameters and outputs, torch.func's wrappers cost more than the product.
 
 
 def backward(
@@ -23,7 +24,7 @@ def backward(
     return torch.autograd.grad(
         edges,
         inputs,  # type: ignore[arg-type]
-        [u.to(metadata(edge).dtype) for edge, u in zip(edges, weights, strict=True)],
+        weights,
         retain_graph=True,
         create_graph=create_graph,
         allow_unused=True,
@@ -68,7 +69,8 @@ class Jacobian:
     @functools.cached_property
     def _transposed(self) -> Callable[[list[Tensor]], Sequence[Tensor]]:
         parameters, zeros = self._layout.parameters, self._zeros()
-        if not any(p.is_complex() for p in parameters):
+        large = self._layout.size + sum(u.numel() for u in zeros) > _TINY
+        if large and not any(p.is_complex() for p in parameters):
             try:
                 return self._with_torch_func(zeros)
             except RuntimeError:

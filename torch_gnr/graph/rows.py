@@ -15,6 +15,7 @@ from .tape import Tape
 
 # For each use of a weight: samples × rows per sample × outputs, and the same for the inputs.
 Factors = list[tuple[Use, Tensor, Tensor]]
+_FEWEST_DRAWN = 512
 
 
 class SampleRows:
@@ -119,17 +120,31 @@ class SampleRows:
                 target += left.mT @ right
         return block
 
-    def blocks(self) -> Iterator[Tensor]:
+    def _drawn(self, factors: Factors, count: int, noise: Noise) -> Factors:
+        """Some samples, drawn half by the length of their rows and half evenly, and reweighted."""
+        lengths = sum(
+            (left.square().sum(2) * (right.square().sum(2) + 1)).sum(1) for _, left, right in factors
+        )
+        assert isinstance(lengths, Tensor)
+        rows, weights = noise.by_importance(lengths + lengths.mean(), count)
+        scale = weights.sqrt()[:, None, None]
+        return [(use, left[rows] * scale, right[rows]) for use, left, right in factors]
+
+    def blocks(self, share: float = 1.0, seed: int = 0) -> Iterator[Tensor]:
         """After `probe` passed. Only the columns in `known` are right."""
         step = max(256, CHUNK_ENTRIES // self._layout.size)
+        noise, count = Noise(seed, self._head.outputs.values), int(share * self._samples)
         for column in range(self._columns):
-            factors = self._probed
+            factors, samples = self._probed, self._samples
             if self._columns > 1:
                 unit = self._layout.zeros(self._columns)
                 unit[column] = 1
                 factors = self._factors(self._gradients(self._cotangent(1.0, unit)))
-            for start in range(0, self._samples, step):
-                yield self._assemble(factors, slice(start, min(start + step, self._samples)))
+            if factors and _FEWEST_DRAWN <= count < samples:
+                factors = self._drawn(factors, count, noise)
+                samples = len(factors[0][1])
+            for start in range(0, samples, step):
+                yield self._assemble(factors, slice(start, min(start + step, samples)))
 
 
 class HeadRows:
@@ -161,10 +176,11 @@ class HeadRows:
         self._jacobian.prepare()
         return on_unit_vectors(column, indices, like, self._tape.entries).T
 
-    def blocks(self) -> Iterator[Tensor]:
+    def blocks(self, share: float = 1.0, seed: int = 0) -> Iterator[Tensor]:
+        """Rows in the order of `by_columns`. With a `share`, they may be a sample of that size."""
         head, device = self._head, self._layout.device
         if self._sample_rows is not None and head.separable:
-            yield from self._completed(self._sample_rows)
+            yield from self._completed(self._sample_rows, share, seed)
         elif self._sample_rows is not None:
             blocks = list(self._completed(self._sample_rows))
             plain = blocks[0] if len(blocks) == 1 else torch.cat(blocks)
@@ -182,9 +198,9 @@ class HeadRows:
                 self._tape.entries,
             )
 
-    def _completed(self, rows: SampleRows) -> Iterator[Tensor]:
+    def _completed(self, rows: SampleRows, share: float = 1.0, seed: int = 0) -> Iterator[Tensor]:
         if not rows.unknown_count:
-            yield from rows.blocks()
+            yield from rows.blocks(share, seed)
             return
         unknown = (~rows.known).nonzero()[:, 0]
         columns, start = self._columns(unknown, self._head.separable), 0

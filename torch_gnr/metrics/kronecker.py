@@ -12,9 +12,13 @@ from .factors import Block, Factors
 
 @dataclass(frozen=True)
 class Damping:
-    """Each factor gets `mean` times its mean diagonal, and `own` times its own diagonal."""
+    """An input factor gets `mean` times its mean diagonal, and `own` times its own diagonal.
+
+    An output factor gets `outputs` times its mean diagonal.
+    """
 
     mean: float
+    outputs: float = 0.0
     own: float = 0.0
 
 
@@ -50,12 +54,23 @@ class _Side:
     def diagonal(self) -> Tensor:
         return _diagonal(self._factor) + self._added
 
+    def dense(self) -> Tensor:
+        if self._factor.ndim == 1:
+            return self.diagonal().diag()
+        return self._factor + self._added.diag()
+
+    def apply_to_vector(self, v: Tensor, invert: bool) -> Tensor:
+        if invert and self._factor.ndim == 2 and v.ndim == 1:
+            return self._inverse @ v
+        return self.apply(v, invert, left=False)
+
     def apply(self, matrix: Tensor, invert: bool, left: bool) -> Tensor:
         if self._factor.ndim == 1:
             entries = self._inverse if invert else self.diagonal()
             return matrix * (entries[:, None] if left else entries)
-        operator = self._inverse if invert else self._factor + self._added.diag()
-        return operator @ matrix if left else matrix @ operator
+        operator = self._inverse if invert else self._factor
+        product = operator @ matrix if left else matrix @ operator
+        return product if invert else product + matrix * (self._added[:, None] if left else self._added)
 
 
 def read_block(block: Block, v: Tensor) -> Tensor:
@@ -106,12 +121,21 @@ class KroneckerMetric(MetricAtPoint):
                 loose = Damping(max(damping.mean, 0.1))  # One pass gives a noisy diagonal.
                 self._blocks.append((block, None, _Side(factors[key], loose, own)))
                 continue
-            outputs = _Side(factors[f"{label}/outputs"], Damping(max(damping.mean, 1e-2)))
-            share = ridges[spans[0].start : spans[0].stop].mean() / outputs.diagonal().mean()
-            self._blocks.append((block, outputs, _Side(factors[key], damping, share)))
+            outputs = _Side(factors[f"{label}/outputs"], Damping(damping.outputs))
+            level = outputs.diagonal().mean()
+            share = ridges[spans[0].start : spans[0].stop].mean()
+            if block.outputs == 1:
+                self._blocks.append((block, None, _Side(factors[key] * level, damping, share)))
+            else:
+                self._blocks.append((block, outputs, _Side(factors[key], damping, share / level)))
         self._complete = sum(map(len, taken)) == len(like)
+        ((first, _, _), *others) = self._blocks or [(Block(0, 0, 0, 0, 0), None, None)]
+        in_order = first.outputs == 1 and first.start == 0
+        self._is_one_factor = self._complete and in_order and not others
 
     def _apply(self, v: Tensor, invert: bool) -> Tensor:
+        if self._is_one_factor:
+            return self._blocks[0][2].apply_to_vector(v, invert)
         result = v.new_empty(v.shape) if self._complete else v.clone()
         for block, outputs, inputs in self._blocks:
             matrix = inputs.apply(read_block(block, v), invert, left=False)
@@ -125,6 +149,11 @@ class KroneckerMetric(MetricAtPoint):
 
     def solve(self, v: Tensor) -> Tensor:
         return self._apply(v, invert=True)
+
+    def dense_factors(self) -> tuple[Tensor, Tensor]:
+        """For a single layer, the diagonal of its output factor, and its input factor."""
+        ((_, outputs, inputs),) = self._blocks
+        return self._like.new_ones(1) if outputs is None else outputs.diagonal(), inputs.dense()
 
     def diagonal(self) -> Tensor:
         result = super().diagonal()

@@ -5,19 +5,21 @@ from torch import Tensor
 
 from ..curvatures.base import CurvatureAtPoint
 from .base import DiagonalMetric
-import os
-K=float(os.environ.get("MK",0.01)); MODE=os.environ.get("MM","max")
+
 
 def magnitudes(curvature: CurvatureAtPoint, earlier: Tensor | None) -> Tensor:
+    """The largest size that each entry has had.
+
+    An entry that starts at or near zero has no size yet. It gets its reach, the change that would
+    account for the whole loss, though no more than the largest entry or 1.
+    """
     point = curvature.point
     size = point.x.abs()
-    if earlier is None:
-        reach = (2 * abs(point.value) / curvature.diagonal().abs()).sqrt().nan_to_num(1.0, 1.0)
-        reach = torch.where(reach > 0, reach, 1).clamp(max=size.max().clamp(min=1))
-        return torch.where(size > 0, torch.maximum(size, K * reach), reach)
-    if MODE == "first": return earlier
-    if MODE == "max": return torch.maximum(earlier, size)
-    return torch.maximum(earlier * float(MODE), size)
+    if earlier is not None:
+        return torch.maximum(earlier, size)
+    reach = (2 * abs(point.value) / curvature.diagonal().abs()).sqrt().nan_to_num(1.0, 1.0)
+    reach = torch.where(reach > 0, reach, 1).clamp(max=size.max().clamp(min=1))
+    return torch.where(size > 0, torch.maximum(size, reach / 100), reach)
 
 
 def magnitude_metric(scales: Tensor) -> DiagonalMetric:

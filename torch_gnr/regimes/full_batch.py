@@ -41,7 +41,11 @@ class FullBatchStep:
             trial, gamma = context.options.search.run(model, memory.gamma)
             trials, curvature = model.trials, model.system.curvature
             status = model.verdict() if trial is None else Status.ACCEPTED
+            # At a singular root the gradient vanishes long before the steps do.
+            vanished = self.grad_norm <= start.objective.epsilon * memory.first_grad_norm
+            status = Status.CONVERGED if trial is None and vanished else status
             memory.gamma = min(max(gamma, SMALLEST_GAMMA), max(LARGEST_GAMMA, memory.gamma))
+        memory.products = curvature.products
         memory.rest = [value, self.grad_norm] if status == Status.CONVERGED else None
         if trial is not None:
             memory.subgradient = trial.subgradient

@@ -19,7 +19,8 @@ from ..solvers.composite import CompositeSystem
 from ..solvers.direct import direct_system, uses_dual
 from ..solvers.krylov import Krylov
 from ..solvers.settings import ConjugateGradients, DirectSolver
-from ..solvers.sampled import sampled_system
+from ..solvers.sampled import SampledSystem
+from ..graph.linear_model import read_linear_model
 from .context import Context
 
 WIDEST_FACTOR = 2048
@@ -58,7 +59,7 @@ class Plan:
         """Bytes and floating-point operations of one direct solve."""
         curvature, size, option = self._curvature, self._size, self._context.options.metric
         identity = isinstance(option, str) and option in ("auto", "identity")
-        rows = getattr(curvature, "outputs", 0)
+        rows = curvature.outputs
         if self._context.term is None and uses_dual(curvature, identity):
             return 8 * (3 * rows * size + 3 * rows**2), rows**2 * (size + rows)
         return 8 * 4 * size**2, size**2 * (rows + size)
@@ -80,9 +81,12 @@ class Plan:
                 )
             return True
         hard = curvature.least_squares and not self._affine
-        if space > _DIRECT_BYTES or flops > (_DIRECT_FLOPS_LEAST_SQUARES if hard else _DIRECT_FLOPS):
+        if space > _DIRECT_BYTES or flops > _DIRECT_FLOPS_LEAST_SQUARES:
             return False
-        if hard and flops > _DIRECT_FLOPS and self._undecided:
+        worth = flops / (5e6 + 25 * min(curvature.outputs * self._size, 4e6 if self._affine else 1e6))
+        memory = self._context.memory
+        memory.direct = memory.direct or memory.products > worth
+        if not (worth <= 5 or memory.direct or (hard and not self._undecided)):
             return False
         return self._size <= 16 or curvature.dense_cost() <= _DIRECT_GRAPH_ENTRIES
 
@@ -133,7 +137,7 @@ class Plan:
                 bound_diagonal=affine,
             )
             memory.factors, memory.factors_age = measure(context.start, how, memory.steps), 0
-        damping = Damping(mean=1e-12, own=1e-3) if affine else Damping(mean=float(os.environ.get("FD", 0.01)))
+        damping = Damping(1e-12, outputs=1.0, own=float(os.environ.get("OWN", 1e-2))) if affine else Damping(float(os.environ.get("FD", 0.01)), outputs=float(os.environ.get("FG", 0.01)))
         ridge = self._curvature.ridge
         if not memory.factors_age:
             memory.factors = {**memory.factors, "ridge": ridge + context.start.x.new_zeros(())}
@@ -159,6 +163,18 @@ class Plan:
         limit = 2000 if tight else 4 if self._undecided else _LARGEST_BASIS
         return tolerance, (solver and solver.max_iterations) or limit
 
+    def _large_linear_model(self) -> "LinearModel | None":
+        start, curvature = self._context.start, self._curvature
+        eligible = self._context.options.solver is None and curvature.name == "gauss_newton"
+        if not (eligible and start.objective.is_whole and self._affine and curvature.outputs * self._size > 2**24):
+            return None
+        (model,) = start.each(read_linear_model)
+        if model is None:
+            return None
+        outputs, inputs = model.use.widths
+        fits = inputs <= WIDEST_FACTOR and outputs * inputs**2 * start.x.element_size() <= 2**28
+        return model if fits and len(model.inputs) >= 2 * max(16 * inputs, self._size) else None
+
     def system(self, metric: MetricAtPoint, grad_norm: float) -> System | CompositeSystem:
         context, curvature = self._context, self._curvature
         tolerance, limit = self._accuracy(grad_norm)
@@ -167,12 +183,14 @@ class Plan:
         if self.direct:
             if isinstance(curvature, RankOne) and self._closed_form:
                 return ShermanMorrison(curvature, metric)
+            share = max(int(os.environ.get("RP", 6)) * self._size, 2048) / max(1, curvature.outputs)
+            defaults = context.options.solver is None and isinstance(context.options.search, AutoSearch)
+            if defaults and share < 0.5 and not self._affine and self._size > 100:
+                curvature.approximate(share, context.memory.steps)
             return direct_system(curvature, metric)
-        if context.options.solver is None and self._affine and not self._undecided:
-            sampled = sampled_system(curvature, metric, context.memory, grad_norm, tolerance)
-            if sampled is not None:
-                return sampled
+        if isinstance(metric, KroneckerMetric) and (model := self._large_linear_model()):
+            return SampledSystem(curvature, metric, model, context.memory, grad_norm, tolerance, limit)
         solver = context.options.solver
         room = (solver if isinstance(solver, ConjugateGradients) else ConjugateGradients()).max_basis_bytes
         capacity = min(_LARGEST_BASIS, room // (2 * context.start.x.nbytes) - 1)
-        return Krylov(curvature, metric, tolerance, limit, max(1, capacity))
+        return Krylov(curvature, metric, grad_norm, tolerance, limit, max(1, capacity))

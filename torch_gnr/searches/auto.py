@@ -1,7 +1,6 @@
 """The default search: Algorithm 3 with a second test, a correction, and an end at round-off."""
 
 import math
-import os
 
 from torch import Tensor
 
@@ -11,49 +10,46 @@ from .paper import makes_progress
 from .trials import LARGEST_GAMMA, LocalModel, Outcome, Trial
 
 _MAX_TRIALS = 80
-_ENOUGH_GAIN, _GOOD_GAIN = 0.1, float(os.environ.get("GG", 0.75))
+# Gains are the decrease over `Trial.predicted`: 1 for an exact Newton step, 2 for a short one.
+_ENOUGH_GAIN, _GOOD_GAIN, _TIMID_GAIN = 0.1, 0.75, 1.2
 _NOISE_IN_ROUNDING_UNITS = 8
-EXT = int(os.environ.get("EXT", 0)); NC = int(os.environ.get("NC", 8)); CAR = float(os.environ.get("CAR", 0)); LIM=float(os.environ.get("LIM", 0.5))
+_MOST_BLIND_TRIALS = 3
 
 
 class AutoSearch:
     def run(self, model: LocalModel, gamma: float) -> Outcome:
         first, rejected, blind = gamma, math.inf, 0
-        for _ in range(_MAX_TRIALS):
+        noise = _NOISE_IN_ROUNDING_UNITS * model.rounding
+        while model.trials < _MAX_TRIALS and blind < _MOST_BLIND_TRIALS:
             trial = model.trial(gamma)
             if trial is None:
                 gamma /= 2
-                continue
-            if not trial.moves:
-                if rejected < math.inf or gamma >= LARGEST_GAMMA or not _held_back(model, gamma):
+            elif not trial.moves:
+                if rejected < math.inf or not _held_back(model, gamma):
                     break
                 gamma *= 2**10
-                continue
-            length = _length(model, trial.step)
-            if length > 0.8 * rejected:
+            elif rejected < math.inf and (length := _length(model, trial.step)) > 0.8 * rejected:
                 # λ is too small to matter yet, so the closure would give the same answer.
                 gamma /= 2 if length < 0.99 * rejected else 8
-                continue
-            noise = _NOISE_IN_ROUNDING_UNITS * model.rounding
-            if abs(trial.predicted) <= noise and trial.decrease >= -noise:
-                if _gradient_shows_progress(model, trial):
-                    return Outcome(trial, _grown(model, trial))
-                blind += 1
-                if blind == 3:
-                    break
             else:
-                trial = _corrected(model, trial)
-                if trial.decrease >= _ENOUGH_GAIN * trial.predicted > 0 or makes_progress(model, trial):
-                    for _ in range(EXT if rejected == math.inf else 0):
-                        if trial.decrease < 0.75 * trial.predicted: break
-                        more = model.trial(2 * trial.gamma)
-                        if more is None or more.predicted < 1.01 * trial.predicted: break
-                        more = _corrected(model, more)
-                        if more.decrease <= trial.decrease: break
-                        trial = more
-                    return Outcome(trial, _grown(model, trial))
-            rejected, gamma = length, gamma / 2
+                too_fine = abs(trial.predicted) <= noise and trial.decrease >= -noise
+                best = trial if too_fine else _corrected(model, trial)
+                if (_slopes_accept if too_fine else _values_accept)(model, best):
+                    timid = model.trials == 1 and best.decrease > _TIMID_GAIN * best.predicted
+                    return Outcome(best, gamma * (4 if timid and not too_fine else 2))
+                rejected, gamma, blind = _length(model, trial.step), gamma / 2, blind + too_fine
         return Outcome(None, first)
+
+
+def _values_accept(model: LocalModel, trial: Trial) -> bool:
+    return trial.decrease >= _ENOUGH_GAIN * trial.predicted > 0 or makes_progress(model, trial)
+
+
+def _slopes_accept(model: LocalModel, trial: Trial) -> bool:
+    """Where the loss is too coarse to show a gain, the trapezoid rule on its gradients can."""
+    slopes = float((model.start.gradient + trial.point.gradient) @ trial.step)
+    decrease = -slopes / 2 - trial.penalty_change
+    return decrease >= _ENOUGH_GAIN * trial.predicted and trial.grad_norm < model.grad_norm
 
 
 def _length(model: LocalModel, step: Tensor) -> float:
@@ -61,44 +57,32 @@ def _length(model: LocalModel, step: Tensor) -> float:
 
 
 def _held_back(model: LocalModel, gamma: float) -> bool:
-    """Whether a larger γ would lengthen a step that is too short to change the parameters."""
-    if not isinstance(model.system, System):
-        return True
+    """Whether a larger γ could lengthen a step that is too short to change the parameters."""
+    if gamma >= LARGEST_GAMMA or not isinstance(model.system, System):
+        return gamma < LARGEST_GAMMA
     direction = model.system.direction(model.damping(gamma))
     return direction is not None and _length(model, direction) >= gamma / 2
 
 
-def _grown(model: LocalModel, trial: Trial) -> float:
-    if CAR: return 2 * trial.gamma * (trial.grad_norm / model.grad_norm) ** CAR
-    return 2 * trial.gamma
-
-
-def _gradient_shows_progress(model: LocalModel, trial: Trial) -> bool:
-    """Where the loss is too coarse to show a gain, the trapezoid rule on its gradients can."""
-    slopes = float((model.start.gradient + trial.point.gradient) @ trial.step)
-    decrease = -slopes / 2 - trial.penalty_change
-    return decrease >= _ENOUGH_GAIN * trial.predicted and trial.grad_norm < model.grad_norm
-
-
-def _corrected(model: LocalModel, trial: Trial) -> Trial:
+def _corrected(model: LocalModel, plain: Trial) -> Trial:
     """Bend a weak least-squares step along the valley, reusing the Jacobian at x."""
-    system, plain, start = model.system, trial, model.start
+    system, best, good = model.system, plain, _GOOD_GAIN * plain.predicted
     if not isinstance(system, System) or not system.curvature.least_squares:
-        return trial
-    if not -math.inf < trial.decrease < _GOOD_GAIN * plain.predicted:
-        return trial
-    residual, limit = system.curvature.residual(start), _length(model, plain.step) * LIM
-    for _ in range(min(NC, system.corrections)):
-        moved = system.curvature.residual(trial.point)
-        if moved.shape != residual.shape: break
-        correction = system.correction(model.damping(plain.gamma), trial.step, moved - residual)
+        return plain
+    if not -math.inf < plain.decrease < good:
+        return plain
+    limit = _length(model, plain.step) / 2
+    for _ in range(system.corrections):
+        change = system.curvature.residual_change(best.point)
+        correction = system.correction(model.damping(plain.gamma), best.step, change)
         if correction is None or not _length(model, correction) <= limit:
             break
-        bent = Trial(model, plain.gamma, plain.x + correction)
+        bent = Trial(model, plain.gamma, plain.x + model.rates * correction)
         bent.predicted = plain.predicted
-        if bent.decrease <= trial.decrease:
+        if bent.decrease <= best.decrease:
             break
-        trial = bent
-        if trial.decrease >= _GOOD_GAIN * plain.predicted:
+        best.point.release()
+        best = bent
+        if best.decrease >= good:
             break
-    return trial
+    return best

@@ -37,8 +37,8 @@ class Trial:
         self.x = self._start.objective.layout.rounded(x)
         self.step = self.x - self._start.x
         summary = torch.stack([self._start.gradient @ self.step, self.step.abs().max()])
-        slope, longest = summary.tolist()
-        self.finite, self.moves = math.isfinite(slope + longest), longest > 0
+        slope, self.longest = summary.tolist()
+        self.finite, self.moves = math.isfinite(slope + self.longest), self.longest > 0
         term = model.term if self.finite else None
         self.penalty_change = term.change(self._start.x, self.x) if term else 0.0
         self.predicted = -(slope + self.penalty_change) / 2
@@ -93,7 +93,7 @@ class LocalModel:
         self.rounding = self.start.objective.epsilon * (abs(self.value) or abs(self.start.value))
         self.trials = 0
         self.changes: list[float] = []
-        self._promises: list[float] = []
+        self._sizes: list[tuple[float, float]] = []
 
     def damping(self, gamma: float) -> float:
         limits = torch.finfo(self.start.x.dtype)
@@ -109,7 +109,7 @@ class LocalModel:
             trial = self._solve(gamma)
         if trial is None or not trial.finite:
             return None
-        self._promises.append(abs(trial.predicted))
+        self._sizes.append((abs(trial.predicted), trial.longest))
         return trial
 
     def _solve(self, gamma: float) -> Trial | None:
@@ -126,17 +126,18 @@ class LocalModel:
             self.system.curvature = zero
         else:
             limit = 1 if is_zero(zero.ridge) else 20
-            self.system = Krylov(zero, self.metric, 1e-3, limit, limit)
+            self.system = Krylov(zero, self.metric, self.grad_norm, 1e-3, limit, limit)
 
     def is_negligible(self, trial: Trial) -> bool:
         """Whether the loss could not show what this trial promises."""
         return not trial.moves or abs(trial.predicted) <= self.rounding
 
     def verdict(self) -> Status:
-        """Why no trial was accepted. The last, tiny trials show how noisy the loss is."""
-        measured = [change for change in self.changes[-3:] if math.isfinite(change)]
-        noise = max([self.rounding, *measured[1:]] if len(self.changes) > 2 else [self.rounding])
-        if not self._promises or len(measured) < len(self.changes[-3:]):
+        """Why no trial was accepted. The last, tiniest trials show how noisy the loss is."""
+        last = self.changes[-2:] if len(self.changes) > 3 else []
+        if not self._sizes or not math.isfinite(sum(last)):
             return Status.STALLED
-        at_round_off = len(self._promises) < 12 or max(self._promises) <= 1e3 * noise
+        promise, longest = (max(column) for column in zip(*self._sizes, strict=True))
+        last_place = self.start.objective.epsilon * float(self.start.x.abs().max())
+        at_round_off = promise <= 1e3 * max([self.rounding, *last]) or longest <= 1e3 * last_place
         return Status.CONVERGED if at_round_off else Status.STALLED

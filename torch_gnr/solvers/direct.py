@@ -1,7 +1,5 @@
 """Direct solves: Cholesky on the smaller of RᵀR and RRᵀ, or an SVD where squaring loses digits."""
 
-import functools
-
 import torch
 from torch import Tensor
 
@@ -29,13 +27,9 @@ class _OnResiduals(System):
         """(H + λB)⁻¹Rᵀρ."""
         raise NotImplementedError
 
-    @functools.cached_property
-    def _residual(self) -> Tensor:
-        return self.curvature.residual(self.curvature.point)
-
     def direction(self, damping: float) -> Tensor | None:
         if self.curvature.least_squares and is_zero(self.curvature.ridge):
-            return self._fit(damping, -self._residual)
+            return self._fit(damping, -self.curvature.start_residual)
         return super().direction(damping)
 
     def correction(self, damping: float, step: Tensor, change: Tensor) -> Tensor | None:

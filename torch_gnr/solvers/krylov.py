@@ -57,6 +57,7 @@ class Krylov(System):
         self,
         curvature: CurvatureAtPoint,
         metric: MetricAtPoint,
+        grad_norm: float,
         tolerance: float,
         limit: int,
         capacity: int,
@@ -65,37 +66,34 @@ class Krylov(System):
         self._tolerance, self._limit = tolerance, limit
         gradient = curvature.point.gradient
         self._capacity = min(capacity, limit, len(gradient))
-        self._norm = metric.dual_norm(gradient)
+        self._norm = grad_norm
         self._diagonal: list[float] = []
         self._coupling: list[float] = []
         # Row j holds a B-orthonormal vector q and its image Bq.
-        self._basis = gradient.new_empty(min(4, self._capacity + 1), 2, len(gradient))
+        self._basis = gradient.new_empty(min(8, self._capacity + 1), 2, len(gradient))
         self._basis[0, 1] = gradient / self._norm
         self._basis[0, 0] = metric.solve(self._basis[0, 1])
 
     def _extend(self) -> None:
         count = len(self._diagonal) + 1
         vectors, images = self._basis[:count].unbind(1)
-        image = self.curvature.product(vectors[-1])
-        alpha = image @ vectors[-1]
-        image = image - alpha * images[-1]
-        if self._coupling:
-            image.sub_(images[-2], alpha=self._coupling[-1])
-        image -= (vectors @ image) @ images
-        size = image.abs().max().clamp(min=torch.finfo(image.dtype).tiny)
-        image /= size
+        # Scaled by 1/‖g‖, squares stay within the dtype's range whatever the loss's scale.
+        image = self.curvature.product(vectors[-1]) / self._norm
+        overlaps = vectors @ image
+        image = torch.addmv(image, images.T, overlaps, alpha=-1)
+        image.addmv_(images.T, vectors @ image, alpha=-1)
         vector = self.metric.solve(image)
-        length = (image @ vector).clamp(min=0).sqrt()
-        diagonal, coupling = torch.stack([alpha, length * size]).tolist()
-        if not math.isfinite(diagonal + coupling):
+        diagonal, square = torch.stack([overlaps[-1], image @ vector]).tolist()
+        length = math.sqrt(max(square, 0.0))
+        if not math.isfinite(diagonal + square):
             raise NotFinite
         if count == len(self._basis):
             grown = image.new_empty(min(2 * count, self._capacity + 1), 2, len(image))
             grown[:count] = self._basis
             self._basis = grown
-        self._basis[count, 0], self._basis[count, 1] = vector / length, image / length
-        self._diagonal.append(diagonal)
-        self._coupling.append(coupling)
+        torch.stack([vector, image], out=self._basis[count]).div_(length or 1.0)
+        self._diagonal.append(diagonal * self._norm)
+        self._coupling.append(length * self._norm)
 
     def _coefficients(self, damping: float) -> tuple[list[float], float] | None:
         """Solve (T + λI)y = e₁ by LDLᵀ, on a basis that is extended until the residual is small."""

@@ -1,1 +1,116 @@
-def sampled_system(*a): return None
+"""CG for a large linear model: products on rows drawn by curvature, one block per output."""
+
+import os
+
+import torch
+from torch import Tensor
+
+from ..curvatures.base import CurvatureAtPoint
+from ..graph.linear_model import LinearModel
+from ..memory import Memory
+from ..metrics.factors import Block
+from ..metrics.kronecker import KroneckerMetric, read_block, write_block
+from ..numerics import Noise, gram
+from .base import System
+from .krylov import conjugate_gradients
+
+E=lambda n,d: float(os.environ.get(n,d))
+_ROWS_PER_INPUT = E("RPI", 16)
+_BLOCK_ROWS_PER_INPUT = E("BRI", 3)
+_REBUILD_AT = E("RB", 0.02)
+_MOST_BLOCK_BYTES = 2**28
+
+
+class SampledSystem(System):
+    """The sample only stands in for H: the gradient and the acceptance test use every row."""
+
+    name = "cg"
+
+    def __init__(
+        self,
+        curvature: CurvatureAtPoint,
+        metric: KroneckerMetric,
+        model: LinearModel,
+        memory: Memory,
+        grad_norm: float,
+        tolerance: float,
+        limit: int,
+    ) -> None:
+        super().__init__(curvature, metric)
+        self._kronecker, self._model, self._memory = metric, model, memory
+        self._grad_norm, self._tolerance, self._limit = grad_norm, tolerance, limit
+        use, x = model.use, curvature.point.x
+        self._block = Block(use.weight.start, *use.widths, use.flipped, use.bias.start if use.bias else -1)
+        self._noise = Noise(memory.steps, x)
+        self._ridge = read_block(self._block, torch.zeros_like(x) + curvature.ridge)
+        if memory.leverage is None or len(memory.leverage) != len(model.inputs):
+            weights = 1 / read_block(self._block, metric.diagonal()).mean(0)[: self._block.inputs]
+            rows = torch.cat([part.square() @ weights for part in model.inputs.split(256)])
+            memory.leverage = rows + E("LV", 0.1) * rows.mean()
+        self._importance = model.diagonals() * memory.leverage[:, None]
+        count = int(_ROWS_PER_INPUT * self._block.inputs)
+        rows, weights = self._noise.by_importance(self._importance.sum(1), max(count, len(x)))
+        self._inputs = model.inputs.index_select(0, rows)
+        self._second = model.second_derivatives[rows] * weights[:, None]
+        self._probabilities = None if model.probabilities is None else model.probabilities[rows]
+
+    def _product(self, v: Tensor) -> Tensor:
+        self.curvature.products += 1
+        matrix, width = read_block(self._block, v), self._block.inputs
+        outputs = self._inputs @ matrix[:, :width].T
+        if self._block.bias >= 0:
+            outputs += matrix[:, width]
+        if self._probabilities is not None:
+            outputs -= (self._probabilities * outputs).sum(1, keepdim=True)
+        outputs *= self._second
+        image = outputs.T @ self._inputs
+        if self._block.bias >= 0:
+            image = torch.cat([image, outputs.sum(0)[:, None]], 1)
+        return self._flat(image + self._ridge * matrix)
+
+    def _flat(self, matrix: Tensor) -> Tensor:
+        vector = matrix.new_empty(matrix.numel())
+        write_block(self._block, matrix, vector)
+        return vector
+
+    def _factorise(self, damping: float) -> Tensor | None:
+        diagonals, blocks = self._model.diagonals(), []
+        outputs, inputs = self._kronecker.dense_factors()
+        for output in range(self._block.outputs):
+            count = int(_BLOCK_ROWS_PER_INPUT * self._block.inputs)
+            rows, weights = self._noise.by_importance(self._importance[:, output], count)
+            chosen = self._model.inputs.index_select(0, rows)
+            if self._block.bias >= 0:
+                chosen = torch.cat([chosen, chosen.new_ones(len(rows), 1)], 1)
+            block = gram(chosen * (diagonals[rows, output] * weights).sqrt()[:, None])
+            block.diagonal().mul_(1 + E("BD", 1e-2)).add_(self._ridge[output])
+            factor, failed = torch.linalg.cholesky_ex(block + damping * outputs[output] * inputs)
+            if failed:
+                return None
+            blocks.append(factor.mT)
+        return torch.stack(blocks).mT
+
+    def _precondition(self, residual: Tensor) -> Tensor:
+        factors, matrix = self._memory.blocks, read_block(self._block, residual)
+        assert factors is not None
+        if E("PJ", 1) and self._probabilities is not None:
+            mean = matrix.mean(0); matrix = matrix - mean
+        half = torch.linalg.solve_triangular(factors, matrix[..., None], upper=False)
+        solved = torch.linalg.solve_triangular(factors.mT, half, upper=True)[..., 0]
+        if E("PJ", 1) and self._probabilities is not None:
+            solved = solved - solved.mean(0) + mean / (self._ridge + self._damping * read_block(self._block, self.metric.diagonal())).mean(0)
+        return self._flat(solved)
+
+    def inverse(self, damping: float, vector: Tensor) -> Tensor | None:
+        memory = self._memory; self._damping = damping
+        slow = memory.blocks is None and memory.products > E("SL", 3)
+        stale = memory.blocks is not None and self._grad_norm < _REBUILD_AT * memory.blocks_grad_norm
+        if slow or stale:
+            memory.blocks, memory.blocks_grad_norm = self._factorise(damping/E("BL", 4)), self._grad_norm
+        return conjugate_gradients(
+            lambda v: self._product(v) + damping * self.metric.multiply(v),
+            self.metric.solve if memory.blocks is None else self._precondition,
+            vector,
+            self._tolerance,
+            self._limit,
+        )
