@@ -18,20 +18,24 @@ _ADAPTIVE_RATES = [1e-3, 3e-3, 1e-2, 3e-2]
 
 @dataclass(frozen=True)
 class Plan:
-    """`target` is None where the reference peer sets it. The grid runs for `seconds`."""
+    """`target` is None where the reference peer sets it.
+
+    A run of the grid takes `seconds` for the reference peer, and `other_seconds` for the rest.
+    """
 
     reference: str
     target: float | None
     batches: tuple[int, int]
     seconds: float
+    other_seconds: float
     sgd_rates: list[float]
 
 
 PLANS = {
-    "mlp": Plan("adam", 2.0, (128, 512), 4.0, [0.03, 0.1, 0.2, 0.4]),
-    "cnn": Plan("adam", 1.0, (64, 256), 8.0, [0.01, 0.03, 0.1, 0.2]),
-    "autoencoder": Plan("adam", 85.0, (128, 512), 16.0, [0.3, 1.0, 3.0, 10.0]),
-    "transformer": Plan("adamw", None, (16, 32), 20.0, [0.03, 0.1, 0.3, 1.0]),
+    "mlp": Plan("adam", 2.0, (128, 512), 4.0, 2.0, [0.03, 0.1, 0.2, 0.4]),
+    "cnn": Plan("adam", 1.0, (64, 256), 8.0, 4.0, [0.01, 0.03, 0.1, 0.2]),
+    "autoencoder": Plan("adam", 85.0, (128, 512), 16.0, 5.0, [0.3, 1.0, 3.0, 10.0]),
+    "transformer": Plan("adamw", None, (16, 32), 15.0, 6.0, [0.03, 0.1, 0.3, 1.0]),
 }
 
 
@@ -58,6 +62,8 @@ def _shortest_budget(
         # Far from the target, a single rung is a wasted run.
         factor = LONGER**2 if error > 1.08 * target else LONGER
         setting = replace(setting, seconds=min(limit, setting.seconds * factor))
+        if setting.seconds == limit:
+            break  # The benchmark itself shows whether the longest budget is enough.
         error = _final_error(workload, setting)
     return setting
 
@@ -68,11 +74,15 @@ def tune(name: str) -> None:
     target, limit, tables = plan.target, 4 * plan.seconds, []
     for peer in (plan.reference, "sgd", "muon", "soap", "schedule_free"):
         started = time.thread_time()
-        seconds = plan.seconds if peer == plan.reference else plan.seconds / 2
+        seconds = plan.seconds if peer == plan.reference else plan.other_seconds
         rates = plan.sgd_rates if peer == "sgd" else _ADAPTIVE_RATES
         grid = [Setting(peer, batch, seconds, lr) for batch in plan.batches for lr in rates]
         errors = {setting: _final_error(workload, setting) for setting in grid}
-        best = min(grid, key=errors.__getitem__)
+        best = min(errors, key=errors.__getitem__)
+        if best.lr == rates[-1]:
+            beyond = replace(best, lr=round(3 * best.lr, 6))
+            errors[beyond] = _final_error(workload, beyond)
+            best = min(errors, key=errors.__getitem__)
         if target is None:
             best = replace(best, seconds=_REFERENCE_SECONDS)
             target = round(_final_error(workload, best), 3)

@@ -1,6 +1,5 @@
 """What the optimizer carries from one step to the next."""
 
-import dataclasses
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,7 +15,7 @@ class Memory:
     Attributes:
         steps: How many steps have been taken.
         gamma: The γ that the next full-batch step starts from.
-        loss: The closure's loss where the last step ended.
+        loss: The closure's loss where the last step ended, if that was computed.
         changes: Whether the objective had changed, one bit for each recent step, the last lowest.
         first_grad_norm: ‖g‖* where the current objective was first seen.
         rest: The objective and ‖g‖* at which the last step found nothing to gain.
@@ -31,7 +30,10 @@ class Memory:
         blocks: The Cholesky factors of the blocks that precondition such a model.
         blocks_grad_norm: ‖g‖* where they were built.
         batches: The running values of the mini-batch regime.
-        velocity: Its last step.
+        running_factors: Its factors, averaged over batches.
+        velocity: The weighted mean of its steps.
+        untested: Its last step, if that was taken on trust.
+        curvature: The name of the H that it last measured.
     """
 
     steps: int = 0
@@ -51,7 +53,10 @@ class Memory:
     blocks: Tensor | None = None
     blocks_grad_norm: float = 0.0
     batches: dict[str, float] = field(default_factory=dict)
+    running_factors: dict[str, Tensor] = field(default_factory=dict)
     velocity: Tensor | None = None
+    untested: Tensor | None = None
+    curvature: str = ""
 
     def to_dict(self) -> dict[str, Any]:
         return dict(vars(self))
@@ -68,8 +73,17 @@ class Memory:
         def moved(tensor: Tensor) -> Tensor:
             return tensor.to(layout.device, layout.dtype)
 
-        changes = {k: moved(v) for k, v in vars(memory).items() if isinstance(v, Tensor)}
-        scale = memory.factors.get("scale")
-        if scale is not None and moved(scale) is not scale:
-            memory.factors = {name: moved(factor) for name, factor in memory.factors.items()}
-        return dataclasses.replace(memory, **changes)  # type: ignore[arg-type]
+        for name, value in vars(memory).items():
+            if isinstance(value, Tensor):
+                setattr(memory, name, moved(value))
+            elif name.endswith("factors") and value and moved(value["scale"]) is not value["scale"]:
+                setattr(memory, name, {key: moved(factor) for key, factor in value.items()})
+        return memory
+
+    def forget_batches(self) -> None:
+        self.batches, self.running_factors, self.velocity = {}, {}, None
+
+    def forget_objective(self) -> None:
+        """Drop what holds for one fixed objective only."""
+        self.factors = {}
+        self.first_grad_norm = self.rest = self.subgradient = self.leverage = self.blocks = None

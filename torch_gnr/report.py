@@ -47,6 +47,8 @@ class StepReport:
         metric: The name of the B that was used, or "tensor" or "custom".
         solver: "cg" or "direct".
         stochastic: Whether the step was taken in the mini-batch regime.
+        tested: False if that regime saved the closure call at the new point. Then `loss_after` is
+            an estimate.
     """
 
     loss: float
@@ -60,3 +62,4 @@ class StepReport:
     metric: str
     solver: str
     stochastic: bool = False
+    tested: bool = True

@@ -19,6 +19,10 @@ from .replay import Replay
 T = TypeVar("T")
 
 
+class NotFiniteAtStart(ValueError):
+    pass
+
+
 def as_closures(closure: object) -> Sequence[Closure]:
     closures = closure if isinstance(closure, list | tuple) else [closure]
     if not closures or not all(map(callable, closures)):
@@ -123,6 +127,9 @@ class Objective:
     def start(self, x: Tensor) -> "Point":
         """The first evaluation of a step, which checks the closures and sets what `.grad` gets."""
         self.place(x)
+        if self.returned is not None:
+            self.returned = None
+            self._replay.rewind()
         loss: Tensor | float = 0.0
         totals: list[Tensor | None] = [None] * len(self._trainable)
         for part in range(len(self.closures)):
@@ -279,7 +286,7 @@ def _check_finite(point: Point) -> None:
     finite = math.isfinite(float(gradient.sum())) or bool(gradient.isfinite().all())
     if not (finite and math.isfinite(point.value)):
         what = f"The loss is {point.value}" if finite else "The gradient has NaN or infinity"
-        raise ValueError(
+        raise NotFiniteAtStart(
             f"{what} at the start of the step, where both loss and gradient must be finite. "
             "Check the data and the initial parameters, and any log, sqrt or division near zero."
         )

@@ -23,8 +23,9 @@ class MetricAtPoint:
     def solve(self, v: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def dual_norm(self, g: Tensor) -> float:
-        return norm_from_square(g, self.solve)
+    def dual_norm(self, g: Tensor, solved: Tensor | None = None) -> float:
+        """`solved` is B⁻¹g, if the caller has it."""
+        return norm_from_square(g, self.solve, solved)
 
     @functools.cached_property
     def matrix(self) -> Tensor:

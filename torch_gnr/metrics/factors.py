@@ -2,7 +2,8 @@
 
 Factors are named "<block>/inputs", "<block>/outputs" or "<block>/diagonal", and are scaled so that
 ‖d‖ in their metric is about the root-mean-square change of the model's outputs. That scale, which
-is the only part that grows with the loss, is kept under "scale".
+is the only part that grows with the loss, is kept under "scale". A loss without convex heads
+is measured by its gradients in place of its Hessian.
 """
 
 from collections import defaultdict
@@ -22,6 +23,7 @@ from ..layout import Slot
 from ..numerics import Noise, gram
 
 Factors = dict[str, Tensor]
+WIDEST_FACTOR = 2048
 _LARGEST_FACTOR_BYTES = 2**30
 
 
@@ -61,6 +63,11 @@ class Measurement:
     rows: int
     diagonal_slots: frozenset[int] = frozenset()
     bound_diagonal: bool = False
+
+
+def widest_factor(metric: str) -> int | None:
+    """`Measurement.widest` for a value of the `metric` option."""
+    return {"diagonal": 0, "kronecker": None}.get(metric, WIDEST_FACTOR)
 
 
 def _tiled(pieces: list[Piece]) -> set[Slot]:
@@ -138,7 +145,8 @@ class _Sums:
         self.sums[name] = self.sums[name] + value
 
     def _is_dense(self, use: Use, width: int) -> bool:
-        if use.weight.slot.index in self._how.diagonal_slots:
+        pieces = [piece for piece in (use.weight, use.bias) if piece]
+        if any(piece.slot.index in self._how.diagonal_slots for piece in pieces):
             return False
         if self._how.widest is None and 8 * width**2 > _LARGEST_FACTOR_BYTES:
             raise ValueError(

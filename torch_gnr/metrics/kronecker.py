@@ -1,76 +1,14 @@
 """B as a Kronecker product for each layer, and a diagonal elsewhere."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
-from ..numerics import widest
-from .base import MetricAtPoint
+from ..numerics import identity
+from .base import DiagonalMetric, MetricAtPoint
 from .factors import Block, Factors
+from .sides import Damping, Side, damped_side
 
-
-@dataclass(frozen=True)
-class Damping:
-    """An input factor gets `mean` times its mean diagonal, and `own` times its own diagonal.
-
-    An output factor gets `outputs` times its mean diagonal.
-    """
-
-    mean: float
-    outputs: float = 0.0
-    own: float = 0.0
-
-
-def _diagonal(factor: Tensor) -> Tensor:
-    return factor if factor.ndim == 1 else factor.diagonal()
-
-
-def _level(factor: Tensor) -> Tensor:
-    """The mean diagonal. A layer that no signal reaches yet is treated as the last one."""
-    mean = _diagonal(factor).mean()
-    return torch.where(mean > torch.finfo(mean.dtype).tiny ** 0.5, mean, 1 / len(factor))
-
-
-class _Side:
-    """One damped factor, dense or diagonal."""
-
-    def __init__(self, factor: Tensor, damping: Damping, ridge: Tensor | float = 0.0) -> None:
-        level, diagonal = _level(factor), _diagonal(factor)
-        added = damping.own * diagonal + damping.mean * level + ridge
-        self._factor = factor
-        self._added = torch.where(diagonal > 0, added, added.clamp(min=1e-2 * level))
-        if factor.ndim == 1:
-            self._inverse = 1 / self.diagonal()
-            return
-        damped = factor + self._added.diag()
-        root, failed = torch.linalg.cholesky_ex(damped if damping.mean > 1e-3 else widest(damped))
-        if failed:  # Rounding can leave a factor indefinite.
-            self._factor = diagonal
-            self._inverse = 1 / self.diagonal()
-        else:
-            self._inverse = torch.cholesky_inverse(root).to(factor.dtype).contiguous()
-
-    def diagonal(self) -> Tensor:
-        return _diagonal(self._factor) + self._added
-
-    def dense(self) -> Tensor:
-        if self._factor.ndim == 1:
-            return self.diagonal().diag()
-        return self._factor + self._added.diag()
-
-    def apply_to_vector(self, v: Tensor, invert: bool) -> Tensor:
-        if invert and self._factor.ndim == 2 and v.ndim == 1:
-            return self._inverse @ v
-        return self.apply(v, invert, left=False)
-
-    def apply(self, matrix: Tensor, invert: bool, left: bool) -> Tensor:
-        if self._factor.ndim == 1:
-            entries = self._inverse if invert else self.diagonal()
-            return matrix * (entries[:, None] if left else entries)
-        operator = self._inverse if invert else self._factor
-        product = operator @ matrix if left else matrix @ operator
-        return product if invert else product + matrix * (self._added[:, None] if left else self._added)
+_PARTNER = {"inputs": "outputs", "diagonal": "diagonal"}
 
 
 def read_block(block: Block, v: Tensor) -> Tensor:
@@ -104,63 +42,69 @@ class KroneckerMetric(MetricAtPoint):
         self, name: str, factors: Factors, damping: Damping, ridge: float | Tensor, like: Tensor
     ) -> None:
         super().__init__(name, like)
-        self._blocks: list[tuple[Block, _Side | None, _Side]] = []
+        self._blocks: list[tuple[Block, Side | None, Side]] = []
         scale, taken = factors["scale"], list[range]()
         ridges = torch.where(scale > 0, ridge / scale, 0).expand(like.shape)
         for key in sorted(factors, key=lambda key: key.endswith("diagonal")):
             label, _, kind = key.partition("/")
-            if kind not in ("inputs", "diagonal") or f"{label}/{_PARTNER[kind]}" not in factors:
+            if kind not in _PARTNER or f"{label}/{_PARTNER[kind]}" not in factors:
                 continue
             block = Block.parse(label)
             spans = _spans(block)
-            if any(a.start < b.stop and b.start < a.stop for a in spans for b in taken):
-                continue
-            taken += spans
-            if kind == "diagonal":
+            if not any(a.start < b.stop and b.start < a.stop for a in spans for b in taken):
+                taken += spans
                 own = ridges[spans[0].start : spans[0].stop]
-                loose = Damping(max(damping.mean, 0.1))  # One pass gives a noisy diagonal.
-                self._blocks.append((block, None, _Side(factors[key], loose, own)))
-                continue
-            outputs = _Side(factors[f"{label}/outputs"], Damping(damping.outputs))
-            level = outputs.diagonal().mean()
-            share = ridges[spans[0].start : spans[0].stop].mean()
-            if block.outputs == 1:
-                self._blocks.append((block, None, _Side(factors[key] * level, damping, share)))
-            else:
-                self._blocks.append((block, outputs, _Side(factors[key], damping, share / level)))
+                outputs = factors[f"{label}/outputs"] if kind == "inputs" else None
+                self._blocks.append((block, *_sides(factors[key], outputs, damping, own)))
         self._complete = sum(map(len, taken)) == len(like)
-        ((first, _, _), *others) = self._blocks or [(Block(0, 0, 0, 0, 0), None, None)]
-        in_order = first.outputs == 1 and first.start == 0
-        self._is_one_factor = self._complete and in_order and not others
+        in_order = [block.outputs == 1 and block.start == 0 for block, _, _ in self._blocks]
+        self._is_one_factor = self._complete and in_order == [True]
 
-    def _apply(self, v: Tensor, invert: bool) -> Tensor:
+    def _apply(self, v: Tensor, method: str) -> Tensor:
         if self._is_one_factor:
-            return self._blocks[0][2].apply_to_vector(v, invert)
+            return getattr(self._blocks[0][2], method)(v, left=False)
         result = v.new_empty(v.shape) if self._complete else v.clone()
         for block, outputs, inputs in self._blocks:
-            matrix = inputs.apply(read_block(block, v), invert, left=False)
+            matrix = getattr(inputs, method)(read_block(block, v), left=False)
             if outputs is not None:
-                matrix = outputs.apply(matrix, invert, left=True)
+                matrix = getattr(outputs, method)(matrix, left=True)
             write_block(block, matrix, result)
         return result
 
     def multiply(self, v: Tensor) -> Tensor:
-        return self._apply(v, invert=False)
+        return self._apply(v, "multiply")
 
     def solve(self, v: Tensor) -> Tensor:
-        return self._apply(v, invert=True)
+        return self._apply(v, "solve")
 
     def dense_factors(self) -> tuple[Tensor, Tensor]:
         """For a single layer, the diagonal of its output factor, and its input factor."""
         ((_, outputs, inputs),) = self._blocks
-        return self._like.new_ones(1) if outputs is None else outputs.diagonal(), inputs.dense()
+        dense = inputs.multiply(identity(len(inputs.diagonal), self._like), left=False)
+        return self._like.new_ones(1) if outputs is None else outputs.diagonal, dense
 
     def diagonal(self) -> Tensor:
         result = super().diagonal()
         for block, outputs, inputs in self._blocks:
-            left = 1.0 if outputs is None else outputs.diagonal()[:, None]
-            write_block(block, left * inputs.diagonal()[None], result)
+            left = 1.0 if outputs is None else outputs.diagonal[:, None]
+            write_block(block, left * inputs.diagonal[None], result)
         return result
 
 
-_PARTNER = {"inputs": "outputs", "diagonal": "diagonal"}
+def _sides(
+    inputs: Tensor, outputs: Tensor | None, damping: Damping, ridge: Tensor
+) -> tuple[Side | None, Side]:
+    if outputs is None:  # A plain diagonal. It comes from one pass, and is noisy.
+        return None, damped_side(inputs, max(damping.inputs, 0.1), ridge=ridge)
+    left = damped_side(outputs, damping.outputs, rank=damping.rank)
+    level = left.diagonal.mean()
+    if len(outputs) == 1:
+        return None, damped_side(inputs * level, damping.inputs, damping.own, ridge.mean(), damping.rank)
+    return left, damped_side(inputs, damping.inputs, damping.own, ridge.mean() / level, damping.rank)
+
+
+def from_factors(
+    name: str, factors: Factors, damping: Damping, ridge: float | Tensor, like: Tensor
+) -> MetricAtPoint:
+    metric = KroneckerMetric(name, factors, damping, ridge, like)
+    return DiagonalMetric(name, metric.diagonal()) if name == "diagonal" else metric

@@ -43,6 +43,10 @@ class Context:
     cache: Cache
     changed: bool = False
 
+    def objective_at(self, point: Point) -> float:
+        """With weight decay and penalties."""
+        return point.value + (self.term.value(point.x) if self.term else 0.0)
+
     def given_metric(self) -> MetricAtPoint | None:
         """The metric, if it needs no measuring."""
         option, x, layout = self.options.metric, self.start.x, self.start.objective.layout
@@ -55,8 +59,8 @@ class Context:
 
 
 class Result(NamedTuple):
-    """Where the step ended, and the closure's loss there."""
+    """Where the step ended, and the closure's loss there if it was computed."""
 
     x: Tensor
-    loss: float
+    loss: float | None
     report: StepReport

@@ -32,7 +32,7 @@ class FullBatchStep:
 
     def take(self) -> Result:
         context, memory, start = self._context, self._context.memory, self._context.start
-        value = start.value + (context.term.value(start.x) if context.term else 0.0)
+        value = context.objective_at(start)
         if context.changed or memory.first_grad_norm is None:
             memory.first_grad_norm = self.grad_norm
         trial, trials, status, curvature = None, 0, Status.CONVERGED, self._curvature
@@ -51,7 +51,7 @@ class FullBatchStep:
             memory.subgradient = trial.subgradient
         report = StepReport(
             loss=value,
-            loss_after=value if trial is None else trial.point.value + _penalty(context, trial.x),
+            loss_after=value if trial is None else context.objective_at(trial.point),
             grad_norm=self.grad_norm,
             gamma=memory.gamma if trial is None else trial.gamma,
             trials=trials,
@@ -63,10 +63,6 @@ class FullBatchStep:
         )
         end = start if trial is None else trial.point
         return Result(end.x, end.loss, report)
-
-
-def _penalty(context: Context, x: Tensor) -> float:
-    return context.term.value(x) if context.term else 0.0
 
 
 def _full_gradient(context: Context, metric: MetricAtPoint) -> tuple[Tensor, float]:

@@ -1,52 +1,163 @@
+"""A step on an objective that changes from step to step.
+
+It is the paper's step after one CG iteration, with B and the curvature along B⁻¹g averaged over
+batches, γ capped, and a multiple of the mean of earlier steps added. docs/method.md says why.
+"""
+
 import math
-import torch
+from typing import NamedTuple
+
+from torch import Tensor
+
 from ..curvatures.choice import curvature_at
-from ..metrics.factors import Measurement, measure, blend
-from ..metrics.kronecker import Damping, KroneckerMetric
+from ..layout import Layout
+from ..memory import Memory
+from ..numerics import NotFinite
+from ..options import Options
+from ..penalties import is_penalised
 from ..report import Status, StepReport
-from .context import Result
-class K:
-    c=0.4; a=0.2; k=4; di=0.3; do=0.3; kap=1; maxint=50; w=0.3; p=0.0; t0=100; cmin=0.0; grow=3; ow=0; rho=0; b1=0; mu=0; lb=0.05
-def due(m):
-    t=m.batches.get("steps",0)
-    return m.factors_age+1>=min(max(1,t/K.grow),K.maxint) or not t
-def needs_products(o,m): return due(m)
+from ..solvers.base import System
+from ..solvers.composite import CompositeSystem
+from .context import Context, Result
+from .planning import Plan
+from .running import Running, measurement_is_due
+
+_MOMENTUM = 4.0
+_HORIZON = 12  # The mean of earlier steps reaches back over about a twelfth of the run.
+_GROWTH = 1.25
+_MAX_TRIALS = 12
+# Once this many first trials in a row have passed, a large model tests one step in as many.
+_TRUST, _LARGE = 8, 10_000
+
+
+def _uses_solver(options: Options, layout: Layout) -> bool:
+    """One CG iteration has a closed form, and so has its prox, if B is diagonal under ψ."""
+    groups = [slot.group for slot in layout.slots if is_penalised(slot.group)]
+    own = not isinstance(options.metric, str) or any(g["penalty"] is not None for g in groups)
+    return options.solver is not None or (bool(groups) and own)
+
+
+def needs_products(options: Options, layout: Layout, memory: Memory) -> bool:
+    return measurement_is_due(memory) or _uses_solver(options, layout)
+
+
+class _Move(NamedTuple):
+    """A trial point, with the running means that hold if it is accepted."""
+
+    x: Tensor
+    velocity: Tensor | None = None
+    length: float = 0.0
+
+
 class MiniBatchStep:
-    def __init__(s,context,may_use_products): s.c=context
-    def take(s):
-        c=s.c; m=c.memory; st=c.start; b=dict(m.batches); t=b.get("steps",0); g=st.gradient
-        ref=due(m); m.factors_age+=1
-        if ref:
-            new=measure(st,Measurement(2048,1,2048),m.steps)
-            m.factors=blend(m.factors,new,max(K.w,1/(t+2))); m.factors_age=0; b["scale"]=float(m.factors["scale"])
-        B=c.cache.metric(m.factors,"s",lambda:KroneckerMetric("kronecker",m.factors,Damping(K.di,K.do,K.ow),0.0,st.x))
-        p=B.solve(g); gn=math.sqrt(float(p@g))
-        if K.rho and t:
-            from ..metrics.kronecker import _spans
-            for blk,_,_ in B._blocks:
-                sp=[slice(r.start,r.stop) for r in _spans(blk)]
-                size=max(float(st.x[sp[0]].norm()),0.3*math.sqrt(blk.outputs))
-                f=min(1,K.rho*size/(b["lr"]*math.hypot(*[float(p[q].norm()) for q in sp])+1e-30))
-                if f<1:
-                    for q in sp: p[q]*=f
-            gn=math.sqrt(float(p@g))
-        b["loss"]=st.loss if not t else b["loss"]+(st.loss-b["loss"])*max(K.lb,2/(t+2))
-        if ref:
-            kap=float(curvature_at(st,"auto").quadratic(p))/gn**2/b["scale"]
-            b["kappa"]=kap if not t else b["kappa"]+(kap-b["kappa"])*.5
-        cap=K.c*math.sqrt(b["loss"]/b["scale"])*(1+t/K.t0)**-K.p
-        gamma=min(cap,b.get("gamma",cap)); cc=max(K.cmin,K.k/(t+K.k))
-        v=m.velocity if m.velocity is not None else torch.zeros_like(g)
-        if K.b1:
-            p=p if m.subgradient is None else m.subgradient.lerp(p,1-K.b1); m.subgradient=p
-        for tr in range(8):
-            lr=1/(K.kap*b["kappa"]*b["scale"]+gn/gamma)
-            th=.5**tr
-            x=torch.add(st.x,p,alpha=-lr*(K.a+(1-K.a)*cc)).add_(v,alpha=th*(1-K.a)*(1-cc))
-            pt=st.objective.at(x)
-            if pt.value<st.value: break
-            gamma/=2
-        else: pt=st
-        m.velocity=(v*((1-cc)*th)).add_(p,alpha=-lr*cc)
-        b["gamma"]=gamma*1.25; b["steps"]=t+1; b["lr"]=lr; m.batches=b; b["share"]=lr*gn/gamma
-        return Result(pt.x,pt.loss,StepReport(st.value,pt.value,gn,gamma,tr+1,int(ref),Status.ACCEPTED,"gauss_newton","kronecker","cg",True))
+    def __init__(self, context: Context) -> None:
+        start, memory, options = context.start, context.memory, context.options
+        self._context, self._start, self._layout = context, start, start.objective.layout
+        self._curvature = None
+        if needs_products(options, self._layout, memory):
+            self._curvature = curvature_at(start, options.curvature)
+            memory.curvature = self._curvature.name
+        self._running = Running(context)
+        self._metric = self._running.metric()
+        self._natural = self._metric.solve(start.gradient)
+        self._grad_norm = self._metric.dual_norm(start.gradient, self._natural)
+        self._value = context.objective_at(start)
+        self._system: System | CompositeSystem | None = None
+        if self._curvature is not None and self._grad_norm > 0:
+            if self._running.due:
+                unit = self._natural / self._grad_norm
+                self._running.record_bend(float(self._curvature.quadratic(unit)))
+            if _uses_solver(options, self._layout):
+                self._system = Plan(context, self._curvature).system(self._metric, self._grad_norm)
+
+    def take(self) -> Result:
+        context, start, values = self._context, self._start, self._running.values
+        first = values.get("gamma", context.options.gamma)
+        if self._grad_norm == 0:
+            return self._result(start.x, start.loss, self._value, first, 0, Status.CONVERGED)
+        cap = self._running.cap(start.loss, self._grad_norm)
+        first, status = max(min(first, cap), min(cap / 2**_MAX_TRIALS, context.options.gamma)), Status.STALLED
+        for halvings in range(_MAX_TRIALS):
+            gamma = first / 2**halvings
+            if (move := self._move(gamma, 2.0**-halvings)) is None:
+                continue
+            step = move.x - start.x
+            slope = float(start.gradient @ step)
+            if not math.isfinite(slope):
+                continue
+            if not halvings and slope < 0 and self._is_trusted():
+                self._keep(move, gamma)
+                context.memory.untested = step
+                estimate = self._value + values["gain"] * slope
+                return self._result(move.x, None, estimate, gamma, 1, Status.ACCEPTED)
+            end = start.objective.at(move.x)
+            value = context.objective_at(end)
+            if -math.inf < value < self._value:
+                self._keep(move, gamma)
+                values["passed"] = 0 if halvings else values.get("passed", 0) + 1
+                values["gain"] = min(1.0, (value - self._value) / slope) if slope < 0 else 0.0
+                return self._result(end.x, end.loss, value, gamma, halvings + 1, Status.ACCEPTED)
+            rounding = 8 * start.objective.epsilon * abs(self._value)
+            if max(abs(slope), abs(value - self._value)) <= rounding:
+                status = Status.CONVERGED
+                break
+        values["passed"] = 0
+        return self._result(start.x, start.loss, self._value, first, halvings + 1, status)
+
+    def _is_trusted(self) -> bool:
+        """Whether to save the forward pass that would test this step."""
+        context, running = self._context, self._running
+        if context.memory.loss is not None and not context.changed:
+            running.values["passed"] = 0  # The objective may have stopped changing.
+        settled = running.values.get("passed", 0) >= _TRUST and len(self._start.x) >= _LARGE
+        return settled and not running.due and running.steps % _TRUST != 0
+
+    def _keep(self, move: _Move, gamma: float) -> None:
+        self._context.memory.velocity = move.velocity
+        self._running.values.update(gamma=_GROWTH * gamma, length=move.length)
+
+    def _move(self, gamma: float, share: float) -> _Move | None:
+        """`share` is how much of the momentum survives the rejections so far."""
+        x, term, damping = self._start.x, self._context.term, self._grad_norm / gamma
+        length = 1 / (self._running.bend + damping)
+        try:
+            if isinstance(self._system, CompositeSystem):
+                solution = self._system.solve(damping)
+                return solution and _Move(self._layout.rounded(solution.y))
+            direction = self._system.direction(damping) if self._system else self._natural * -length
+        except NotFinite:
+            self._system = None
+            return None
+        if direction is None:
+            return None
+        weight = _HORIZON / (self._running.steps + _HORIZON)
+        velocity, kept = direction * weight, (1 - weight) * share
+        if (earlier := self._context.memory.velocity) is not None:
+            velocity.add_(earlier, alpha=kept)
+        mean_length = weight * length + kept * self._running.values.get("length", 0.0)
+        rates = self._layout.per_entry("lr")
+        moved = direction.add_(velocity, alpha=_MOMENTUM).mul_(rates).add_(x)
+        if term is not None:
+            # ψ pulls as long as the gradients that the step is made of.
+            reach = rates * (length + _MOMENTUM * mean_length)
+            moved = term.prox(moved, reach / self._metric.diagonal())
+        return _Move(self._layout.rounded(moved), velocity, mean_length)
+
+    def _result(
+        self, x: Tensor, loss: float | None, value: float, gamma: float, trials: int, status: Status
+    ) -> Result:
+        report = StepReport(
+            loss=self._value,
+            loss_after=value,
+            grad_norm=self._grad_norm,
+            gamma=gamma,
+            trials=trials,
+            products=self._curvature.products if self._curvature else 0,
+            status=status,
+            curvature=self._context.memory.curvature,
+            metric=self._metric.name,
+            solver=self._system.name if self._system else "cg",
+            stochastic=True,
+            tested=loss is not None,
+        )
+        return Result(x, loss, report)

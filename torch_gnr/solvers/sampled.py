@@ -1,6 +1,6 @@
 """CG for a large linear model: products on rows drawn by curvature, one block per output."""
 
-import os
+import functools
 
 import torch
 from torch import Tensor
@@ -8,17 +8,23 @@ from torch import Tensor
 from ..curvatures.base import CurvatureAtPoint
 from ..graph.linear_model import LinearModel
 from ..memory import Memory
-from ..metrics.factors import Block
+from ..metrics.factors import WIDEST_FACTOR, Block
 from ..metrics.kronecker import KroneckerMetric, read_block, write_block
 from ..numerics import Noise, gram
 from .base import System
 from .krylov import conjugate_gradients
 
-E=lambda n,d: float(os.environ.get(n,d))
-_ROWS_PER_INPUT = E("RPI", 16)
-_BLOCK_ROWS_PER_INPUT = E("BRI", 3)
-_REBUILD_AT = E("RB", 0.02)
+_ROWS_PER_INPUT, _BLOCK_ROWS_PER_INPUT = 16, 3
 _MOST_BLOCK_BYTES = 2**28
+# Blocks are built once B alone needs this many products, and again as the gradient shrinks.
+_SLOW_PRODUCTS, _REBUILD_AT = 3, 0.02
+
+
+def pays(model: LinearModel, x: Tensor) -> bool:
+    """Whether the blocks fit in memory, and the sample is at most half of the rows."""
+    outputs, inputs = model.use.widths
+    fits = inputs <= WIDEST_FACTOR and outputs * inputs**2 * x.element_size() <= _MOST_BLOCK_BYTES
+    return fits and len(model.inputs) >= 2 * max(_ROWS_PER_INPUT * inputs, len(x))
 
 
 class SampledSystem(System):
@@ -46,7 +52,7 @@ class SampledSystem(System):
         if memory.leverage is None or len(memory.leverage) != len(model.inputs):
             weights = 1 / read_block(self._block, metric.diagonal()).mean(0)[: self._block.inputs]
             rows = torch.cat([part.square() @ weights for part in model.inputs.split(256)])
-            memory.leverage = rows + E("LV", 0.1) * rows.mean()
+            memory.leverage = rows + 0.1 * rows.mean()
         self._importance = model.diagonals() * memory.leverage[:, None]
         count = int(_ROWS_PER_INPUT * self._block.inputs)
         rows, weights = self._noise.by_importance(self._importance.sum(1), max(count, len(x)))
@@ -83,33 +89,38 @@ class SampledSystem(System):
             if self._block.bias >= 0:
                 chosen = torch.cat([chosen, chosen.new_ones(len(rows), 1)], 1)
             block = gram(chosen * (diagonals[rows, output] * weights).sqrt()[:, None])
-            block.diagonal().mul_(1 + E("BD", 1e-2)).add_(self._ridge[output])
+            block.diagonal().mul_(1.01).add_(self._ridge[output])
             factor, failed = torch.linalg.cholesky_ex(block + damping * outputs[output] * inputs)
             if failed:
                 return None
             blocks.append(factor.mT)
         return torch.stack(blocks).mT
 
-    def _precondition(self, residual: Tensor) -> Tensor:
-        factors, matrix = self._memory.blocks, read_block(self._block, residual)
-        assert factors is not None
-        if E("PJ", 1) and self._probabilities is not None:
-            mean = matrix.mean(0); matrix = matrix - mean
+    def _precondition(self, factors: Tensor, shared: Tensor, residual: Tensor) -> Tensor:
+        matrix, mean = read_block(self._block, residual), None
+        if self._probabilities is not None:
+            # A softmax is flat along a shift of all outputs, which separate blocks cannot know.
+            mean = matrix.mean(0)
+            matrix = matrix - mean
         half = torch.linalg.solve_triangular(factors, matrix[..., None], upper=False)
         solved = torch.linalg.solve_triangular(factors.mT, half, upper=True)[..., 0]
-        if E("PJ", 1) and self._probabilities is not None:
-            solved = solved - solved.mean(0) + mean / (self._ridge + self._damping * read_block(self._block, self.metric.diagonal())).mean(0)
-        return self._flat(solved)
+        return self._flat(solved if mean is None else solved - solved.mean(0) + mean / shared)
 
     def inverse(self, damping: float, vector: Tensor) -> Tensor | None:
-        memory = self._memory; self._damping = damping
-        slow = memory.blocks is None and memory.products > E("SL", 3)
-        stale = memory.blocks is not None and self._grad_norm < _REBUILD_AT * memory.blocks_grad_norm
-        if slow or stale:
-            memory.blocks, memory.blocks_grad_norm = self._factorise(damping/E("BL", 4)), self._grad_norm
+        memory, precondition = self._memory, self.metric.solve
+        if memory.blocks is None:
+            due = memory.products > _SLOW_PRODUCTS
+        else:
+            due = self._grad_norm < _REBUILD_AT * memory.blocks_grad_norm
+        if due:
+            # λ will fall while these blocks are in use.
+            memory.blocks, memory.blocks_grad_norm = self._factorise(damping / 4), self._grad_norm
+        if memory.blocks is not None:
+            shared = self._ridge + damping * read_block(self._block, self.metric.diagonal())
+            precondition = functools.partial(self._precondition, memory.blocks, shared.mean(0))
         return conjugate_gradients(
             lambda v: self._product(v) + damping * self.metric.multiply(v),
-            self.metric.solve if memory.blocks is None else self._precondition,
+            precondition,
             vector,
             self._tolerance,
             self._limit,

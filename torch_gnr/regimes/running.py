@@ -1,0 +1,79 @@
+"""What the mini-batch regime averages over batches: the factors of B, and the scales that cap γ."""
+
+import math
+
+from ..memory import Memory
+from ..metrics.base import MetricAtPoint
+from ..metrics.factors import Measurement, blend, measure, widest_factor
+from ..metrics.kronecker import from_factors
+from ..metrics.sides import Damping
+from .context import Context
+
+_DAMPING = Damping(inputs=1.0, outputs=1.0, own=1.0, rank=64)
+_LONGEST_INTERVAL = 50
+_MEASUREMENT_WEIGHT, _STEP_WEIGHT = 0.3, 0.05
+_CAP = 0.22
+_SETTLING_STEPS = 100
+_P = 0.25
+
+
+def measurement_is_due(memory: Memory) -> bool:
+    """Curvature is measured less often as it settles."""
+    steps, measured = (memory.batches.get(name, 0) for name in ("steps", "measured"))
+    return steps - measured >= min(steps / 3, _LONGEST_INTERVAL)
+
+
+class Running:
+    """`values` is saved as `Memory.batches`."""
+
+    def __init__(self, context: Context) -> None:
+        self._context, memory = context, context.memory
+        self.due = measurement_is_due(memory)
+        self.values = memory.batches = dict(memory.batches)
+        self.steps = self.values.get("steps", 0)
+        self.values["steps"] = self.steps + 1
+        if self.due:
+            self.values["measured"] = self.steps
+
+    def metric(self) -> MetricAtPoint:
+        context, memory, option = self._context, self._context.memory, self._context.options.metric
+        if (given := context.given_metric()) is not None:
+            return given
+        if self.due or not memory.running_factors:
+            # A prox is exact only where B is diagonal.
+            penalised = frozenset(slot.index for slot in context.term.slots) if context.term else frozenset()
+            how = Measurement(widest_factor(str(option)), 1, 2048, diagonal_slots=penalised)
+            weight = max(_MEASUREMENT_WEIGHT, 1 / (self.steps + 2))
+            new = measure(context.start, how, memory.steps)
+            memory.running_factors = blend(memory.running_factors, new, weight)
+        name, factors = "diagonal" if option == "diagonal" else "kronecker", memory.running_factors
+        return context.cache.metric(
+            factors, name, lambda: from_factors(name, factors, _DAMPING, 0.0, context.start.x)
+        )
+
+    def _average(self, name: str, value: float, weight: float) -> float:
+        earlier = self.values.get(name, value)
+        self.values[name] = earlier + (value - earlier) * max(weight, 2 / (self.steps + 2))
+        return self.values[name]
+
+    @property
+    def bend(self) -> float:
+        """⟨Hp, p⟩/⟨Bp, p⟩ along p = B⁻¹g."""
+        return self.values.get("bend", 0.0)
+
+    def record_bend(self, bend: float) -> None:
+        if math.isfinite(bend):
+            self._average("bend", abs(bend), _MEASUREMENT_WEIGHT)
+
+    def cap(self, loss: float, grad_norm: float) -> float:
+        """The γ at which ⟨Hd, d⟩ is a small share of the loss, whatever the scale of either."""
+        # A loss that passes through zero still has the size of its noise.
+        noise = self._average("noise", abs(loss - self.values.get("loss", loss)), _STEP_WEIGHT)
+        size = max(self._average("size", abs(loss), _STEP_WEIGHT), noise)
+        slope = self._average("slope", grad_norm, _STEP_WEIGHT)
+        self.values["loss"] = loss
+        if size == 0:
+            return _CAP * self._context.options.gamma
+        # With less curvature than this, the quadratic model would promise more than the loss.
+        bend = max(self.bend, slope * (slope / (2 * size)))
+        return _CAP * math.sqrt(size / bend) / (1 + self.steps / _SETTLING_STEPS) ** _P
