@@ -10,6 +10,9 @@ from pytorch_optimizer import SOAP, ScheduleFreeAdamW
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from torch_gnr import GradRegNewton
+
+from .measuring import Curve
 from .networks import Workload
 
 OURS = "ours"
@@ -37,8 +40,6 @@ def _muon(model: nn.Module, lr: float) -> list[Optimizer]:
 
 
 def _ours(model: nn.Module, lr: float) -> list[Optimizer]:
-    from torch_gnr import GradRegNewton
-
     return [GradRegNewton(model.parameters())]
 
 
@@ -57,11 +58,10 @@ def train(
     workload: Workload,
     setting: Setting,
     seed: int,
-    looks: int = 1,
-    target: float = -math.inf,
+    next_look: Callable[[float, float], float | None] = lambda seconds, error: math.inf,
     clock: Callable[[], float] = time.perf_counter,
-) -> list[tuple[float, float]]:
-    """(seconds, held-out error) at `looks` even times, or until the error meets `target`."""
+) -> Curve:
+    """The held-out error at the times that `next_look` asks for. With None it ends the run."""
     torch.manual_seed(seed)
     model = workload.model()
     batches = workload.batches(setting.batch, seed)
@@ -76,11 +76,12 @@ def train(
         loss.backward()
         return loss
 
-    curve = []
-    for look in range(1, looks + 1):
+    curve: Curve = []
+    spent, error = 0.0, math.inf
+    while spent < setting.seconds and (look := next_look(spent, error)) is not None:
         for optimizer in averaging:
             optimizer.train()
-        while (spent := clock() - origin) < setting.seconds * look / looks:
+        while (spent := clock() - origin) < min(look, setting.seconds):
             inputs, targets = next(batches)
             if decays:
                 rate = setting.lr * (1 + math.cos(math.pi * spent / setting.seconds)) / 2
@@ -95,8 +96,6 @@ def train(
                 optimizer.step()
         for optimizer in averaging:
             optimizer.eval()
-        curve.append((spent, workload.evaluate(model)))
+        curve.append((spent, error := workload.evaluate(model)))
         origin = clock() - spent
-        if curve[-1][1] <= target:
-            break
     return curve

@@ -3,14 +3,16 @@
 import math
 import time
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import torch
+
+from examples.support.config import CONFIGS
 
 from .networks import WORKLOADS, Workload
 from .training import Setting, train
 
-PEERS = Path(__file__).parent.parent / "configs" / "peers"
+PEERS = CONFIGS / "peers"
+OTHER_PEERS = ("sgd", "muon", "soap", "schedule_free")
 LONGER = 1.4
 _REFERENCE_SECONDS = 60.0
 _ADAPTIVE_RATES = [1e-3, 3e-3, 1e-2, 3e-2]
@@ -21,6 +23,7 @@ class Plan:
     """`target` is None where the reference peer sets it.
 
     A run of the grid takes `seconds` for the reference peer, and `other_seconds` for the rest.
+    Below `near` times the target, a timed run is evaluated more often.
     """
 
     reference: str
@@ -29,13 +32,15 @@ class Plan:
     seconds: float
     other_seconds: float
     sgd_rates: list[float]
+    our_batch: int
+    near: float
 
 
 PLANS = {
-    "mlp": Plan("adam", 2.0, (128, 512), 4.0, 2.0, [0.03, 0.1, 0.2, 0.4]),
-    "cnn": Plan("adam", 1.0, (64, 256), 8.0, 4.0, [0.01, 0.03, 0.1, 0.2]),
-    "autoencoder": Plan("adam", 85.0, (128, 512), 16.0, 5.0, [0.3, 1.0, 3.0, 10.0]),
-    "transformer": Plan("adamw", None, (16, 32), 15.0, 6.0, [0.03, 0.1, 0.3, 1.0]),
+    "mlp": Plan("adam", 2.0, (128, 512), 4.0, 2.0, [0.03, 0.1, 0.2, 0.4], 1024, 1.4),
+    "cnn": Plan("adam", 1.0, (64, 256), 8.0, 4.0, [0.01, 0.03, 0.1, 0.2], 128, 1.35),
+    "autoencoder": Plan("adam", 85.0, (128, 512), 16.0, 5.0, [0.3, 1.0, 3.0, 10.0], 512, 1.1),
+    "transformer": Plan("adamw", None, (16, 32), 15.0, 6.0, [0.03, 0.1, 0.3, 1.0], 16, 1.04),
 }
 
 
@@ -69,10 +74,10 @@ def _shortest_budget(
 
 
 def tune(name: str) -> None:
-    """A grid of four rates and two batch sizes, then the shortest budget that is enough."""
+    """A grid of four rates and two batch sizes, extended if need be, then the shortest budget."""
     plan, workload = PLANS[name], WORKLOADS[name]()
     target, limit, tables = plan.target, 4 * plan.seconds, []
-    for peer in (plan.reference, "sgd", "muon", "soap", "schedule_free"):
+    for peer in (plan.reference, *OTHER_PEERS):
         started = time.thread_time()
         seconds = plan.seconds if peer == plan.reference else plan.other_seconds
         rates = plan.sgd_rates if peer == "sgd" else _ADAPTIVE_RATES
@@ -95,5 +100,5 @@ def tune(name: str) -> None:
             f"tuning_seconds = {time.thread_time() - started:.0f}\n"
         )
     PEERS.mkdir(exist_ok=True)
-    header = f"# Written by `python -m benchmarks tune {name}`.\ntarget = {target}\n"
+    header = f"# Written by `python -m benchmarks --tune {name}`.\ntarget = {target}\n"
     (PEERS / f"{name}.toml").write_text(header + "".join(tables))

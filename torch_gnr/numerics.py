@@ -90,7 +90,9 @@ def on_unit_vectors(
     return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
 
 
-def norm_from_square(v: Tensor, operator: Callable[[Tensor], Tensor], image: Tensor | None = None) -> float:
+def norm_from_square(
+    v: Tensor, operator: Callable[[Tensor], Tensor], image: Tensor | None = None
+) -> float:
     """⟨v, operator(v)⟩^½, also where the square leaves the range of the dtype."""
     square, limits = float(v @ (operator(v) if image is None else image)), torch.finfo(v.dtype)
     if limits.tiny / limits.eps < square < limits.max:

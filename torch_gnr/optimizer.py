@@ -107,7 +107,7 @@ class GradRegNewton(torch.optim.Optimizer):
             del self.found_inf, self.grad_scale  # type: ignore[attr-defined]
             raise RuntimeError(SCALER_MESSAGE)
         closures = as_closures(closure)
-        frameworks.check_lightning(closure)
+        frameworks.check_accumulation(closure)
         for group in self.param_groups:
             check_group_numbers(group)
         layout, options = Layout(self.param_groups), self._options

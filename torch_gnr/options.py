@@ -131,7 +131,9 @@ def _check_bounds(bounds: object, parameters: list[Tensor]) -> None:
     for bound, absent in zip(bounds, (-math.inf, math.inf), strict=True):
         if not isinstance(bound, int | float | Tensor | None):
             raise TypeError(f"Each of the bounds must be a float, a tensor or None, got {bound!r}.")
-        side = torch.as_tensor(absent if bound is None else bound, dtype=torch.float64, device="cpu")
+        side = torch.as_tensor(
+            absent if bound is None else bound, dtype=torch.float64, device="cpu"
+        )
         for parameter in parameters:
             try:
                 side.expand(parameter.shape)

@@ -46,3 +46,10 @@ def read_libsvm(path: Path) -> tuple[Tensor, Tensor]:
     if len(set(labels)) != 2:
         raise SystemExit(f"{path} must have two classes, and has {len(set(labels))}.")
     return torch.tensor(features.toarray()), torch.tensor(2.0 * (labels == labels.max()) - 1)
+
+
+def ridged_gram(matrix: Tensor) -> Tensor:
+    """AᵀA as a metric. Constant or dependent columns would make it singular."""
+    gram = matrix.T @ matrix
+    gram.diagonal().add_(1e-8 * gram.diagonal().mean())
+    return gram

@@ -111,7 +111,9 @@ class RecordedCurvature(CurvatureAtPoint):
         share = recording.derived(self._build)
         if share.head_rows is None:
             share.head_rows = [
-                HeadRows(head, recording.tape, recording.layers, recording.layout, recording.tolerance)
+                HeadRows(
+                    head, recording.tape, recording.layers, recording.layout, recording.tolerance
+                )
                 for head in share.terms.heads
             ]
         return share.head_rows

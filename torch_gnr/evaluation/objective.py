@@ -24,7 +24,7 @@ class NotFiniteAtStart(ValueError):
 
 
 def as_closures(closure: object) -> Sequence[Closure]:
-    closures = closure if isinstance(closure, list | tuple) else [closure]
+    closures: Any = closure if isinstance(closure, list | tuple) else [closure]
     if not closures or not all(map(callable, closures)):
         raise ValueError(
             f"GradRegNewton needs a closure, or a list of them, and got {closure!r}. Call "
@@ -92,7 +92,6 @@ class Objective:
         """An autocast block around `step` is for the closure, not for the solver."""
         if self._autocast is None:
             return contextlib.nullcontext()
-        torch.clear_autocast_cache()
         return torch.autocast(self.layout.device.type, self._autocast, enabled)
 
     def place(self, x: Tensor) -> None:
@@ -102,6 +101,8 @@ class Objective:
 
     def _call(self, part: int) -> tuple[Any, Recording]:
         capture = Capture(self._trainable, self._replay)
+        # Inside any autocast block, even a disabled one, the cache would hide new weights.
+        torch.clear_autocast_cache()
         with self._casting(True):
             returned, loss = capture.run(self.closures[part])
         for module in capture.data_parallel:
@@ -130,7 +131,7 @@ class Objective:
         if self.returned is not None:
             self.returned = None
             self._replay.rewind()
-        loss: Tensor | float = 0.0
+        loss = widest(self.layout.zeros())
         totals: list[Tensor | None] = [None] * len(self._trainable)
         for part in range(len(self.closures)):
             recording = None  # Frees the previous graph before the next is built.
@@ -145,7 +146,7 @@ class Objective:
             totals = [_add(*pair) for pair in zip(totals, gradients, strict=True)]
             del returned
         self._replay.end_first_call()
-        value, gradient = self._publish(torch.as_tensor(loss), totals)
+        value, gradient = self._publish(loss, totals)
         self.decay = self.layout.per_entry("weight_decay")
         point = Point(self, x, value, recording if len(self.closures) == 1 else None, gradient)
         _check_finite(point)
@@ -168,7 +169,9 @@ class Objective:
             for p, total in zip(layout.resting, totals[count:], strict=True)
         ]
         pieces = [*layout.split(gradient), *resting]
-        self._gradients = [piece if seen else None for piece, seen in zip(pieces, used, strict=True)]
+        self._gradients = [
+            piece if seen else None for piece, seen in zip(pieces, used, strict=True)
+        ]
         for slot, seen in zip(layout.slots, used, strict=False):
             slot.used = bool(seen)
         return float(loss), gradient
@@ -195,7 +198,8 @@ class Point:
         loss_gradient: Tensor | None = None,
     ) -> None:
         self.objective, self.x, self.loss, self.recording = objective, x, loss, recording
-        self._loss_gradient, self._gradient = loss_gradient, None
+        self._loss_gradient = loss_gradient
+        self._gradient: Tensor | None = None
         self.value = loss
         if not is_zero(objective.decay):
             self.value += float(widest(objective.decay * x) @ widest(x)) / 2

@@ -55,7 +55,8 @@ class _Site:
 
 
 def _power(site: _Site) -> Head | None:
-    power, below = site.node._saved_exponent, operand(site.node).node
+    power = site.node._saved_exponent
+    below: Node = operand(site.node).node
     if not isinstance(power, int | float) or power < 2 or site.node._saved_self.is_complex():
         return None
     scalar = site.node._saved_self.numel() == 1
@@ -202,7 +203,9 @@ def recognise(edge: GradientEdge, weight: Tensor, tape: Tape, dtype: torch.dtype
         z, declared = node.metadata[_DECLARED]  # type: ignore[index]
         return declared(site.of_tensor(z), site.weight) if weight >= 0 else None  # type: ignore[no-any-return]
     rule = _RULES.get(operation(node))
-    if rule is None or not (rule in _ALLOW_A_LIVE_SECOND_OPERAND or tape.live_operands(node) == [0]):
+    if rule is None or not (
+        rule in _ALLOW_A_LIVE_SECOND_OPERAND or tape.live_operands(node) == [0]
+    ):
         return None
     head = rule(site)
     if isinstance(head, Diagonal):

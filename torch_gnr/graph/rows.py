@@ -123,7 +123,8 @@ class SampleRows:
     def _drawn(self, factors: Factors, count: int, noise: Noise) -> Factors:
         """Some samples, drawn half by the length of their rows and half evenly, and reweighted."""
         lengths = sum(
-            (left.square().sum(2) * (right.square().sum(2) + 1)).sum(1) for _, left, right in factors
+            (left.square().sum(2) * (right.square().sum(2) + 1)).sum(1)
+            for _, left, right in factors
         )
         assert isinstance(lengths, Tensor)
         rows, weights = noise.by_importance(lengths + lengths.mean(), count)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import GradientEdge
 
 from ..evaluation.objective import Point
 from ..graph.layers import Piece, Use
@@ -130,7 +131,7 @@ class _Sums:
     def __init__(self, recording: Recording, how: Measurement, seed: int) -> None:
         self._how, self._zero = how, recording.layout.zeros()
         self._noise = Noise(seed * 1009 + recording.part, self._zero)
-        self.sums: Factors = defaultdict(lambda: self._zero)
+        self.sums: Factors = {}
         blocks, factored = _blocks(recording.layers.uses)
         for block, group in blocks.items():
             for use in group:
@@ -142,7 +143,7 @@ class _Sums:
                 self._add_pass(terms, uses, loose, from_loss=terms is recording.unread.remainder)
 
     def _add(self, name: str, value: Tensor | int) -> None:
-        self.sums[name] = self.sums[name] + value
+        self.sums[name] = self.sums.get(name, self._zero) + value
 
     def _is_dense(self, use: Use, width: int) -> bool:
         pieces = [piece for piece in (use.weight, use.bias) if piece]
@@ -177,7 +178,10 @@ class _Sums:
         self, terms: list[Term], uses: list[tuple[Block, Use]], loose: list[Slot], from_loss: bool
     ) -> None:
         edges, weights = zip(*terms, strict=True)
-        wanted = [*(use.edge for _, use in uses), *(slot.parameter for slot in loose)]
+        wanted: list[Tensor | GradientEdge] = [
+            *(use.edge for _, use in uses),
+            *(slot.parameter for slot in loose),
+        ]
         gradients = backward(edges, weights, wanted)
         for (block, use), gradient in zip(uses, gradients, strict=False):
             dense = self._is_dense(use, block.outputs)
@@ -221,5 +225,7 @@ def blend(running: Factors, new: Factors, weight: float) -> Factors:
     blended = dict(running)
     for name, value in new.items():
         old = running.get(name)
-        blended[name] = value if old is None or old.shape != value.shape else old.lerp(value, weight)
+        blended[name] = (
+            value if old is None or old.shape != value.shape else old.lerp(value, weight)
+        )
     return blended

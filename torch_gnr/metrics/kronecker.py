@@ -14,7 +14,11 @@ _PARTNER = {"inputs": "outputs", "diagonal": "diagonal"}
 def read_block(block: Block, v: Tensor) -> Tensor:
     """The block's entries of v as outputs × inputs, with the bias as a last column."""
     flat = v[..., block.start : block.start + block.outputs * block.inputs]
-    weight = flat.unflatten(-1, (block.inputs, -1)).mT if block.flipped else flat.unflatten(-1, (-1, block.inputs))
+    weight = (
+        flat.unflatten(-1, (block.inputs, -1)).mT
+        if block.flipped
+        else flat.unflatten(-1, (-1, block.inputs))
+    )
     if block.bias < 0:
         return weight
     return torch.cat([weight, v[..., block.bias : block.bias + block.outputs, None]], -1)
@@ -99,8 +103,12 @@ def _sides(
     left = damped_side(outputs, damping.outputs, rank=damping.rank)
     level = left.diagonal.mean()
     if len(outputs) == 1:
-        return None, damped_side(inputs * level, damping.inputs, damping.own, ridge.mean(), damping.rank)
-    return left, damped_side(inputs, damping.inputs, damping.own, ridge.mean() / level, damping.rank)
+        return None, damped_side(
+            inputs * level, damping.inputs, damping.own, ridge.mean(), damping.rank
+        )
+    return left, damped_side(
+        inputs, damping.inputs, damping.own, ridge.mean() / level, damping.rank
+    )
 
 
 def from_factors(

@@ -68,7 +68,9 @@ class _LowRank(Side):
         scaled = self._strong / self._rest[:, None]
         self._relief = _divided(scaled, unit + self._strong.T @ scaled)
 
-    def _combined(self, matrix: Tensor, left: bool, entries: Tensor, w: Tensor, sign: int) -> Tensor:
+    def _combined(
+        self, matrix: Tensor, left: bool, entries: Tensor, w: Tensor, sign: int
+    ) -> Tensor:
         scaled = self._scaled(matrix, entries, left)
         first, second = (w, w.T @ matrix) if left else (matrix @ w, w.T)
         if matrix.ndim == 2:
@@ -90,7 +92,11 @@ def _divided(columns: Tensor, core: Tensor) -> Tensor:
 
 
 def damped_side(
-    factor: Tensor, mean: float, own: float = 0.0, ridge: Tensor | float = 0.0, rank: int | None = None
+    factor: Tensor,
+    mean: float,
+    own: float = 0.0,
+    ridge: Tensor | float = 0.0,
+    rank: int | None = None,
 ) -> Side:
     """`factor` is a matrix or a diagonal. It gets multiples of its mean and own diagonal."""
     diagonal = factor if factor.ndim == 1 else factor.diagonal()

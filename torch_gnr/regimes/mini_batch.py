@@ -76,10 +76,13 @@ class MiniBatchStep:
         if self._grad_norm == 0:
             return self._result(start.x, start.loss, self._value, first, 0, Status.CONVERGED)
         cap = self._running.cap(start.loss, self._grad_norm)
-        first, status = max(min(first, cap), min(cap / 2**_MAX_TRIALS, context.options.gamma)), Status.STALLED
+        first, status = (
+            max(min(first, cap), min(cap / 2**_MAX_TRIALS, context.options.gamma)),
+            Status.STALLED,
+        )
         for halvings in range(_MAX_TRIALS):
             gamma = first / 2**halvings
-            if (move := self._move(gamma, 2.0**-halvings)) is None:
+            if (move := self._move(gamma, rejected=halvings > 0)) is None:
                 continue
             step = move.x - start.x
             slope = float(start.gradient @ step)
@@ -116,8 +119,8 @@ class MiniBatchStep:
         self._context.memory.velocity = move.velocity
         self._running.values.update(gamma=_GROWTH * gamma, length=move.length)
 
-    def _move(self, gamma: float, share: float) -> _Move | None:
-        """`share` is how much of the momentum survives the rejections so far."""
+    def _move(self, gamma: float, rejected: bool) -> _Move | None:
+        """Momentum can point uphill on this batch, so after a rejection it rests, and is halved."""
         x, term, damping = self._start.x, self._context.term, self._grad_norm / gamma
         length = 1 / (self._running.bend + damping)
         try:
@@ -131,15 +134,15 @@ class MiniBatchStep:
         if direction is None:
             return None
         weight = _HORIZON / (self._running.steps + _HORIZON)
-        velocity, kept = direction * weight, (1 - weight) * share
+        velocity, kept = direction * weight, (1 - weight) / (2 if rejected else 1)
         if (earlier := self._context.memory.velocity) is not None:
             velocity.add_(earlier, alpha=kept)
         mean_length = weight * length + kept * self._running.values.get("length", 0.0)
-        rates = self._layout.per_entry("lr")
-        moved = direction.add_(velocity, alpha=_MOMENTUM).mul_(rates).add_(x)
+        rates, momentum = self._layout.per_entry("lr"), 0.0 if rejected else _MOMENTUM
+        moved = direction.add_(velocity, alpha=momentum).mul_(rates).add_(x)
         if term is not None:
             # ψ pulls as long as the gradients that the step is made of.
-            reach = rates * (length + _MOMENTUM * mean_length)
+            reach = rates * (length + momentum * mean_length)
             moved = term.prox(moved, reach / self._metric.diagonal())
         return _Move(self._layout.rounded(moved), velocity, mean_length)
 

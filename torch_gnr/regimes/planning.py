@@ -11,8 +11,8 @@ from ..graph.recording import Recording
 from ..metrics.base import Identity, MetricAtPoint
 from ..metrics.factors import Measurement, measure, widest_factor
 from ..metrics.kronecker import KroneckerMetric, from_factors
-from ..metrics.sides import Damping
 from ..metrics.magnitudes import magnitude_metric, magnitudes
+from ..metrics.sides import Damping
 from ..numerics import is_zero
 from ..searches.auto import AutoSearch
 from ..solvers import sampled
@@ -49,7 +49,8 @@ class Structure(NamedTuple):
             terms, tape = recording.terms, recording.tape
             return [
                 len(recording.layers.uses),
-                bool(terms.remainder) or not all(is_affine(tape, h.outputs.edge) for h in terms.heads),
+                bool(terms.remainder)
+                or not all(is_affine(tape, h.outputs.edge) for h in terms.heads),
                 sum(not head.separable and head.has_root for head in terms.heads),
                 sum(head.shape.numel() for head in terms.heads),
             ]
@@ -142,14 +143,16 @@ class Plan:
             memory.factors_age = 0
         factors, damping = memory.factors, _LINEAR_DAMPING if affine else _NETWORK_DAMPING
         return context.cache.metric(
-            factors, (name, damping), lambda: from_factors(name, factors, damping, factors["ridge"], x)
+            factors,
+            (name, damping),
+            lambda: from_factors(name, factors, damping, factors["ridge"], x),
         )
 
     def _accuracy(self, grad_norm: float) -> tuple[float, int]:
         """The relative residual to reach, and the most iterations to spend."""
         options, context = self._options, self._context
         solver = options.solver if isinstance(options.solver, ConjugateGradients) else None
-        tight = self.direct or (solver is not None and not isinstance(options.search, AutoSearch))
+        tight = (self.direct or solver is not None) and not isinstance(options.search, AutoSearch)
         if solver is not None and solver.tolerance is not None:
             tolerance, tight = solver.tolerance, True
         elif tight:
@@ -166,7 +169,9 @@ class Plan:
 
     def _large_linear_model(self) -> LinearModel | None:
         start, curvature = self._context.start, self._curvature
-        eligible = self._may_sample and curvature.name == "gauss_newton" and start.objective.is_whole
+        eligible = (
+            self._may_sample and curvature.name == "gauss_newton" and start.objective.is_whole
+        )
         if not (eligible and self._structure.affine and curvature.outputs * self._size > 2**24):
             return None
         (model,) = start.each(read_linear_model)

@@ -10,11 +10,10 @@ from ..metrics.sides import Damping
 from .context import Context
 
 _DAMPING = Damping(inputs=1.0, outputs=1.0, own=1.0, rank=64)
-_LONGEST_INTERVAL = 50
+_LONGEST_INTERVAL = 32
 _MEASUREMENT_WEIGHT, _STEP_WEIGHT = 0.3, 0.05
 _CAP = 0.22
 _SETTLING_STEPS = 100
-_P = 0.25
 
 
 def measurement_is_due(memory: Memory) -> bool:
@@ -41,7 +40,11 @@ class Running:
             return given
         if self.due or not memory.running_factors:
             # A prox is exact only where B is diagonal.
-            penalised = frozenset(slot.index for slot in context.term.slots) if context.term else frozenset()
+            penalised = (
+                frozenset(slot.index for slot in context.term.slots)
+                if context.term
+                else frozenset()
+            )
             how = Measurement(widest_factor(str(option)), 1, 2048, diagonal_slots=penalised)
             weight = max(_MEASUREMENT_WEIGHT, 1 / (self.steps + 2))
             new = measure(context.start, how, memory.steps)
@@ -76,4 +79,4 @@ class Running:
             return _CAP * self._context.options.gamma
         # With less curvature than this, the quadratic model would promise more than the loss.
         bend = max(self.bend, slope * (slope / (2 * size)))
-        return _CAP * math.sqrt(size / bend) / (1 + self.steps / _SETTLING_STEPS) ** _P
+        return _CAP * math.sqrt(size / bend) / (1 + self.steps / _SETTLING_STEPS) ** 0.25

@@ -29,7 +29,9 @@ def begin(objective: Objective, options: Options, memory: Memory, cache: Cache) 
         if untested is None:
             raise
         # The last step was taken on trust, so this is its trial, and it is rejected late.
-        start = objective.start(term.project(x - untested) if term else layout.rounded(x - untested))
+        start = objective.start(
+            term.project(x - untested) if term else layout.rounded(x - untested)
+        )
         memory.velocity = None
         memory.batches = {**memory.batches, "passed": 0, "gamma": memory.batches["gamma"] / 2}
     return Context(start, term, options, memory, cache)
@@ -38,7 +40,9 @@ def begin(objective: Objective, options: Options, memory: Memory, cache: Cache) 
 def take_step(objective: Objective, options: Options, memory: Memory, cache: Cache) -> StepReport:
     """Moves the parameters and updates `memory`, which is the caller's working copy."""
     # Fused attention is faster, but has no second derivative.
-    fused = _is_stochastic(options, memory) and not needs_products(options, objective.layout, memory)
+    fused = _is_stochastic(options, memory) and not needs_products(
+        options, objective.layout, memory
+    )
     with objective.transaction(twice_differentiable=not fused):
         context = begin(objective, options, memory, cache)
         if memory.steps == 0:
@@ -109,5 +113,7 @@ def _stay(context: Context) -> Result:
     """Every group has lr=0, as at the start of a warm-up."""
     start, value = context.start, context.objective_at(context.start)
     norm, gamma = float(start.gradient.norm()), context.memory.gamma
-    report = StepReport(value, value, norm, gamma, 0, 0, Status.ACCEPTED, "zero", "identity", "direct")
+    report = StepReport(
+        value, value, norm, gamma, 0, 0, Status.ACCEPTED, "zero", "identity", "direct"
+    )
     return Result(start.x, start.loss, report)

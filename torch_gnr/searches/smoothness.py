@@ -30,7 +30,9 @@ class _Estimate:
         linear = self._curvature.product(x - start.x)
         error = start.objective.at(x).gradient - start.gradient - linear
         size, dual_norm = model.metric.dual_norm(error), model.metric.dual_norm
-        terms = dual_norm(start.gradient) + dual_norm(linear) + dual_norm(self._curvature.product(x))
+        terms = (
+            dual_norm(start.gradient) + dual_norm(linear) + dual_norm(self._curvature.product(x))
+        )
         if size <= 64 * start.objective.epsilon * terms:
             return math.inf, error
         return (model.grad_norm * length / size if size < math.inf else 0.0), error
@@ -54,7 +56,9 @@ class _Estimate:
             if abs(following - radius) <= 0.01 * radius:
                 break
             radius = following
-        self.gamma = min(self.gamma, max(radius / 32, self._ratio(radius / 32 * unit, radius / 32)[0]))
+        self.gamma = min(
+            self.gamma, max(radius / 32, self._ratio(radius / 32 * unit, radius / 32)[0])
+        )
         return error
 
 

@@ -81,7 +81,9 @@ class Search(Protocol):
 class LocalModel:
     """Everything that is fixed at x: F′(x), its dual norm, and a solver for any γ."""
 
-    def __init__(self, system: System | CompositeSystem, gradient: Tensor, grad_norm: float) -> None:
+    def __init__(
+        self, system: System | CompositeSystem, gradient: Tensor, grad_norm: float
+    ) -> None:
         self.system, self.gradient, self.grad_norm = system, gradient, grad_norm
         self.start: Point = system.curvature.point
         self.metric: MetricAtPoint = system.metric
@@ -117,7 +119,9 @@ class LocalModel:
             solution = self.system.solve(self.damping(gamma))
             return None if solution is None else Trial(self, gamma, *solution)
         direction = self.system.direction(self.damping(gamma))
-        return None if direction is None else Trial(self, gamma, self.start.x + self.rates * direction)
+        return (
+            None if direction is None else Trial(self, gamma, self.start.x + self.rates * direction)
+        )
 
     def _drop_curvature(self) -> None:
         """A second derivative can be infinite where the gradient is not, as for |x|^1.5 at 0."""

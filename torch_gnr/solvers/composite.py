@@ -136,7 +136,9 @@ class CompositeSystem:
         self.curvature, self.metric, self.term, self.dense = curvature, metric, term, dense
         self.name = "direct" if dense else "cg"
         self._tolerance, self._limit = tolerance, limit
-        rates = torch.zeros_like(curvature.point.x) + curvature.point.objective.layout.per_entry("lr")
+        rates = torch.zeros_like(curvature.point.x) + curvature.point.objective.layout.per_entry(
+            "lr"
+        )
         self.stiffness = torch.where(rates > 0, rates.rsqrt(), 1)
         if dense:
             curvature.matrix()

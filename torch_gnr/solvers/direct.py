@@ -113,7 +113,9 @@ class Dual(_OnResiduals):
 
     def _fit(self, damping: float, residual: Tensor) -> Tensor | None:
         weights = self._factorised.solve(damping, widest(residual))
-        return None if weights is None else (weights @ self._lifted).to(self.curvature.point.x.dtype)
+        return (
+            None if weights is None else (weights @ self._lifted).to(self.curvature.point.x.dtype)
+        )
 
     def inverse(self, damping: float, vector: Tensor) -> Tensor | None:
         natural = widest(self.metric.solve(vector))

@@ -46,7 +46,9 @@ class SampledSystem(System):
         self._kronecker, self._model, self._memory = metric, model, memory
         self._grad_norm, self._tolerance, self._limit = grad_norm, tolerance, limit
         use, x = model.use, curvature.point.x
-        self._block = Block(use.weight.start, *use.widths, use.flipped, use.bias.start if use.bias else -1)
+        self._block = Block(
+            use.weight.start, *use.widths, use.flipped, use.bias.start if use.bias else -1
+        )
         self._noise = Noise(memory.steps, x)
         self._ridge = read_block(self._block, torch.zeros_like(x) + curvature.ridge)
         if memory.leverage is None or len(memory.leverage) != len(model.inputs):

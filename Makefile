@@ -1,0 +1,33 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint benchmarks experiments notebooks
+.PRECIOUS: $(VENV)/%.installed
+
+demo: $(VENV)/examples.installed
+	$(BIN)/python examples/softmax_regression.py $(ARGS)
+
+test: $(VENV)/test.installed
+	$(BIN)/python -m pytest -q -n 2 $(ARGS)
+
+lint: $(VENV)/test.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmarks: $(VENV)/benchmarks.installed
+	$(BIN)/python -m benchmarks $(or $(ARGS),all)
+
+experiments: $(VENV)/examples.installed
+	$(BIN)/python -m examples.paper $(or $(ARGS),configs/experiments/*.toml)
+
+notebooks: $(VENV)/test.installed
+	$(BIN)/jupyter execute --inplace examples/*.ipynb
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/%.installed: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

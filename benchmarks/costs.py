@@ -1,0 +1,132 @@
+"""What a product and a step cost, in time, memory and host synchronisations."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from curvlinops import GGNLinearOperator
+from torch import Tensor, nn
+
+from examples.support.problems import ridged_gram
+from torch_gnr import GradRegNewton, losses
+from torch_gnr.curvatures.choice import curvature_at
+from torch_gnr.evaluation.objective import Objective
+from torch_gnr.layout import Layout
+
+from .measuring import Result, median_seconds, peak_megabytes
+from .networks import convolutional_network, digits, stack
+from .synchronisations import Synchronisations
+
+_MODELS: dict[str, tuple[Callable[[], nn.Module], int]] = {
+    "linear": (lambda: nn.Linear(784, 10), 60_000),
+    "MLP": (lambda: stack([784, 256, 256, 10], nn.ReLU), 6000),
+    "CNN": (convolutional_network, 600),
+}
+
+
+def _problem(make: Callable[[], nn.Module], rows: int) -> tuple[nn.Module, Callable[[], Tensor]]:
+    torch.manual_seed(0)
+    model, (x, y) = make(), (part[:rows] for part in digits()[:2])
+    return model, lambda: F.cross_entropy(model(x), y)
+
+
+def _product_row(name: str) -> dict[str, object]:
+    make, rows = _MODELS[name]
+    model, closure = _problem(make, rows)
+    parameters, batch = list(model.parameters()), [(digits()[0][:rows], digits()[1][:rows])]
+    peer = GGNLinearOperator(
+        model, nn.CrossEntropyLoss(), parameters, batch, check_deterministic=False
+    )
+    objective = Objective([closure], Layout(GradRegNewton(parameters).param_groups), None, {})
+    v = torch.randn_like(objective.origin)
+    with objective.transaction():
+        curvature = curvature_at(objective.start(objective.origin), "gauss_newton")
+        gradient, ours, theirs = median_seconds(
+            torch.enable_grad()(lambda: torch.autograd.grad(closure(), parameters)),
+            lambda: curvature.product(v),
+            torch.enable_grad()(lambda: peer @ v),
+        )
+    row = {"model": name, "rows": rows, "gradient, ms": 1e3 * gradient}
+    return {**row, "our product": ours / gradient, "curvlinops": theirs / gradient}
+
+
+def products(seeds: int) -> Result:
+    return Result([_product_row(name) for name in _MODELS])
+
+
+def _step_row(
+    name: str, make: Callable[[], nn.Module], rows: int, **options: Any
+) -> dict[str, object]:
+    def steps() -> list[int]:
+        model, closure = _problem(make, rows)
+        optimizer = GradRegNewton(
+            model.parameters(), weight_decay=1e-4, stochastic=False, **options
+        )
+        return [report.products for report in optimizer.minimize(closure, 3, progress=False)]
+
+    model, closure = _problem(make, rows)
+    size, count = sum(p.numel() for p in model.parameters()), sum(steps())
+    gradient = peak_megabytes(lambda: closure().backward())
+    (seconds,) = median_seconds(steps, repeats=1)
+    row = {"model": name, "parameters": size, "rows": rows, "step, ms": seconds * 1e3 / 3}
+    return {
+        **row,
+        "products": count / 3,
+        "peak MB": peak_megabytes(steps),
+        "gradient's MB": gradient,
+    }
+
+
+def scaling(seeds: int) -> Result:
+    """The mean of the first three full-batch steps."""
+    result = Result()
+    for name, (make, rows) in _MODELS.items():
+        sizes = (rows // 10, rows) if name == "linear" else (rows // 2, rows * 5)
+        result.rows += [_step_row(name, make, size) for size in sizes]
+    result.rows.append(_step_row("narrow MLP", lambda: stack([784, 32, 32, 10], nn.ReLU), 3000))
+    return result
+
+
+def rank_one(seeds: int) -> Result:
+    a, b = (part.double() for part in digits()[:2])
+    metric, calls, trials = ridged_gram(a), [], []
+    for curvature in ("rank_one_fisher", "zero"):
+        x = torch.ones_like(a[0], requires_grad=True)
+        optimizer = GradRegNewton([x], curvature=curvature, metric=metric, search="function")
+        trials.append([])
+
+        def step(
+            x: Tensor = x, optimizer: GradRegNewton = optimizer, seen: list[int] = trials[-1]
+        ) -> None:
+            optimizer.step(lambda: losses.power_norm(a @ x - b, 4))
+            seen.append(optimizer.last_step.trials)
+
+        calls.append(step)
+    times = median_seconds(*calls, repeats=12)
+    names = ("rank_one_fisher", "gradient method")
+    return Result(
+        [
+            {"method": name, "step, ms": 1e3 * t, "ratio": t / times[1], "trials": sum(n) / len(n)}
+            for name, t, n in zip(names, times, trials, strict=True)
+        ]
+    )
+
+
+def synchronisations(seeds: int) -> Result:
+    """Means over steps 20 to 100 on mini-batches, and 5 to 10 on a full batch."""
+    result, (images, labels) = Result(), digits()[:2]
+    for regime, start, stop, stride in (("mini-batch", 20, 100, 256), ("full batch", 5, 10, 0)):
+        model, counter, reports = _problem(_MODELS["MLP"][0], 0)[0], Synchronisations(), []
+        optimizer = GradRegNewton(model.parameters())
+        with counter:
+            for step in range(stop):
+                counter.count *= step > start
+                x, y = (part[step * stride :][:256] for part in (images, labels))
+                optimizer.step(lambda m=model, x=x, y=y: F.cross_entropy(m(x), y))
+                reports.append(optimizer.last_step)
+        count = sum(report.products for report in reports[start:]) / (stop - start)
+        result.rows.append(
+            {"regime": regime, "per step": counter.count / (stop - start), "products": count}
+        )
+    return result

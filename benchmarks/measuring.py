@@ -1,0 +1,100 @@
+"""Clocks, peak memory and result tables."""
+
+import contextlib
+import math
+import statistics
+import time
+import tracemalloc
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from itertools import accumulate
+
+import torch
+
+Curve = list[tuple[float, float]]
+"""(seconds, error) pairs."""
+
+
+@dataclass
+class Result:
+    """`curves` maps a panel's title to each optimizer's curve for each seed."""
+
+    rows: list[dict[str, object]] = field(default_factory=list)
+    curves: dict[str, dict[str, list[Curve]]] = field(default_factory=dict)
+    targets: dict[str, float] = field(default_factory=dict)
+
+    def table(self) -> str:
+        columns = list(dict.fromkeys(key for row in self.rows for key in row))
+        lines = [columns, ["---"] * len(columns)]
+        lines += [[_cell(row.get(key, "")) for key in columns] for row in self.rows]
+        return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def _cell(value: object) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    if not math.isfinite(value):
+        return "not reached" if value > 0 else "–"
+    return f"{value:.0f}" if 100 <= value < 1e6 else f"{value:.3g}"
+
+
+def time_to(curves: Iterable[Curve], target: float) -> float:
+    """The median over seeds, which is infinite if most never get there."""
+    return statistics.median(
+        next((seconds for seconds, error in curve if error <= target), math.inf) for curve in curves
+    )
+
+
+class _Finished(Exception):
+    pass
+
+
+def timed_curve(
+    run: Callable[[Callable[[], None]], object],
+    error: Callable[[], float],
+    target: float,
+    limit: float,
+) -> Curve:
+    """`run` calls its argument whenever it has a new point. The clock stands still meanwhile."""
+    curve: Curve = []
+    origin = time.perf_counter()
+
+    def look() -> None:
+        nonlocal origin
+        spent = time.perf_counter() - origin
+        if spent > limit and curve:
+            raise _Finished
+        curve.append((spent, error()))
+        if curve[-1][1] <= target:
+            raise _Finished
+        origin = time.perf_counter() - spent
+
+    with contextlib.suppress(_Finished):
+        run(look)
+    return curve
+
+
+def median_seconds(*calls: Callable[[], object], repeats: int = 15) -> list[float]:
+    """The calls take turns, so that a slow spell of the machine hits all alike."""
+    times: list[list[float]] = [[] for _ in calls]
+    for _ in range(repeats + 1):
+        for call, spent in zip(calls, times, strict=True):
+            start = time.perf_counter()
+            call()
+            spent.append(time.perf_counter() - start)
+    return [statistics.median(spent[1:]) for spent in times]
+
+
+def peak_megabytes(call: Callable[[], object], arrays: bool = False) -> float:
+    """The most that PyTorch, or NumPy for `arrays`, holds beyond what it held before the call."""
+    if arrays:
+        tracemalloc.start()
+        call()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak / 1e6
+    with torch.autograd.profiler.profile(profile_memory=True) as profile:
+        profile._parse_kineto_results = lambda result: []  # Only the raw events are needed.
+        call()
+    events = [e for e in profile.kineto_results.events() if e.name() == "[memory]"]
+    return max(accumulate(e.nbytes() for e in sorted(events, key=lambda e: e.start_ns()))) / 1e6

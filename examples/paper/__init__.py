@@ -1,0 +1,1 @@
+"""The experiments of Semenov, Jaggi and Doikov (arXiv:2506.13710)."""

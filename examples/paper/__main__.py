@@ -1,0 +1,23 @@
+"""Run experiments of the paper from files like those in configs/experiments/."""
+
+import argparse
+from pathlib import Path
+
+from examples.support.config import read_config
+from examples.support.plots import save
+
+from .figures import convergence, rosenbrock_plane
+from .settings import Experiment
+
+parser = argparse.ArgumentParser("python -m examples.paper", description=__doc__)
+parser.add_argument("configs", type=Path, nargs="+")
+parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the figures")
+arguments = parser.parse_args()
+
+for path, experiment in [(path, read_config(path, Experiment)) for path in arguments.configs]:
+    try:
+        save(convergence(experiment), arguments.output / f"{path.stem}.png")
+        if experiment.starts:
+            save(rosenbrock_plane(experiment), arguments.output / f"{path.stem}_plane.png")
+    except ValueError as error:
+        raise SystemExit(f"{path}: a method does not suit a problem: {error}") from None

@@ -1,0 +1,150 @@
+import math
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from tests.support import blobs, flat, mlp, nothing_changes, run, train_on_batches
+from torch_gnr import GradRegNewton
+
+pytestmark = pytest.mark.usefixtures("device")
+
+
+def classifier(*hidden, rows=1000, scale=1.0, **options):
+    data, model = blobs(rows), mlp(6, *hidden, 3, activation=nn.ReLU)
+
+    def loss(x, y):
+        return scale * F.cross_entropy(model(x), y)
+
+    return model, GradRegNewton(model.parameters(), **options), loss, data
+
+
+@pytest.mark.parametrize("batch", [32, 333, 4096])
+def test_batch_sizes_with_a_short_last_batch(batch):
+    _, optimizer, loss, data = classifier(32, rows=max(1000, 2 * batch + 1))
+    reports = train_on_batches(optimizer, loss, data, batch, 150)
+    assert all(report.stochastic for report in reports)
+    assert sum(report.trials for report in reports) < 1.6 * len(reports)
+    assert loss(*data) < 0.08
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"curvature": name} for name in ("hessian", "fisher", "zero")),
+        *({"metric": name} for name in ("identity", "diagonal", "kronecker")),
+        *({"solver": name} for name in ("cg", "direct")),
+    ],
+    ids=str,
+)
+def test_named_options_are_honoured(options):
+    _, optimizer, loss, data = classifier(16, **options)
+    report = train_on_batches(optimizer, loss, data, 100, 100)[-1]
+    assert report.stochastic
+    assert {name: getattr(report, name) for name in options} == options
+    assert loss(*data) < 0.2
+
+
+@pytest.mark.parametrize("forced", [True, False])
+def test_the_regime_can_be_forced(forced):
+    _, optimizer, loss, data = classifier(16, stochastic=forced)
+    reports = train_on_batches(optimizer, loss, data, 1000 if forced else 100, 12)
+    assert {report.stochastic for report in reports} == {forced}
+
+
+def test_the_regime_follows_the_objective():
+    _, optimizer, loss, data = classifier(100, 100, weight_decay=1e-3)
+    assert train_on_batches(optimizer, loss, data, 100, 30)[-1].stochastic
+    assert not train_on_batches(optimizer, loss, data, 1000, 25)[-1].stochastic
+    assert optimizer.state["memory"]["velocity"] is None
+    assert train_on_batches(optimizer, loss, data, 100, 3)[-1].stochastic
+
+
+@pytest.mark.parametrize("kind", ["dropout", "resampled"])
+def test_randomness_inside_a_full_batch_closure(kind):
+    model, grid = mlp(1, 32, 32, 1), torch.linspace(-2, 2, 200)[:, None]
+    model.insert(4, nn.Dropout(0.05 if kind == "dropout" else 0))
+
+    def closure():
+        x = grid if kind == "dropout" else 4 * torch.rand(200, 1) - 2
+        return F.mse_loss(model(x), torch.sin(3 * x))
+
+    assert run(GradRegNewton(model.parameters()), closure, 200)[-1].stochastic
+    assert F.mse_loss(model.eval()(grid), torch.sin(3 * grid)) < 5e-3
+
+
+@pytest.mark.parametrize("kind", ["absolute", "negative"])
+def test_losses_without_a_convex_head(kind):
+    x, model = torch.randn(2000, 4), mlp(4, 24, 2)
+    y = torch.tanh(x[:, 0] - x[:, 1]) + 0.05 * torch.randn(2000)
+
+    def loss(x, y):
+        mean, spread = model(x).unbind(1)
+        if kind == "absolute":
+            return F.l1_loss(mean, y)
+        return -torch.distributions.Normal(mean, spread.exp()).log_prob(y).mean()
+
+    train_on_batches(GradRegNewton(model.parameters()), loss, (x, y), 100, 300)
+    assert loss(x, y) < (0.06 if kind == "absolute" else -1.2)
+
+
+@pytest.mark.parametrize("scale", [1e-8, 1e8])
+def test_the_scale_of_the_loss_does_not_matter(float64, scale):
+    ends = []
+    for factor in (1.0, scale):
+        torch.manual_seed(0)
+        model, optimizer, loss, data = classifier(16, scale=factor)
+        train_on_batches(optimizer, loss, data, 100, 30)
+        ends.append(flat(model))
+    torch.testing.assert_close(*ends)
+
+
+def test_it_settles_near_the_optimum_of_a_noisy_problem():
+    x, model = torch.randn(4000, 20) * torch.logspace(0, 1, 20), nn.Linear(20, 1)
+    y = x.sum(1, keepdim=True) / 10 + torch.randn(4000, 1)
+    best = F.mse_loss(x @ torch.linalg.lstsq(x, y).solution, y)
+    optimizer = GradRegNewton(model.parameters())
+    train_on_batches(optimizer, lambda x, y: F.mse_loss(model(x), y), (x, y), 100, 600)
+    assert F.mse_loss(model(x), y) < 1.05 * best
+
+
+def test_a_long_run_past_zero_loss_stays_there():
+    model, optimizer, loss, data = classifier(100, 100, rows=128)
+    reports = train_on_batches(optimizer, loss, data, 32, 800)
+    assert max(report.loss for report in reports[400:]) < 1e-3
+    assert flat(model).abs().max() < 100
+
+
+def test_state_is_the_factors_and_two_copies_of_the_parameters():
+    model, optimizer, loss, data = classifier(100, 100)
+    train_on_batches(optimizer, loss, data, 100, 30)
+    memory = optimizer.state["memory"]
+    vectors = sum(v.numel() for v in memory.values() if isinstance(v, torch.Tensor))
+    assert vectors <= 2 * len(flat(model))
+    factors = sum(v.numel() for v in memory["running_factors"].values())
+    assert factors == 1 + sum(n**2 for n in (7, 100, 101, 100, 101, 3))
+
+
+def trusting_run():
+    model, optimizer, loss, data = classifier(100, 100)
+    for step in range(100):
+        before = flat(model)
+        if not train_on_batches(optimizer, loss, data, 100, 1, step)[0].tested:
+            return model, optimizer, loss, data, before
+    pytest.fail("Every step was tested.")
+
+
+def test_a_step_taken_on_trust_is_undone_if_it_led_to_nan():
+    model, optimizer, loss, data, before = trusting_run()
+    bad = flat(model)
+    optimizer.step(lambda: loss(*data) * (math.nan if torch.equal(flat(model), bad) else 1))
+    assert optimizer.last_step.tested
+    nn.utils.vector_to_parameters(before, model.parameters())
+    assert optimizer.last_step.loss == pytest.approx(loss(*data).item(), rel=1e-4)
+
+
+def test_a_bad_batch_after_a_step_on_trust_is_refused():
+    model, optimizer, loss, (x, y), _ = trusting_run()
+    with nothing_changes(model, optimizer), pytest.raises(ValueError, match="must be finite"):
+        optimizer.step(lambda: loss(x * math.nan, y))

@@ -1,0 +1,50 @@
+"""A small run for each kind of state. `python -m tests.resumable` writes missing fixtures."""
+
+from pathlib import Path
+
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from tests.support import blobs, flat, mlp, train_on_batches
+from torch_gnr import GradRegNewton
+from torch_gnr.checkpoint import FORMAT_VERSION
+
+FIXTURES = Path(__file__).parent / "checkpoints"
+# name: (hidden widths, batch, options)
+RUNS = {
+    "full_batch": ((12,), 96, {"solver": "cg", "weight_decay": 1e-3}),
+    "mini_batch": ((12,), 32, {}),
+    "composite": ((), 96, {"l1": 1e-2, "bounds": (-2.0, torch.tensor(3.0))}),
+    "paper": ((4,), 96, {"search": "function", "metric": "identity"}),
+    "trusting": ((330, 30), 32, {}),
+}
+RELEASED = ("full_batch", "mini_batch", "composite", "paper")
+
+
+class Run:
+    def __init__(self, name, data=None):
+        hidden, self.batch, options = RUNS[name]
+        torch.manual_seed(0)
+        self.model, self.data = mlp(6, *hidden, 3, activation=nn.Tanh), data or blobs(96)
+        self.optimizer = GradRegNewton(self.model.parameters(), **options)
+
+    def loss(self, x, y):
+        return F.cross_entropy(self.model(x), y)
+
+    def train(self, start, stop):
+        return train_on_batches(
+            self.optimizer, self.loss, self.data, self.batch, stop - start, start
+        )
+
+
+if __name__ == "__main__":
+    FIXTURES.mkdir(exist_ok=True)
+    for name in RELEASED:
+        path = FIXTURES / f"{name}_v{FORMAT_VERSION}.pt"
+        if not path.exists():  # A released fixture is never written again.
+            run = Run(name)
+            run.train(0, 4)
+            saved = {"name": name, "data": run.data, "parameters": flat(run.model)}
+            saved["optimizer"] = run.optimizer.state_dict()
+            torch.save({**saved, "losses": [r.loss for r in run.train(4, 8)]}, path)
