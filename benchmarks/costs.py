@@ -68,10 +68,11 @@ def _step_row(
     model, closure = _problem(make, rows)
     size, count = sum(p.numel() for p in model.parameters()), sum(steps())
     gradient = peak_megabytes(lambda: closure().backward())
-    (seconds,) = median_seconds(steps, repeats=1)
+    seconds, once = median_seconds(steps, lambda: closure().backward(), repeats=1)
     row = {"model": name, "parameters": size, "rows": rows, "step, ms": seconds * 1e3 / 3}
     return {
         **row,
+        "gradient, ms": 1e3 * once,
         "products": count / 3,
         "peak MB": peak_megabytes(steps),
         "gradient's MB": gradient,

@@ -41,8 +41,10 @@ class _Recurrent(nn.Module):
 
 
 def held_out(seeds: int) -> Result:
+    tabular = _tabular()
     cases = {
-        "tabular regression, MSE": (_tabular(), 128),
+        "tabular regression, MSE": (tabular, 128),
+        "the same, on its training rows": (replace(tabular, test=tabular.train), 128),
         "ten layers, % wrong": (classifier(lambda: stack([784, *[128] * 9, 10], nn.ReLU)), 128),
         "1,024 wide, % wrong": (classifier(lambda: stack([784, 1024, 1024, 10], nn.ReLU)), 256),
         "BatchNorm CNN, % wrong": (classifier(_batch_norm), 128),

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import os
 import statistics
 import time
 import tracemalloc
@@ -93,6 +94,7 @@ def peak_megabytes(call: Callable[[], object], arrays: bool = False) -> float:
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return peak / 1e6
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")
     with torch.autograd.profiler.profile(profile_memory=True) as profile:
         profile._parse_kineto_results = lambda result: []  # Only the raw events are needed.
         call()

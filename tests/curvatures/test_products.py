@@ -11,6 +11,7 @@ from torch.autograd.functional import hessian, jacobian
 from tests.support import columns, dense_gauss_newton, functional, mlp, point_of
 from torch_gnr import GradRegNewton, losses
 from torch_gnr.curvatures.choice import curvature_at
+from torch_gnr.graph import convolutions
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -177,6 +178,29 @@ def test_random_models_and_losses(blocks, heads, seed):
 
     outputs, x = functional(model, inputs)
     check(model, lambda: head(model(inputs)), "gauss_newton", dense_gauss_newton(outputs, head, x))
+
+
+@pytest.mark.parametrize("frozen", ["nothing", "1.weight", "1.bias", "0.weight"])
+def test_products_through_large_convolutions(monkeypatch, frozen):
+    """Past a size, products go through torch.func and the package's own transposed convolution."""
+    used, change = [], convolutions._Convolution.change
+    monkeypatch.setattr(
+        convolutions._Convolution, "change", lambda *a: (used.append(1), change(*a))[1]
+    )
+    layers = nn.Conv2d(2, 4, 3, 2, 1, groups=2), nn.ConvTranspose2d(4, 2, 2, 2, output_padding=1)
+    model, inputs = (
+        nn.Sequential(*layers, nn.Tanh(), nn.Conv2d(2, 2, 2, bias=False)),
+        torch.randn(9, 2, 12, 12),
+    )
+    outputs, x = functional(model, inputs)
+    kept = torch.cat(
+        [torch.full((p.numel(),), name != frozen) for name, p in model.named_parameters()]
+    )
+    rows = torch.func.jacfwd(outputs)(x).flatten(0, -2)[:, kept]
+    for name, parameter in model.named_parameters():
+        parameter.requires_grad_(name != frozen)
+    check(model, lambda: model(inputs).square().sum(), "gauss_newton", 2 * rows.T @ rows)
+    assert len(used) > len(x)
 
 
 @pytest.mark.parametrize(

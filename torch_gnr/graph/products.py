@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from ..layout import Layout
+from .convolutions import lean_convolutions
 from .tape import metadata
 
 Gradients = Sequence[Tensor | None]
@@ -94,7 +95,7 @@ class Jacobian:
             reached.extend(i for i, gradient in enumerate(pulled) if gradient is not None)
             return [gradient for gradient in pulled if gradient is not None]
 
-        with torch.enable_grad():
+        with torch.enable_grad(), lean_convolutions(self._edges):
             transposed = torch.func.vjp(pullback, *zeros)[1]
         return lambda v: transposed([v[i] for i in reached], create_graph=False)
 

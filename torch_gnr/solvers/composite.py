@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..curvatures.base import CurvatureAtPoint
 from ..metrics.base import MetricAtPoint
-from ..numerics import NotFinite
+from ..numerics import NotFinite, widest
 from ..penalties import CompositeTerm
 from .krylov import conjugate_gradients
 
@@ -47,7 +47,12 @@ class _Subproblem:
 
     def error(self) -> float:
         residual = self.slope + self.subgradient
-        return float((residual * self.scales.rsqrt()).double().norm())
+        return float(widest(residual * self.scales.rsqrt()).norm())
+
+    def rounding_error(self) -> float:
+        """The `error` that the last digits of x and of the gradient alone can cause."""
+        size = self.slope.abs() + self.lipschitz * self.scales * self.x.abs()
+        return torch.finfo(size.dtype).eps * float(widest(size * self.scales.rsqrt()).norm())
 
     def _bend(self, move: Tensor) -> tuple[Tensor, float]:
         image = self.operator(move)
@@ -146,8 +151,10 @@ class CompositeSystem:
     def solve(self, damping: float) -> Solution | None:
         try:
             problem = _Subproblem(self, damping)
-            goal = self._tolerance * problem.error()
-            (self._active_set if self.term.separable else self._fista)(problem, goal)
+            error, floor = problem.error(), problem.rounding_error()
+            if error > floor:
+                method = self._active_set if self.term.separable else self._fista
+                method(problem, max(self._tolerance * error, floor))
         except _Indefinite:
             return None
         return Solution(problem.y, problem.subgradient)
