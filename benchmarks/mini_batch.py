@@ -1,5 +1,6 @@
 """Races on mini-batches, against peers with the settings in `configs/peers/`."""
 
+import itertools
 import math
 import statistics
 from dataclasses import replace
@@ -57,7 +58,7 @@ def race(name: str, seeds: int) -> Result:
     plan, workload, (target, peers) = PLANS[name], WORKLOADS[name](), read_peers(name)
     settings = {peer: Setting(peer, p.batch, p.seconds, p.lr) for peer, p in peers.items()}
     reference = settings[plan.reference]
-    settings = {OURS: Setting(OURS, plan.our_batch, LONGER * reference.seconds), **settings}
+    settings = {OURS: Setting(OURS, plan.our_batch, 1.25 * reference.seconds), **settings}
     peaks = {
         peer: peak_megabytes(
             partial(train, replace(workload, test=_few(workload)), replace(s, seconds=0.7), 0)
@@ -66,21 +67,19 @@ def race(name: str, seeds: int) -> Result:
     }
 
     curves: dict[str, list[Curve]] = {peer: [] for peer in settings}
-    for seed in range(seeds):
-        for budget in (1, LONGER, LONGER**2):
-            setting = replace(reference, seconds=budget * reference.seconds)
-            curve = _run(workload, setting, seed, target, plan.near, whole=True)
-            if plan.target is None or time_to([curve], target) < math.inf:
+    for seed, (peer, setting) in itertools.product(range(seeds), settings.items()):
+        if seed and peer in OTHER_PEERS and reference.seconds > _LONG_SECONDS:
+            continue
+        # The reference gets a longer schedule if this seed needs one.
+        extends = peer == plan.reference and plan.target is not None
+        for budget in (1, LONGER, LONGER**2) if extends else (1,):
+            longer = replace(setting, seconds=budget * setting.seconds)
+            curve = _run(workload, longer, seed, target, plan.near, not seed or plan.target is None)
+            if time_to([curve], target) < math.inf:
                 break
-        curves[plan.reference].append(curve)
+        curves[peer].append(curve)
     if plan.target is None:
         target = statistics.median(curve[-1][1] for curve in curves[plan.reference])
-    for peer in (OURS, *OTHER_PEERS):
-        once = peer != OURS and reference.seconds > _LONG_SECONDS
-        for seed in range(1 if once else seeds):
-            curves[peer].append(
-                _run(workload, settings[peer], seed, target, plan.near, whole=not seed)
-            )
 
     result = Result(curves={name: curves}, targets={name: target})
     times = {peer: time_to(runs, target) for peer, runs in curves.items()}

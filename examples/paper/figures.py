@@ -34,6 +34,7 @@ def convergence(experiment: Experiment) -> Figure:
         gammas.set(xlabel="step", ylabel="γ")
     for panel in axes:
         panel.set(xscale="log", yscale="log")
+        panel.tick_params(which="minor", labelbottom=False, labelleft=False)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     return figure
 
@@ -47,7 +48,9 @@ def rosenbrock_plane(experiment: Experiment) -> Figure:
     plane.contour(a, b, ((1 - a) ** 2 + 100 * (b - a**2) ** 2).log(), 12, colors="0.8")
     for method in experiment.methods:
         path = torch.stack(run(objective, method, experiment).path)
-        plane.plot(*path.T, ".-", label=method.label, linewidth=0.8, markersize=4)
+        plane.plot(
+            *path.T, ".-", label=method.label, linewidth=0.8, markersize=4, zorder=2 + 1 / len(path)
+        )
     plane.set(title="Paths from (−2, 2)")
     plane.legend(fontsize="small")
 

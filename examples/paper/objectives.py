@@ -21,6 +21,10 @@ class Objective(NamedTuple):
     gram: Tensor | None = None
 
 
+def _uniform(size: int) -> Tensor:
+    return problems.uniform_data(size, 0, seed=1)[1]
+
+
 def _data(problem: settings.OnData) -> tuple[Tensor, Tensor]:
     if problem.data == "random":
         return problems.uniform_data(problem.rows or 1000, problem.columns, seed=0)
@@ -49,14 +53,18 @@ def _on_data(problem: settings.SoftMaximum | settings.PowerNorm | settings.Logis
 
     if problem.kind == "logistic":
         GradRegNewton([best.requires_grad_()]).minimize(lambda: loss(best), 60, progress=False)
-    return Objective(title, loss, torch.ones_like(best), loss(best).item(), problems.ridged_gram(a))
+    start = torch.ones_like(best)
+    if problem.data != "random":
+        # Every row of mushrooms has the same sum, which would make this start optimal.
+        start += _uniform(len(start))
+    return Objective(title, loss, start, loss(best).item(), problems.ridged_gram(a))
 
 
 def build(problem: settings.Problem) -> Objective:
     if isinstance(problem, settings.OnData):
         return _on_data(problem)
     if problem.kind == "chebyshev":
-        operator, start = problems.chebyshev, [-1.0] + [1.0] * (problem.dimension - 1)
+        operator, start = problems.chebyshev, ((_uniform(problem.dimension) + 1) / 2).tolist()
         title = f"Chebyshev, d = {problem.dimension}"
     else:
         operator, start, title = problems.rosenbrock, [-2.0, 2.0], "Rosenbrock"
