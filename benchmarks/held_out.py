@@ -9,7 +9,7 @@ from sklearn.datasets import make_friedman1
 from torch import Tensor, nn
 
 from .measuring import Result
-from .networks import Workload, classifier, language_model, stack
+from .networks import CharacterModel, Workload, classifier, language_model, stack
 from .training import OURS, Setting, train
 
 _SECONDS = 5.0
@@ -49,6 +49,7 @@ def held_out(seeds: int) -> Result:
         "1,024 wide, % wrong": (classifier(lambda: stack([784, 1024, 1024, 10], nn.ReLU)), 256),
         "BatchNorm CNN, % wrong": (classifier(_batch_norm), 128),
         "LSTM, nats a character": (language_model(_Recurrent), 32),
+        "transformer twice as wide, nats": (language_model(lambda: CharacterModel(128)), 8),
     }
     result = Result()
     for name, (workload, batch) in cases.items():

@@ -125,8 +125,11 @@ class Objective:
         dist.all_reduce(tensor, group=self.process_group)
         return tensor.div_(dist.get_world_size(self.process_group))
 
-    def start(self, x: Tensor) -> "Point":
-        """The first evaluation of a step, which checks the closures and sets what `.grad` gets."""
+    def start(self, x: Tensor, inspect: bool = True) -> "Point":
+        """The first evaluation of a step, which sets what `.grad` gets.
+
+        With `inspect`, it walks the graphs for closures that cannot work and for coarse dtypes.
+        """
         self.place(x)
         if self.returned is not None:
             self.returned = None
@@ -137,10 +140,11 @@ class Objective:
             recording = None  # Frees the previous graph before the next is built.
             first_node = next_node_number()
             returned, recording = self._call(part)
-            _check_graph(recording, first_node)
+            if inspect:
+                _check_graph(recording, first_node)
+                self.epsilon = max(self.epsilon, recording.epsilon)
             shown = (returned if isinstance(returned, Tensor) else recording.loss).detach()
             self.returned = _add(self.returned, shown)
-            self.epsilon = max(self.epsilon, recording.epsilon)
             loss = loss + widest(recording.loss.detach())
             gradients = _gradients(recording, self._trainable)
             totals = [_add(*pair) for pair in zip(totals, gradients, strict=True)]

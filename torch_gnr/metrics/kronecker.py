@@ -47,6 +47,7 @@ class KroneckerMetric(MetricAtPoint):
     ) -> None:
         super().__init__(name, like)
         self._blocks: list[tuple[Block, Side | None, Side]] = []
+        loose = like.new_ones(len(like))
         scale, taken = factors["scale"], list[range]()
         ridges = torch.where(scale > 0, ridge / scale, 0).expand(like.shape)
         for key in sorted(factors, key=lambda key: key.endswith("diagonal")):
@@ -55,19 +56,31 @@ class KroneckerMetric(MetricAtPoint):
                 continue
             block = Block.parse(label)
             spans = _spans(block)
-            if not any(a.start < b.stop and b.start < a.stop for a in spans for b in taken):
-                taken += spans
-                own = ridges[spans[0].start : spans[0].stop]
-                outputs = factors[f"{label}/outputs"] if kind == "inputs" else None
-                self._blocks.append((block, *_sides(factors[key], outputs, damping, own)))
-        self._complete = sum(map(len, taken)) == len(like)
+            if any(a.start < b.stop and b.start < a.stop for a in spans for b in taken):
+                continue
+            taken += spans
+            span = slice(spans[0].start, spans[0].stop)
+            if kind == "inputs":
+                sides = _sides(
+                    factors[key], factors[f"{label}/outputs"], damping, ridges[span].mean()
+                )
+                self._blocks.append((block, *sides))
+            else:  # It comes from one pass, and is noisy.
+                mean = max(damping.inputs, 0.1)
+                loose[span] = damped_side(factors[key], mean, ridge=ridges[span]).diagonal
+        covered = sum(len(span) for block, _, _ in self._blocks for span in _spans(block))
+        self._rest = None if covered == len(like) else Side(loose)
         in_order = [block.outputs == 1 and block.start == 0 for block, _, _ in self._blocks]
-        self._is_one_factor = self._complete and in_order == [True]
+        self._is_one_factor = self._rest is None and in_order == [True]
 
     def _apply(self, v: Tensor, method: str) -> Tensor:
         if self._is_one_factor:
             return getattr(self._blocks[0][2], method)(v, left=False)
-        result = v.new_empty(v.shape) if self._complete else v.clone()
+        result = (
+            v.new_empty(v.shape)
+            if self._rest is None
+            else getattr(self._rest, method)(v, left=False)
+        )
         for block, outputs, inputs in self._blocks:
             matrix = getattr(inputs, method)(read_block(block, v), left=False)
             if outputs is not None:
@@ -88,7 +101,7 @@ class KroneckerMetric(MetricAtPoint):
         return self._like.new_ones(1) if outputs is None else outputs.diagonal, dense
 
     def diagonal(self) -> Tensor:
-        result = super().diagonal()
+        result = super().diagonal() if self._rest is None else self._rest.diagonal.clone()
         for block, outputs, inputs in self._blocks:
             left = 1.0 if outputs is None else outputs.diagonal[:, None]
             write_block(block, left * inputs.diagonal[None], result)
@@ -96,19 +109,13 @@ class KroneckerMetric(MetricAtPoint):
 
 
 def _sides(
-    inputs: Tensor, outputs: Tensor | None, damping: Damping, ridge: Tensor
+    inputs: Tensor, outputs: Tensor, damping: Damping, ridge: Tensor
 ) -> tuple[Side | None, Side]:
-    if outputs is None:  # A plain diagonal. It comes from one pass, and is noisy.
-        return None, damped_side(inputs, max(damping.inputs, 0.1), ridge=ridge)
     left = damped_side(outputs, damping.outputs, rank=damping.rank)
     level = left.diagonal.mean()
     if len(outputs) == 1:
-        return None, damped_side(
-            inputs * level, damping.inputs, damping.own, ridge.mean(), damping.rank
-        )
-    return left, damped_side(
-        inputs, damping.inputs, damping.own, ridge.mean() / level, damping.rank
-    )
+        return None, damped_side(inputs * level, damping.inputs, damping.own, ridge, damping.rank)
+    return left, damped_side(inputs, damping.inputs, damping.own, ridge / level, damping.rank)
 
 
 def from_factors(

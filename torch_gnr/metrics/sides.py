@@ -39,7 +39,7 @@ class Side:
         return self._scaled(matrix, self.diagonal, left)
 
     def solve(self, matrix: Tensor, left: bool) -> Tensor:
-        return self._scaled(matrix, 1 / self.diagonal, left)
+        return matrix / (self.diagonal[:, None] if left else self.diagonal)
 
 
 class _Dense(Side):

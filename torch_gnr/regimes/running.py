@@ -9,11 +9,11 @@ from ..metrics.kronecker import from_factors
 from ..metrics.sides import Damping
 from .context import Context
 
-_DAMPING = Damping(inputs=1.0, outputs=1.0, own=1.0, rank=64)
+_DAMPING = Damping(inputs=1.5, outputs=1.0, own=1.0, rank=64)
 _LONGEST_INTERVAL = 32
-_MEASUREMENT_WEIGHT, _STEP_WEIGHT = 0.3, 0.05
-_CAP = 0.22
-_SETTLING_STEPS = 100
+# The bend falls fast at first. Following it slowly is a warm-up, without which attention saturates.
+_FACTOR_WEIGHT, _BEND_WEIGHT, _STEP_WEIGHT = 0.6, 0.3, 0.05
+_CAP, _SETTLING_STEPS = 0.22, 100
 
 
 def measurement_is_due(memory: Memory) -> bool:
@@ -46,9 +46,8 @@ class Running:
                 else frozenset()
             )
             how = Measurement(widest_factor(str(option)), 1, 2048, diagonal_slots=penalised)
-            weight = max(_MEASUREMENT_WEIGHT, 1 / (self.steps + 2))
             new = measure(context.start, how, memory.steps)
-            memory.running_factors = blend(memory.running_factors, new, weight)
+            memory.running_factors = blend(memory.running_factors, new, _FACTOR_WEIGHT)
         name, factors = "diagonal" if option == "diagonal" else "kronecker", memory.running_factors
         return context.cache.metric(
             factors, name, lambda: from_factors(name, factors, _DAMPING, 0.0, context.start.x)
@@ -66,7 +65,7 @@ class Running:
 
     def record_bend(self, bend: float) -> None:
         if math.isfinite(bend):
-            self._average("bend", abs(bend), _MEASUREMENT_WEIGHT)
+            self._average("bend", abs(bend), _BEND_WEIGHT)
 
     def cap(self, loss: float, grad_norm: float) -> float:
         """The γ at which ⟨Hd, d⟩ is a small share of the loss, whatever the scale of either."""

@@ -24,7 +24,7 @@ def begin(objective: Objective, options: Options, memory: Memory, cache: Cache) 
         x = term.project(x)
     untested, memory.untested = memory.untested, None
     try:
-        start = objective.start(x)
+        start = objective.start(x, inspect=untested is None)
     except NotFiniteAtStart:
         if untested is None:
             raise
