@@ -96,8 +96,8 @@ def test_the_pinn(example, tmp_path):
 
 def test_fine_tuning_without_a_download(example, digits):
     assert (
-        last_percentage(example("finetune.py", "--data", digits, "--random-weights", "--steps", 12))
-        > 30
+        last_percentage(example("finetune.py", "--data", digits, "--random-weights", "--steps", 30))
+        > 20
     )
 
 

@@ -42,11 +42,16 @@ def needs_products(options: Options, layout: Layout, memory: Memory) -> bool:
 
 
 class _Move(NamedTuple):
-    """A trial point, with the running means that hold if it is accepted."""
+    """A trial point, with the running means that hold if it is accepted.
+
+    `slope` is the change of the objective to first order.
+    """
 
     x: Tensor
-    velocity: Tensor | None = None
-    length: float = 0.0
+    step: Tensor
+    slope: float
+    velocity: Tensor | None
+    length: float
 
 
 class MiniBatchStep:
@@ -71,41 +76,35 @@ class MiniBatchStep:
                 self._system = Plan(context, self._curvature).system(self._metric, self._grad_norm)
 
     def take(self) -> Result:
-        context, start, values = self._context, self._start, self._running.values
-        first = values.get("gamma", context.options.gamma)
+        start, values = self._start, self._running.values
         if self._grad_norm == 0:
-            return self._result(start.x, start.loss, self._value, first, 0, Status.CONVERGED)
-        cap = self._running.cap(start.loss, self._grad_norm)
-        first, status = (
-            max(min(first, cap), min(cap / 2**_MAX_TRIALS, context.options.gamma)),
-            Status.STALLED,
-        )
-        for halvings in range(_MAX_TRIALS):
-            gamma = first / 2**halvings
-            if (move := self._move(gamma, rejected=halvings > 0)) is None:
+            gamma = values.get("gamma", self._context.options.gamma)
+            return self._result(start.x, start.loss, self._value, gamma, 0, Status.CONVERGED)
+        first = self._running.first_gamma(start.loss, self._grad_norm)
+        rounding = 8 * start.objective.epsilon * max(abs(self._value), values["size"])
+        status = Status.STALLED
+        for trials in range(1, _MAX_TRIALS + 1):
+            gamma = first / 2 ** (trials - 1)
+            if (move := self._move(gamma, rejected=trials > 1)) is None:
                 continue
-            step = move.x - start.x
-            slope = float(start.gradient @ step)
-            if not math.isfinite(slope):
-                continue
-            if not halvings and slope < 0 and self._is_trusted():
+            if trials == 1 and self._is_trusted():
                 self._keep(move, gamma)
-                context.memory.untested = step
-                estimate = self._value + values["gain"] * slope
+                self._context.memory.untested = move.step
+                estimate = self._value + values["gain"] * move.slope
                 return self._result(move.x, None, estimate, gamma, 1, Status.ACCEPTED)
             end = start.objective.at(move.x)
-            value = context.objective_at(end)
-            if -math.inf < value < self._value:
+            change = self._context.objective_at(end) - self._value
+            if -math.inf < change < 0:
                 self._keep(move, gamma)
-                values["passed"] = 0 if halvings else values.get("passed", 0) + 1
-                values["gain"] = min(1.0, (value - self._value) / slope) if slope < 0 else 0.0
-                return self._result(end.x, end.loss, value, gamma, halvings + 1, Status.ACCEPTED)
-            rounding = 8 * start.objective.epsilon * abs(self._value)
-            if max(abs(slope), abs(value - self._value)) <= rounding:
+                values["passed"] = values.get("passed", 0) + 1 if trials == 1 else 0
+                values["gain"] = change / min(move.slope, change)
+                value = self._context.objective_at(end)
+                return self._result(end.x, end.loss, value, gamma, trials, Status.ACCEPTED)
+            if abs(move.slope) <= rounding and abs(change) <= rounding:
                 status = Status.CONVERGED
                 break
         values["passed"] = 0
-        return self._result(start.x, start.loss, self._value, first, halvings + 1, status)
+        return self._result(start.x, start.loss, self._value, first, trials, status)
 
     def _is_trusted(self) -> bool:
         """Whether to save the forward pass that would test this step."""
@@ -120,13 +119,13 @@ class MiniBatchStep:
         self._running.values.update(gamma=_GROWTH * gamma, length=move.length)
 
     def _move(self, gamma: float, rejected: bool) -> _Move | None:
-        """Momentum can point uphill on this batch, so after a rejection it rests, and is halved."""
-        x, term, damping = self._start.x, self._context.term, self._grad_norm / gamma
+        """Momentum rests where it points uphill on this batch. A rejection also halves it."""
+        damping = self._grad_norm / gamma
         length = 1 / (self._running.bend + damping)
         try:
             if isinstance(self._system, CompositeSystem):
                 solution = self._system.solve(damping)
-                return solution and _Move(self._layout.rounded(solution.y))
+                return solution and self._to(solution.y, None, 0.0)
             direction = self._system.direction(damping) if self._system else self._natural * -length
         except NotFinite:
             self._system = None
@@ -138,13 +137,24 @@ class MiniBatchStep:
         if (earlier := self._context.memory.velocity) is not None:
             velocity.add_(earlier, alpha=kept)
         mean_length = weight * length + kept * self._running.values.get("length", 0.0)
-        rates, momentum = self._layout.per_entry("lr"), 0.0 if rejected else _MOMENTUM
-        moved = direction.add_(velocity, alpha=momentum).mul_(rates).add_(x)
-        if term is not None:
-            # ψ pulls as long as the gradients that the step is made of.
-            reach = rates * (length + momentum * mean_length)
-            moved = term.prox(moved, reach / self._metric.diagonal())
-        return _Move(self._layout.rounded(moved), velocity, mean_length)
+        rates, term = self._layout.per_entry("lr"), self._context.term
+        for momentum in (0.0,) if rejected else (_MOMENTUM, 0.0):
+            x = direction.add(velocity, alpha=momentum).mul_(rates).add_(self._start.x)
+            if term is not None:
+                # ψ pulls for as long as the gradients that the step is made of.
+                x = term.prox(
+                    x, rates * (length + momentum * mean_length) / self._metric.diagonal()
+                )
+            move = self._to(x, velocity, mean_length)
+            if move is None or move.slope < 0:
+                break
+        return move
+
+    def _to(self, x: Tensor, velocity: Tensor | None, length: float) -> _Move | None:
+        start, term, x = self._start, self._context.term, self._layout.rounded(x)
+        step = x - start.x
+        slope = float(start.gradient @ step) + (term.change(start.x, x) if term else 0.0)
+        return _Move(x, step, slope, velocity, length) if math.isfinite(slope) else None
 
     def _result(
         self, x: Tensor, loss: float | None, value: float, gamma: float, trials: int, status: Status

@@ -67,7 +67,12 @@ class Running:
         if math.isfinite(bend):
             self._average("bend", abs(bend), _BEND_WEIGHT)
 
-    def cap(self, loss: float, grad_norm: float) -> float:
+    def first_gamma(self, loss: float, grad_norm: float) -> float:
+        """Where the last step left γ, within the cap and not hopelessly far below it."""
+        cap, initial = self._cap(loss, grad_norm), self._context.options.gamma
+        return min(cap, max(self.values.get("gamma", initial), min(cap / 1000, initial)))
+
+    def _cap(self, loss: float, grad_norm: float) -> float:
         """The γ at which ⟨Hd, d⟩ is a small share of the loss, whatever the scale of either."""
         # A loss that passes through zero still has the size of its noise.
         noise = self._average("noise", abs(loss - self.values.get("loss", loss)), _STEP_WEIGHT)
