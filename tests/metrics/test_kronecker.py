@@ -43,6 +43,7 @@ def test_attention_gets_factors_and_a_wide_layer_a_diagonal():
     found = {
         (*Block.parse(name.split("/")[0])[1:3], name.split("/")[1], factor.ndim)
         for name, factor in factors.items()
+        if "density" not in name
     }
     assert found == {
         *((8, 200, "inputs", 1), (8, 200, "outputs", 2)),

@@ -74,6 +74,20 @@ def test_randomness_inside_a_full_batch_closure(kind):
     assert F.mse_loss(model.eval()(grid), torch.sin(3 * grid)) < 5e-3
 
 
+def test_an_equation_on_resampled_points_keeps_full_steps():
+    model, grid = mlp(1, 12, 12, 1), torch.linspace(0, 1, 50)[:, None]
+
+    def closure():
+        t = torch.rand(300, 1, requires_grad=True)
+        (slope,) = torch.autograd.grad(model(t).sum(), t, create_graph=True)
+        return (slope - 3 * torch.cos(3 * t)).square().mean() + model(grid[0]).square().sum()
+
+    assert not any(
+        report.stochastic for report in run(GradRegNewton(model.parameters()), closure, 30)
+    )
+    assert (model(grid) - torch.sin(3 * grid)).abs().max() < 1e-4
+
+
 @pytest.mark.parametrize("kind", ["absolute", "negative"])
 def test_losses_without_a_convex_head(kind):
     x, model = torch.randn(2000, 4), mlp(4, 24, 2)
@@ -100,13 +114,13 @@ def test_the_scale_of_the_loss_does_not_matter(float64, scale):
     torch.testing.assert_close(*ends)
 
 
-def test_it_settles_near_the_optimum_of_a_noisy_problem():
-    x, model = torch.randn(4000, 20) * torch.logspace(0, 1, 20), nn.Linear(20, 1)
-    y = x.sum(1, keepdim=True) / 10 + torch.randn(4000, 1)
+def test_it_settles_near_the_optimum_of_a_noisy_badly_scaled_problem():
+    x, model = torch.randn(4000, 20) * torch.logspace(-1, 2, 20), nn.Linear(20, 1)
+    y = (x / x.std(0)).sum(1, keepdim=True) + torch.randn(4000, 1)
     best = F.mse_loss(x @ torch.linalg.lstsq(x, y).solution, y)
     optimizer = GradRegNewton(model.parameters())
     train_on_batches(optimizer, lambda x, y: F.mse_loss(model(x), y), (x, y), 100, 600)
-    assert F.mse_loss(model(x), y) < 1.05 * best
+    assert F.mse_loss(model(x), y) < 1.02 * best
 
 
 def test_a_long_run_past_zero_loss_stays_there():
@@ -123,7 +137,7 @@ def test_state_is_the_factors_and_two_copies_of_the_parameters():
     vectors = sum(v.numel() for v in memory.values() if isinstance(v, torch.Tensor))
     assert vectors <= 2 * len(flat(model))
     factors = sum(v.numel() for v in memory["running_factors"].values())
-    assert factors == 1 + sum(n**2 for n in (7, 100, 101, 100, 101, 3))
+    assert factors == 1 + sum(n**2 for n in (7, 100, 101, 100, 101, 3)) + (7 + 101 + 101)
 
 
 def trusting_run():

@@ -32,6 +32,7 @@ class Capture(TorchFunctionMode):
         self.data_parallel: dict[nn.parallel.DistributedDataParallel, bool] = {}
         self._parameters, self._replay = parameters, replay
         self._published = 0
+        self.differentiates = False
 
     def __torch_function__(
         self, func: Any, types: Any, args: Arguments = (), kwargs: Keywords | None = None
@@ -59,6 +60,10 @@ class Capture(TorchFunctionMode):
             )
             for parameter, gradient in zip(self._parameters, gradients, strict=True):
                 parameter.grad = None if gradient is None else gradient.clone()
+        return func(*args, **kwargs)
+
+    def _notice_derivative(self, func: Any, args: Arguments, kwargs: Keywords) -> Any:
+        self.differentiates = True
         return func(*args, **kwargs)
 
     def _plain_recurrence(self, func: Any, args: Arguments, kwargs: Keywords) -> Any:
@@ -117,6 +122,7 @@ _HANDLERS: dict[Any, Callable[[Capture, Any, Arguments, Keywords], Any]] = {
     Tensor.backward: Capture._hold_backward,
     torch.autograd.backward: Capture._hold_backward,
     Tensor.grad.__get__: Capture._publish_gradient,  # type: ignore[union-attr]
+    torch.autograd.grad: Capture._notice_derivative,
     Tensor.mul: Capture._refuse_scaler,
     F.embedding: Capture._dense_embedding,
     F.batch_norm: Capture._track_statistics,

@@ -48,6 +48,7 @@ class Objective:
         self.decay: float | Tensor = 0.0
         self.epsilon = layout.epsilon
         self.returned: Tensor | None = None
+        self.differentiates = False  # Whether a closure calls `autograd.grad`.
         self._verdicts = verdicts
         self._trainable = layout.parameters + layout.resting
         self._replay = Replay(layout.device)
@@ -105,6 +106,7 @@ class Objective:
         torch.clear_autocast_cache()
         with self._casting(True):
             returned, loss = capture.run(self.closures[part])
+        self.differentiates |= capture.differentiates
         for module in capture.data_parallel:
             if module not in self._data_parallel:
                 self._data_parallel.append(module)

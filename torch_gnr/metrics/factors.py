@@ -2,8 +2,8 @@
 
 Factors are named "<block>/inputs", "<block>/outputs" or "<block>/diagonal", and are scaled so that
 ‖d‖ in their metric is about the root-mean-square change of the model's outputs. That scale, which
-is the only part that grows with the loss, is kept under "scale". A loss without convex heads
-is measured by its gradients in place of its Hessian.
+is the only part that grows with the loss, is kept under "scale". "<block>/density" is how often
+each input is not zero. A loss without convex heads is measured by its gradients.
 """
 
 from collections import defaultdict
@@ -173,6 +173,7 @@ class _Sums:
             exact = sum(part.to(rows).square().sum(0) for part in use.inputs().split(256))
             (moments.diagonal() if dense else moments)[: block.inputs].clamp_(min=exact)  # type: ignore[arg-type]
         self._add(f"{block}/inputs", moments)
+        self._add(f"{block}/density", rows.count_nonzero(0).to(rows) * (count / max(1, len(rows))))
 
     def _add_pass(
         self, terms: list[Term], uses: list[tuple[Block, Use]], loose: list[Slot], from_loss: bool
@@ -213,7 +214,7 @@ def measure(point: Point, how: Measurement, seed: int) -> Factors:
     factors, divisor = {"scale": scale}, scale.clamp(min=torch.finfo(scale.dtype).tiny)
     for name, value in sums.items():
         block, _, kind = name.partition("/")
-        if kind == "inputs":
+        if kind in ("inputs", "density"):
             factors[name] = value / sums[f"{block}/rows"].clamp(min=1)
         elif kind in ("outputs", "diagonal"):
             factors[name] = value / divisor

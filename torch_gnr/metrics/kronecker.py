@@ -61,10 +61,7 @@ class KroneckerMetric(MetricAtPoint):
             taken += spans
             span = slice(spans[0].start, spans[0].stop)
             if kind == "inputs":
-                sides = _sides(
-                    factors[key], factors[f"{label}/outputs"], damping, ridges[span].mean()
-                )
-                self._blocks.append((block, *sides))
+                self._blocks.append((block, *_sides(factors, label, damping, ridges[span].mean())))
             else:  # It comes from one pass, and is noisy.
                 mean = max(damping.inputs, 0.1)
                 loose[span] = damped_side(factors[key], mean, ridge=ridges[span]).diagonal
@@ -109,13 +106,15 @@ class KroneckerMetric(MetricAtPoint):
 
 
 def _sides(
-    inputs: Tensor, outputs: Tensor, damping: Damping, ridge: Tensor
+    factors: Factors, label: str, damping: Damping, ridge: Tensor
 ) -> tuple[Side | None, Side]:
-    left = damped_side(outputs, damping.outputs, rank=damping.rank)
-    level = left.diagonal.mean()
-    if len(outputs) == 1:
-        return None, damped_side(inputs * level, damping.inputs, damping.own, ridge, damping.rank)
-    return left, damped_side(inputs, damping.inputs, damping.own, ridge / level, damping.rank)
+    """A single output needs no side of its own: its factor is a number."""
+    inputs, density = factors[f"{label}/inputs"], factors.get(f"{label}/density")
+    left = damped_side(factors[f"{label}/outputs"], damping.outputs, rank=damping.rank)
+    level, single = left.diagonal.mean(), len(left.diagonal) == 1
+    inputs, ridge = (inputs * level, ridge) if single else (inputs, ridge / level)
+    right = damped_side(inputs, damping.inputs, damping.own, ridge, damping.rank, density)
+    return None if single else left, right
 
 
 def from_factors(

@@ -97,13 +97,18 @@ def damped_side(
     own: float = 0.0,
     ridge: Tensor | float = 0.0,
     rank: int | None = None,
+    density: Tensor | None = None,
 ) -> Side:
     """`factor` is a matrix or a diagonal. It gets multiples of its mean and own diagonal."""
     diagonal = factor if factor.ndim == 1 else factor.diagonal()
     level = diagonal.mean()
     # A layer that no signal reaches yet is treated as the last one.
     level = torch.where(level > torch.finfo(level.dtype).tiny ** 0.5, level, 1 / len(factor))
-    added = own * diagonal + mean * level + ridge
+    floor = level
+    if density is not None:
+        # An input that is small because it is rare needs the damping. One in small units does not.
+        floor = torch.where(density > 0.5, level.minimum(10 * diagonal), level)
+    added = own * diagonal + mean * floor + ridge
     added = torch.where(diagonal > 0, added, added.clamp(min=1e-2 * level))
     if factor.ndim == 1:
         return Side(diagonal + added)

@@ -116,6 +116,7 @@ class MiniBatchStep:
 
     def _keep(self, move: _Move, gamma: float) -> None:
         self._context.memory.velocity = move.velocity
+        self._running.record_step(self._value, -move.slope)
         self._running.values.update(gamma=_GROWTH * gamma, length=move.length)
 
     def _move(self, gamma: float, rejected: bool) -> _Move | None:

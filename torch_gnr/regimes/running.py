@@ -13,6 +13,7 @@ _DAMPING = Damping(inputs=1.5, outputs=1.0, own=1.0, rank=64)
 _LONGEST_INTERVAL = 32
 # The bend falls fast at first. Following it slowly is a warm-up, without which attention saturates.
 _FACTOR_WEIGHT, _BEND_WEIGHT, _STEP_WEIGHT = 0.6, 0.3, 0.05
+_SHORTEST_STRETCH, _LEAST_RESTRAINT = 25, 0.05
 _CAP, _SETTLING_STEPS = 0.22, 100
 
 
@@ -67,6 +68,22 @@ class Running:
         if math.isfinite(bend):
             self._average("bend", abs(bend), _BEND_WEIGHT)
 
+    def record_step(self, loss: float, gain: float) -> None:
+        """Lower the cap when steps gain far more on their own batches than the run does.
+
+        That gain measures the noise which the steps add. Stretches grow by half each time.
+        """
+        values = self.values
+        for name, value in (("count", 1), ("losses", loss), ("gains", gain)):
+            values[name] = values.get(name, 0) + value
+        if values["count"] < max(_SHORTEST_STRETCH, self.steps / 3):
+            return
+        count = values.pop("count")
+        loss, gain = values.pop("losses") / count, values.pop("gains") / count
+        progress, values["level"] = values.get("level", math.inf) - loss, loss
+        factor = 0.5 if progress < gain / 6 else 1.25 if progress > gain else 1.0
+        values["restraint"] = min(1.0, max(_LEAST_RESTRAINT, values.get("restraint", 1.0) * factor))
+
     def first_gamma(self, loss: float, grad_norm: float) -> float:
         """Where the last step left γ, within the cap and not hopelessly far below it."""
         cap, initial = self._cap(loss, grad_norm), self._context.options.gamma
@@ -83,4 +100,5 @@ class Running:
             return _CAP * self._context.options.gamma
         # With less curvature than this, the quadratic model would promise more than the loss.
         bend = max(self.bend, slope * (slope / (2 * size)))
-        return _CAP * math.sqrt(size / bend) / (1 + self.steps / _SETTLING_STEPS) ** 0.25
+        share = _CAP * self.values.get("restraint", 1.0)
+        return share * math.sqrt(size / bend) / (1 + self.steps / _SETTLING_STEPS) ** 0.25

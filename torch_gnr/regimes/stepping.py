@@ -7,14 +7,10 @@ from ..memory import Memory
 from ..options import Options
 from ..penalties import CompositeTerm, is_penalised
 from ..report import Status, StepReport
-from ..searches.auto import AutoSearch
+from . import detection
 from .context import Cache, Context, Result
 from .full_batch import FullBatchStep
 from .mini_batch import MiniBatchStep, needs_products
-from .planning import SMALL, Structure
-
-_WATCHED_STEPS = 8
-_SAME_LOSS = 2**-18
 
 
 def begin(objective: Objective, options: Options, memory: Memory, cache: Cache) -> Context:
@@ -40,17 +36,17 @@ def begin(objective: Objective, options: Options, memory: Memory, cache: Cache) 
 def take_step(objective: Objective, options: Options, memory: Memory, cache: Cache) -> StepReport:
     """Moves the parameters and updates `memory`, which is the caller's working copy."""
     # Fused attention is faster, but has no second derivative.
-    fused = _is_stochastic(options, memory) and not needs_products(
+    fused = detection.is_stochastic(options, memory) and not needs_products(
         options, objective.layout, memory
     )
     with objective.transaction(twice_differentiable=not fused):
         context = begin(objective, options, memory, cache)
         if memory.steps == 0:
             _check_repeatable(context.start, gradient_too=True)
-        _watch_for_change(context)
+        detection.watch_for_change(context)
         if objective.layout.paused:
             result = _stay(context)
-        elif fused or _is_stochastic(options, memory) or _may_be_a_batch(context):
+        elif fused or detection.is_a_mini_batch(context):
             memory.forget_objective()
             result = MiniBatchStep(context).take()
         else:
@@ -62,36 +58,6 @@ def take_step(objective: Objective, options: Options, memory: Memory, cache: Cac
         memory.steps, memory.loss = memory.steps + 1, result.loss
         objective.commit(result.x)
     return result.report
-
-
-def _is_stochastic(options: Options, memory: Memory) -> bool:
-    if not isinstance(options.search, AutoSearch):
-        return False
-    if options.stochastic is not None:
-        return options.stochastic
-    return memory.changes.bit_count() >= 2
-
-
-def _may_be_a_batch(context: Context) -> bool:
-    """One step cannot tell. Fitting a batch closely would do lasting harm; caution costs a step."""
-    options, start = context.options, context.start
-    if context.memory.steps or options.stochastic is not None or options.solver is not None:
-        return False
-    if not isinstance(options.search, AutoSearch) or len(start.x) <= SMALL:
-        return False
-    structure = Structure.of(start)
-    overdetermined = structure.affine and structure.outputs >= 10 * len(start.x)
-    return structure.has_layers and structure.has_samples and not overdetermined
-
-
-def _watch_for_change(context: Context) -> None:
-    """The last step ended by evaluating this very point, so a different loss is a new objective."""
-    memory, loss = context.memory, context.start.loss
-    if memory.loss is None or memory.loss == loss == 0:
-        return
-    tolerance = min(_SAME_LOSS, context.start.objective.epsilon**0.5)
-    context.changed = not math.isclose(memory.loss, loss, rel_tol=tolerance)
-    memory.changes = (2 * memory.changes + context.changed) % 2**_WATCHED_STEPS
 
 
 def _check_repeatable(start: Point, gradient_too: bool) -> None:
