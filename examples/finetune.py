@@ -37,4 +37,4 @@ for _ in tqdm(range(arguments.steps)):
 
 with torch.no_grad():
     correct = logits(test_images[:500]).argmax(1) == test_labels[:500]
-print(f"test accuracy {correct.float().mean():.1%}")
+print(f"last batch loss {optimizer.last_step.loss:.3f}, test accuracy {correct.float().mean():.1%}")

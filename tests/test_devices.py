@@ -1,5 +1,7 @@
 """What can be checked about GPUs without one."""
 
+import contextlib
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -25,10 +27,10 @@ def hostile_defaults():
 
     def enter():
         torch.set_default_dtype(torch.float16)
-        torch.set_default_device("meta")
+        stack.enter_context(torch.device("meta"))
 
-    yield enter
-    torch.set_default_device(None)
+    with contextlib.ExitStack() as stack:
+        yield enter
     torch.set_default_dtype(torch.float32)
 
 

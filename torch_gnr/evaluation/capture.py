@@ -17,6 +17,7 @@ Closure = Callable[[], Any]
 Arguments = tuple[Any, ...]
 Keywords = dict[str, Any]
 
+_BACKWARD_BYPASSES_MODES = torch.__version__ < "2.13"
 SCALER_MESSAGE = (
     "GradScaler (float16) cannot be used with GradRegNewton, which calls the closure several times "
     "a step. Use torch.autocast with dtype=torch.bfloat16 and no scaler, or float32."
@@ -45,7 +46,7 @@ class Capture(TorchFunctionMode):
 
     def _hold_backward(self, func: Any, args: Arguments, kwargs: Keywords) -> None:
         losses = args[0] if isinstance(args[0], list | tuple) else [args[0]]
-        weights = kwargs.get("gradient", kwargs.get("grad_tensors"))
+        weights = args[1] if args[1:] else kwargs.get("gradient", kwargs.get("grad_tensors"))
         weights = weights if isinstance(weights, list | tuple) else [weights] * len(losses)
         for loss, weight in zip(losses, weights, strict=True):
             loss = _checked(loss)
@@ -105,7 +106,10 @@ class Capture(TorchFunctionMode):
     def run(self, closure: Closure) -> tuple[Any, Tensor]:
         """What the closure returned, and the loss with its graph."""
         hook = nn.modules.module.register_module_forward_pre_hook(self._notice_module)
+        backward = torch.autograd.backward
         try:
+            if _BACKWARD_BYPASSES_MODES:
+                torch.autograd.backward = lambda *args, **kw: self._hold_backward(None, args, kw)
             with torch.enable_grad():
                 with self:
                     returned = closure()
@@ -114,6 +118,7 @@ class Capture(TorchFunctionMode):
                 return returned, loss.sum() if loss.ndim or loss.grad_fn is None else loss
         finally:
             hook.remove()
+            torch.autograd.backward = backward
             for module, synchronised in self.data_parallel.items():
                 module.require_backward_grad_sync = synchronised
 
