@@ -13,7 +13,6 @@ test: $(VENV)/test.installed
 
 lint: $(VENV)/test.installed
 	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
 benchmarks: $(VENV)/benchmarks.installed

@@ -5,6 +5,7 @@ import dataclasses
 import json
 import os
 import platform
+import sys
 import warnings
 from functools import partial
 from pathlib import Path
@@ -38,6 +39,7 @@ parser.add_argument("--seeds", type=int, default=3)
 parser.add_argument("--tune", action="store_true", help="search the peers' settings instead")
 parser.add_argument("--output", type=Path, default=Path("output/benchmarks"))
 arguments = parser.parse_args()
+sys.stdout.reconfigure(errors="replace")  # Not every console can print γ or μ.
 names = (
     list(PLANS if arguments.tune else BENCHMARKS) if "all" in arguments.names else arguments.names
 )

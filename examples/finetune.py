@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from support.mnist import add_data_arguments, load_mnist
 from torch import Tensor
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from torch_gnr import GradRegNewton
 

@@ -10,7 +10,7 @@ from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 from support.config import CONFIGS, Settings, read_config
 from support.mnist import add_data_arguments, load_mnist
 from support.plots import panels, save
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from torch_gnr import GradRegNewton
 

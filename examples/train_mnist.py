@@ -9,7 +9,7 @@ from support.mnist import add_data_arguments, load_mnist
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 from torchvision.transforms import Normalize
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from torch_gnr import GradRegNewton
 

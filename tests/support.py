@@ -41,6 +41,19 @@ def classification(*hidden, rows=60):
     return model, closure
 
 
+class Absolute:
+    """The L1 norm as a user's own penalty."""
+
+    def __init__(self, weight):
+        self.weight = weight
+
+    def value(self, x):
+        return self.weight * x.abs().sum()
+
+    def prox(self, x, step):
+        return F.softshrink(x, step * self.weight)
+
+
 def flat(parameters):
     parameters = parameters.parameters() if isinstance(parameters, nn.Module) else parameters
     return torch.cat([p.detach().reshape(-1) for p in parameters])

@@ -7,8 +7,7 @@ import torch
 from torch.nn.utils import vector_to_parameters
 
 from tests.resumable import FIXTURES, RELEASED, RUNS, Run
-from tests.solvers.test_composite import Absolute
-from tests.support import assert_identical, classification, flat, nothing_changes, run
+from tests.support import Absolute, assert_identical, classification, flat, nothing_changes, run
 from torch_gnr import GradRegNewton
 
 

@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from . import checkpoint, frameworks
 from .evaluation.capture import SCALER_MESSAGE, Closure, NoLoss

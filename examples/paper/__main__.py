@@ -1,6 +1,7 @@
 """Run experiments of the paper from files like those in configs/experiments/."""
 
 import argparse
+import sys
 from pathlib import Path
 
 from examples.support.config import read_config
@@ -13,6 +14,7 @@ parser = argparse.ArgumentParser("python -m examples.paper", description=__doc__
 parser.add_argument("configs", type=Path, nargs="+")
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the figures")
 arguments = parser.parse_args()
+sys.stdout.reconfigure(errors="replace")  # Not every console can print γ or μ.
 
 for path, experiment in [(path, read_config(path, Experiment)) for path in arguments.configs]:
     try:

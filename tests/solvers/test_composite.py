@@ -7,24 +7,13 @@ import torch.nn.functional as F
 from scipy.optimize import lsq_linear, nnls
 from sklearn.linear_model import Lasso, LogisticRegression
 
-from tests.support import blobs, flat, mlp, train_on_batches
+from tests.support import Absolute, blobs, flat, mlp, train_on_batches
 from torch_gnr import ConjugateGradients, GradRegNewton, losses
 
 pytestmark = pytest.mark.usefixtures("float64")
 each_solver = pytest.mark.parametrize(
     "options", [{}, {"solver": "cg"}, {"solver": "direct", "search": "function"}], ids=str
 )
-
-
-class Absolute:
-    def __init__(self, weight):
-        self.weight = weight
-
-    def value(self, x):
-        return self.weight * x.abs().sum()
-
-    def prox(self, x, step):
-        return F.softshrink(x, step * self.weight)
 
 
 def regression(columns=20):

@@ -53,12 +53,12 @@ class Use:
         """Rows × inputs; for a lookup, the index of each row."""
         name = operation(self.node)
         if name == "Embedding":
-            return self.node._saved_indices.reshape(-1)  # type: ignore[no-any-return]
+            return self.node._saved_indices.reshape(-1)
         if name == "Convolution":
             return _patches(self.node, self.node._saved_input.detach())
         if name == "Mm" and self.position == 0:
-            return self.node._saved_mat2.detach().T  # type: ignore[no-any-return]
-        return (self.node._saved_mat1 if name == "Addmm" else self.node._saved_self).detach()  # type: ignore[no-any-return]
+            return self.node._saved_mat2.detach().T
+        return (self.node._saved_mat1 if name == "Addmm" else self.node._saved_self).detach()
 
     def some_inputs(self, count: int, noise: Noise) -> Tensor:
         """About `count` rows of `inputs`, without unfolding all of a convolution's."""
@@ -85,7 +85,7 @@ class Use:
 
     @property
     def row_count(self) -> int:
-        return math.prod(metadata(self.edge).shape) // self.widths[0]  # type: ignore[no-any-return]
+        return math.prod(metadata(self.edge).shape) // self.widths[0]
 
     @property
     def widths(self) -> tuple[int, int]:

@@ -30,7 +30,7 @@ class _Site:
     dtype: torch.dtype
 
     def saved(self, name: str, node: Node = None) -> Tensor:
-        return getattr(node or self.node, f"_saved_{name}").detach().to(self.dtype)  # type: ignore[no-any-return]
+        return getattr(node or self.node, f"_saved_{name}").detach().to(self.dtype)
 
     def outputs(self, name: str = "self", node: Node = None) -> Outputs:
         return Outputs(operand(node or self.node), self.saved(name, node))
@@ -201,7 +201,7 @@ def recognise(edge: GradientEdge, weight: Tensor, tape: Tape, dtype: torch.dtype
     site = _Site(node, weight.to(dtype), tape, dtype)
     if weight.ndim == 0 and _DECLARED in node.metadata:  # type: ignore[operator]
         z, declared = node.metadata[_DECLARED]  # type: ignore[index]
-        return declared(site.of_tensor(z), site.weight) if weight >= 0 else None  # type: ignore[no-any-return]
+        return declared(site.of_tensor(z), site.weight) if weight >= 0 else None
     rule = _RULES.get(operation(node))
     if rule is None or not (
         rule in _ALLOW_A_LIVE_SECOND_OPERAND or tape.live_operands(node) == [0]

@@ -32,7 +32,7 @@ class Recording:
         """`build(self)`, computed once. The result must not refer back to the recording."""
         if build not in self._derived:
             self._derived[build] = build(self)
-        return self._derived[build]  # type: ignore[no-any-return]
+        return self._derived[build]
 
     def verdict(self, question: str, probe: Callable[[], T]) -> T:
         """A probe runs once for all graphs of the same operations."""
@@ -41,7 +41,7 @@ class Recording:
             if len(self._verdicts) >= _MOST_VERDICTS:
                 self._verdicts.clear()
             self._verdicts[key] = probe()
-        return self._verdicts[key]  # type: ignore[no-any-return]
+        return self._verdicts[key]
 
     @functools.cached_property
     def tape(self) -> Tape:

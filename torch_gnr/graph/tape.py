@@ -39,7 +39,7 @@ def metadata(edge: GradientEdge) -> Any:
 
 
 def next_node_number() -> int:
-    return torch.autograd._get_sequence_nr()  # type: ignore[attr-defined, no-any-return]
+    return torch.autograd._get_sequence_nr()  # type: ignore[attr-defined]
 
 
 class Tape:

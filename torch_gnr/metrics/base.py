@@ -41,14 +41,14 @@ class MetricAtPoint:
     @functools.cached_property
     def factor(self) -> Tensor:
         """L with B = LLᵀ."""
-        return torch.linalg.cholesky_ex(widest(self.matrix))[0]  # type: ignore[no-any-return]
+        return torch.linalg.cholesky_ex(widest(self.matrix))[0]
 
     def whiten(self, v: Tensor, transposed: bool = False) -> Tensor:
         """L⁻¹v or L⁻ᵀv, in the widest dtype."""
         factor = self.factor if transposed else self.factor.T
         rows = widest(v).reshape(-1, self._size)
         solved = torch.linalg.solve_triangular(factor, rows, upper=not transposed, left=False)
-        return solved.reshape(v.shape)  # type: ignore[no-any-return]
+        return solved.reshape(v.shape)
 
 
 class DiagonalMetric(MetricAtPoint):

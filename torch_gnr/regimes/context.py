@@ -29,7 +29,7 @@ class Cache:
         if self._metric is None or self._metric[0] is not source or self._metric[1] != key:
             self._metric = None
             self._metric = (source, key, build())
-        return self._metric[2]  # type: ignore[no-any-return]
+        return self._metric[2]
 
 
 @dataclass

@@ -81,7 +81,7 @@ class _Factorised:
             return None
         half = torch.linalg.solve_triangular(self._factor, widest(vector)[:, None], upper=False)
         solved = torch.linalg.solve_triangular(self._factor.T, half, upper=True)
-        return solved[:, 0].to(vector.dtype)  # type: ignore[no-any-return]
+        return solved[:, 0].to(vector.dtype)
 
 
 class Primal(System):
