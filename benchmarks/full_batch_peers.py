@@ -88,7 +88,8 @@ def scikit_learn(fit: Fit, look: Look, solver: str) -> None:
 def pytorch_minimize(fit: Fit, look: Look) -> None:
     images, labels = fit.data
 
-    def loss(matrix: Tensor) -> Tensor:
+    def loss(x: Tensor) -> Tensor:
+        matrix = x.view(10, -1)
         logits = F.linear(images, matrix[:, :-1], matrix[:, -1]).double()
         return (
             F.cross_entropy(logits, labels) + fit.weight_decay / 2 * matrix.double().square().sum()
@@ -98,7 +99,7 @@ def pytorch_minimize(fit: Fit, look: Look) -> None:
         _place(fit, matrix.view(10, -1))
         look()
 
-    torchmin.minimize(loss, torch.zeros(10, 785), "newton-cg", tol=1e-12, callback=watch)
+    torchmin.minimize(loss, torch.zeros(7850), "newton-cg", tol=1e-12, callback=watch)
 
 
 def levenberg_marquardt(fit: Fit, look: Look) -> None:

@@ -43,9 +43,8 @@ def _run(
     def next_look(seconds: float, error: float) -> float | None:
         if error <= target and not whole:
             return None
-        return max(
-            setting.seconds / 25, seconds * (1.05 if target < error < near * target else 1.2)
-        )
+        growth = 1.05 if target < error < near * target else 1.25
+        return max(min(setting.seconds / 8, 2), seconds * growth)
 
     return train(workload, setting, seed, next_look)
 
@@ -58,7 +57,8 @@ def race(name: str, seeds: int) -> Result:
     plan, workload, (target, peers) = PLANS[name], WORKLOADS[name](), read_peers(name)
     settings = {peer: Setting(peer, p.batch, p.seconds, p.lr) for peer, p in peers.items()}
     reference = settings[plan.reference]
-    settings = {OURS: Setting(OURS, plan.our_batch, 1.25 * reference.seconds), **settings}
+    stretch = 1.2 if reference.seconds > _LONG_SECONDS else LONGER**2
+    settings = {OURS: Setting(OURS, plan.our_batch, stretch * reference.seconds), **settings}
     peaks = {
         peer: peak_megabytes(
             partial(train, replace(workload, test=_few(workload)), replace(s, seconds=0.7), 0)
