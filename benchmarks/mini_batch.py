@@ -16,7 +16,7 @@ from .networks import WORKLOADS, Workload
 from .training import OURS, Setting, train
 from .tuning import LONGER, OTHER_PEERS, PEERS, PLANS
 
-_LONG_SECONDS = 20
+_SHORT_SECONDS, _LONG_SECONDS = 5, 20
 
 
 class _Peer(Settings):
@@ -68,7 +68,7 @@ def race(name: str, seeds: int) -> Result:
 
     curves: dict[str, list[Curve]] = {peer: [] for peer in settings}
     for seed, (peer, setting) in itertools.product(range(seeds), settings.items()):
-        if seed and peer in OTHER_PEERS and reference.seconds > _LONG_SECONDS:
+        if seed and peer in OTHER_PEERS and reference.seconds > _SHORT_SECONDS:
             continue
         # The reference gets a longer schedule if this seed needs one.
         extends = peer == plan.reference and plan.target is not None
