@@ -24,22 +24,21 @@ def _race(
     target: float,
     limit: float,
 ) -> None:
-    def curve(runner: Runner, seed: int, seconds: float) -> Curve:
-        fit = make(seed)
+    def curve(runner: Runner, fit: fits.Fit, seconds: float) -> Curve:
         return timed_curve(partial(runner, fit), fit.error, target, seconds)
 
     runners, curves = {"ours": peers.ours, **rivals}, result.curves.setdefault(title, {})
     # These short runs also keep one-time imports out of the timed ones.
     peaks = {
         name: peak_megabytes(
-            partial(curve, runner, 0, 3 if name == "ours" else 1), "scikit" in name
+            partial(curve, runner, make(0), 3 if name == "ours" else 1), "scikit" in name
         )
         for name, runner in runners.items()
     }
     for seed in range(seeds):
         for name, runner in runners.items():
             if not (seed and target and name != "ours" and time_to(curves[name], target) > limit):
-                curves.setdefault(name, []).append(curve(runner, seed, limit))
+                curves.setdefault(name, []).append(curve(runner, make(seed), limit))
     for name, runs in curves.items():
         row = {"problem": title, "optimizer": name}
         if target:
@@ -64,7 +63,8 @@ def softmax(seeds: int) -> Result:
 
 
 def logsumexp(seeds: int) -> Result:
-    result, rivals = Result(), {"the paper's configuration": peers.paper, **_LBFGS}
+    scaled = {name: partial(runner, scale=1e6) for name, runner in _LBFGS.items()}
+    result, rivals = Result(), {"the paper's configuration": peers.paper, **scaled}
     for mu in (1.0, 0.1):
         _race(result, f"μ = {mu:g}", partial(fits.logsumexp, mu=mu), rivals, seeds, 1e-8, 15)
     return result

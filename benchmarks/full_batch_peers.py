@@ -99,7 +99,9 @@ def pytorch_minimize(fit: Fit, look: Look) -> None:
         _place(fit, matrix.view(10, -1))
         look()
 
-    torchmin.minimize(loss, torch.zeros(7850), "newton-cg", tol=1e-12, options={"cg_max_iter": 50}, callback=watch)
+    torchmin.minimize(
+        loss, torch.zeros(7850), "newton-cg", tol=1e-12, options={"cg_max_iter": 50}, callback=watch
+    )
 
 
 def levenberg_marquardt(fit: Fit, look: Look) -> None:
