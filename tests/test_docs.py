@@ -16,7 +16,7 @@ def code_of(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
-@pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.stem)
 def test_the_code_runs_and_its_assertions_hold(monkeypatch, tmp_path, page):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("DDE_BACKEND", "pytorch")

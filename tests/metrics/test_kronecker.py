@@ -4,7 +4,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from tests.support import columns, dense_gauss_newton, functional, point_of
-from torch_gnr.metrics.factors import Block, Measurement, measure
+from torch_gnr.metrics.factors import Block, Measurement, balanced, measure
 from torch_gnr.metrics.kronecker import KroneckerMetric
 from torch_gnr.metrics.sides import Damping, damped_side
 
@@ -43,13 +43,38 @@ def test_attention_gets_factors_and_a_wide_layer_a_diagonal():
     found = {
         (*Block.parse(name.split("/")[0])[1:3], name.split("/")[1], factor.ndim)
         for name, factor in factors.items()
-        if "density" not in name
+        if not name.endswith(("density", "learned"))
     }
     assert found == {
         *((8, 200, "inputs", 1), (8, 200, "outputs", 2)),
         *((24, 8, "inputs", 2), (24, 8, "outputs", 2), (8, 8, "inputs", 2), (8, 8, "outputs", 2)),
         *((1, 8, "diagonal", 1), (200, 8, "inputs", 2), (200, 8, "outputs", 1)),
     }
+
+
+def chain(first, second, x):
+    """Factors of x ↦ second·first·x under a sum of squares."""
+    model = nn.Sequential(nn.Linear(1, 1, bias=False), nn.Linear(1, 1, bias=False))
+    nn.init.constant_(model[0].weight, first), nn.init.constant_(model[1].weight, second)
+    with point_of(model.parameters(), lambda: (model(x) - 1).square().sum()) as point:
+        return measure(point, EXACT, 0)
+
+
+def multiples(factors):
+    new = balanced(factors, 0.5)
+    return [float(new[name] / factors[name]) for name in sorted(factors) if "outputs" in name]
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e3])
+def test_balancing_ignores_the_units_of_the_data(unit):
+    factors = chain(8 / unit, 2.0, torch.full((5, 1), unit))
+    assert [float(factors[name]) for name in sorted(factors) if "learned" in name] == [0, 1]
+    # The sensitivities are as 2² to 8², so their geometric mean is 4 and 1/4 times each.
+    assert multiples(factors) == pytest.approx([2, 0.5])
+
+
+def test_a_layer_without_signal_does_not_upset_the_balance():
+    assert multiples(chain(8.0, 0.0, torch.ones(5, 1)))[1] == pytest.approx(1)
 
 
 @pytest.mark.parametrize("left", [True, False])

@@ -130,6 +130,15 @@ def test_a_long_run_past_zero_loss_stays_there():
     assert flat(model).abs().max() < 100
 
 
+def test_a_batch_of_outliers_gets_a_shorter_step():
+    _, optimizer, loss, (x, y) = classifier(32)
+    train_on_batches(optimizer, loss, (x, y), 100, 60)
+    usual = optimizer.last_step
+    optimizer.step(lambda: loss(x[:1].expand(100, -1), (y[:1].expand(100) + 1) % 3))
+    assert optimizer.last_step.trials == 1
+    assert optimizer.last_step.gamma < usual.gamma / 2
+
+
 def test_state_is_the_factors_and_two_copies_of_the_parameters():
     model, optimizer, loss, data = classifier(100, 100)
     train_on_batches(optimizer, loss, data, 100, 30)
@@ -137,7 +146,7 @@ def test_state_is_the_factors_and_two_copies_of_the_parameters():
     vectors = sum(v.numel() for v in memory.values() if isinstance(v, torch.Tensor))
     assert vectors <= 2 * len(flat(model))
     factors = sum(v.numel() for v in memory["running_factors"].values())
-    assert factors == 1 + sum(n**2 for n in (7, 100, 101, 100, 101, 3)) + (7 + 101 + 101)
+    assert factors == 1 + sum(n**2 for n in (7, 100, 101, 100, 101, 3)) + (7 + 101 + 101) + 3
 
 
 def trusting_run():

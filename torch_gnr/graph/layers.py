@@ -49,6 +49,13 @@ class Use:
     def is_lookup(self) -> bool:
         return operation(self.node) == "Embedding"
 
+    @property
+    def reads_data(self) -> bool:
+        """Whether its inputs are constants, and not features that other layers learn."""
+        name = operation(self.node)
+        second = name == "Addmm" or (name == "Mm" and self.position == 0)
+        return self.is_lookup or self.node.next_functions[second][0] is None
+
     def inputs(self) -> Tensor:
         """Rows × inputs; for a lookup, the index of each row."""
         name = operation(self.node)

@@ -3,7 +3,8 @@
 Factors are named "<block>/inputs", "<block>/outputs" or "<block>/diagonal", and are scaled so that
 ‖d‖ in their metric is about the root-mean-square change of the model's outputs. That scale, which
 is the only part that grows with the loss, is kept under "scale". "<block>/density" is how often
-each input is not zero. A loss without convex heads is measured by its gradients.
+each input is not zero, and "<block>/learned" is 1 if other layers make the inputs, and 0 for data.
+A loss without convex heads is measured by its gradients.
 """
 
 from collections import defaultdict
@@ -22,6 +23,7 @@ from ..graph.recording import Recording
 from ..graph.terms import Term
 from ..layout import Slot
 from ..numerics import Noise, gram
+from .sides import diagonal_of
 
 Factors = dict[str, Tensor]
 WIDEST_FACTOR = 2048
@@ -164,6 +166,7 @@ class _Sums:
             seen = self._zero.new_zeros(block.inputs).index_add_(0, use.inputs().long(), ones)
             self._add(f"{block}/inputs", seen)
             return
+        self._add(f"{block}/learned", 0 if use.reads_data else count)
         dense = self._is_dense(use, block.inputs)
         rows = use.some_inputs(max(self._how.rows, 4 * block.inputs), self._noise).to(self._zero)
         if block.bias >= 0:
@@ -214,11 +217,34 @@ def measure(point: Point, how: Measurement, seed: int) -> Factors:
     factors, divisor = {"scale": scale}, scale.clamp(min=torch.finfo(scale.dtype).tiny)
     for name, value in sums.items():
         block, _, kind = name.partition("/")
-        if kind in ("inputs", "density"):
+        if kind in ("inputs", "density", "learned"):
             factors[name] = value / sums[f"{block}/rows"].clamp(min=1)
         elif kind in ("outputs", "diagonal"):
             factors[name] = value / divisor
     return factors
+
+
+def balanced(factors: Factors, power: float) -> Factors:
+    """Each layer's part of B, divided by this power of its sensitivity relative to the others'.
+
+    The sensitivity is the squared change of the outputs that weights of PyTorch's initial size
+    would make. Data counts as standardised, so that its units do not matter.
+    """
+    logarithms = {}
+    for name, outputs in factors.items():
+        block, _, kind = name.partition("/")
+        if kind == "outputs":
+            variance: Tensor | float = 1.0
+            if (learned := factors.get(f"{block}/learned")) is not None:
+                level = diagonal_of(factors[f"{block}/inputs"]).mean()
+                variance = torch.where(learned > 0.5, level, 1.0) / 3
+            logarithms[name] = (variance * diagonal_of(outputs).sum()).log()
+    if len(logarithms) < 2:
+        return factors
+    # A layer that no signal reaches has no say.
+    logs = torch.stack(list(logarithms.values())).nan_to_num(torch.nan, torch.nan, torch.nan)
+    multiples = (power * (logs.nanmean() - logs)).nan_to_num().exp()
+    return factors | {n: m * factors[n] for n, m in zip(logarithms, multiples, strict=True)}
 
 
 def blend(running: Factors, new: Factors, weight: float) -> Factors:

@@ -16,6 +16,7 @@ class Damping:
         inputs: An input factor gets this multiple of its mean diagonal.
         outputs: The same for an output factor.
         own: An input factor also gets this multiple of its own diagonal.
+        learned: The share of `inputs` and `own` for a layer whose inputs are not data.
         rank: A factor over five times as wide keeps only this many directions, and a diagonal.
             Heavy damping has flattened the others anyway.
     """
@@ -23,7 +24,12 @@ class Damping:
     inputs: float
     outputs: float
     own: float = 0.0
+    learned: float = 1.0
     rank: int | None = None
+
+
+def diagonal_of(factor: Tensor) -> Tensor:
+    return factor if factor.ndim == 1 else factor.diagonal()
 
 
 class Side:
@@ -98,9 +104,10 @@ def damped_side(
     ridge: Tensor | float = 0.0,
     rank: int | None = None,
     density: Tensor | None = None,
+    share: Tensor | float = 1.0,
 ) -> Side:
-    """`factor` is a matrix or a diagonal. It gets multiples of its mean and own diagonal."""
-    diagonal = factor if factor.ndim == 1 else factor.diagonal()
+    """A matrix or a diagonal, plus `share` of the multiples of its mean and own diagonal."""
+    diagonal = diagonal_of(factor)
     level = diagonal.mean()
     # A layer that no signal reaches yet is treated as the last one.
     level = torch.where(level > torch.finfo(level.dtype).tiny ** 0.5, level, 1 / len(factor))
@@ -108,7 +115,7 @@ def damped_side(
     if density is not None:
         # An input that is small because it is rare needs the damping. One in small units does not.
         floor = torch.where(density > 0.5, level.minimum(10 * diagonal), level)
-    added = own * diagonal + mean * floor + ridge
+    added = share * (own * diagonal + mean * floor) + ridge
     added = torch.where(diagonal > 0, added, added.clamp(min=1e-2 * level))
     if factor.ndim == 1:
         return Side(diagonal + added)

@@ -139,7 +139,7 @@ class MiniBatchStep:
             velocity.add_(earlier, alpha=kept)
         mean_length = weight * length + kept * self._running.values.get("length", 0.0)
         rates, term = self._layout.per_entry("lr"), self._context.term
-        for momentum in (0.0,) if rejected else (_MOMENTUM, 0.0):
+        for momentum in (0.0,) if rejected else (_MOMENTUM * (1 - weight), 0.0):
             x = direction.add(velocity, alpha=momentum).mul_(rates).add_(self._start.x)
             if term is not None:
                 # ψ pulls for as long as the gradients that the step is made of.

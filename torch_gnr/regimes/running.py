@@ -4,14 +4,16 @@ import math
 
 from ..memory import Memory
 from ..metrics.base import MetricAtPoint
-from ..metrics.factors import Measurement, blend, measure, widest_factor
+from ..metrics.factors import Measurement, balanced, blend, measure, widest_factor
 from ..metrics.kronecker import from_factors
 from ..metrics.sides import Damping
 from .context import Context
 
-_DAMPING = Damping(inputs=1.5, outputs=1.0, own=1.0, rank=64)
-_LONGEST_INTERVAL = 32
-# The bend falls fast at first. Following it slowly is a warm-up, without which attention saturates.
+_DAMPING = Damping(inputs=1.5, outputs=0.6, own=1.0, learned=0.25, rank=64)
+# Without this, layers of little curvature grow without bound, and attention saturates.
+_BALANCE = 1 / 3
+_LONGEST_INTERVAL = 64
+# The bend falls fast at first. Following it slowly is a warm-up.
 _FACTOR_WEIGHT, _BEND_WEIGHT, _STEP_WEIGHT = 0.6, 0.3, 0.05
 _SHORTEST_STRETCH, _LEAST_RESTRAINT = 25, 0.05
 _CAP, _SETTLING_STEPS = 0.22, 100
@@ -51,7 +53,9 @@ class Running:
             memory.running_factors = blend(memory.running_factors, new, _FACTOR_WEIGHT)
         name, factors = "diagonal" if option == "diagonal" else "kronecker", memory.running_factors
         return context.cache.metric(
-            factors, name, lambda: from_factors(name, factors, _DAMPING, 0.0, context.start.x)
+            factors,
+            name,
+            lambda: from_factors(name, balanced(factors, _BALANCE), _DAMPING, 0.0, context.start.x),
         )
 
     def _average(self, name: str, value: float, weight: float) -> float:
@@ -100,5 +104,6 @@ class Running:
             return _CAP * self._context.options.gamma
         # With less curvature than this, the quadratic model would promise more than the loss.
         bend = max(self.bend, slope * (slope / (2 * size)))
-        share = _CAP * self.values.get("restraint", 1.0)
+        # A batch with an unusually long gradient also has unusual curvature along it.
+        share = _CAP * self.values.get("restraint", 1.0) * min(1.0, slope / grad_norm)
         return share * math.sqrt(size / bend) / (1 + self.steps / _SETTLING_STEPS) ** 0.25
