@@ -70,8 +70,8 @@ def race(name: str, seeds: int) -> Result:
     for seed, (peer, setting) in itertools.product(range(seeds), settings.items()):
         if seed and peer in OTHER_PEERS and reference.seconds > _SHORT_SECONDS:
             continue
-        # The reference gets a longer schedule if this seed needs one.
-        extends = peer == plan.reference and plan.target is not None
+        # A peer gets a longer schedule if this seed or this machine needs one.
+        extends = peer != OURS and plan.target is not None
         for budget in (1, LONGER, LONGER**2) if extends else (1,):
             longer = replace(setting, seconds=budget * setting.seconds)
             curve = _run(workload, longer, seed, target, plan.near, not seed or plan.target is None)
