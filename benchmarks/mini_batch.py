@@ -72,8 +72,9 @@ def race(name: str, seeds: int) -> Result:
             continue
         # A peer gets a longer schedule if this seed or this machine needs one.
         extends = peer != OURS and plan.target is not None
-        for budget in (1, LONGER, LONGER**2) if extends else (1,):
-            longer = replace(setting, seconds=budget * setting.seconds)
+        rungs = 3 if peer in OTHER_PEERS else 5
+        for rung in range(rungs if extends else 1):
+            longer = replace(setting, seconds=LONGER**rung * setting.seconds)
             curve = _run(workload, longer, seed, target, plan.near, not seed or plan.target is None)
             if time_to([curve], target) < math.inf:
                 break
@@ -87,7 +88,9 @@ def race(name: str, seeds: int) -> Result:
         times[plan.reference] = reference.seconds
     for peer, setting in settings.items():
         row = {"optimizer": peer, "lr": "" if peer == OURS else setting.lr, "batch": setting.batch}
-        row |= {"seconds": times[peer], "÷ Adam": times[peer] / times[plan.reference]}
+        both_arrive = max(times[peer], times[plan.reference]) < math.inf
+        ratio = times[peer] / times[plan.reference] if both_arrive else math.nan
+        row |= {"seconds": times[peer], "÷ Adam": ratio}
         seconds, error = curves[peer][0][-1]
         row |= {"final error": f"{error:.4g} at {seconds:.1f} s"}
         if peer != OURS:
