@@ -58,7 +58,7 @@ def softmax(seeds: int) -> Result:
         "scikit-learn lbfgs": partial(peers.scikit_learn, solver="lbfgs"),
         "pytorch-minimize newton-cg": peers.pytorch_minimize,
     }
-    _race(result := Result(), "softmax", fits.softmax, rivals, seeds, 1e-6, 15)
+    _race(result := Result(), "softmax", fits.softmax, rivals, seeds, 1e-6, 30)
     return result
 
 
