@@ -85,7 +85,7 @@ def scaling(seeds: int) -> Result:
     for name, (make, rows) in _MODELS.items():
         sizes = (rows // 10, rows) if name == "linear" else (rows // 4, rows * 10 // 4)
         result.rows += [_step_row(name, make, size) for size in sizes]
-    result.rows.append(_step_row("narrow MLP", lambda: stack([784, 32, 32, 10], nn.ReLU), 3000))
+    result.rows.append(_step_row("narrow MLP", lambda: stack([784, 32, 32, 10], nn.ReLU), 15_000))
     return result
 
 
