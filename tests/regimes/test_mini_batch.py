@@ -130,6 +130,16 @@ def test_a_long_run_past_zero_loss_stays_there():
     assert flat(model).abs().max() < 100
 
 
+def test_hidden_units_that_start_tiny_get_no_huge_weights():
+    data, model = blobs(512), mlp(6, 16, 3)
+    with torch.no_grad():
+        model[0].weight[:8] *= 1e-5
+        model[0].bias[:8] = 0
+    optimizer = GradRegNewton(model.parameters(), stochastic=True)
+    train_on_batches(optimizer, lambda x, y: F.cross_entropy(model(x), y), data, 32, 40)
+    assert model[2].weight.abs().max() < 5
+
+
 def test_a_batch_of_outliers_gets_a_shorter_step():
     _, optimizer, loss, (x, y) = classifier(32)
     train_on_batches(optimizer, loss, (x, y), 100, 60)

@@ -113,8 +113,11 @@ def _sides(
     left = damped_side(factors[f"{label}/outputs"], damping.outputs, rank=damping.rank)
     level, single = left.diagonal.mean(), len(left.diagonal) == 1
     inputs, ridge = (inputs * level, ridge) if single else (inputs, ridge / level)
-    share = 1 + (damping.learned - 1) * factors.get(f"{label}/learned", 0.0)
-    right = damped_side(inputs, damping.inputs, damping.own, ridge, damping.rank, density, share)
+    learned = factors.get(f"{label}/learned", 0.0)
+    share, least = 1 + (damping.learned - 1) * learned, damping.learned_floor * learned
+    right = damped_side(
+        inputs, damping.inputs, damping.own, ridge, damping.rank, density, share, least
+    )
     return None if single else left, right
 
 

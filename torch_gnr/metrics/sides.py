@@ -17,6 +17,8 @@ class Damping:
         outputs: The same for an output factor.
         own: An input factor also gets this multiple of its own diagonal.
         learned: The share of `inputs` and `own` for a layer whose inputs are not data.
+        learned_floor: Each input of such a layer gets at least this share of `inputs`. A small one
+            would otherwise get a huge weight, and the next step can make it large.
         rank: A factor over five times as wide keeps only this many directions, and a diagonal.
             Heavy damping has flattened the others anyway.
     """
@@ -25,6 +27,7 @@ class Damping:
     outputs: float
     own: float = 0.0
     learned: float = 1.0
+    learned_floor: float = 0.0
     rank: int | None = None
 
 
@@ -105,6 +108,7 @@ def damped_side(
     rank: int | None = None,
     density: Tensor | None = None,
     share: Tensor | float = 1.0,
+    least: Tensor | float = 0.0,
 ) -> Side:
     """A matrix or a diagonal, plus `share` of the multiples of its mean and own diagonal."""
     diagonal = diagonal_of(factor)
@@ -114,7 +118,7 @@ def damped_side(
     floor = level
     if density is not None:
         # An input that is small because it is rare needs the damping. One in small units does not.
-        floor = torch.where(density > 0.5, level.minimum(10 * diagonal), level)
+        floor = torch.where(density > 0.5, (10 * diagonal).clamp(least * level, level), level)
     added = share * (own * diagonal + mean * floor) + ridge
     added = torch.where(diagonal > 0, added, added.clamp(min=1e-2 * level))
     if factor.ndim == 1:

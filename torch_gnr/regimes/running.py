@@ -9,7 +9,7 @@ from ..metrics.kronecker import from_factors
 from ..metrics.sides import Damping
 from .context import Context
 
-_DAMPING = Damping(inputs=1.5, outputs=0.6, own=1.0, learned=0.25, rank=64)
+_DAMPING = Damping(inputs=1.5, outputs=0.6, own=1.0, learned=0.25, learned_floor=0.01, rank=64)
 # Without this, layers of little curvature grow without bound, and attention saturates.
 _BALANCE = 1 / 3
 _LONGEST_INTERVAL = 64
