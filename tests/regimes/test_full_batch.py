@@ -66,3 +66,12 @@ def test_a_tall_fit_on_sampled_rows():
     y = torch.sin(4 * x) + torch.exp(-((20 * x) ** 2))
     reports = run(GradRegNewton(model.parameters()), lambda: F.mse_loss(model(x), y), 80)
     assert reports[-1].loss_after < 1e-6
+
+
+def test_the_preconditioner_follows_a_linear_model_that_separates_its_rows():
+    (x, y), model = blobs(400, 200, 10), torch.nn.Linear(200, 10)
+    x *= torch.logspace(-2, 1, 200)
+    optimizer = GradRegNewton(model.parameters(), weight_decay=1e-4)
+    reports = run(optimizer, lambda: F.cross_entropy(model(x), y), 14)
+    assert reports[-1].grad_norm < 1e-3 * reports[0].grad_norm
+    assert sum(report.products for report in reports) < 550  # The first B would need over 700.

@@ -30,7 +30,7 @@ _DIRECT_BYTES, _DIRECT_FLOPS, _DIRECT_GRAPH_ENTRIES = 2**30, 2e11, 3e8
 _GRAM_ROWS_PER_PARAMETER = 6
 _LARGEST_BASIS = 200
 _LOOSEST, _TIGHTEST = 0.3, 0.03
-_STEPS_PER_MEASUREMENT = 4
+_STEPS_PER_MEASUREMENT, _SLOW_PRODUCTS = 4, 15
 # The inputs of a linear model never change, so its input factor can be trusted almost fully.
 _LINEAR_DAMPING, _NETWORK_DAMPING = Damping(1e-12, outputs=1.0, own=1e-2), Damping(1e-2, 1e-2)
 
@@ -133,7 +133,9 @@ class Plan:
         context, memory, affine = self._context, self._context.memory, self._structure.affine
         x = context.start.x
         memory.factors_age += 1
-        due = memory.factors_age >= min(memory.steps, _STEPS_PER_MEASUREMENT) and not affine
+        # A linear model's curvature moves only with the loss, which matters once CG is slow.
+        may_be_stale = not affine or memory.products > _SLOW_PRODUCTS
+        due = may_be_stale and memory.factors_age >= min(memory.steps, _STEPS_PER_MEASUREMENT)
         if due or context.changed or not memory.factors:
             widest = widest_factor(name if name == "diagonal" else str(self._options.metric))
             how = Measurement(widest, exact_columns=10, rows=4096, bound_diagonal=affine)
