@@ -1,5 +1,7 @@
 """The defaults on problems with known answers."""
 
+from unittest.mock import Mock
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -9,6 +11,7 @@ from benchmarks import nist_problems
 from benchmarks.systems import SYSTEMS
 from tests.support import blobs, mlp, run
 from torch_gnr import GradRegNewton
+from torch_gnr.regimes import planning
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -75,3 +78,12 @@ def test_the_preconditioner_follows_a_linear_model_that_separates_its_rows():
     reports = run(optimizer, lambda: F.cross_entropy(model(x), y), 14)
     assert reports[-1].grad_norm < 1e-3 * reports[0].grad_norm
     assert sum(report.products for report in reports) < 550  # The first B would need over 700.
+
+
+def test_the_papers_search_keeps_one_metric_for_a_linear_model(monkeypatch):
+    (x, y), model = blobs(400, 200, 10), torch.nn.Linear(200, 10)
+    monkeypatch.setattr(planning, "measure", measure := Mock(wraps=planning.measure))
+    optimizer = GradRegNewton(model.parameters(), weight_decay=1e-4, search="function", solver="cg")
+    reports = run(optimizer, lambda: F.cross_entropy(model(x), y), 10)
+    assert reports[-2].products > 15
+    assert measure.call_count == 1

@@ -134,7 +134,9 @@ class Plan:
         x = context.start.x
         memory.factors_age += 1
         # A linear model's curvature moves only with the loss, which matters once CG is slow.
-        may_be_stale = not affine or memory.products > _SLOW_PRODUCTS
+        # The paper's searches keep its B all the same, since their rates need a fixed one.
+        slow = isinstance(self._options.search, AutoSearch) and memory.products > _SLOW_PRODUCTS
+        may_be_stale = not affine or slow
         due = may_be_stale and memory.factors_age >= min(memory.steps, _STEPS_PER_MEASUREMENT)
         if due or context.changed or not memory.factors:
             widest = widest_factor(name if name == "diagonal" else str(self._options.metric))
