@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from examples.support.problems import ridged_gram
 from torch_gnr import GradRegNewton, losses
-from torch_gnr.curvatures.choice import curvature_at
 from torch_gnr.evaluation.objective import Objective
 from torch_gnr.layout import Layout
+from torch_gnr.policy import curvature_at
 
 from .measuring import Result, median_seconds, peak_megabytes
 from .networks import convolutional_network, digits, stack

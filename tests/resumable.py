@@ -8,7 +8,7 @@ from torch import nn
 
 from tests.support import blobs, flat, mlp, train_on_batches
 from torch_gnr import GradRegNewton
-from torch_gnr.checkpoint import FORMAT_VERSION
+from torch_gnr.checkpoint.format import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parent / "checkpoints"
 # name: (hidden widths, batch, options)

@@ -7,13 +7,10 @@ from torch import Tensor
 from .evaluation.capture import Closure
 from .evaluation.objective import Objective, as_closures
 from .layout import Layout
-from .memory import Memory
 from .options import parse_options
 from .protocols import Curvature, Metric
-from .regimes.context import Cache
-from .regimes.full_batch import FullBatchStep
-from .regimes.stepping import begin
 from .searches.smoothness import SmoothnessSearch, estimate
+from .steppers.full_batch import FullBatchStep, FullBatchStepper
 
 
 def estimate_gamma(
@@ -31,8 +28,8 @@ def estimate_gamma(
     """
     options = parse_options(curvature, metric, "auto", SmoothnessSearch(directions=directions))
     group = dict(params=list(params), lr=1.0, weight_decay=0.0, l1=0.0, bounds=None, penalty=None)
-    cache = Cache()
-    objective = Objective(as_closures(closure), Layout([group]), None, cache.verdicts)
+    objective = Objective(as_closures(closure), Layout([group]), None, {})
     with objective.transaction():
-        step = FullBatchStep(begin(objective, options, Memory(), cache))
+        start = objective.start(objective.origin)
+        step = FullBatchStep(FullBatchStepper(options), start, None, False, 0)
         return estimate(step.model(), 1.0, directions) if step.grad_norm > 0 else float("inf")

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .graph.internals import is_sharded
+
 Group = dict[str, Any]
 
 
@@ -26,10 +28,19 @@ def real_size(tensor: Tensor) -> int:
     return tensor.numel() * (2 if tensor.is_complex() else 1)
 
 
+def signature(groups: Sequence[Group]) -> list[object]:
+    """Equal for as long as what was built from these groups still holds."""
+    return [
+        (id(group), id(p), p.requires_grad, p.shape, p.dtype, p.device, bool(group["lr"] == 0))
+        for group in groups
+        for p in group["params"]
+    ]
+
+
 class Layout:
     """Flattens in logical order, complex entries as pairs, in float32 or wider.
 
-    Parameters of a group with `lr=0` are `resting`: they get a gradient and do not move.
+    Parameters of a group with `lr=0` are `held`: they get a gradient and do not move.
     """
 
     def __init__(self, groups: Sequence[Group]) -> None:
@@ -37,24 +48,30 @@ class Layout:
         self.everything = [p for p, _ in pairs]
         self.paused = not any(p.requires_grad and group["lr"] > 0 for p, group in pairs)
         self.slots: list[Slot] = []
-        self.resting: list[Tensor] = []
+        self.held: list[Tensor] = []
         self.size = 0
         for index, (parameter, group) in enumerate(pairs):
             if not parameter.requires_grad or parameter.numel() == 0:
                 continue
             if group["lr"] == 0 and not self.paused:
-                self.resting.append(parameter)
+                self.held.append(parameter)
                 continue
             span = slice(self.size, self.size + real_size(parameter))
             self.slots.append(Slot(parameter, group, index, span))
             self.size = span.stop
         self.parameters = [slot.parameter for slot in self.slots]
         _check(self.parameters)
+        self.moving = [[slot.index, slot.span.stop - slot.span.start] for slot in self.slots]
+        self.groups = list({id(slot.group): slot.group for slot in self.slots}.values())
+        self._all_groups, self._signature = list(groups), signature(groups)
         self.device = self.parameters[0].device
         dtypes = {p.dtype.to_real() for p in self.parameters}
         self.dtype = functools.reduce(torch.promote_types, dtypes, torch.float32)
         self.epsilon = max(torch.finfo(dtype).eps for dtype in dtypes)
         self._rounds = dtypes != {self.dtype}
+
+    def fits(self, groups: Sequence[Group]) -> bool:
+        return signature(groups) == self._signature
 
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=self.dtype, device=self.device)
@@ -114,7 +131,7 @@ def _check(parameters: list[Tensor]) -> None:
             "No parameter of this optimizer requires a gradient. Call requires_grad_() on those "
             "that should be trained."
         )
-    if any(hasattr(p, "device_mesh") or hasattr(p, "_is_flat_param") for p in parameters):
+    if any(map(is_sharded, parameters)):
         raise ValueError(
             "Sharded parameters (FSDP, DTensor) are not supported: the step needs whole layers. "
             "Use DistributedDataParallel."

@@ -1,6 +1,7 @@
 """The `torch.optim` contract."""
 
 import dataclasses
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,15 +11,13 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from tqdm import tqdm
 
-from . import checkpoint, frameworks
+from . import frameworks
+from .checkpoint import format as checkpoint
+from .engine import Engine
 from .evaluation.capture import SCALER_MESSAGE, Closure, NoLoss
-from .evaluation.objective import Objective, as_closures
-from .layout import Layout
-from .memory import Memory
+from .evaluation.objective import as_closures
 from .options import ConfiguredSearch, Solver, check_group, check_group_numbers, parse_options
 from .protocols import Curvature, Metric, Penalty
-from .regimes.context import Cache
-from .regimes.stepping import take_step
 from .report import Status, StepReport
 from .validation import check_count, check_range
 
@@ -84,7 +83,7 @@ class GradRegNewton(torch.optim.Optimizer):
         defaults = dict(lr=lr, weight_decay=weight_decay, l1=l1, bounds=bounds, penalty=penalty)
         check_group_numbers(defaults)
         super().__init__(params, {**defaults, "lr": frameworks.starting_rate(lr)})
-        self._cache = Cache()
+        self._engine = Engine(self._options)
         self.last_step = self.stop_reason = None
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -110,18 +109,17 @@ class GradRegNewton(torch.optim.Optimizer):
         frameworks.check_accumulation(closure)
         for group in self.param_groups:
             check_group_numbers(group)
-        layout, options = Layout(self.param_groups), self._options
-        state: dict[Any, Any] = self.state
-        memory = Memory.resume(state.get(checkpoint.MEMORY) or {"gamma": options.gamma}, layout)
-        objective = Objective(closures, layout, options.process_group, self._cache.verdicts)
+        if not self.state and self._engine.state.steps:
+            self._engine = Engine(self._options)  # Emptying `state` starts afresh, as in Adam.
         try:
-            report = take_step(objective, options, memory, self._cache)
+            self.last_step, returned = self._engine.step(self.param_groups, closures)
         except NoLoss:
             if frameworks.lightning_trainer(closure) is None:
                 raise
             return None  # Lightning's way to skip a batch.
-        state[checkpoint.MEMORY], self.last_step = memory.to_dict(), report
-        return objective.returned
+        if not self.state:
+            self.state.update(checkpoint.entries(self._engine, self.param_groups))
+        return returned
 
     def minimize(
         self,
@@ -163,23 +161,48 @@ class GradRegNewton(torch.optim.Optimizer):
         return reports
 
     def state_dict(self) -> dict[str, Any]:
-        """Groups, memory and a format version. The options of the constructor are not included."""
-        return checkpoint.exported(super().state_dict())
+        """Groups, state and a format version. The options of the constructor are not included."""
+        live = self.state
+        self.state = defaultdict(dict, checkpoint.entries(self._engine, self.param_groups))
+        hook = self.register_state_dict_post_hook(lambda _, d: checkpoint.finished(d), prepend=True)
+        try:
+            return super().state_dict()
+        finally:
+            hook.remove()
+            self.state = live
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        checkpoint.check_loadable(state_dict, self.param_groups)
-        pairs = zip(state_dict["param_groups"], self.param_groups, strict=False)
-        penalties = [saved["penalty"] and group["penalty"] for saved, group in pairs]
-        super().load_state_dict({**state_dict, "state": checkpoint.detached(state_dict["state"])})
-        for group, penalty in zip(self.param_groups, penalties, strict=True):
-            group["penalty"] = penalty
+        """Reads every released format. One that does not fit is refused, and changes nothing."""
+        engines, penalties = [], []
+
+        def check(_: object, saved: dict[str, Any]) -> dict[str, Any]:
+            engine, groups = checkpoint.loaded(saved, self.param_groups, self._options)
+            engines.append(engine)
+            penalties.extend(group["penalty"] for group in self.param_groups)
+            return {"state": {}, "param_groups": groups}
+
+        def adopt(_: object) -> None:
+            for group, penalty in zip(self.param_groups, penalties, strict=True):
+                group["penalty"] = group["penalty"] and penalty
+            (self._engine,) = engines
+            self.state.update(checkpoint.entries(self._engine, self.param_groups))
+
+        # As hooks, these run after the user's pre-hooks and before the user's post-hooks.
+        with (
+            self.register_load_state_dict_pre_hook(check),
+            self.register_load_state_dict_post_hook(adopt, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
         # A process group cannot be pickled. That of a DDP model is found again at the next step.
         options = dataclasses.replace(self._options, process_group=None)
         own = {"_options": options, "last_step": self.last_step, "stop_reason": self.stop_reason}
-        return {**super().__getstate__(), **own}
+        state = defaultdict(dict, checkpoint.entries(self._engine, self.param_groups))
+        return {**super().__getstate__(), **own, "state": state}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._cache = Cache()
+        if "_options" in state:  # `load_state_dict` calls this too.
+            saved = {**state, "format_version": 1} if "memory" in self.state else state
+            self._engine, _ = checkpoint.loaded(saved, self.param_groups, self._options)

@@ -40,12 +40,13 @@ _SEARCHES: dict[str, Callable[[], Search]] = {
 
 @dataclass(frozen=True)
 class Options:
-    """A `solver` of None is chosen at each step."""
+    """A `solver` of None is chosen at each step. `follows_paper` is true of any named search."""
 
     curvature: str | Curvature
     metric: str | Tensor | Metric
     solver: Solver | None
     search: Search
+    follows_paper: bool
     gamma: float
     stochastic: bool | None
     process_group: "dist.ProcessGroup | None"
@@ -93,6 +94,7 @@ def parse_options(
         metric,
         _SOLVERS[solver] if isinstance(solver, str) else solver,
         _SEARCHES[search]() if isinstance(search, str) else search,
+        search != "auto",
         float(gamma),
         stochastic,
         process_group,

@@ -7,12 +7,18 @@ import torch
 from torch import Tensor
 
 from .curvatures.base import checked_vector
+from .evaluation.objective import Point
 from .layout import Group, Layout
 from .numerics import widest
 
 
 def is_penalised(group: Group) -> bool:
     return group["l1"] > 0 or group["bounds"] is not None or group["penalty"] is not None
+
+
+def objective_at(point: Point, term: "CompositeTerm | None") -> float:
+    """With weight decay and penalties."""
+    return point.value + (term.value(point.x) if term else 0.0)
 
 
 class CompositeTerm:

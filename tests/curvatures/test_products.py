@@ -10,8 +10,8 @@ from torch.autograd.functional import hessian, jacobian
 
 from tests.support import columns, dense_gauss_newton, functional, mlp, point_of
 from torch_gnr import GradRegNewton, losses
-from torch_gnr.curvatures.choice import curvature_at
 from torch_gnr.graph import convolutions
+from torch_gnr.policy import curvature_at
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -132,8 +132,9 @@ def test_no_graph_is_left_behind(options):
     model, closure = classification(8)
     optimizer = GradRegNewton(model.parameters(), **options)
     returned = [optimizer.step(closure) for _ in range(3)]
-    pending = [*returned, *(p.grad for p in model.parameters()), optimizer.state["memory"]]
+    pending = [*returned, *(p.grad for p in model.parameters()), optimizer.state_dict()]
     while pending:
         item = pending.pop()
         pending += item.values() if isinstance(item, dict) else []
+        pending += item if isinstance(item, list | tuple) else []
         assert not getattr(item, "requires_grad", False)

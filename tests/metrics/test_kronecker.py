@@ -4,7 +4,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from tests.support import columns, dense_gauss_newton, functional, point_of
-from torch_gnr.metrics.factors import Block, Measurement, balanced, measure
+from torch_gnr.metrics.factors import Measurement, balanced, measure
 from torch_gnr.metrics.kronecker import KroneckerMetric
 from torch_gnr.metrics.sides import Damping, damped_side
 
@@ -23,8 +23,8 @@ def test_one_layer_under_squares_has_exactly_kronecker_curvature(kind):
     wanted = dense_gauss_newton(outputs, lambda z: z.square().mean(), at)
     with point_of(model.parameters(), lambda: model(x).square().mean()) as point:
         factors = measure(point, EXACT, 0)
-    metric = KroneckerMetric("kronecker", factors, Damping(0, 0), 0.0, at)
-    torch.testing.assert_close(factors["scale"] * metric.matrix, wanted)
+    metric = KroneckerMetric("kronecker", factors, Damping(0, 0), at)
+    torch.testing.assert_close(factors.scale * metric.matrix, wanted)
     torch.testing.assert_close(columns(metric.solve, at), metric.matrix.inverse())
     torch.testing.assert_close(metric.diagonal(), metric.matrix.diagonal())
 
@@ -39,11 +39,14 @@ def test_attention_gets_factors_and_a_wide_layer_a_diagonal():
 
     with point_of(nn.ModuleList([table, attention, norm, head]).parameters(), closure) as point:
         factors = measure(point, EXACT, 0)
-    del factors["scale"]
     found = {
-        (*Block.parse(name.split("/")[0])[1:3], name.split("/")[1], factor.ndim)
-        for name, factor in factors.items()
-        if not name.endswith(("density", "learned"))
+        (*part.block[1:3], kind, factor.ndim)
+        for part in factors.blocks
+        for kind, factor in (
+            [("diagonal", part.inputs)]
+            if part.outputs is None
+            else [("inputs", part.inputs), ("outputs", part.outputs)]
+        )
     }
     assert found == {
         *((8, 200, "inputs", 1), (8, 200, "outputs", 2)),
@@ -62,13 +65,13 @@ def chain(first, second, x):
 
 def multiples(factors):
     new = balanced(factors, 0.5)
-    return [float(new[name] / factors[name]) for name in sorted(factors) if "outputs" in name]
+    return [float(a.outputs / b.outputs) for a, b in zip(new.blocks, factors.blocks, strict=True)]
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e3])
 def test_balancing_ignores_the_units_of_the_data(unit):
     factors = chain(8 / unit, 2.0, torch.full((5, 1), unit))
-    assert [float(factors[name]) for name in sorted(factors) if "learned" in name] == [0, 1]
+    assert [float(part.learned) for part in factors.blocks] == [0, 1]
     # The sensitivities are as 2² to 8², so their geometric mean is 4 and 1/4 times each.
     assert multiples(factors) == pytest.approx([2, 0.5])
 

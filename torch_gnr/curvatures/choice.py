@@ -1,6 +1,4 @@
-"""From the `curvature` option to H at a point."""
-
-import warnings
+"""From a curvature's name to H at a point."""
 
 from ..evaluation.objective import Point
 from ..protocols import Curvature
@@ -9,14 +7,18 @@ from .recorded import RecordedCurvature
 from .selections import SELECTIONS, power, refusal
 
 CURVATURES = ("auto", *SELECTIONS, "rank_one_fisher", "zero")
-
-_NO_SECOND_DERIVATIVE = (
+NO_SECOND_DERIVATIVE = (
     "An operation in the closure has a missing or wrong second derivative (a custom "
     "autograd.Function, a gradient hook, EmbeddingBag, CTC)"
 )
 
 
-def curvature_at(point: Point, option: str | Curvature) -> CurvatureAtPoint:
+def recorded_curvature(point: Point, name: str) -> RecordedCurvature:
+    return RecordedCurvature(name, SELECTIONS[name][0], point)
+
+
+def named_curvature(point: Point, option: str | Curvature) -> CurvatureAtPoint:
+    """Refuses one that this loss cannot give."""
     if not isinstance(option, str):
         return UserCurvature(option, point)
     if option == "zero":
@@ -25,23 +27,12 @@ def curvature_at(point: Point, option: str | Curvature) -> CurvatureAtPoint:
         # The loss is c‖u‖ᵖ/p, and its curvature along g is (p − 2)·ggᵀ/(c‖u‖ᵖ).
         p = max(point.each(power))
         return RankOne(option, point, (p - 2) / (p * point.loss) if point.loss > 0 else 0.0)
-    name = "gauss_newton" if option == "auto" else option
-    select, needs = SELECTIONS[name]
-    curvature = RecordedCurvature(name, select, point)
+    curvature, needs = recorded_curvature(point, option), SELECTIONS[option][1]
     if needs is not None and not curvature.recognised:
-        if option != "auto":
-            raise refusal(name, needs)
-        curvature.name = "hessian"
-    if curvature.has_products:
-        return curvature
-    if option != "auto":
+        raise refusal(option, needs)
+    if not curvature.has_products:
         raise ValueError(
-            f"{_NO_SECOND_DERIVATIVE}, which curvature={name!r} needs. Write its backward with "
-            "differentiable operations, or use curvature='zero'."
+            f"{NO_SECOND_DERIVATIVE}, which curvature={option!r} needs. Write its backward with "
+            "differentiable operations, or use curvature='auto'."
         )
-    warnings.warn(
-        f"{_NO_SECOND_DERIVATIVE}, so the slower curvature='zero' is used. Write its backward "
-        "with differentiable operations to get Newton steps.",
-        stacklevel=1,
-    )
-    return RankOne("zero", point, 0.0)
+    return curvature

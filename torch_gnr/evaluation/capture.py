@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
+from ..graph.internals import unfused_recurrence
 from .replay import Replay
 
 Closure = Callable[[], Any]
@@ -68,16 +69,8 @@ class Capture(TorchFunctionMode):
         return func(*args, **kwargs)
 
     def _plain_recurrence(self, func: Any, args: Arguments, kwargs: Keywords) -> Any:
-        """cuDNN's kernel has no second derivative, and oneDNN's hides the layers."""
-        backends = (torch.backends.cudnn, torch.backends.mkldnn)
-        enabled = [backend.enabled for backend in backends]
-        try:
-            torch._C._set_cudnn_enabled(False)
-            torch._C._set_mkldnn_enabled(False)
+        with unfused_recurrence():
             return func(*args, **kwargs)
-        finally:
-            torch._C._set_cudnn_enabled(enabled[0])
-            torch._C._set_mkldnn_enabled(enabled[1])
 
     def _dense_embedding(self, func: Any, args: Arguments, kwargs: Keywords) -> Any:
         return func(*args, **{**kwargs, "sparse": False})
@@ -94,8 +87,7 @@ class Capture(TorchFunctionMode):
         return func(*args, **kwargs)
 
     def _notice_module(self, module: nn.Module, args: Arguments) -> None:
-        if module._buffers:
-            self._replay.track_module(module)
+        self._replay.track_module(module)
         if isinstance(module, nn.parallel.DistributedDataParallel):
             # As under `no_sync()`: its reducer must not wait for a backward pass.
             self.data_parallel.setdefault(module, module.require_backward_grad_sync)

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..graph.recording import Recording, Verdicts
+from ..graph.recording import ProbeResults, Recording
 from ..graph.tape import next_node_number
 from ..layout import Layout
 from ..numerics import is_zero, widest
@@ -42,15 +42,15 @@ class Objective:
         closures: Sequence[Closure],
         layout: Layout,
         process_group: "dist.ProcessGroup | None",
-        verdicts: Verdicts,
+        probe_results: ProbeResults,
     ) -> None:
         self.closures, self.layout, self.process_group = closures, layout, process_group
         self.decay: float | Tensor = 0.0
         self.epsilon = layout.epsilon
         self.returned: Tensor | None = None
         self.differentiates = False  # Whether a closure calls `autograd.grad`.
-        self._verdicts = verdicts
-        self._trainable = layout.parameters + layout.resting
+        self._probe_results = probe_results
+        self._trainable = layout.parameters + layout.held
         self._replay = Replay(layout.device)
         self._data_parallel: list[Any] = []
         self._gradients: list[Tensor | None] = []
@@ -111,7 +111,7 @@ class Objective:
             if module not in self._data_parallel:
                 self._data_parallel.append(module)
             self.process_group = self.process_group or module.process_group
-        return returned, Recording(loss, self.layout, part, self._verdicts)
+        return returned, Recording(loss, self.layout, part, self._probe_results)
 
     def each(self, x: Tensor, function: Callable[[Recording], T]) -> Iterator[T]:
         """`function` of each closure's graph at x. One graph is alive at a time."""
@@ -170,11 +170,11 @@ class Objective:
                 "optimizer from the parameters of the model that the closure runs."
             )
         gradient = self.mean_over_processes(layout.flatten(totals[:count]))
-        resting = [
+        held = [
             self.mean_over_processes(torch.zeros_like(p) if total is None else total.clone())
-            for p, total in zip(layout.resting, totals[count:], strict=True)
+            for p, total in zip(layout.held, totals[count:], strict=True)
         ]
-        pieces = [*layout.split(gradient), *resting]
+        pieces = [*layout.split(gradient), *held]
         self._gradients = [
             piece if seen else None for piece, seen in zip(pieces, used, strict=True)
         ]
@@ -244,9 +244,9 @@ class Point:
         parts = self.each(function)
         return self.objective.mean_over_processes(sum(parts, next(parts)))
 
-    def merged(self, function: Callable[[Recording], dict[str, Tensor]]) -> dict[str, Tensor]:
+    def merged(self, function: Callable[[Recording], dict[T, Tensor]]) -> dict[T, Tensor]:
         """`total` for named tensors, where a closure or a process may lack some names."""
-        totals: dict[str, Tensor] = {}
+        totals: dict[T, Tensor] = {}
         for part in self.each(function):
             totals |= {name: totals[name] + v if name in totals else v for name, v in part.items()}
         if (group := self.objective.process_group) is None:

@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..graph.internals import generator_identity, own_buffers
+
 
 @dataclass
 class _Setting:
@@ -41,8 +43,7 @@ class Replay:
             self._settings[key] = _Setting(read, write, now, now)
 
     def track_generator(self, generator: torch.Generator) -> None:
-        # Each call wraps the same generator in a new Python object.
-        self._track(generator._cdata, generator.get_state, generator.set_state)  # type: ignore[attr-defined]
+        self._track(generator_identity(generator), generator.get_state, generator.set_state)
 
     def track_tensor(self, tensor: Tensor | None) -> None:
         if tensor is None or nn.parameter.is_lazy(tensor) or tensor.layout != torch.strided:
@@ -53,7 +54,7 @@ class Replay:
             self._track(id(tensor), lambda: tensor.detach().clone(), data.copy_)
 
     def track_module(self, module: nn.Module) -> None:
-        buffers = module._buffers
+        buffers = own_buffers(module)
         if buffers and module.training:
             self._track(id(buffers), buffers.copy, buffers.update)
             for buffer in buffers.values():

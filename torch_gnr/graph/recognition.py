@@ -78,8 +78,8 @@ def _power(site: _Site) -> Head | None:
         return site.squares(inner._saved_self, site.weight)
     if power % 2 == 0 or operation(below) == "Abs":
         outputs = site.outputs()
-        bend = power * (power - 1) * outputs.values ** (power - 2)
-        return Diagonal(outputs, site.weight * bend)
+        curvature = power * (power - 1) * outputs.values ** (power - 2)
+        return Diagonal(outputs, site.weight * curvature)
     return None
 
 
@@ -117,8 +117,8 @@ def _huber(site: _Site) -> Head:
     huber = operation(site.node) == "HuberLoss"
     width = site.node._saved_delta if huber else site.node._saved_beta
     inside = (site.saved("self") - site.saved("target")).abs() < width
-    bend = 1.0 if huber or width == 0 else 1 / width
-    return Diagonal(site.outputs(), site.term_weights() * inside * bend)
+    curvature = 1.0 if huber or width == 0 else 1 / width
+    return Diagonal(site.outputs(), site.term_weights() * inside * curvature)
 
 
 def _sigmoid_slope(logits: Tensor) -> Tensor:
@@ -140,10 +140,12 @@ def _binary(site: _Site) -> Head:
         below = operand(below).node
     if operation(below) == "Sigmoid":
         outputs = site.outputs("result", below)
-        bend = (site.term_weights() * p * (1 - p)).expand(shape).reshape(outputs.values.shape)
-        return Diagonal(outputs, bend)
-    bend = target / p.square().clamp(min=1e-12) + (1 - target) / (1 - p).square().clamp(min=1e-12)
-    return Diagonal(site.outputs(), site.term_weights() * bend)
+        curvature = (site.term_weights() * p * (1 - p)).expand(shape).reshape(outputs.values.shape)
+        return Diagonal(outputs, curvature)
+    curvature = target / p.square().clamp(min=1e-12) + (1 - target) / (1 - p).square().clamp(
+        min=1e-12
+    )
+    return Diagonal(site.outputs(), site.term_weights() * curvature)
 
 
 def _softplus(site: _Site) -> Head:

@@ -15,17 +15,19 @@ from .tape import Tape
 from .terms import Terms, read_terms, whole
 
 T = TypeVar("T")
-Verdicts = dict[tuple[int, str], Any]
+ProbeResults = dict[tuple[int, str], Any]
 READING_ERRORS = (AttributeError, IndexError, KeyError, RuntimeError, TypeError, ValueError)
-_MOST_VERDICTS = 256
+_MOST_PROBE_RESULTS = 256
 
 
 class Recording:
-    """`part` is the closure's place in its list. `verdicts` outlive the step."""
+    """`part` is the closure's place in its list. `probe_results` outlive the step."""
 
-    def __init__(self, loss: Tensor, layout: Layout, part: int, verdicts: Verdicts) -> None:
+    def __init__(
+        self, loss: Tensor, layout: Layout, part: int, probe_results: ProbeResults
+    ) -> None:
         self.loss, self.layout, self.part = loss, layout, part
-        self._verdicts = verdicts
+        self._probe_results = probe_results
         self._derived: dict[object, Any] = {}
 
     def derived(self, build: Callable[["Recording"], T]) -> T:
@@ -34,14 +36,14 @@ class Recording:
             self._derived[build] = build(self)
         return self._derived[build]
 
-    def verdict(self, question: str, probe: Callable[[], T]) -> T:
+    def probed(self, question: str, probe: Callable[[], T]) -> T:
         """A probe runs once for all graphs of the same operations."""
         key = (self.tape.signature, question)
-        if key not in self._verdicts:
-            if len(self._verdicts) >= _MOST_VERDICTS:
-                self._verdicts.clear()
-            self._verdicts[key] = probe()
-        return self._verdicts[key]
+        if key not in self._probe_results:
+            if len(self._probe_results) >= _MOST_PROBE_RESULTS:
+                self._probe_results.clear()
+            self._probe_results[key] = probe()
+        return self._probe_results[key]
 
     @functools.cached_property
     def tape(self) -> Tape:
@@ -50,7 +52,7 @@ class Recording:
     @property
     def epsilon(self) -> float:
         """The rounding unit of the coarsest dtype in the graph."""
-        return max(self.layout.epsilon, self.verdict("epsilon", self.tape.coarsest_epsilon))
+        return max(self.layout.epsilon, self.probed("epsilon", self.tape.coarsest_epsilon))
 
     @property
     def tolerance(self) -> float:
@@ -70,7 +72,7 @@ class Recording:
             return self.unread
         try:
             terms, (top,) = read_terms(self.tape, self.layout), self.unread.remainder
-            if self.verdict(
+            if self.probed(
                 "terms", lambda: probes.terms_add_up(terms, top, self.layout, self.tolerance)
             ):
                 return terms
@@ -100,4 +102,4 @@ class Recording:
                 return False
             return not terms.remainder or probes.differentiates_twice(terms.remainder, layout)
 
-        return self.verdict(name, probe)
+        return self.probed(name, probe)

@@ -1,21 +1,20 @@
 """Measures the Kronecker factors of each layer, and a diagonal for the other parameters.
 
-Factors are named "<block>/inputs", "<block>/outputs" or "<block>/diagonal", and are scaled so that
-‖d‖ in their metric is about the root-mean-square change of the model's outputs. That scale, which
-is the only part that grows with the loss, is kept under "scale". "<block>/density" is how often
-each input is not zero, and "<block>/learned" is 1 if other layers make the inputs, and 0 for data.
-A loss without convex heads is measured by its gradients.
+They are scaled so that ‖d‖ in their metric is about the root-mean-square change of the model's
+outputs. A loss without convex heads is measured by its gradients.
 """
 
+import enum
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
+from .. import tuning
 from ..evaluation.objective import Point
 from ..graph.layers import Piece, Use
 from ..graph.products import backward
@@ -24,10 +23,6 @@ from ..graph.terms import Term
 from ..layout import Slot
 from ..numerics import Noise, gram
 from .sides import diagonal_of
-
-Factors = dict[str, Tensor]
-WIDEST_FACTOR = 2048
-_LARGEST_FACTOR_BYTES = 2**30
 
 
 class Block(NamedTuple):
@@ -39,12 +34,34 @@ class Block(NamedTuple):
     flipped: int
     bias: int
 
-    def __str__(self) -> str:
-        return ":".join(map(str, self))
 
-    @classmethod
-    def parse(cls, name: str) -> "Block":
-        return cls(*map(int, name.split(":")))
+@dataclass
+class BlockFactors:
+    """A block outside any layer has only `inputs`, which is its diagonal.
+
+    Attributes:
+        density: How often each input is not zero.
+        learned: 1 if other layers make the inputs, and 0 for data.
+    """
+
+    block: Block
+    inputs: Tensor
+    outputs: Tensor | None = None
+    density: Tensor | None = None
+    learned: Tensor | None = None
+
+
+@dataclass
+class Factors:
+    """`scale` is the only part that grows with the loss. `ridge` is the diagonal part of H."""
+
+    scale: Tensor
+    blocks: list[BlockFactors]
+    ridge: Tensor | float = 0.0
+
+
+_Sum = enum.Enum("_Sum", "SCALE ROWS INPUTS OUTPUTS DENSITY LEARNED DIAGONAL", qualname="_Sum")
+_Key = tuple[Block | None, _Sum]
 
 
 @dataclass(frozen=True)
@@ -66,11 +83,6 @@ class Measurement:
     rows: int
     diagonal_slots: frozenset[int] = frozenset()
     bound_diagonal: bool = False
-
-
-def widest_factor(metric: str) -> int | None:
-    """`Measurement.widest` for a value of the `metric` option."""
-    return {"diagonal": 0, "kronecker": None}.get(metric, WIDEST_FACTOR)
 
 
 def _tiled(pieces: list[Piece]) -> set[Slot]:
@@ -133,7 +145,7 @@ class _Sums:
     def __init__(self, recording: Recording, how: Measurement, seed: int) -> None:
         self._how, self._zero = how, recording.layout.zeros()
         self._noise = Noise(seed * 1009 + recording.part, self._zero)
-        self.sums: Factors = {}
+        self.sums: dict[_Key, Tensor] = {}
         blocks, factored = _blocks(recording.layers.uses)
         for block, group in blocks.items():
             for use in group:
@@ -144,14 +156,14 @@ class _Sums:
             if terms:
                 self._add_pass(terms, uses, loose, from_loss=terms is recording.unread.remainder)
 
-    def _add(self, name: str, value: Tensor | int) -> None:
-        self.sums[name] = self.sums.get(name, self._zero) + value
+    def _add(self, block: Block | None, kind: _Sum, value: Tensor | int) -> None:
+        self.sums[block, kind] = self.sums.get((block, kind), self._zero) + value
 
     def _is_dense(self, use: Use, width: int) -> bool:
         pieces = [piece for piece in (use.weight, use.bias) if piece]
         if any(piece.slot.index in self._how.diagonal_slots for piece in pieces):
             return False
-        if self._how.widest is None and 8 * width**2 > _LARGEST_FACTOR_BYTES:
+        if self._how.widest is None and 8 * width**2 > tuning.LARGEST_FACTOR_BYTES:
             raise ValueError(
                 f"metric='kronecker' needs a {width} × {width} factor for one layer, which is too "
                 "large for memory. Use metric='auto', which keeps the diagonal of such a factor."
@@ -160,13 +172,13 @@ class _Sums:
 
     def _add_inputs(self, block: Block, use: Use) -> None:
         count = use.row_count
-        self._add(f"{block}/rows", count)
+        self._add(block, _Sum.ROWS, count)
         if use.is_lookup:
             ones = self._zero.new_ones(count)
             seen = self._zero.new_zeros(block.inputs).index_add_(0, use.inputs().long(), ones)
-            self._add(f"{block}/inputs", seen)
+            self._add(block, _Sum.INPUTS, seen)
             return
-        self._add(f"{block}/learned", 0 if use.reads_data else count)
+        self._add(block, _Sum.LEARNED, 0 if use.reads_data else count)
         dense = self._is_dense(use, block.inputs)
         rows = use.some_inputs(max(self._how.rows, 4 * block.inputs), self._noise).to(self._zero)
         if block.bias >= 0:
@@ -175,8 +187,8 @@ class _Sums:
         if self._how.bound_diagonal and len(rows) < count:
             exact = sum(part.to(rows).square().sum(0) for part in use.inputs().split(256))
             (moments.diagonal() if dense else moments)[: block.inputs].clamp_(min=exact)  # type: ignore[arg-type]
-        self._add(f"{block}/inputs", moments)
-        self._add(f"{block}/density", rows.count_nonzero(0).to(rows) * (count / max(1, len(rows))))
+        self._add(block, _Sum.INPUTS, moments)
+        self._add(block, _Sum.DENSITY, rows.count_nonzero(0).to(rows) * (count / max(1, len(rows))))
 
     def _add_pass(
         self, terms: list[Term], uses: list[tuple[Block, Use]], loose: list[Slot], from_loss: bool
@@ -196,32 +208,36 @@ class _Sums:
             if count > limit and count * block.outputs**2 > 2**24:
                 rows = rows[self._noise.rows(limit, count)]
             moments = gram(rows) if dense else rows.square().sum(0)
-            self._add(f"{block}/outputs", moments * (count / max(1, len(rows))))
+            self._add(block, _Sum.OUTPUTS, moments * (count / max(1, len(rows))))
         for slot, gradient in zip(loose, gradients[len(uses) :], strict=True):
             if gradient is not None:
                 gradient = gradient.to_dense().resolve_conj()
                 real = torch.view_as_real(gradient) if gradient.is_complex() else gradient
                 squares = real.to(self._zero).square().reshape(-1)
-                self._add(f"{Block(slot.span.start, 1, len(squares), 0, -1)}/diagonal", squares)
+                self._add(Block(slot.span.start, 1, len(squares), 0, -1), _Sum.DIAGONAL, squares)
         if from_loss:
             # Without heads, the last layer's outputs stand in for the model's.
             last = [g for g in gradients[: len(uses)] if g is not None][-1:]
             weights = tuple(last or (g.to_dense().abs() for g in gradients if g is not None))
         for weight in weights:
-            self._add("scale", weight.to(self._zero).square().sum())
+            self._add(None, _Sum.SCALE, weight.to(self._zero).square().sum())
 
 
 def measure(point: Point, how: Measurement, seed: int) -> Factors:
     sums = point.merged(lambda recording: _Sums(recording, how, seed).sums)
-    scale = sums.get("scale", point.x.new_zeros(()))
-    factors, divisor = {"scale": scale}, scale.clamp(min=torch.finfo(scale.dtype).tiny)
-    for name, value in sums.items():
-        block, _, kind = name.partition("/")
-        if kind in ("inputs", "density", "learned"):
-            factors[name] = value / sums[f"{block}/rows"].clamp(min=1)
-        elif kind in ("outputs", "diagonal"):
-            factors[name] = value / divisor
-    return factors
+    scale = sums.get((None, _Sum.SCALE), point.x.new_zeros(()))
+    divisor, layers, loose = scale.clamp(min=torch.finfo(scale.dtype).tiny), [], []
+    for (block, kind), value in sums.items():
+        if block is not None and kind is _Sum.DIAGONAL:
+            loose.append(BlockFactors(block, value / divisor))
+        elif block is not None and kind is _Sum.OUTPUTS:
+            rows = sums[block, _Sum.ROWS].clamp(min=1)
+            layer = BlockFactors(block, sums[block, _Sum.INPUTS] / rows, value / divisor)
+            if (block, _Sum.DENSITY) in sums:
+                layer.density = sums[block, _Sum.DENSITY] / rows
+                layer.learned = sums[block, _Sum.LEARNED] / rows
+            layers.append(layer)
+    return Factors(scale, layers + loose)
 
 
 def balanced(factors: Factors, power: float) -> Factors:
@@ -230,29 +246,32 @@ def balanced(factors: Factors, power: float) -> Factors:
     The sensitivity is the squared change of the outputs that weights of PyTorch's initial size
     would make. Data counts as standardised, so that its units do not matter.
     """
-    logarithms = {}
-    for name, outputs in factors.items():
-        block, _, kind = name.partition("/")
-        if kind == "outputs":
-            variance: Tensor | float = 1.0
-            if (learned := factors.get(f"{block}/learned")) is not None:
-                level = diagonal_of(factors[f"{block}/inputs"]).mean()
-                variance = torch.where(learned > 0.5, level, 1.0) / 3
-            logarithms[name] = (variance * diagonal_of(outputs).sum()).log()
-    if len(logarithms) < 2:
+    logarithms, layers = [], [part for part in factors.blocks if part.outputs is not None]
+    for part in layers:
+        variance: Tensor | float = 1.0
+        if part.learned is not None:
+            variance = torch.where(part.learned > 0.5, diagonal_of(part.inputs).mean(), 1.0) / 3
+        assert part.outputs is not None
+        logarithms.append((variance * diagonal_of(part.outputs).sum()).log())
+    if len(layers) < 2:
         return factors
     # A layer that no signal reaches has no say.
-    logs = torch.stack(list(logarithms.values())).nan_to_num(torch.nan, torch.nan, torch.nan)
+    logs = torch.stack(logarithms).nan_to_num(torch.nan, torch.nan, torch.nan)
     multiples = (power * (logs.nanmean() - logs)).nan_to_num().exp()
-    return factors | {n: m * factors[n] for n, m in zip(logarithms, multiples, strict=True)}
+    layers = [replace(p, outputs=m * p.outputs) for p, m in zip(layers, multiples, strict=True)]
+    return replace(factors, blocks=layers + [p for p in factors.blocks if p.outputs is None])
 
 
-def blend(running: Factors, new: Factors, weight: float) -> Factors:
+def blend(running: Factors | None, new: Factors, weight: float) -> Factors:
     """A running average. What was not measured this time stays."""
-    blended = dict(running)
-    for name, value in new.items():
-        old = running.get(name)
-        blended[name] = (
-            value if old is None or old.shape != value.shape else old.lerp(value, weight)
-        )
-    return blended
+    if running is None:
+        return new
+    blocks = {part.block: part for part in running.blocks}
+    for part in new.blocks:
+        for name, old in vars(blocks.get(part.block, part)).items():
+            value = getattr(part, name)
+            if isinstance(old, Tensor) and value is not None and old.shape == value.shape:
+                setattr(part, name, old.lerp(value, weight))
+        blocks[part.block] = part
+    ordered = sorted(blocks.values(), key=lambda part: part.outputs is None)
+    return Factors(running.scale.lerp(new.scale, weight), ordered)

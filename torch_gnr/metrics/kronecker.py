@@ -3,12 +3,11 @@
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..numerics import identity
 from .base import DiagonalMetric, MetricAtPoint
-from .factors import Block, Factors
+from .factors import Block, BlockFactors, Factors
 from .sides import Damping, Side, damped_side
-
-_PARTNER = {"inputs": "outputs", "diagonal": "diagonal"}
 
 
 def read_block(block: Block, v: Tensor) -> Tensor:
@@ -38,33 +37,28 @@ def _spans(block: Block) -> list[range]:
 class KroneckerMetric(MetricAtPoint):
     """It is the identity on parameters that no factor has been measured for.
 
-    `ridge` is the diagonal part of H. It is folded into the factors, so that B stays a good
+    The diagonal part of H is folded into the factors, so that B stays a good
     preconditioner in the directions that only weight decay holds.
     """
 
-    def __init__(
-        self, name: str, factors: Factors, damping: Damping, ridge: float | Tensor, like: Tensor
-    ) -> None:
+    def __init__(self, name: str, factors: Factors, damping: Damping, like: Tensor) -> None:
         super().__init__(name, like)
         self._blocks: list[tuple[Block, Side | None, Side]] = []
         loose = like.new_ones(len(like))
-        scale, taken = factors["scale"], list[range]()
-        ridges = torch.where(scale > 0, ridge / scale, 0).expand(like.shape)
-        for key in sorted(factors, key=lambda key: key.endswith("diagonal")):
-            label, _, kind = key.partition("/")
-            if kind not in _PARTNER or f"{label}/{_PARTNER[kind]}" not in factors:
-                continue
-            block = Block.parse(label)
-            spans = _spans(block)
+        scale, taken = factors.scale, list[range]()
+        ridges = torch.where(scale > 0, factors.ridge / scale, 0).expand(like.shape)
+        for part in factors.blocks:
+            spans = _spans(part.block)
             if any(a.start < b.stop and b.start < a.stop for a in spans for b in taken):
                 continue
             taken += spans
             span = slice(spans[0].start, spans[0].stop)
-            if kind == "inputs":
-                self._blocks.append((block, *_sides(factors, label, damping, ridges[span].mean())))
-            else:  # It comes from one pass, and is noisy.
-                mean = max(damping.inputs, 0.1)
-                loose[span] = damped_side(factors[key], mean, ridge=ridges[span]).diagonal
+            if part.outputs is not None:
+                sides = _sides(part, part.outputs, damping, ridges[span].mean())
+                self._blocks.append((part.block, *sides))
+            else:
+                mean = max(damping.inputs, tuning.LEAST_DIAGONAL_DAMPING)
+                loose[span] = damped_side(part.inputs, mean, ridge=ridges[span]).diagonal
         covered = sum(len(span) for block, _, _ in self._blocks for span in _spans(block))
         self._rest = None if covered == len(like) else Side(loose)
         in_order = [block.outputs == 1 and block.start == 0 for block, _, _ in self._blocks]
@@ -106,14 +100,14 @@ class KroneckerMetric(MetricAtPoint):
 
 
 def _sides(
-    factors: Factors, label: str, damping: Damping, ridge: Tensor
+    part: BlockFactors, outputs: Tensor, damping: Damping, ridge: Tensor
 ) -> tuple[Side | None, Side]:
     """A single output needs no side of its own: its factor is a number."""
-    inputs, density = factors[f"{label}/inputs"], factors.get(f"{label}/density")
-    left = damped_side(factors[f"{label}/outputs"], damping.outputs, rank=damping.rank)
+    inputs, density = part.inputs, part.density
+    left = damped_side(outputs, damping.outputs, rank=damping.rank)
     level, single = left.diagonal.mean(), len(left.diagonal) == 1
     inputs, ridge = (inputs * level, ridge) if single else (inputs, ridge / level)
-    learned = factors.get(f"{label}/learned", 0.0)
+    learned = 0.0 if part.learned is None else part.learned
     share, least = 1 + (damping.learned - 1) * learned, damping.learned_floor * learned
     right = damped_side(
         inputs, damping.inputs, damping.own, ridge, damping.rank, density, share, least
@@ -121,8 +115,6 @@ def _sides(
     return None if single else left, right
 
 
-def from_factors(
-    name: str, factors: Factors, damping: Damping, ridge: float | Tensor, like: Tensor
-) -> MetricAtPoint:
-    metric = KroneckerMetric(name, factors, damping, ridge, like)
+def from_factors(name: str, factors: Factors, damping: Damping, like: Tensor) -> MetricAtPoint:
+    metric = KroneckerMetric(name, factors, damping, like)
     return DiagonalMetric(name, metric.diagonal()) if name == "diagonal" else metric

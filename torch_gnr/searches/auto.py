@@ -4,23 +4,18 @@ import math
 
 from torch import Tensor
 
+from .. import tuning
 from ..numerics import norm_from_square
 from ..solvers.base import System
 from .paper import makes_progress
 from .trials import LARGEST_GAMMA, LocalModel, Outcome, Trial
 
-_MAX_TRIALS = 80
-# Gains are the decrease over `Trial.predicted`: 1 for an exact Newton step, 2 for a short one.
-_ENOUGH_GAIN, _GOOD_GAIN, _TIMID_GAIN = 0.1, 0.75, 1.2
-_NOISE_IN_ROUNDING_UNITS = 8
-_MOST_BLIND_TRIALS = 3
-
 
 class AutoSearch:
     def run(self, model: LocalModel, gamma: float) -> Outcome:
         first, rejected, blind = gamma, math.inf, 0
-        noise = _NOISE_IN_ROUNDING_UNITS * model.rounding
-        while model.trials < _MAX_TRIALS and blind < _MOST_BLIND_TRIALS:
+        noise = tuning.NOISE_IN_ROUNDING_UNITS * model.rounding
+        while model.trials < tuning.MAX_TRIALS and blind < tuning.MOST_BLIND_TRIALS:
             trial = model.trial(gamma)
             if trial is None:
                 gamma /= 2
@@ -35,21 +30,23 @@ class AutoSearch:
                 too_fine = abs(trial.predicted) <= noise and trial.decrease >= -noise
                 best = trial if too_fine else _corrected(model, trial)
                 if (_slopes_accept if too_fine else _values_accept)(model, best):
-                    timid = model.trials == 1 and best.decrease > _TIMID_GAIN * best.predicted
+                    timid = model.trials == 1 and best.decrease > tuning.TIMID_GAIN * best.predicted
                     return Outcome(best, gamma * (4 if timid and not too_fine else 2))
                 rejected, gamma, blind = _length(model, trial.step), gamma / 2, blind + too_fine
         return Outcome(None, first)
 
 
 def _values_accept(model: LocalModel, trial: Trial) -> bool:
-    return trial.decrease >= _ENOUGH_GAIN * trial.predicted > 0 or makes_progress(model, trial)
+    return trial.decrease >= tuning.ENOUGH_GAIN * trial.predicted > 0 or makes_progress(
+        model, trial
+    )
 
 
 def _slopes_accept(model: LocalModel, trial: Trial) -> bool:
     """Where the loss is too coarse to show a gain, the trapezoid rule on its gradients can."""
     slopes = float((model.start.gradient + trial.point.gradient) @ trial.step)
     decrease = -slopes / 2 - trial.penalty_change
-    return decrease >= _ENOUGH_GAIN * trial.predicted and trial.grad_norm < model.grad_norm
+    return decrease >= tuning.ENOUGH_GAIN * trial.predicted and trial.grad_norm < model.grad_norm
 
 
 def _length(model: LocalModel, step: Tensor) -> float:
@@ -65,8 +62,8 @@ def _held_back(model: LocalModel, gamma: float) -> bool:
 
 
 def _corrected(model: LocalModel, plain: Trial) -> Trial:
-    """Bend a weak least-squares step along the valley, reusing the Jacobian at x."""
-    system, best, good = model.system, plain, _GOOD_GAIN * plain.predicted
+    """Turn a weak least-squares step to follow the valley, reusing the Jacobian at x."""
+    system, best, good = model.system, plain, tuning.GOOD_GAIN * plain.predicted
     if not isinstance(system, System) or not system.curvature.least_squares:
         return plain
     if not -math.inf < plain.decrease < good:
@@ -77,12 +74,12 @@ def _corrected(model: LocalModel, plain: Trial) -> Trial:
         correction = system.correction(model.damping(plain.gamma), best.step, change)
         if correction is None or not _length(model, correction) <= limit:
             break
-        bent = Trial(model, plain.gamma, plain.x + model.rates * correction)
-        bent.predicted = plain.predicted
-        if bent.decrease <= best.decrease:
+        corrected = Trial(model, plain.gamma, plain.x + model.rates * correction)
+        corrected.predicted = plain.predicted
+        if corrected.decrease <= best.decrease:
             break
         best.point.release()
-        best = bent
+        best = corrected
         if best.decrease >= good:
             break
     return best

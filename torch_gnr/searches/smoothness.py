@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from ..curvatures.choice import curvature_at
+from ..curvatures.choice import named_curvature
 from ..numerics import Noise
 from ..validation import check_count
 from .paper import halve_until, makes_progress
@@ -20,7 +20,7 @@ from .trials import LARGEST_GAMMA, LocalModel, Outcome
 class _Estimate:
     def __init__(self, model: LocalModel) -> None:
         self._model, self._curvature = model, model.system.curvature
-        self._hessian = curvature_at(model.start, "hessian")
+        self._hessian = named_curvature(model.start, "hessian")
         self.gamma = math.inf
 
     def _ratio(self, h: Tensor, length: float) -> tuple[float, Tensor]:
@@ -45,8 +45,8 @@ class _Estimate:
         if not 0 < length < math.inf or slope == 0:
             return None
         unit = direction * (-math.copysign(1, slope) / length)
-        bend = float(self._hessian.quadratic(unit))
-        reach = abs(slope) / length / bend if bend > 0 else LARGEST_GAMMA
+        kappa = float(self._hessian.quadratic(unit))
+        reach = abs(slope) / length / kappa if kappa > 0 else LARGEST_GAMMA
         radius = min(reach, guess if self.gamma == math.inf else self.gamma)
         for _ in range(12):
             ratio, error = self._ratio(radius * unit, radius)

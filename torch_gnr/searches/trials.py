@@ -1,4 +1,4 @@
-"""Trial points for one step, and the verdict when none of them is accepted."""
+"""Trial points for one step, and the status when none of them is accepted."""
 
 import functools
 import math
@@ -136,7 +136,7 @@ class LocalModel:
         """Whether the loss could not show what this trial promises."""
         return not trial.moves or abs(trial.predicted) <= self.rounding
 
-    def verdict(self) -> Status:
+    def status(self) -> Status:
         """Why no trial was accepted. The last, tiniest trials show how noisy the loss is."""
         last = self.changes[-2:] if len(self.changes) > 3 else []
         if not self._sizes or not math.isfinite(sum(last)):

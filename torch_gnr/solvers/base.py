@@ -1,9 +1,25 @@
 """What a search can ask of a solver."""
 
+from typing import NamedTuple
+
 from torch import Tensor
 
 from ..curvatures.base import CurvatureAtPoint, RankOne
 from ..metrics.base import MetricAtPoint
+
+
+class Sample(NamedTuple):
+    """What the solver of a large linear model keeps between steps.
+
+    Attributes:
+        leverage: How unusual each row of the data is.
+        blocks: The Cholesky factors of the blocks that precondition CG.
+        grad_norm: ‖g‖* where they were built.
+    """
+
+    leverage: Tensor
+    blocks: Tensor | None = None
+    grad_norm: float = 0.0
 
 
 class System:
@@ -11,6 +27,7 @@ class System:
 
     name = "direct"
     corrections = 1  # How many second-order corrections of one trial are worth their cost.
+    sample: Sample | None = None
 
     def __init__(self, curvature: CurvatureAtPoint, metric: MetricAtPoint) -> None:
         self.curvature, self.metric = curvature, metric
@@ -28,8 +45,8 @@ class System:
         It is the solve against the part of the change that is not linear, change − R·step.
         """
         curvature = self.curvature
-        bend = curvature.pull_residual(change) - curvature.product_without_ridge(step)
-        return self.inverse(damping, -bend)
+        nonlinear = curvature.pull_residual(change) - curvature.product_without_ridge(step)
+        return self.inverse(damping, -nonlinear)
 
 
 class ShermanMorrison(System):
@@ -43,5 +60,5 @@ class ShermanMorrison(System):
         self._square = float(curvature.point.gradient @ self._natural)
 
     def direction(self, damping: float) -> Tensor:
-        bend = self._along / self._square if self._square > 0 else 0.0
-        return self._natural / -(damping + bend)
+        kappa = self._along / self._square if self._square > 0 else 0.0
+        return self._natural / -(damping + kappa)

@@ -54,14 +54,14 @@ class _Subproblem:
         size = self.slope.abs() + self.lipschitz * self.scales * self.x.abs()
         return torch.finfo(size.dtype).eps * float(widest(size * self.scales.rsqrt()).norm())
 
-    def _bend(self, move: Tensor) -> tuple[Tensor, float]:
+    def _quadratic(self, move: Tensor) -> tuple[Tensor, float]:
         image = self.operator(move)
-        bend = float(image @ move)
-        if not math.isfinite(bend):
+        quadratic = float(image @ move)
+        if not math.isfinite(quadratic):
             raise NotFinite
-        if bend < 0:
+        if quadratic < 0:
             raise _Indefinite
-        return image, bend
+        return image, quadratic
 
     def proximal_step(self, y: Tensor, slope: Tensor) -> None:
         """A proximal gradient step from y, with backtracking on its length."""
@@ -69,11 +69,11 @@ class _Subproblem:
             steps = 1 / (self.lipschitz * self.scales)
             shifted = y - steps * slope
             moved = self.term.prox(shifted, steps)
-            image, bend = self._bend(moved - y)
+            image, quadratic = self._quadratic(moved - y)
             allowed = float((moved - y).square() @ (1 / steps))
-            if bend <= 1.01 * allowed:
+            if quadratic <= 1.01 * allowed:
                 break
-            self.lipschitz *= max(1.5, bend / allowed) if allowed > 0 else 2
+            self.lipschitz *= max(1.5, quadratic / allowed) if allowed > 0 else 2
         self.y, self.slope = moved, slope + image
         self.subgradient = (y - moved) / steps - slope
 
@@ -98,8 +98,8 @@ class _Subproblem:
         while True:
             moved = (self.y + length * direction).clamp(low, high)
             moved = torch.where(room <= length, torch.where(direction > 0, high, low), moved)
-            image, bend = self._bend(moved - self.y)
-            if length <= reach or float(reduced @ (moved - self.y)) + bend / 2 < 0:
+            image, quadratic = self._quadratic(moved - self.y)
+            if length <= reach or float(reduced @ (moved - self.y)) + quadratic / 2 < 0:
                 break
             length = max(reach, length / 4 if length > 1e-6 else 0.0)
         self.y, self.slope = moved, self.slope + image
@@ -128,6 +128,8 @@ class _Subproblem:
 
 class CompositeSystem:
     """Active-set Newton-CG for `l1` and `bounds`, and FISTA for a penalty known by its prox."""
+
+    sample = None
 
     def __init__(
         self,

@@ -3,13 +3,11 @@
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..curvatures.base import CurvatureAtPoint
 from ..metrics.base import Identity, MetricAtPoint
 from ..numerics import NotFinite, gram, is_zero, widest
 from .base import System
-
-_CHEAP_SVD_FLOPS = 2e6
-_LARGEST_SVD_ENTRIES = 2**24
 
 
 def _finite(matrix: Tensor) -> Tensor:
@@ -21,7 +19,7 @@ def _finite(matrix: Tensor) -> Tensor:
 class _OnResiduals(System):
     """Solves against ρ in place of g = Rᵀρ where it can, which does not square the condition."""
 
-    corrections = 8
+    corrections = tuning.MOST_CORRECTIONS
 
     def _fit(self, damping: float, residual: Tensor) -> Tensor | None:
         """(H + λB)⁻¹Rᵀρ."""
@@ -87,7 +85,7 @@ class _Factorised:
 class Primal(System):
     """Cholesky of H + λB."""
 
-    corrections = 8
+    corrections = tuning.MOST_CORRECTIONS
 
     def __init__(self, curvature: CurvatureAtPoint, metric: MetricAtPoint) -> None:
         super().__init__(curvature, metric)
@@ -155,8 +153,8 @@ def direct_system(curvature: CurvatureAtPoint, metric: MetricAtPoint) -> System:
     if not rows:
         return Primal(curvature, metric)
     longest = max(rows, size)
-    if longest * size**2 <= _CHEAP_SVD_FLOPS:
+    if longest * size**2 <= tuning.CHEAP_SVD_FLOPS:
         return Spectral(curvature, metric)
     form = Dual if uses_dual(curvature, isinstance(metric, Identity)) else Primal
     system = form(curvature, metric)
-    return CholeskyThenSpectral(system) if longest * size <= _LARGEST_SVD_ENTRIES else system
+    return CholeskyThenSpectral(system) if longest * size <= tuning.LARGEST_SVD_ENTRIES else system

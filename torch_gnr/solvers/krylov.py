@@ -24,17 +24,17 @@ def conjugate_gradients(
     first = square = residual @ search
     for _ in range(limit):
         image = operator(search)
-        bend = search @ image
-        advanced = solution + (square / bend) * search
-        residual = residual - (square / bend) * image
+        quadratic = search @ image
+        advanced = solution + (square / quadratic) * search
+        residual = residual - (square / quadratic) * image
         preconditioned = precondition(residual)
         previous, square = square, residual @ preconditioned
-        before, bent, left = torch.stack([previous, bend, square / first]).tolist()
+        before, curved, left = torch.stack([previous, quadratic, square / first]).tolist()
         if before == 0:
             break
-        if not math.isfinite(bent):
+        if not math.isfinite(curved):
             raise NotFinite
-        if bent <= 0:
+        if curved <= 0:
             return None
         solution = advanced
         if left <= tolerance**2:

@@ -5,26 +5,24 @@ import functools
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..curvatures.base import CurvatureAtPoint
 from ..graph.linear_model import LinearModel
-from ..memory import Memory
-from ..metrics.factors import WIDEST_FACTOR, Block
+from ..metrics.factors import Block
 from ..metrics.kronecker import KroneckerMetric, read_block, write_block
 from ..numerics import Noise, gram
-from .base import System
+from .base import Sample, System
 from .krylov import conjugate_gradients
-
-_ROWS_PER_INPUT, _BLOCK_ROWS_PER_INPUT = 16, 3
-_MOST_BLOCK_BYTES = 2**28
-# Blocks are built once B alone needs this many products, and again as the gradient shrinks.
-_SLOW_PRODUCTS, _REBUILD_AT = 3, 0.02
 
 
 def pays(model: LinearModel, x: Tensor) -> bool:
     """Whether the blocks fit in memory, and the sample is at most half of the rows."""
     outputs, inputs = model.use.widths
-    fits = inputs <= WIDEST_FACTOR and outputs * inputs**2 * x.element_size() <= _MOST_BLOCK_BYTES
-    return fits and len(model.inputs) >= 2 * max(_ROWS_PER_INPUT * inputs, len(x))
+    fits = (
+        inputs <= tuning.WIDEST_FACTOR
+        and outputs * inputs**2 * x.element_size() <= tuning.MOST_BLOCK_BYTES
+    )
+    return fits and len(model.inputs) >= 2 * max(tuning.SAMPLED_ROWS_PER_INPUT * inputs, len(x))
 
 
 class SampledSystem(System):
@@ -37,26 +35,29 @@ class SampledSystem(System):
         curvature: CurvatureAtPoint,
         metric: KroneckerMetric,
         model: LinearModel,
-        memory: Memory,
+        sample: Sample | None,
+        seed: int,
+        slow: bool,
         grad_norm: float,
         tolerance: float,
         limit: int,
     ) -> None:
         super().__init__(curvature, metric)
-        self._kronecker, self._model, self._memory = metric, model, memory
+        self._kronecker, self._model, self._slow = metric, model, slow
         self._grad_norm, self._tolerance, self._limit = grad_norm, tolerance, limit
         use, x = model.use, curvature.point.x
         self._block = Block(
             use.weight.start, *use.widths, use.flipped, use.bias.start if use.bias else -1
         )
-        self._noise = Noise(memory.steps, x)
+        self._noise = Noise(seed, x)
         self._ridge = read_block(self._block, torch.zeros_like(x) + curvature.ridge)
-        if memory.leverage is None or len(memory.leverage) != len(model.inputs):
+        if sample is None or len(sample.leverage) != len(model.inputs):
             weights = 1 / read_block(self._block, metric.diagonal()).mean(0)[: self._block.inputs]
             rows = torch.cat([part.square() @ weights for part in model.inputs.split(256)])
-            memory.leverage = rows + 0.1 * rows.mean()
-        self._importance = model.diagonals() * memory.leverage[:, None]
-        count = int(_ROWS_PER_INPUT * self._block.inputs)
+            sample = Sample(rows + 0.1 * rows.mean())
+        self.sample: Sample = sample
+        self._importance = model.diagonals() * sample.leverage[:, None]
+        count = int(tuning.SAMPLED_ROWS_PER_INPUT * self._block.inputs)
         rows, weights = self._noise.by_importance(self._importance.sum(1), max(count, len(x)))
         self._inputs = model.inputs.index_select(0, rows)
         self._second = model.second_derivatives[rows] * weights[:, None]
@@ -85,7 +86,7 @@ class SampledSystem(System):
         diagonals, blocks = self._model.diagonals(), []
         outputs, inputs = self._kronecker.dense_factors()
         for output in range(self._block.outputs):
-            count = int(_BLOCK_ROWS_PER_INPUT * self._block.inputs)
+            count = int(tuning.BLOCK_ROWS_PER_INPUT * self._block.inputs)
             rows, weights = self._noise.by_importance(self._importance[:, output], count)
             chosen = self._model.inputs.index_select(0, rows)
             if self._block.bias >= 0:
@@ -109,17 +110,17 @@ class SampledSystem(System):
         return self._flat(solved if mean is None else solved - solved.mean(0) + mean / shared)
 
     def inverse(self, damping: float, vector: Tensor) -> Tensor | None:
-        memory, precondition = self._memory, self.metric.solve
-        if memory.blocks is None:
-            due = memory.products > _SLOW_PRODUCTS
-        else:
-            due = self._grad_norm < _REBUILD_AT * memory.blocks_grad_norm
+        precondition, due = self.metric.solve, self._slow
+        if self.sample.blocks is not None:
+            due = self._grad_norm < tuning.REBUILD_BLOCKS_AT * self.sample.grad_norm
         if due:
             # λ will fall while these blocks are in use.
-            memory.blocks, memory.blocks_grad_norm = self._factorise(damping / 4), self._grad_norm
-        if memory.blocks is not None:
+            self.sample = Sample(
+                self.sample.leverage, self._factorise(damping / 4), self._grad_norm
+            )
+        if (blocks := self.sample.blocks) is not None:
             shared = self._ridge + damping * read_block(self._block, self.metric.diagonal())
-            precondition = functools.partial(self._precondition, memory.blocks, shared.mean(0))
+            precondition = functools.partial(self._precondition, blocks, shared.mean(0))
         return conjugate_gradients(
             lambda v: self._product(v) + damping * self.metric.multiply(v),
             precondition,

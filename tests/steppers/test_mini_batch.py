@@ -57,7 +57,7 @@ def test_the_regime_follows_the_objective():
     _, optimizer, loss, data = classifier(100, 100, weight_decay=1e-3)
     assert train_on_batches(optimizer, loss, data, 100, 30)[-1].stochastic
     assert not train_on_batches(optimizer, loss, data, 1000, 25)[-1].stochastic
-    assert optimizer.state["memory"]["velocity"] is None
+    assert optimizer._engine.mini_batch.state.velocity is None
     assert train_on_batches(optimizer, loss, data, 100, 3)[-1].stochastic
 
 
@@ -152,10 +152,10 @@ def test_a_batch_of_outliers_gets_a_shorter_step():
 def test_state_is_the_factors_and_two_copies_of_the_parameters():
     model, optimizer, loss, data = classifier(100, 100)
     train_on_batches(optimizer, loss, data, 100, 30)
-    memory = optimizer.state["memory"]
-    vectors = sum(v.numel() for v in memory.values() if isinstance(v, torch.Tensor))
+    state = optimizer._engine.mini_batch.state
+    vectors = sum(v.numel() for v in vars(state).values() if isinstance(v, torch.Tensor))
     assert vectors <= 2 * len(flat(model))
-    factors = sum(v.numel() for v in memory["running_factors"].values())
+    factors = 1 + sum(v.numel() for b in state.factors.blocks for v in [*vars(b).values()][1:])
     assert factors == 1 + sum(n**2 for n in (7, 100, 101, 100, 101, 3)) + (7 + 101 + 101) + 3
 
 

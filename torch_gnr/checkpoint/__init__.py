@@ -1,0 +1,1 @@
+"""The saved format of the state, and the migrations from earlier formats."""

@@ -1,1 +1,0 @@
-"""One step from start to end, on a fixed objective or on a mini-batch."""

@@ -1,0 +1,1 @@
+"""Steppers: one for each regime. Each proposes new parameters and a new state of its own."""
