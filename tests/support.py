@@ -10,6 +10,7 @@ from torch import nn
 from torch.func import functional_call
 from torch.nn.utils import parameters_to_vector
 
+from torch_gnr import GradRegNewton
 from torch_gnr.evaluation.objective import Objective
 from torch_gnr.layout import Layout
 
@@ -65,6 +66,17 @@ def run(optimizer, closure, steps):
         optimizer.step(closure)
         reports.append(optimizer.last_step)
     return reports
+
+
+def leaf(*values):
+    return torch.tensor([float(value) for value in values], requires_grad=True)
+
+
+def minimized(parameters, closure, steps=300, **options):
+    """The loss at the end, and the optimizer."""
+    optimizer = GradRegNewton(parameters, **options)
+    optimizer.minimize(closure, steps, progress=False)
+    return closure().item(), optimizer
 
 
 def train_on_batches(optimizer, loss, data, batch, steps, start=0):

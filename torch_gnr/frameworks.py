@@ -6,34 +6,58 @@ import warnings
 from types import FrameType
 from typing import Any
 
+from torch import nn
+
+from . import tuning
+
 _SKORCH_DEFAULT_LR = 0.01
-_SUSPICIOUS_LR = 0.05
+_OVERWRITERS = ("fastai", "stable_baselines3")  # They write their own rate to the groups later.
 
 
-def starting_rate(lr: float) -> float:
-    """`lr` as the user means it. A first-order rate would make every step needlessly short."""
+def _caller(module: str) -> FrameType | None:
+    """The nearest frame of this module or package on the stack."""
+    frame = inspect.currentframe() if module in sys.modules else None
+    while frame is not None and not f"{frame.f_globals.get('__name__')}.".startswith(f"{module}."):
+        frame = frame.f_back
+    return frame
+
+
+def starting_rate(lr: float) -> tuple[float, bool]:
+    """`lr` as the user means it, and whether it is a framework's rate for Adam."""
     if lr == _SKORCH_DEFAULT_LR and _caller("skorch"):
         warnings.warn(
             "skorch passed its default lr=0.01, and GradRegNewton uses lr=1.0 in its place. "
             "Pass lr=1.0 to the net to silence this.",
             stacklevel=3,
         )
-        return 1.0
-    if 0 < lr < _SUSPICIOUS_LR:
-        warnings.warn(
-            f"lr={lr:g} shortens every step of GradRegNewton {1 / lr:.0f} times. It needs no "
-            "learning rate: leave lr at 1.0.",
-            stacklevel=3,
-        )
-    return lr
+        return 1.0, False
+    if not 0 < lr < tuning.SMALLEST_RATE:
+        return lr, False
+    if any(map(_caller, _OVERWRITERS)):
+        return lr, True
+    warnings.warn(
+        f"lr={lr:g} shortens every step of GradRegNewton {1 / lr:.0f} times. It needs no "
+        "learning rate: leave lr at 1.0.",
+        stacklevel=3,
+    )
+    return lr, False
 
 
-def _caller(package: str) -> FrameType | None:
-    """The nearest frame of this package on the stack."""
-    frame = inspect.currentframe() if package in sys.modules else None
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] != package:
-        frame = frame.f_back
-    return frame
+class Defaults(dict[str, Any]):
+    """`Optimizer.defaults`, which explains itself to a scheduler that looks for a momentum."""
+
+    def __contains__(self, key: object) -> bool:
+        if key == "betas" and _caller("torch.optim.lr_scheduler"):
+            raise ValueError(
+                "GradRegNewton has no momentum to cycle. Pass cycle_momentum=False to the "
+                "scheduler, and let its largest rate be 1.0."
+            )
+        return super().__contains__(key)
+
+
+def extra_group_options() -> dict[str, Any]:
+    """fastai's schedules write a momentum to each group, and fail if it has none. It is unused."""
+    return {"momentum": 0.0} if "fastai" in sys.modules else {}
 
 
 def lightning_trainer(closure: object) -> Any:
@@ -41,16 +65,28 @@ def lightning_trainer(closure: object) -> Any:
     return getattr(next(iter(getattr(closure, "args", ())), None), "_trainer", None)
 
 
-def check_accumulation(closure: object) -> None:
+def keeps_earlier_gradients(closure: object) -> bool:
+    """Whether `.grad` already holds a part of the gradient that the closure cannot give again."""
+    if (trainer := lightning_trainer(closure)) is None:
+        return False
+    inner = closure.args[-1]  # type: ignore[attr-defined]
+    by_hand = getattr(inner, "__name__", "") == "do_nothing_closure"
+    return by_hand or trainer.accumulate_grad_batches > 1
+
+
+def synchronises_unseen(closure: object) -> bool:
+    """Whether other processes take part in a way that a trial could not follow."""
+    trainer = lightning_trainer(closure)
+    if trainer is not None and not trainer.lightning_module.automatic_optimization:
+        return isinstance(trainer.model, nn.parallel.DistributedDataParallel)
+    return _caller("torch.distributed.optim") is not None
+
+
+def check_accumulation() -> None:
     wrapper = frame.f_locals.get("self") if (frame := _caller("accelerate")) else None
     if getattr(getattr(wrapper, "gradient_state", None), "num_steps", 1) > 1:
         raise ValueError(
             "With gradient_accumulation_steps, Accelerate runs only the last micro-batch's "
-            "closure. Set it to 1, and pass a list of closures, one for each micro-batch."
-        )
-    if getattr(lightning_trainer(closure), "accumulate_grad_batches", 1) > 1:
-        raise ValueError(
-            "With accumulate_grad_batches, Lightning's closure covers only the last micro-batch, "
-            "so the others would be ignored. Set it to 1 and use a larger batch, or pass a list "
-            "of closures under manual optimization."
+            "closure. Call accelerator.backward(loss) and then optimizer.step() without one, or "
+            "set it to 1 and pass a list of closures."
         )

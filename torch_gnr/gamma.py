@@ -1,5 +1,6 @@
 """The paper's γ(x), for anyone who wants to look at it."""
 
+import dataclasses
 from collections.abc import Iterable, Sequence
 
 from torch import Tensor
@@ -7,10 +8,14 @@ from torch import Tensor
 from .evaluation.capture import Closure
 from .evaluation.objective import Objective, as_closures
 from .layout import Layout
+from .metrics.store import MetricStore
 from .options import parse_options
+from .policy import curvature_at
 from .protocols import Curvature, Metric
 from .searches.smoothness import SmoothnessSearch, estimate
-from .steppers.full_batch import FullBatchStep, FullBatchStepper
+from .searches.trials import LocalModel
+from .steppers.attempts import Attempts
+from .steppers.state import FullBatchState
 
 
 def estimate_gamma(
@@ -31,5 +36,10 @@ def estimate_gamma(
     objective = Objective(as_closures(closure), Layout([group]), None, {})
     with objective.transaction():
         start = objective.start(objective.origin)
-        step = FullBatchStep(FullBatchStepper(options), start, None, False, 0)
-        return estimate(step.model(), 1.0, directions) if step.grad_norm > 0 else float("inf")
+        if curvature_at(start, curvature) is None:
+            if curvature == "secant":
+                raise ValueError("A secant H needs a run's steps. Name another curvature.")
+            options = dataclasses.replace(options, curvature="zero")
+        metrics = MetricStore(options.metric)
+        model = Attempts(options, FullBatchState(), metrics, start, None).model()
+        return estimate(model, 1.0, directions) if isinstance(model, LocalModel) else float("inf")

@@ -8,8 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .graph.internals import is_sharded
-
 Group = dict[str, Any]
 
 
@@ -28,10 +26,32 @@ def real_size(tensor: Tensor) -> int:
     return tensor.numel() * (2 if tensor.is_complex() else 1)
 
 
-def signature(groups: Sequence[Group]) -> list[object]:
+def all_parameters(groups: Sequence[Group]) -> list[Tensor]:
+    return list({id(p): p for group in groups for p in group["params"]}.values())
+
+
+def trainable(groups: Sequence[Group]) -> list[Tensor]:
+    return [p for p in all_parameters(groups) if p.requires_grad]
+
+
+def working_dtype(parameters: Iterable[Tensor]) -> torch.dtype:
+    """The widest of their real dtypes, and at least float32."""
+    dtypes = {p.dtype.to_real() for p in parameters}
+    return functools.reduce(torch.promote_types, dtypes, torch.float32)
+
+
+def signature(groups: Sequence[Group], with_rates: bool = True) -> list[object]:
     """Equal for as long as what was built from these groups still holds."""
     return [
-        (id(group), id(p), p.requires_grad, p.shape, p.dtype, p.device, bool(group["lr"] == 0))
+        (
+            id(group),
+            id(p),
+            p.requires_grad,
+            p.shape,
+            p.dtype,
+            p.device,
+            with_rates and bool(group["lr"] == 0),
+        )
         for group in groups
         for p in group["params"]
     ]
@@ -60,13 +80,13 @@ class Layout:
             self.slots.append(Slot(parameter, group, index, span))
             self.size = span.stop
         self.parameters = [slot.parameter for slot in self.slots]
-        _check(self.parameters)
+        check_parameters(self.parameters)
         self.moving = [[slot.index, slot.span.stop - slot.span.start] for slot in self.slots]
         self.groups = list({id(slot.group): slot.group for slot in self.slots}.values())
         self._all_groups, self._signature = list(groups), signature(groups)
         self.device = self.parameters[0].device
         dtypes = {p.dtype.to_real() for p in self.parameters}
-        self.dtype = functools.reduce(torch.promote_types, dtypes, torch.float32)
+        self.dtype = working_dtype(self.parameters)
         self.epsilon = max(torch.finfo(dtype).eps for dtype in dtypes)
         self._rounds = dtypes != {self.dtype}
 
@@ -125,16 +145,11 @@ class Layout:
         return vector
 
 
-def _check(parameters: list[Tensor]) -> None:
+def check_parameters(parameters: list[Tensor]) -> None:
     if not parameters:
         raise ValueError(
             "No parameter of this optimizer requires a gradient. Call requires_grad_() on those "
             "that should be trained."
-        )
-    if any(map(is_sharded, parameters)):
-        raise ValueError(
-            "Sharded parameters (FSDP, DTensor) are not supported: the step needs whole layers. "
-            "Use DistributedDataParallel."
         )
     if len(devices := {str(p.device) for p in parameters}) > 1:
         raise ValueError(

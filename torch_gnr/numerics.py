@@ -46,6 +46,19 @@ class Noise:
         return rows, (1 / chances[rows]).to(self._dtype)
 
 
+def is_out_of_memory(error: BaseException) -> bool:
+    """The allocators of the CPU and of MPS raise a plain RuntimeError."""
+    text = str(error).lower()
+    plain = "out of memory" in text or "can't allocate memory" in text
+    return plain or isinstance(error, torch.OutOfMemoryError | MemoryError)
+
+
+def reraise_out_of_memory(error: BaseException) -> None:
+    """A fallback would hide it, and be kept for good."""
+    if is_out_of_memory(error):
+        raise error
+
+
 def is_zero(value: float | Tensor) -> bool:
     """Whether a per-entry option is absent. A tensor is taken to hold something."""
     return not isinstance(value, Tensor) and value == 0
@@ -84,7 +97,8 @@ def on_unit_vectors(
         units = like.new_zeros(len(chunk), like.numel()).scatter_(1, chunk[:, None], 1.0)
         try:
             blocks.append(torch.func.vmap(linear_map)(units))
-        except RuntimeError:
+        except RuntimeError as error:
+            reraise_out_of_memory(error)
             # Some backward formulas cannot be batched. A real error comes up again here.
             blocks.append(torch.stack([linear_map(unit) for unit in units]))
     return blocks[0] if len(blocks) == 1 else torch.cat(blocks)

@@ -1,8 +1,10 @@
 """The constructor's options: checked early, and turned from names into objects."""
 
+import copy
 import math
+import warnings
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 import torch.distributed as dist
@@ -18,10 +20,13 @@ from .searches.paper import FixedSearch, FunctionSearch, GradientSearch
 from .searches.smoothness import SmoothnessSearch
 from .searches.trials import Search
 from .solvers.settings import ConjugateGradients, DirectSolver
-from .validation import check_range
+from .validation import check_count, check_range
 
 Solver = ConjugateGradients | DirectSolver
 ConfiguredSearch = FunctionSearch | GradientSearch | SmoothnessSearch
+
+NEWER_GROUP_OPTIONS = ("maximize", "decoupled_weight_decay")
+"""Groups that were saved in format 1 lack these."""
 
 _METRICS = ("auto", "identity", "diagonal", "kronecker")
 _SOLVERS: dict[str, Solver | None] = {
@@ -47,9 +52,48 @@ class Options:
     solver: Solver | None
     search: Search
     follows_paper: bool
+    adapts_gamma: bool
     gamma: float
     stochastic: bool | None
     process_group: "dist.ProcessGroup | None"
+    history_size: int | None = None
+    max_iter: int = 1
+    max_eval: int | None = None
+    tolerance_grad: float | None = None
+    tolerance_change: float | None = None
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Options":
+        parts = {"curvature": self.curvature, "metric": self.metric}
+        return replace(self, **copy.deepcopy(parts, memo))  # type: ignore[arg-type]
+
+    def __getstate__(self) -> dict[str, object]:
+        if self.process_group is not None:
+            warnings.warn(
+                "A process_group cannot be pickled, so the unpickled optimizer will not average "
+                "over it. Save state_dict(), and load that into an optimizer that has the group.",
+                stacklevel=1,
+            )
+        return {**vars(self), "process_group": None}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """The first release did not store the two flags."""
+        search = type(state["search"])
+        flags = {
+            "follows_paper": search is not AutoSearch,
+            "adapts_gamma": search is not FixedSearch,
+        }
+        vars(self).update(flags | state)
+
+    @property
+    def solves_each_batch(self) -> bool:
+        """Whether a part was named that the step from gradients alone does not have."""
+        named = self.curvature != "auto" or self.solver is not None
+        return named or not isinstance(self.metric, str)
+
+    @property
+    def fixes_curvature(self) -> bool:
+        """Whether secant and Newton steps may not stand in for each other."""
+        return self.follows_paper or self.curvature != "auto" or self.solver is not None
 
 
 def _check_choice(
@@ -86,6 +130,8 @@ def parse_options(
         raise TypeError(
             f"process_group must be None or a torch.distributed group, got {process_group!r}."
         )
+    if curvature == "secant" and solver != "auto":
+        raise ValueError("curvature='secant' is solved in closed form. Leave solver at 'auto'.")
     if isinstance(metric, Tensor):
         metric = metric.detach().clone()
         check_tensor(metric)
@@ -95,10 +141,24 @@ def parse_options(
         _SOLVERS[solver] if isinstance(solver, str) else solver,
         _SEARCHES[search]() if isinstance(search, str) else search,
         search != "auto",
+        search != "fixed",
         float(gamma),
         stochastic,
         process_group,
     )
+
+
+def with_lbfgs_arguments(
+    options: Options, line_search_fn: str | None, **arguments: float | None
+) -> Options:
+    if line_search_fn not in (None, "strong_wolfe"):
+        raise ValueError(f"line_search_fn must be None or 'strong_wolfe', got {line_search_fn!r}.")
+    for name, value in arguments.items():
+        if value is not None and name.startswith("tolerance"):
+            check_range(name, value, -math.inf)  # Scripts switch them off with −1.
+        elif value is not None or name == "max_iter":
+            check_count(name, value)
+    return replace(options, **arguments)  # type: ignore[arg-type]
 
 
 def check_group_numbers(group: Group) -> None:
@@ -110,6 +170,9 @@ def check_group_numbers(group: Group) -> None:
 
 def check_group(group: Group) -> None:
     check_group_numbers(group)
+    for name in NEWER_GROUP_OPTIONS:
+        if group[name] not in (False, True):
+            raise TypeError(f"{name} must be True or False, got {group[name]!r}.")
     if group["bounds"] is not None:
         _check_bounds(group["bounds"], group["params"])
     if (penalty := group["penalty"]) is not None:

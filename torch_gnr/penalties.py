@@ -38,6 +38,10 @@ class CompositeTerm:
                     bound = torch.as_tensor(bound, dtype=slot.parameter.dtype, device=layout.device)
                     vector[slot.span] = bound.expand(slot.parameter.shape).reshape(-1)
 
+    def pin(self, entries: Tensor, x: Tensor) -> None:
+        """Keep these entries as they are in x."""
+        self.low, self.high = x.where(entries, self.low), x.where(entries, self.high)
+
     @functools.cached_property
     def weights(self) -> Tensor:
         """Of the L1 norm. Read it only once the closure has shown which parameters are used."""

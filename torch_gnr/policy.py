@@ -1,17 +1,22 @@
 """Everything that "auto" decides: from sizes, structure and counts, never from a clock."""
 
+import enum
 import functools
-import warnings
-from typing import NamedTuple
+import math
+from collections.abc import Sequence
 
-from . import tuning
+from . import frameworks, tuning
+from .batches.factors import DenseFactors, DiagonalFactors, IdentityFactors, LowRankFactors
+from .batches.stacks import Stack
 from .curvatures.base import CurvatureAtPoint, RankOne
-from .curvatures.choice import NO_SECOND_DERIVATIVE, named_curvature, recorded_curvature
+from .curvatures.choice import named_curvature, recorded_curvature
+from .evaluation.capture import Closure, NotRepeatable
 from .evaluation.objective import Point
+from .graph.internals import is_sharded
 from .graph.layers import is_affine
 from .graph.linear_model import LinearModel, read_linear_model
 from .graph.recording import Recording
-from .layout import Layout
+from .layout import Group, Layout
 from .metrics.base import MetricAtPoint
 from .metrics.factors import Measurement
 from .metrics.kronecker import KroneckerMetric
@@ -29,31 +34,144 @@ from .solvers.settings import ConjugateGradients, DirectSolver
 from .steppers.state import FullBatchState, RunState
 
 
-class Structure(NamedTuple):
-    """`has_samples` is false if a head couples all rows, as a soft maximum does."""
+class Structure:
+    """What a problem looks like. The graph is read when something is first asked.
 
-    has_layers: bool
-    affine: bool
-    has_samples: bool
-    outputs: int
+    Attributes:
+        affine: Whether the loss is convex heads of outputs that are affine in the parameters.
+        has_samples: False if a head couples all rows, as a soft maximum does.
+        one_layer: Whether a single linear layer reads the data, whatever the loss.
+        outputs, entries: How many numbers reach the heads, and flow through the graph.
+    """
 
-    @classmethod
-    def of(cls, point: Point) -> "Structure":
+    def __init__(self, point: Point) -> None:
+        self._point = point
+
+    @functools.cached_property
+    def _counts(self) -> list[int]:
         def survey(recording: Recording) -> list[int]:
-            terms, tape = recording.terms, recording.tape
+            terms, tape, uses = recording.unchecked_terms, recording.tape, recording.layers.uses
+            edges = [head.outputs.edge for head in terms.heads]
             return [
-                len(recording.layers.uses),
-                bool(terms.remainder)
-                or not all(is_affine(tape, h.outputs.edge) for h in terms.heads),
+                len(uses),
+                sum(not use.reads_data for use in uses),
+                bool(terms.remainder) or not all(is_affine(tape, edge) for edge in edges),
                 sum(not head.separable and head.has_root for head in terms.heads),
+                not terms.least_squares,
                 sum(head.shape.numel() for head in terms.heads),
+                tape.entries,
             ]
 
-        layers, curved, coupled, outputs = point.count(survey)
-        return cls(layers > 0, not curved, not coupled, outputs)
+        return self._point.count(survey)
+
+    has_layers = property(lambda self: self._counts[0] > 0)
+    one_layer = property(lambda self: self._counts[0] > 0 and not self._counts[1])
+    affine = property(lambda self: not self._counts[2])
+    has_samples = property(lambda self: not self._counts[3])
+    least_squares = property(lambda self: not self._counts[4])
+    outputs = property(lambda self: self._counts[5])
+    entries = property(lambda self: self._counts[6])
 
 
 # Which stepper
+
+
+class Route(enum.Enum):
+    """How a step gets its gradient."""
+
+    GRADIENT = "there is no closure, so from .grad"
+    ACCUMULATED = "from .grad, after one call of a closure that adds to it"
+    SINGLE_CALL = "from one call of a closure that cannot or need not be called again"
+    PLAIN_CALL = "from one call, with the recorded route to fall back on"
+    RECORDED = "from the closure's graph, which is kept for products and trials"
+
+
+def route(
+    options: Options, run: RunState, groups: Sequence[Group], closures: Sequence[Closure]
+) -> Route:
+    if not closures:
+        check_gradient_suffices(options, closures, "step() got no closure")
+        return Route.GRADIENT
+    if frameworks.keeps_earlier_gradients(closures[0]):
+        check_gradient_suffices(options, closures, "Lightning's closure covers a part of the batch")
+        return Route.ACCUMULATED
+    if (reason := _lacks_one_objective(run, groups, closures[0])) is not None:
+        check_gradient_suffices(options, closures, reason)
+        return Route.SINGLE_CALL
+    plain = run.returns_loss and len(closures) == 1 and is_sure_of_gradient_steps(options, run)
+    return Route.PLAIN_CALL if plain and not _test_is_due(options, run) else Route.RECORDED
+
+
+def _lacks_one_objective(run: RunState, groups: Sequence[Group], closure: Closure) -> str | None:
+    """Why there is no function that a trial could test."""
+    if run.single_calls:
+        return "the closure cannot be called twice in a step"
+    if any([group["weight_decay"] and group["decoupled_weight_decay"] for group in groups]):
+        return "decoupled weight decay is no part of the loss"
+    if len({group["maximize"] for group in groups}) > 1:
+        return "some groups maximize the loss, and others minimise it"
+    if not run.returns_loss or not run.steps:
+        sharded = any(is_sharded(p) for group in groups for p in group["params"])
+        if sharded or frameworks.synchronises_unseen(closure):
+            raise NotRepeatable("the work is sharded over processes")
+    return None
+
+
+def check_gradient_suffices(options: Options, closures: Sequence[Closure], reason: str) -> None:
+    needing = {
+        "a list of closures": len(closures) > 1,
+        "a named search": options.follows_paper,
+        "a named solver": options.solver is not None,
+        "that curvature": options.curvature not in ("auto", "fisher"),
+        "that metric": not isinstance(options.metric, str),
+        "stochastic=False": options.stochastic is False,
+        "max_iter": options.max_iter > 1,
+    }
+    if names := [name for name, needs in needing.items() if needs]:
+        raise ValueError(
+            f"This step can use only the gradient, because {reason}, and {names[0]} needs a "
+            "closure that can be called again. Pass such a closure, or leave the option out."
+        )
+
+
+def _test_is_due(options: Options, run: RunState) -> bool:
+    """A trial shows whether the objective still changes. That is seldom worth a forward pass."""
+    if not run.changes & 1 and options.stochastic is None:
+        return True  # It did not, the last time.
+    if run.steps < tuning.FIRST_TESTS:
+        return sum(size for _, size in run.moving) < tuning.TESTED_SIZE
+    since = run.steps - run.tested_at
+    suspicious = run.falls >= tuning.SUSPICIOUS_FALLS and since >= run.steps / 4
+    return options.stochastic is None and (suspicious or since >= tuning.LONGEST_UNTESTED)
+
+
+def is_sure_of_gradient_steps(options: Options, run: RunState) -> bool:
+    """Whether the graph need not be read to find the stepper."""
+    expected = expects_mini_batches(options, run) and not options.solves_each_batch
+    return expected and (
+        options.stochastic is not None or run.tested_at + 1 >= run.steps or run.loss is None
+    )
+
+
+def running_metric(options: Options) -> str:
+    return "kronecker" if options.metric == "auto" else str(options.metric)
+
+
+def running_factors(options: Options, stack: Stack) -> IdentityFactors:
+    """A prox is exact only where B is diagonal, and the user's own takes one step size."""
+    like, name, columns = stack.gradient, running_metric(options), stack.gradient.shape[2]
+    if name == "identity" or stack.group["penalty"] is not None:
+        return IdentityFactors(like)
+    if name == "diagonal" or columns == 1 or is_penalised(stack.group):
+        return DiagonalFactors(like)
+    is_kernel = stack.layers[0].weight.ndim > 2
+    dense = columns <= (tuning.DENSE_KERNEL_COLUMNS if is_kernel else tuning.DENSE_COLUMNS)
+    return DenseFactors(like) if dense else LowRankFactors(like)
+
+
+def first_batch_gamma(options: Options, size: int) -> float:
+    usual = tuning.FIRST_GAMMA * (size / tuning.USUAL_SIZE) ** -tuning.GAMMA_POWER
+    return options.gamma * min(usual, tuning.LARGEST_FIRST_GAMMA)
 
 
 def expects_mini_batches(options: Options, run: RunState) -> bool:
@@ -78,7 +196,7 @@ def _may_be_the_first_batch(options: Options, run: RunState, start: Point) -> bo
     """One step cannot tell. Fitting a batch closely would do lasting harm; caution costs a step."""
     if run.steps or options.solver is not None or len(start.x) <= tuning.SMALL:
         return False
-    structure = Structure.of(start)
+    structure = Structure(start)
     tall = structure.outputs >= tuning.ROWS_PER_PARAMETER * len(start.x)
     return structure.has_layers and structure.has_samples and not (structure.affine and tall)
 
@@ -88,8 +206,10 @@ def _is_an_equation(options: Options, start: Point, term: CompositeTerm | None) 
     if not start.objective.differentiates:
         return False
     curvature = curvature_at(start, options.curvature)
-    enough = curvature.least_squares and curvature.outputs >= tuning.FEWEST_EQUATION_POINTS
-    return enough and Plan(options, curvature, term, FullBatchState()).direct
+    if curvature is None or not curvature.least_squares:
+        return False
+    plan = Plan(options, curvature, term, FullBatchState(), Structure(start))
+    return curvature.outputs >= tuning.FEWEST_EQUATION_POINTS and plan.direct
 
 
 def solves_on_mini_batches(options: Options, layout: Layout) -> bool:
@@ -102,20 +222,73 @@ def solves_on_mini_batches(options: Options, layout: Layout) -> bool:
 # Which parts
 
 
-def curvature_at(point: Point, option: str | Curvature) -> CurvatureAtPoint:
+def opens_with_secant(options: Options, start: Point, term: CompositeTerm | None) -> bool:
+    """Secant steps cost next to nothing, so they go first unless Newton steps are known to win."""
+    if options.fixes_curvature or term is not None:
+        return options.curvature == "secant"
+    structure, size = Structure(start), len(start.x)
+    if structure.least_squares and size <= tuning.SMALL:
+        return False
+    fitted_network = structure.least_squares and structure.has_layers and not structure.affine
+    tall = structure.affine and structure.outputs * size > tuning.LARGE_LINEAR_ENTRIES
+    if not (fitted_network or tall) or (curvature := curvature_at(start, "auto")) is None:
+        return True
+    plan = Plan(options, curvature, term, FullBatchState(), structure)
+    return not (plan.direct if fitted_network else plan.large_linear_model() is not None)
+
+
+def curvature_at(point: Point, option: str | Curvature) -> CurvatureAtPoint | None:
+    """None where only the secant curvature is wanted, or to be had."""
     if option != "auto":
-        return named_curvature(point, option)
+        return None if option == "secant" else named_curvature(point, option)
     curvature = recorded_curvature(point, "gauss_newton")
     if not curvature.recognised:
         curvature.name = "hessian"
-    if curvature.has_products:
-        return curvature
-    warnings.warn(
-        f"{NO_SECOND_DERIVATIVE}, so the slower curvature='zero' is used. Write its backward "
-        "with differentiable operations to get Newton steps.",
-        stacklevel=1,
+    return curvature if curvature.has_products else None
+
+
+def secant_moves(options: Options) -> int:
+    """How many moves one step may make."""
+    return 1 if options.curvature == "secant" or options.follows_paper else tuning.SECANT_MOVES
+
+
+def secant_capacity(options: Options, start: Point) -> int:
+    entries = start.count(lambda recording: [recording.tape.entries])[0]
+    costly = entries >= max(
+        tuning.COSTLY_GRAPH_ENTRIES, tuning.ENTRIES_PER_PARAMETER * len(start.x)
     )
-    return RankOne("zero", point, 0.0)
+    fitting = max(tuning.FEWEST_SECANT_PAIRS, tuning.SECANT_BYTES // (2 * start.x.nbytes))
+    wanted = tuning.MOST_SECANT_PAIRS if costly else tuning.SECANT_PAIRS
+    return options.history_size or min(wanted, fitting)
+
+
+def secant_metric(options: Options, structure: Structure) -> str:
+    if options.metric != "auto":
+        return str(options.metric)
+    return "kronecker" if structure.has_layers and structure.has_samples else "identity"
+
+
+def factors_are_stale(
+    options: Options, state: FullBatchState, structure: Structure, steps: int
+) -> bool:
+    # A linear model's curvature moves only with the loss, which matters once CG is slow.
+    # The paper's searches keep its B all the same, since their rates need a fixed one.
+    slow = not options.follows_paper and state.products > tuning.SLOW_PRODUCTS
+    old = state.factors_age >= min(steps, tuning.STEPS_PER_MEASUREMENT)
+    return old and (slow or not structure.affine)
+
+
+def measurement(options: Options, name: str, structure: Structure) -> Measurement:
+    widest = widest_factor(name if name == "diagonal" else options.metric)
+    rows, exact = tuning.MEASURED_ROWS, structure.affine or structure.one_layer
+    return Measurement(widest, tuning.EXACT_COLUMNS, rows, bound_diagonal=exact)
+
+
+def damping(structure: Structure, for_secant: bool) -> Damping:
+    if for_secant:
+        return Damping(*tuning.SECANT_DAMPING)
+    linear = structure.affine or structure.one_layer
+    return Damping(*tuning.LINEAR_DAMPING if linear else tuning.NETWORK_DAMPING)
 
 
 def widest_factor(metric: object) -> int | None:
@@ -132,17 +305,15 @@ class Plan:
         curvature: CurvatureAtPoint,
         term: CompositeTerm | None,
         state: FullBatchState,
+        structure: Structure,
     ) -> None:
+        self._structure = structure
         self._options, self._curvature, self._term, self._state = options, curvature, term, state
         self._start, self._size = curvature.point, len(curvature.point.x)
         plain = term is None and is_zero(curvature.ridge)
         self._closed_form = plain and isinstance(curvature, RankOne)
         # A named solver or search gets the H that was asked for, on all rows.
         self._may_sample = options.solver is None and not options.follows_paper
-
-    @functools.cached_property
-    def _structure(self) -> Structure:
-        return Structure.of(self._start)
 
     @functools.cached_property
     def _dense_needs(self) -> tuple[float, float]:
@@ -211,24 +382,29 @@ class Plan:
             return "diagonal"
         return "identity" if self.direct and uses_dual(self._curvature, True) else "kronecker"
 
-    def factors_are_stale(self, steps: int) -> bool:
-        # A linear model's curvature moves only with the loss, which matters once CG is slow.
-        # The paper's searches keep its B all the same, since their rates need a fixed one.
-        slow = not self._options.follows_paper and self._state.products > tuning.SLOW_PRODUCTS
-        old = self._state.factors_age >= min(steps, tuning.STEPS_PER_MEASUREMENT)
-        return old and (slow or not self._structure.affine)
+    def step_cost(self, products: float) -> float:
+        """In gradients."""
+        if not self.direct:
+            return tuning.STEP_OVERHEAD + products
+        return tuning.STEP_OVERHEAD + self._dense_cost
 
-    def measurement(self, name: str) -> Measurement:
-        widest = widest_factor(name if name == "diagonal" else self._options.metric)
-        return Measurement(
-            widest,
-            tuning.EXACT_COLUMNS,
-            tuning.MEASURED_ROWS,
-            bound_diagonal=self._structure.affine,
-        )
+    @functools.cached_property
+    def _dense_cost(self) -> float:
+        graph = max(self._structure.entries, tuning.PASS_ENTRIES)
+        return self._direct_cost + self._curvature.dense_cost() / graph
 
-    def damping(self) -> Damping:
-        return Damping(*tuning.LINEAR_DAMPING if self._structure.affine else tuning.NETWORK_DAMPING)
+    def contest_unit(self) -> float:
+        cost = self.step_cost(tuning.USUAL_PRODUCTS) if self._structure.entries else math.inf
+        return max(tuning.LEAST_UNIT, tuning.STEPS_PER_UNIT * cost)
+
+    def is_reliable(self) -> bool:
+        """Whether H is exact and convex, and is solved exactly: then Newton steps end the run."""
+        return self._structure.affine and self.direct
+
+    def doubts_metric(self) -> bool:
+        """Whether B could hide descent. A linear model's factors follow the units of its data."""
+        measured = self._structure.affine and self._structure.has_layers and not self.direct
+        return not (measured or self._closed_form)
 
     def _accuracy(self, grad_norm: float) -> tuple[float, int]:
         """The relative residual to reach, and the most iterations to spend."""
@@ -245,7 +421,7 @@ class Plan:
         limit = tuning.MOST_EXACT_ITERATIONS if tight else tuning.LARGEST_BASIS
         return tolerance, (solver and solver.max_iterations) or limit
 
-    def _large_linear_model(self) -> LinearModel | None:
+    def large_linear_model(self) -> LinearModel | None:
         start, curvature = self._start, self._curvature
         eligible = self._may_sample and curvature.name == "gauss_newton"
         large = curvature.outputs * self._size > tuning.LARGE_LINEAR_ENTRIES
@@ -273,7 +449,7 @@ class Plan:
             return CompositeSystem(curvature, metric, self._term, self.direct, tolerance, limit)
         if self.direct:
             return self._direct_system(metric, seed)
-        if isinstance(metric, KroneckerMetric) and (model := self._large_linear_model()):
+        if isinstance(metric, KroneckerMetric) and (model := self.large_linear_model()):
             slow = state.products > tuning.PRODUCTS_BEFORE_BLOCKS
             return sampled.SampledSystem(
                 curvature, metric, model, state.sample, seed, slow, grad_norm, tolerance, limit

@@ -10,6 +10,7 @@ class Status(enum.StrEnum):
     ACCEPTED = "accepted"
     CONVERGED = "converged"
     STALLED = "stalled"
+    SKIPPED = "skipped"
 
     @property
     def explanation(self) -> str:
@@ -17,29 +18,51 @@ class Status(enum.StrEnum):
         return _EXPLANATIONS[self]
 
 
+NOT_FINITE = (
+    "The gradient or the loss has NaN or infinity, so this step changed nothing. If it keeps "
+    "happening, check the data, and any log, sqrt or division near zero."
+)
 _EXPLANATIONS = {
-    Status.ACCEPTED: "A trial passed the search's test, and the parameters moved to it.",
+    Status.SKIPPED: NOT_FINITE,
+    Status.ACCEPTED: "The parameters moved.",
     Status.CONVERGED: (
-        "The gradient met the tolerance, or what is left to gain is below the rounding error of "
-        "the loss and its gradient. For more digits, use float64."
+        "The gradient met the tolerance, or no descent was found that is larger than the rounding "
+        "error of the loss and its gradient. For more digits, use float64."
     ),
     Status.STALLED: (
         "No trial lowered the loss as predicted, and the parameters are unchanged. Look for a "
         "kink in the loss (abs, max; the l1 and bounds options handle theirs exactly), for NaN "
-        "close by, or for a wrong gradient (detach, a custom backward)."
+        "close by, for a wrong gradient (detach, a custom backward), or for a plateau. The "
+        "report's message says which it seems to be."
     ),
 }
+KINK = (
+    "The gradient promises a gain that no step delivers. This is a kink (abs, max, relu), the edge "
+    "of the loss's domain, or a wrong gradient. It may be the minimum. Smooth the loss (Huber, "
+    "logsumexp), use l1 or bounds, or check any detach and custom backward."
+)
+PLATEAU = (
+    "The loss is flat all around this point, so it may be far from a minimum. Look for saturated "
+    "or dead units. Standardise the inputs, or start elsewhere."
+)
+TOO_SHORT = "There is descent from here, but not at the fixed γ. Change gamma, or the search."
+SWITCHED = (
+    "The gradients disagreed with the curvature that was read from the loss, so secant steps have "
+    "taken over."
+)
 
 
 @dataclass(frozen=True)
 class StepReport:
-    """The statistics of one step.
+    """The statistics of one step. A figure that was not computed is None.
 
     Attributes:
-        loss: The objective at the start, with weight decay and penalties.
+        loss: The objective at the start, with weight decay and penalties. Under `maximize` it
+            is minus the closure's value. A step without a closure has none.
         loss_after: The same objective, on the same batch, where the step ended.
         grad_norm: The dual norm ‖g‖* at the start.
-        gamma: γ of the accepted trial; without one, the γ that the next step starts from.
+        gamma: γ of the accepted trial; without one, the γ that the next step starts from. On
+            mini-batches it is the mean over the layers.
         trials: How many values of γ were tried.
         products: Curvature products. A direct solve builds its matrix without any.
         status: How the step ended.
@@ -47,13 +70,14 @@ class StepReport:
         metric: The name of the B that was used, or "tensor" or "custom".
         solver: "cg" or "direct".
         stochastic: Whether the step was taken in the mini-batch regime.
-        tested: False if that regime saved the closure call at the new point. Then `loss_after` is
+        tested: False if no closure call tested the new point. Then `loss_after` is
             an estimate.
+        message: The cause of a stall and its remedy, or other news. It is usually empty.
     """
 
-    loss: float
-    loss_after: float
-    grad_norm: float
+    loss: float | None
+    loss_after: float | None
+    grad_norm: float | None
     gamma: float
     trials: int
     products: int
@@ -63,3 +87,4 @@ class StepReport:
     solver: str
     stochastic: bool = False
     tested: bool = True
+    message: str = ""

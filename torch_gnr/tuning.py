@@ -5,6 +5,8 @@
 WATCHED_STEPS = 8  # Two changes of the objective among this many comparisons mean mini-batches.
 SAME_LOSS = 2**-18  # A relative difference that the order of a float32 sum can cause.
 FEWEST_EQUATION_POINTS = 256  # Fewer resampled points do not pin a network down.
+JITTER_MULTIPLE = 100  # Of the difference between two calls at one point, from inexact kernels.
+LARGEST_JITTER = 1e-2  # A larger relative difference is a new objective, without a second look.
 ROWS_PER_PARAMETER = 10  # A linear model cannot overfit a batch with this many rows for each.
 
 # Choosing a solver
@@ -62,19 +64,97 @@ TIMID_GAIN = 1.2  # Shows that the step was needlessly short, so γ grows fourfo
 NOISE_IN_ROUNDING_UNITS = 8  # The error of a long sum.
 MOST_BLIND_TRIALS = 3  # Trials too short for the loss to judge, before the search gives up.
 MOST_CORRECTIONS = 8  # Each costs a closure call, and no new Jacobian.
+LINEAR_GAIN, LINEAR_GROWTH = 1.8, 8  # Shows no curvature yet, so a longer trial follows at once.
+BLIND_GROWTH = 2**6  # For a γ whose trial is too short for the loss to show.
 
-# Mini-batches
+# Secant steps
 
-MOMENTUM = 4.0  # Four fifths of each move are averaged, like an average of iterates.
-HORIZON = 12  # The mean of earlier steps reaches back over about a twelfth of the run.
-GROWTH = 1.25  # Doubling would have every other trial rejected.
+SECANT_MOVES = 20  # In one step under "auto": about the work of the Newton step that it replaces.
+SECANT_SHRINKING = 0.1  # Of ‖g‖*, which ends that step as it would end CG.
+QUICK_SECANT_TRIALS = 12  # Newton steps do not shrink the gradient that much for less.
+SECANT_PAIRS, MOST_SECANT_PAIRS = 24, 100  # More pairs save gradients, and cost Python and memory,
+COSTLY_GRAPH_ENTRIES = 1e5  # which pays on a graph this large,
+ENTRIES_PER_PARAMETER = 10  # and with this many entries for each parameter.
+SECANT_BYTES, FEWEST_SECANT_PAIRS = 2**27, 4  # A step holds two copies of the pairs.
+LEAST_SECANT_CURVATURE = 0.1  # Of what H believed. Less would leave H nearly singular.
+ENOUGH_SECANT_GAIN = 1e-3  # Any progress is worth keeping, since the pair corrects H.
+SECANT_GROWTH = 8  # λ should be negligible again soon after a rejection.
+FREE_SECANT_TRIALS = 2  # Before γ falls, H gets this many chances to correct itself.
+LEAST_TRUSTED_SHARE = 0.02  # A trial that overshot by more says little about H near x.
+MAX_SECANT_TRIALS = 40
+SECANT_DAMPING = (1.0, 1.0, 0.0)  # The pairs learn the rest, and light damping fits rare features.
+
+# Secant steps against Newton steps. Costs are in gradients.
+
+STEP_OVERHEAD = 6  # Reading the graph and building a system, in Python.
+USUAL_PRODUCTS = 30  # For a solve by CG, before any has been counted.
+PASS_ENTRIES = 2e4  # Batched passes through a smaller graph cost less than a gradient each.
+STEPS_PER_UNIT, LEAST_UNIT = 4, 20  # A fair try: γ needs a few steps to settle.
+FIRST_TURN, TURN_GROWTH = 2.0, 3.0  # A challenger that keeps losing gets an ever smaller share.
+DECISIVE_SHRINKING = 0.02  # Of ‖g‖* in one try. Near the end, gains are small for both.
+MISPREDICTION = 0.5  # The error of the predicted gradient, over ‖g‖*, that makes a step poor.
+
+# Before a point is called converged
+
+NOISE_PROBES = 3  # Changes of the last digits, which show how noisy the loss is.
+UNEXPLAINED_PROMISE = 300  # Times that noise. Rounding alone does not suggest a larger gain.
+EQUILIBRATIONS = 6  # Each halves the logarithm of the error in the scale of each parameter.
+LANCZOS_STEPS = 16  # Clearly negative curvature shows within this many products.
+CLEAR_RISE = 1e-2  # Of the loss. A probe that rises less may be about to fall.
+FLAT_RADIUS = 1e-2  # Of each parameter's size.
+PROBE_LENGTHS = (1e-4, 1e-2, 0.1, 1.0)  # Of each parameter's size, until the loss responds.
+PROBE_SHARES = tuple(0.5 * 4.0**-k for k in range(16))  # What shrinking leaves of a parameter.
+
+# Mini-batches: the step. `python -m benchmarks ablations` shows what each rule is worth.
+
+MOMENTUM = 0.8  # The short mean damps the oscillation across a narrow valley.
+LONG_SHARE = 0.8  # Of each step. It acts like an average of iterates, which cancels noise.
+HORIZON = 12  # The long mean reaches back over about a twelfth of the run,
+LEAST_WEIGHT = 1e-3  # and at most a thousand steps, so that a drifting objective is followed.
+FISHER_SHARE = 3.0  # κ over the usual λ. No batch then moves over four times as far as usual.
+NORM_WEIGHT = 0.1  # Of the running mean of ‖g‖*, which sets κ.
+WARM_UP_STEPS = 2  # The first B has seen one batch.
+
+# Mini-batches: γ. It is the change of a layer's entries, relative to their size.
+
+FIRST_GAMMA, USUAL_SIZE = 0.1, 1e5  # For a model with this many parameters.
+GAMMA_POWER = 0.4  # The changes of more parameters add up to more, so each must be smaller.
+LARGEST_FIRST_GAMMA = 0.5  # A larger step would replace the weights.
+LEAST_GROWTH, MOST_GROWTH = 1e-3, 8.0  # Of γ over its first value.
+GAIN, GAIN_STEPS, LEAST_GAIN = (
+    0.3,
+    10,
+    0.02,
+)  # Of log γ in one step. It shrinks as evidence adds up.
+SLOPE_WEIGHT = 0.1  # Of the running size of the slope, against which it is judged.
+SCHEDULED_FALL = 0.2  # The test is greedy, and a schedule will remove the noise that it sees.
+SIZE_POWER = 0.5  # How far a step follows the growth of its layer.
+LEAST_SIZE = 0.1  # Of PyTorch's initial size, for a weight that starts from zero.
+VECTOR_SHARE, LEAST_VECTOR_SIZE = 0.3, 0.1  # Gains start at one, and biases at zero.
+
+# Mini-batches: B
+
+DENSE_COLUMNS = 130  # Up to here, a dense factor costs about as much as a low-rank one,
+DENSE_KERNEL_COLUMNS = 400  # or here for a convolution, whose gradient costs far more.
+RANK = 32  # Directions that a wider factor keeps. The rest of its spectrum is nearly flat.
+FACTOR_DAMPING = 0.05  # Of the mean eigenvalue. Less would fit the noise of rare directions,
+DIAGONAL_DAMPING = 0.1  # or of rare rows and inputs.
+DIAGONAL_POWER = 0.25  # On each side of a low-rank factor: the root of its diagonal in all.
+FACTOR_WEIGHT = 0.1  # Of a new measurement in the running factors.
+FIRST_MEASUREMENTS = 8  # Steps that all measure them.
+# Later the interval is this share of the run so far, between a shortest and a longest one.
+MEASUREMENTS, REFRESHES = (32, 4, 8), (4, 16, 64)
+STACK_ENTRIES = 2**19  # A larger stack of layers falls out of the cache.
+
+# Mini-batches with a closure
+
 MAX_BATCH_TRIALS = 12  # The next batch is a better use of time than more halvings.
-TRUSTED_STEPS = 8  # After this many first trials pass, one step in as many is tested,
-TRUSTED_SIZE = 10_000  # if the model is large enough for a forward pass to matter.
-BATCH_DAMPING = (1.5, 0.6, 1.0, 0.25, 0.01, 64)  # Less damping fits noise.
-LAYER_BALANCE = 1 / 3  # Without it, layers of little curvature grow without bound.
-LONGEST_INTERVAL = 64  # Between measurements of B and H.
-# Weights of running means. The curvature falls fast at first, so following it slowly warms up.
-FACTOR_WEIGHT, CURVATURE_WEIGHT, STEP_WEIGHT = 0.6, 0.3, 0.05
-SHORTEST_STRETCH, LEAST_CAP_SHARE = 25, 0.05  # For judging the run's progress against its noise.
-CAP, SETTLING_STEPS = 0.22, 100  # ⟨Hd, d⟩ stays a small and shrinking share of the loss.
+FIRST_TESTS, TESTED_SIZE = 4, 10_000  # On a model this small, the first steps all get a trial.
+SUSPICIOUS_FALLS = 7  # A loss that falls this often in a row may belong to one fixed objective,
+LONGEST_UNTESTED = 256  # and so may any other, after this many steps.
+SOLVED_GAMMA, SOLVED_STEPS = 0.3, 30  # The limit on γ where a named solver fits each batch.
+
+# A group's lr
+
+SMALLEST_RATE = 0.05  # A smaller one is probably meant for Adam,
+RATE_PATIENCE, WARM_UP_RISE = 15, 1.5  # unless it rises this much while the steps double.

@@ -5,23 +5,29 @@ from typing import Any
 
 from torch import Tensor
 
+from ..batches.radius import Radius
+from ..batches.rates import Rates
+from ..curvatures.secant import Pairs
 from ..metrics.factors import Block, BlockFactors, Factors
 from ..solvers.base import Sample
-from ..steppers.state import FullBatchState, MiniBatchState, RunState
+from ..steppers.contest import Contest
+from ..steppers.state import FullBatchState, RunState
 
 # For each kind of record: its class, and the saved name of each field, in the class's order.
 _RECORDS: dict[str, tuple[type, str]] = {
-    "run": (RunState, "steps loss changes moving"),
+    "run": (
+        RunState,
+        "steps loss changes moving jitter rates single_calls returns_loss tested_at last_start falls",
+    ),
     "full_batch": (
         FullBatchState,
         "gamma first_grad_norm converged_at factors factors_age magnitudes subgradient products "
-        "direct sample",
+        "direct sample first_loss contest pairs pairs_metric secant_gamma",
     ),
-    "mini_batch": (
-        MiniBatchState,
-        "steps measured gamma passed gain length kappa loss noise size slope count losses gains "
-        "level cap_share factors velocity untested curvature",
-    ),
+    "radius": (Radius, "steps growth first_size size mean_norm mean_slope measured"),
+    "rates": (Rates, "last peak earlier_peak trusted foreign"),
+    "contest": (Contest, "secant challenging turn spent rate gained shrunk unit"),
+    "pairs": (Pairs, "vectors gram count sigma"),
     "factors": (Factors, "scale blocks ridge"),
     "block_factors": (BlockFactors, "block inputs outputs density learned"),
     "block": (Block, "start outputs inputs flipped bias"),
@@ -39,7 +45,7 @@ class Damaged(ValueError):
 
 
 def written(value: Any) -> Any:
-    """Tensors are shared, as in `torch.optim`."""
+    """Tensors are shared: a step replaces those of a record, and never changes them."""
     if (kind := _KINDS.get(type(value))) is not None:
         fields = value
         if dataclasses.is_dataclass(value):

@@ -4,9 +4,16 @@ from typing import Any
 
 from torch import Tensor
 
+from .. import tuning
+from ..batches.radius import Radius
+from ..batches.rates import Rates
+from ..batches.stacks import real
+from ..batches.update import ParameterState
 from ..metrics.factors import Block, BlockFactors, Factors
 from ..solvers.base import Sample
-from ..steppers.state import FullBatchState, MiniBatchState, RunState
+from ..steppers.contest import Contest
+from ..steppers.mini_batch import MiniBatchState
+from ..steppers.state import FullBatchState, RunState
 from .records import Damaged, read
 
 _KEYS = (
@@ -31,7 +38,7 @@ def _factors(named: dict[str, Tensor]) -> Factors | None:
     return Factors(read(named["scale"]), layers + loose, read(named.get("ridge", 0.0)))
 
 
-def migrated(memory: dict[str, Any]) -> tuple[RunState, FullBatchState, MiniBatchState]:
+def run_records(memory: dict[str, Any]) -> tuple[RunState, FullBatchState]:
     if wrong := set(memory) ^ set(_KEYS.split()):
         raise Damaged(f"its memory lacks or adds {sorted(wrong)}")
 
@@ -46,12 +53,30 @@ def migrated(memory: dict[str, Any]) -> tuple[RunState, FullBatchState, MiniBatc
         _factors(memory["factors"]),
         *taken("factors_age magnitudes subgradient products direct"),
     )
+    if first_grad_norm is not None:
+        full_batch.contest = Contest(secant=False)  # That format knew only Newton steps.
     if memory["leverage"] is not None:
         full_batch.sample = Sample(*taken("leverage blocks blocks_grad_norm"))
-    renamed = {"bend": "kappa", "restraint": "cap_share"}
-    mini_batch = MiniBatchState(**{renamed.get(k, k): v for k, v in memory["batches"].items()})
-    mini_batch.factors = _factors(memory["running_factors"])
-    mini_batch.velocity, mini_batch.untested, mini_batch.curvature = taken(
-        "velocity untested curvature"
-    )
-    return RunState(*taken("steps loss changes moving")), full_batch, mini_batch
+    run = RunState(*taken("steps loss changes moving"), rates=Rates(trusted=True))
+    run.tested_at = run.steps
+    return run, full_batch
+
+
+def mini_batch_state(memory: dict[str, Any], parameters: list[Tensor]) -> MiniBatchState:
+    """The run keeps its age and its momentum, and each layer's γ starts where a run that old has it.
+
+    That format's factors and means of the loss belong to a rule that read the model's graph. Those
+    of the present rule come from the next gradients.
+    """
+    state, velocity = MiniBatchState(), memory["velocity"]
+    if velocity is None:
+        return state
+    steps = int(memory["batches"].get("steps", 0))
+    pieces = velocity.split([size for _, size in memory["moving"]])
+    for (index, _), piece in zip(memory["moving"], pieces, strict=True):
+        parameter = parameters[index]
+        # It was added four times over, where the long mean now makes up four fifths of a step.
+        mean = (piece * (4 / tuning.LONG_SHARE)).view(real(parameter).shape)
+        radius = Radius(steps, growth=(1 + steps / tuning.GAIN_STEPS) ** -0.5)
+        state.parameters[parameter] = ParameterState(mean.clone(), mean, radius)
+    return state

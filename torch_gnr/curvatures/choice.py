@@ -6,7 +6,7 @@ from .base import CurvatureAtPoint, RankOne, UserCurvature
 from .recorded import RecordedCurvature
 from .selections import SELECTIONS, power, refusal
 
-CURVATURES = ("auto", *SELECTIONS, "rank_one_fisher", "zero")
+CURVATURES = ("auto", *SELECTIONS, "rank_one_fisher", "secant", "zero")
 NO_SECOND_DERIVATIVE = (
     "An operation in the closure has a missing or wrong second derivative (a custom "
     "autograd.Function, a gradient hook, EmbeddingBag, CTC)"

@@ -9,11 +9,13 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..graph.internals import edit_count, has_gradient_hooks
 from ..graph.recording import ProbeResults, Recording
 from ..graph.tape import next_node_number
 from ..layout import Layout
-from ..numerics import is_zero, widest
-from .capture import Capture, Closure, plain_execution
+from ..numerics import is_out_of_memory, is_zero, widest
+from .capture import Capture, Closure, NotRepeatable, plain_execution, total_loss
+from .deferred import DeferredBackward, NoLoss, added, checked_loss
 from .replay import Replay
 
 T = TypeVar("T")
@@ -23,15 +25,26 @@ class NotFiniteAtStart(ValueError):
     pass
 
 
-def as_closures(closure: object) -> Sequence[Closure]:
-    closures: Any = closure if isinstance(closure, list | tuple) else [closure]
-    if not closures or not all(map(callable, closures)):
-        raise ValueError(
-            f"GradRegNewton needs a closure, or a list of them, and got {closure!r}. Call "
-            "optimizer.step(closure) with a function that runs the model and returns the loss. "
-            "In Lightning, use precision='bf16-mixed' or 32: '16-mixed' passes no closure."
+class EditedParameters(RuntimeError):
+    def __init__(self) -> None:
+        super().__init__(
+            "The closure changed the parameters, so its loss is not that of the point under trial. "
+            "Pass bounds=(low, high) in place of a clamp, or a penalty whose prox is the projection."
         )
-    return closures
+
+
+def as_closures(closure: object) -> Sequence[Closure]:
+    """Empty for None."""
+    closures: Any = closure if isinstance(closure, list | tuple) else [closure]
+    if closure is not None and not (closures and all(map(callable, closures))):
+        raise ValueError(
+            f"step() needs a closure, a list of them, or nothing, and got {closure!r}. Call "
+            "loss.backward() and then optimizer.step(), or pass a function that returns the loss."
+        )
+    return () if closure is None else closures
+
+
+_NEVER_THE_DOMAIN = (EditedParameters, NoLoss, NotRepeatable)
 
 
 class Objective:
@@ -49,7 +62,17 @@ class Objective:
         self.epsilon = layout.epsilon
         self.returned: Tensor | None = None
         self.differentiates = False  # Whether a closure calls `autograd.grad`.
+        self.masked: Tensor | None = None  # The entries whose gradient the closure holds at zero.
+        self.returns_loss = self.went_back = False
+        self._sign = -1 if layout.groups[0].get("maximize") else 1
+        self._left: list[Tensor | None] | None = None
+        self.calls, self.most_calls = 0, math.inf
+        self.edits = edit_count(layout.parameters)
         self._probe_results = probe_results
+        self._needs_capture = True
+        self._start_x: Tensor | None = None
+        self._refusal: Exception | None = None
+        self._any_trial_ran = False
         self._trainable = layout.parameters + layout.held
         self._replay = Replay(layout.device)
         self._data_parallel: list[Any] = []
@@ -62,6 +85,15 @@ class Objective:
     def is_whole(self) -> bool:
         """Whether one graph in this process is all there is."""
         return len(self.closures) == 1 and self.process_group is None
+
+    @property
+    def wrapper_group(self) -> "dist.ProcessGroup | None":
+        """That of a `DistributedDataParallel` model which the closure runs."""
+        return self._data_parallel[0].process_group if self._data_parallel else None
+
+    @property
+    def is_out_of_calls(self) -> bool:
+        return self.calls >= self.most_calls
 
     @contextlib.contextmanager
     def transaction(self, twice_differentiable: bool = True) -> Iterator[None]:
@@ -100,18 +132,41 @@ class Objective:
             self._placed = x
             self.layout.write(x)
 
-    def _call(self, part: int) -> tuple[Any, Recording]:
-        capture = Capture(self._trainable, self._replay)
+    def adopt(self) -> Tensor:
+        """The parameters' values, after someone else has moved them."""
+        self._placed, self.edits = self.layout.read(), edit_count(self.layout.parameters)
+        return self._placed
+
+    def show_gradients(self) -> None:
+        """Set `.grad` as an ordinary call of the closure at the start would have left it."""
+        for parameter, gradient in zip(self._trainable, self._left or self._gradients, strict=True):
+            parameter.grad = gradient
+
+    def _call(self, part: int) -> tuple[Any, Recording, Capture | None]:
         # Inside any autocast block, even a disabled one, the cache would hide new weights.
         torch.clear_autocast_cache()
+        capture, closure = None, self.closures[part]
+        self.calls += part == 0
         with self._casting(True):
-            returned, loss = capture.run(self.closures[part])
-        self.differentiates |= capture.differentiates
-        for module in capture.data_parallel:
+            if self._needs_capture:
+                capture = Capture(self._trainable, self._replay)
+                returned, loss = capture.run(closure)
+            else:
+                with torch.enable_grad():
+                    loss = total_loss([checked_loss(returned := closure())])
+        edits, self.edits = self.edits, edit_count(self.layout.parameters)
+        if capture is None or not capture.renormalises:
+            may_be_edited = edits != self.edits or (capture is not None and capture.reads_data)
+            if may_be_edited and not torch.equal(self.layout.read(), self._placed):
+                raise EditedParameters
+        for module in capture.data_parallel if capture else ():
             if module not in self._data_parallel:
                 self._data_parallel.append(module)
             self.process_group = self.process_group or module.process_group
-        return returned, Recording(loss, self.layout, part, self._probe_results)
+        if self._sign < 0:
+            with torch.enable_grad():
+                loss = -loss
+        return returned, Recording(loss, self.layout, part, self._probe_results), capture
 
     def each(self, x: Tensor, function: Callable[[Recording], T]) -> Iterator[T]:
         """`function` of each closure's graph at x. One graph is alive at a time."""
@@ -127,36 +182,77 @@ class Objective:
         dist.all_reduce(tensor, group=self.process_group)
         return tensor.div_(dist.get_world_size(self.process_group))
 
-    def start(self, x: Tensor, inspect: bool = True) -> "Point":
-        """The first evaluation of a step, which sets what `.grad` gets.
-
-        With `inspect`, it walks the graphs for closures that cannot work and for coarse dtypes.
-        """
+    def start(self, x: Tensor) -> "Point":
+        """The first evaluation of a step, which sets what `.grad` gets."""
         self.place(x)
-        if self.returned is not None:
+        if self.calls:
             self.returned = None
             self._replay.rewind()
-        loss = widest(self.layout.zeros())
+        loss, handled, self._needs_capture = widest(self.layout.zeros()), False, True
         totals: list[Tensor | None] = [None] * len(self._trainable)
         for part in range(len(self.closures)):
             recording = None  # Frees the previous graph before the next is built.
             first_node = next_node_number()
-            returned, recording = self._call(part)
-            if inspect:
-                _check_graph(recording, first_node)
-                self.epsilon = max(self.epsilon, recording.epsilon)
-            shown = (returned if isinstance(returned, Tensor) else recording.loss).detach()
-            self.returned = _add(self.returned, shown)
+            returned, recording, capture = self._call(part)
+            assert capture is not None
+            _check_graph(recording, first_node)
+            self.epsilon = max(self.epsilon, recording.epsilon)
+            self.differentiates |= capture.differentiates
+            handled, seen = handled or capture.handled, capture.backward.delivered > 0
+            self._note_returned(returned, recording.loss.detach(), capture.backward.losses)
             loss = loss + widest(recording.loss.detach())
-            gradients = _gradients(recording, self._trainable)
-            totals = [_add(*pair) for pair in zip(totals, gradients, strict=True)]
-            del returned
+            totals = [*map(added, totals, self._start_gradients(recording, capture.backward))]
+            del returned, capture
         self._replay.end_first_call()
+        self._needs_capture, self._start_x = handled, x
         value, gradient = self._publish(loss, totals)
+        self._left = [p.grad for p in self._trainable] if seen and self.is_whole else None
+        self.masked = self._masked_entries(gradient, seen)
         self.decay = self.layout.per_entry("weight_decay")
         point = Point(self, x, value, recording if len(self.closures) == 1 else None, gradient)
         _check_finite(point)
         return point
+
+    def _note_returned(self, returned: object, loss: Tensor, held: list[Tensor]) -> None:
+        loss = loss if self._sign > 0 else -loss
+        is_tensor = isinstance(returned, Tensor)
+        self.returned = added(self.returned, returned.detach() if is_tensor else loss)  # type: ignore[attr-defined]
+        self.returns_loss = not held or (len(held) == 1 and returned is held[0])
+        if not self.returns_loss and (isinstance(returned, float) or is_tensor):
+            value = torch.as_tensor(returned, device=loss.device).detach()
+            self.returns_loss = value.numel() == 1 and bool(value.to(loss) == loss)
+
+    def _start_gradients(
+        self, recording: Recording, backward: DeferredBackward
+    ) -> Sequence[Tensor | None]:
+        """Of the closure's own loss. Other leaves get theirs, as its `backward()` meant them to."""
+        if backward.delivered:
+            backward.deliver()
+            return backward.gradients
+        others, count = backward.other_leaves(), len(self._trainable)
+        weight = None if self._sign > 0 else -torch.ones_like(recording.loss)
+        try:
+            gradients = _gradients(recording, self._trainable + others, weight)
+        except RuntimeError as error:
+            if is_out_of_memory(error) or not backward.losses:
+                raise
+            raise NotRepeatable(f"its backward pass cannot be put off ({error})") from error
+        backward.accumulate(others, gradients[count:])
+        return gradients[:count]
+
+    def _masked_entries(self, gradient: Tensor, seen: bool) -> Tensor | None:
+        """A hook may have masked any zero. A closure that has `seen` `.grad` may have made some."""
+        layout = self.layout
+        hooked = [slot for slot in layout.slots if has_gradient_hooks(slot.parameter)]
+        if not (hooked or seen):
+            return None
+        masked = torch.zeros_like(gradient, dtype=torch.bool)
+        if seen:
+            left = self.mean_over_processes(layout.flatten(p.grad for p in layout.parameters))
+            masked = (left == 0) & (gradient != 0) & left.any()
+        for slot in hooked:
+            masked[slot.span] |= gradient[slot.span] == 0
+        return masked if masked.any() else None
 
     def _publish(self, loss: Tensor, totals: list[Tensor | None]) -> tuple[float, Tensor]:
         layout, count = self.layout, len(self.layout.slots)
@@ -180,16 +276,49 @@ class Objective:
         ]
         for slot, seen in zip(layout.slots, used, strict=False):
             slot.used = bool(seen)
-        return float(loss), gradient
+        return float(loss), gradient if self._sign > 0 else -gradient
 
-    def at(self, x: Tensor) -> "Point":
-        kept = None
+    def _local_loss(self, x: Tensor) -> tuple[Tensor, Recording | None]:
         if len(self.closures) == 1:
             (kept,) = self.each(x, lambda recording: recording)
-            loss = widest(kept.loss.detach())
-        else:
-            loss = torch.stack(list(self.each(x, lambda r: widest(r.loss.detach())))).sum()
-        return Point(self, x, float(self.mean_over_processes(loss)), kept)
+            return kept.loss.detach(), kept
+        return torch.stack(list(self.each(x, lambda r: widest(r.loss.detach())))).sum(), None
+
+    def raises_again(self, x: Tensor, error: Exception) -> bool:
+        """Whether the error may be about x. Running out of memory never is."""
+        if isinstance(error, _NEVER_THE_DOMAIN) or is_out_of_memory(error):
+            return False
+        try:
+            self._local_loss(x)
+        except type(error):
+            return True
+        return False
+
+    def at(self, x: Tensor) -> "Point":
+        """The loss is infinite outside the closure's domain."""
+        try:
+            loss, kept = self._local_loss(x)
+            self._any_trial_ran |= x is not self._start_x
+        except Exception as error:
+            if self._start_x is None or x is self._start_x or not self.raises_again(x, error):
+                raise
+            self._local_loss(self._start_x)  # An error that does not depend on the point comes up.
+            self._refusal, loss, kept = error, self.layout.zeros() + math.inf, None
+        if self.process_group is not None:
+            loss = self.mean_over_processes(widest(loss))
+        point = Point(self, x, float(loss), kept)
+        if not math.isfinite(point.loss):
+            point.loss_gradient = torch.full_like(x, math.nan)
+        return point
+
+    def raise_if_every_trial_did(self) -> None:
+        refused = self._refusal is not None and not self._any_trial_ran
+        if self.process_group is not None:
+            refused = bool(self.mean_over_processes(self.layout.zeros() + refused) > 0)
+        if refused:
+            raise self._refusal or RuntimeError(
+                "The closure raised at every trial on another rank."
+            )
 
 
 class Point:
@@ -206,6 +335,7 @@ class Point:
         self.objective, self.x, self.loss, self.recording = objective, x, loss, recording
         self._loss_gradient = loss_gradient
         self._gradient: Tensor | None = None
+        self._edits = objective.edits
         self.value = loss
         if not is_zero(objective.decay):
             self.value += float(widest(objective.decay * x) @ widest(x)) / 2
@@ -218,6 +348,10 @@ class Point:
                 lambda recording: layout.flatten(_gradients(recording, layout.parameters))
             )
         return self._loss_gradient
+
+    @loss_gradient.setter
+    def loss_gradient(self, gradient: Tensor) -> None:
+        self._loss_gradient = gradient
 
     @property
     def gradient(self) -> Tensor:
@@ -234,6 +368,10 @@ class Point:
 
     def each(self, function: Callable[[Recording], T]) -> Iterator[T]:
         """`function` of each of this process's graphs, which are recorded again if not kept."""
+        if self.recording is not None and self._edits != self.objective.edits:
+            # A later call has written to the parameters in place, which autograd holds against it.
+            (self.recording,) = self.objective.each(self.x, lambda recording: recording)
+            self._edits = self.objective.edits
         if self.recording is None:
             return self.objective.each(self.x, function)
         self.objective.place(self.x)
@@ -252,7 +390,10 @@ class Point:
         if (group := self.objective.process_group) is None:
             return totals
         gathered: list[Any] = [None] * dist.get_world_size(group)
-        dist.all_gather_object(gathered, {name: v.shape for name, v in totals.items()}, group)
+        own = {name: v.shape for name, v in totals.items()}
+        # NCCL sends objects from the current device, which the script may never have set.
+        with torch.cuda.device(self.x.device) if self.x.is_cuda else contextlib.nullcontext():
+            dist.all_gather_object(gathered, own, group)
         shapes = {name: shape for rank in gathered for name, shape in rank.items()}
         pieces = [totals.get(name, self.x.new_zeros(shape)) for name, shape in shapes.items()]
         flat = self.objective.mean_over_processes(torch.cat([v.reshape(-1) for v in pieces]))
@@ -269,20 +410,17 @@ class Point:
         return tensor.tolist()
 
 
-def _gradients(recording: Recording, parameters: list[Tensor]) -> Sequence[Tensor | None]:
-    return torch.autograd.grad(recording.loss, parameters, retain_graph=True, allow_unused=True)
-
-
-def _add(total: Tensor | None, term: Tensor | None) -> Tensor | None:
-    return term if total is None else total if term is None else total + term
+def _gradients(
+    recording: Recording, parameters: list[Tensor], weight: Tensor | None = None
+) -> Sequence[Tensor | None]:
+    return torch.autograd.grad(
+        recording.loss, parameters, weight, retain_graph=True, allow_unused=True
+    )
 
 
 def _check_graph(recording: Recording, first_node: int) -> None:
     if recording.tape.hides_parameters:
-        raise ValueError(
-            "Reentrant checkpointing hides parameters from autograd.grad. "
-            "Pass use_reentrant=False to torch.utils.checkpoint."
-        )
+        raise NotRepeatable("reentrant checkpointing hides parameters from autograd.grad")
     if recording.tape.computed_before(first_node):
         raise ValueError(
             "Part of the forward pass ran outside the closure, so the loss would not follow the "

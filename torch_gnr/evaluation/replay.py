@@ -20,11 +20,22 @@ class _Setting:
     after: Any
 
 
+def _same_state(first: Any, second: Any) -> bool:
+    if isinstance(first, Tensor):
+        return torch.equal(first, second)
+    if hasattr(first[1], "tobytes"):
+        return bool(first[2:] == second[2:] and first[1].tobytes() == second[1].tobytes())
+    return bool(first == second)
+
+
 class Replay:
     """Random generators and module buffers, as they were before and after the first call."""
 
-    def __init__(self, device: torch.device) -> None:
+    def __init__(self, device: torch.device | None) -> None:
+        """Without a device, it leaves the generators alone."""
         self._settings: dict[object, _Setting] = {}
+        if device is None:
+            return
         self._track("torch", torch.get_rng_state, torch.set_rng_state)
         self._track("python", random.getstate, random.setstate)
         if numpy := sys.modules.get("numpy.random"):
@@ -53,6 +64,15 @@ class Replay:
             data = tensor.data
             self._track(id(tensor), lambda: tensor.detach().clone(), data.copy_)
 
+    def track_gradient(self, leaf: Tensor) -> None:
+        def read() -> Tensor | None:
+            return None if leaf.grad is None else leaf.grad.detach().clone()
+
+        def write(gradient: Tensor | None) -> None:
+            leaf.grad = None if gradient is None else gradient.clone()
+
+        self._track(("grad", id(leaf)), read, write)
+
     def track_module(self, module: nn.Module) -> None:
         buffers = own_buffers(module)
         if buffers and module.training:
@@ -63,6 +83,15 @@ class Replay:
     def end_first_call(self) -> None:
         for setting in self._settings.values():
             setting.after = setting.read()
+        # A generator that the closure left alone may be another thread's to use.
+        for key in ("torch", "python", "numpy"):
+            if (found := self._settings.get(key)) and _same_state(found.before, found.after):
+                del self._settings[key]
+
+    def renew(self) -> None:
+        """Make the present values those that `rewind` goes back to."""
+        for setting in self._settings.values():
+            setting.before = setting.after = setting.read()
 
     def rewind(self) -> None:
         for setting in self._settings.values():

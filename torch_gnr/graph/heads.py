@@ -63,7 +63,12 @@ class Diagonal(Head):
 
 @dataclass(eq=False)
 class Squares(Diagonal):
-    """A weighted sum of squares of `outputs.values`, which differ from z by a constant."""
+    """A weighted sum of squares of `outputs.values`, which differ from z by a constant.
+
+    If it is not `exact`, it lies above the loss and touches it here, as it does for a norm.
+    """
+
+    exact: bool = True
 
     def residual(self) -> Tensor:
         """ρ with ℓ = ‖ρ‖²/2, column after column, as the rows of a dense Jacobian come."""

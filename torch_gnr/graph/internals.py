@@ -1,10 +1,11 @@
 """The private parts of PyTorch that are needed outside an autograd graph."""
 
-import contextlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor, nn
+
+_PLAIN = (Tensor, nn.Parameter)
 
 
 def own_buffers(module: nn.Module) -> dict[str, Tensor | None]:
@@ -17,18 +18,34 @@ def generator_identity(generator: torch.Generator) -> int:
     return generator._cdata  # type: ignore[attr-defined]
 
 
+def is_dtensor(tensor: Tensor) -> bool:
+    return type(tensor) not in _PLAIN and hasattr(tensor, "device_mesh")
+
+
 def is_sharded(parameter: Tensor) -> bool:
-    return hasattr(parameter, "device_mesh") or hasattr(parameter, "_is_flat_param")
+    return is_dtensor(parameter) or hasattr(parameter, "_is_flat_param")
 
 
-@contextlib.contextmanager
-def unfused_recurrence() -> Iterator[None]:
-    """cuDNN's kernel has no second derivative, and oneDNN's hides the layers."""
-    enabled = torch.backends.cudnn.enabled, torch.backends.mkldnn.enabled
-    try:
-        torch._C._set_cudnn_enabled(False)
-        torch._C._set_mkldnn_enabled(False)
-        yield
-    finally:
-        torch._C._set_cudnn_enabled(enabled[0])
-        torch._C._set_mkldnn_enabled(enabled[1])
+def has_gradient_hooks(parameter: Tensor) -> bool:
+    return bool(parameter._backward_hooks)
+
+
+def edit_count(tensors: Iterable[Tensor]) -> int:
+    """It grows with each change in place, except through `.data`."""
+    return sum([tensor._version for tensor in tensors])
+
+
+def copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
+    torch._foreach_copy_(list(targets), list(sources))
+
+
+def add_each(targets: Sequence[Tensor], terms: Sequence[Tensor], weight: float) -> None:
+    torch._foreach_add_(list(targets), list(terms), alpha=weight)
+
+
+def scale_each(targets: Sequence[Tensor], factors: Sequence[float]) -> None:
+    torch._foreach_mul_(list(targets), list(factors))
+
+
+def norm_of_each(tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+    return torch._foreach_norm(list(tensors)) if tensors else []

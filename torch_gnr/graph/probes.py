@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..layout import Layout
-from ..numerics import Noise
+from ..numerics import Noise, reraise_out_of_memory
 from .heads import Head, Squares
 from .products import Hessian, Jacobian, backward
 from .terms import Term, Terms
@@ -23,6 +23,8 @@ def _slope(head: Head, source: Term, noise: Noise, tolerance: float) -> Tensor |
     if slope is None:
         # These outputs were formed by the reader: a difference, or the parts of a complex tensor.
         return head.multiply(head.outputs.values) if isinstance(head, Squares) else None
+    if isinstance(head, Squares) and not head.exact:
+        return head.multiply(head.outputs.values)
     v = noise.signs(*head.shape)
     product, wanted = head.multiply(v), None
     if slope.requires_grad:
@@ -78,6 +80,5 @@ def differentiates_twice(terms: list[Term], layout: Layout) -> bool:
 
 
 def _absent(error: RuntimeError) -> bool:
-    if isinstance(error, torch.OutOfMemoryError):
-        raise error
+    reraise_out_of_memory(error)
     return False

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from ..layout import Layout
+from ..numerics import reraise_out_of_memory
 from .convolutions import lean_convolutions
 from .tape import metadata
 
@@ -74,10 +75,10 @@ class Jacobian:
         if large and not any(p.is_complex() for p in parameters):
             try:
                 return self._with_torch_func(zeros)
-            except RuntimeError:
+            except RuntimeError as error:
                 # torch.func refuses saved-tensor hooks, which checkpointing uses, and backward
                 # formulas that apply an old-style autograd.Function.
-                pass
+                reraise_out_of_memory(error)
         with torch.enable_grad():
             pulled = backward(self._edges, [u.requires_grad_() for u in zeros], parameters, True)
 

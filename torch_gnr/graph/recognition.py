@@ -9,7 +9,7 @@ from torch.autograd.graph import GradientEdge, get_gradient_edge
 
 from . import heads
 from .heads import Diagonal, Head, Outputs, Softmax, Squares
-from .tape import Node, Tape, operand, operation
+from .tape import VIEWS, Node, Tape, metadata, operand, operation
 
 _DECLARED = "torch_gnr.head"
 MEAN = 1  # PyTorch's code for reduction="mean"
@@ -89,6 +89,28 @@ def _is_sum_of_squares(node: Node) -> bool:
     return operation(node) == "MseLoss" or _is_self_product(node) or _is_square(node)
 
 
+def is_root_of_squares(node: Node) -> bool:
+    """A concave function of a sum of squares lies below its tangent, which stands in for it."""
+    name = operation(node)
+    exponent = getattr(node, "_saved_exponent", None) if name == "Pow" else None
+    if not (name in ("Sqrt", "Log") or (isinstance(exponent, float) and 0 < exponent < 1)):
+        return False
+    while (
+        operation(below := operand(node).node) in ("Add", "Div") and not below.next_functions[1][0]
+    ):
+        node = below
+    return metadata(operand(node)).shape in ([], [1]) and _is_sum_of_squares(below)
+
+
+def _norm(site: _Site) -> Head | None:
+    node = site.node
+    if node._saved_ord != 2 or node._saved_result.numel() != 1 or node._saved_self.numel() < 2:
+        return None
+    norm = site.saved("result").reshape(())
+    weight = torch.where(norm > 0, site.weight.reshape(()) / norm, 0)
+    return Squares(site.of_tensor(node._saved_self), weight, exact=False)
+
+
 def _is_square(node: Node) -> bool:
     return operation(node) == "Pow" and node._saved_self.numel() > 1
 
@@ -135,12 +157,14 @@ def _binary_with_logits(site: _Site) -> Head:
 
 def _binary(site: _Site) -> Head:
     p, target, below = site.saved("self"), site.saved("target"), operand(site.node).node
-    shape = p.shape
-    while operation(below) in ("Squeeze", "Unsqueeze", "View"):
+    views = []
+    while operation(below) in VIEWS and len(below._input_metadata) == 1:
+        views.append(below)
         below = operand(below).node
     if operation(below) == "Sigmoid":
-        outputs = site.outputs("result", below)
-        curvature = (site.term_weights() * p * (1 - p)).expand(shape).reshape(outputs.values.shape)
+        outputs, curvature = site.outputs("result", below), site.term_weights() * p * (1 - p)
+        for view in views:
+            curvature = view(curvature)
         return Diagonal(outputs, curvature)
     curvature = target / p.square().clamp(min=1e-12) + (1 - target) / (1 - p).square().clamp(
         min=1e-12
@@ -183,6 +207,7 @@ _RULES: dict[str, Callable[[_Site], Head | None]] = {
     "BinaryCrossEntropyWithLogits": _binary_with_logits,
     "Dot": _self_product,
     "HuberLoss": _huber,
+    "LinalgVectorNorm": _norm,
     "LogSigmoid": _log_sigmoid,
     "LogSoftmax": _log_softmax,
     "Logsumexp": _log_sum_exp,

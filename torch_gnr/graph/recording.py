@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from torch import Tensor
 
 from ..layout import Layout
+from ..numerics import reraise_out_of_memory
 from . import probes
 from .layers import Layers, find_layers
 from .products import Jacobian
@@ -67,17 +68,31 @@ class Recording:
         return Terms(remainder=[whole(self.tape, self.layout)] if self.tape.leaves else [])
 
     @functools.cached_property
-    def terms(self) -> Terms:
-        if not self.tape.leaves:
-            return self.unread
+    def _read(self) -> Terms | str:
         try:
-            terms, (top,) = read_terms(self.tape, self.layout), self.unread.remainder
-            if self.probed(
-                "terms", lambda: probes.terms_add_up(terms, top, self.layout, self.tolerance)
-            ):
-                return terms
-            cause = "its terms did not add up to the loss"
+            return read_terms(self.tape, self.layout) if self.tape.leaves else self.unread
         except READING_ERRORS as error:
+            reraise_out_of_memory(error)
+            return repr(error)
+
+    @property
+    def unchecked_terms(self) -> Terms:
+        """Good enough for a choice that affects only speed, and much cheaper the first time."""
+        return self._read if isinstance(self._read, Terms) else self.unread
+
+    @functools.cached_property
+    def terms(self) -> Terms:
+        terms, cause = self.unchecked_terms, self._read
+        if not self.tape.leaves:
+            return terms
+        try:
+            if terms is self._read:
+                checked = terms, self.unread.remainder[0], self.layout, self.tolerance
+                if self.probed("terms", lambda: probes.terms_add_up(*checked)):
+                    return terms
+                cause = "its terms did not add up to the loss"
+        except READING_ERRORS as error:
+            reraise_out_of_memory(error)
             cause = repr(error)
         warnings.warn(
             f"The structure of the loss could not be read ({cause}), so its exact Hessian is "

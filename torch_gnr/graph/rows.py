@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..layout import Layout
-from ..numerics import CHUNK_ENTRIES, Noise, on_unit_vectors
+from ..numerics import CHUNK_ENTRIES, Noise, on_unit_vectors, reraise_out_of_memory
 from .heads import Head, by_columns, from_columns
 from .layers import Layers, Use
 from .products import Jacobian, backward
@@ -214,5 +214,6 @@ class HeadRows:
 def _passes_probe(rows: SampleRows, tolerance: float) -> bool:
     try:
         return rows.probe(tolerance)
-    except (RuntimeError, AttributeError, KeyError):
+    except (RuntimeError, AttributeError, KeyError) as error:
+        reraise_out_of_memory(error)
         return False

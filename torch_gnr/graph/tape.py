@@ -2,12 +2,12 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import GradientEdge
+from torch.autograd.graph import GradientEdge, get_gradient_edge
 
 from ..layout import Layout, Slot
 
@@ -40,6 +40,17 @@ def metadata(edge: GradientEdge) -> Any:
 
 def next_node_number() -> int:
     return torch.autograd._get_sequence_nr()  # type: ignore[attr-defined]
+
+
+def leaves_of(losses: Sequence[Tensor]) -> list[Tensor]:
+    """Every tensor whose `.grad` a backward pass from these losses would fill."""
+    pending: list[Node] = [get_gradient_edge(loss).node for loss in losses]
+    seen: dict[Node, None] = {None: None}
+    while pending:
+        if (node := pending.pop()) not in seen:
+            seen[node] = None
+            pending += [below for below, _ in node.next_functions]
+    return [node.variable for node in seen if operation(node) == "AccumulateGrad"]
 
 
 class Tape:

@@ -10,7 +10,7 @@ from torch.autograd.graph import GradientEdge
 
 from ..layout import Layout
 from .heads import Diagonal, Head, Outputs, Squares
-from .recognition import MEAN, recognise
+from .recognition import MEAN, is_root_of_squares, recognise
 from .tape import VIEWS, Node, Tape, metadata, operand, operation
 
 _LINEAR = VIEWS | {
@@ -120,7 +120,7 @@ def read_terms(tape: Tape, layout: Layout) -> Terms:
         tape,
         layout,
         lambda term: recognise(term.edge, term.weight, tape, layout.dtype),
-        lambda term: is_linear(term.edge.node, tape),
+        lambda term: is_linear(term.edge.node, tape) or is_root_of_squares(term.edge.node),
     )
 
 

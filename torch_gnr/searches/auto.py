@@ -19,46 +19,59 @@ class AutoSearch:
             trial = model.trial(gamma)
             if trial is None:
                 gamma /= 2
+            elif rejected == math.inf and model.is_held_back(trial, noise):
+                gamma *= tuning.BLIND_GROWTH
             elif not trial.moves:
-                if rejected < math.inf or not _held_back(model, gamma):
-                    break
-                gamma *= 2**10
-            elif rejected < math.inf and (length := _length(model, trial.step)) > 0.8 * rejected:
+                break
+            elif (
+                rejected < math.inf and (length := step_length(model, trial.step)) > 0.8 * rejected
+            ):
                 # λ is too small to matter yet, so the closure would give the same answer.
                 gamma /= 2 if length < 0.99 * rejected else 8
             else:
                 too_fine = abs(trial.predicted) <= noise and trial.decrease >= -noise
                 best = trial if too_fine else _corrected(model, trial)
-                if (_slopes_accept if too_fine else _values_accept)(model, best):
-                    timid = model.trials == 1 and best.decrease > tuning.TIMID_GAIN * best.predicted
-                    return Outcome(best, gamma * (4 if timid and not too_fine else 2))
-                rejected, gamma, blind = _length(model, trial.step), gamma / 2, blind + too_fine
+                accepts = slopes_accept if too_fine else _values_accept
+                if accepts(model, best) and best.has_gradient:
+                    if too_fine or rejected < math.inf:
+                        return Outcome(best, 2 * gamma)
+                    return _lengthened(model, best)
+                rejected, gamma, blind = step_length(model, trial.step), gamma / 2, blind + too_fine
         return Outcome(None, first)
 
 
 def _values_accept(model: LocalModel, trial: Trial) -> bool:
-    return trial.decrease >= tuning.ENOUGH_GAIN * trial.predicted > 0 or makes_progress(
-        model, trial
-    )
+    enough = trial.decrease >= tuning.ENOUGH_GAIN * trial.predicted > 0
+    return enough or makes_progress(model, trial)
 
 
-def _slopes_accept(model: LocalModel, trial: Trial) -> bool:
+def slopes_accept(model: LocalModel, trial: Trial) -> bool:
     """Where the loss is too coarse to show a gain, the trapezoid rule on its gradients can."""
+    if trial.decrease == -math.inf:
+        return False
     slopes = float((model.start.gradient + trial.point.gradient) @ trial.step)
     decrease = -slopes / 2 - trial.penalty_change
     return decrease >= tuning.ENOUGH_GAIN * trial.predicted and trial.grad_norm < model.grad_norm
 
 
-def _length(model: LocalModel, step: Tensor) -> float:
+def step_length(model: LocalModel, step: Tensor) -> float:
     return norm_from_square(step, model.metric.multiply)
 
 
-def _held_back(model: LocalModel, gamma: float) -> bool:
-    """Whether a larger γ could lengthen a step that is too short to change the parameters."""
-    if gamma >= LARGEST_GAMMA or not isinstance(model.system, System):
-        return gamma < LARGEST_GAMMA
-    direction = model.system.direction(model.damping(gamma))
-    return direction is not None and _length(model, direction) >= gamma / 2
+def _lengthened(model: LocalModel, best: Trial) -> Outcome:
+    """While the loss falls as if it were linear, a longer trial is cheaper than another step."""
+    while best.decrease > tuning.LINEAR_GAIN * best.predicted and best.gamma < LARGEST_GAMMA:
+        trial = model.trial(best.gamma * tuning.LINEAR_GROWTH)
+        if trial is None or model.trials >= tuning.MAX_TRIALS:
+            break
+        if not (trial.predicted > 2 * best.predicted and trial.decrease > trial.predicted):
+            break
+        if not trial.has_gradient:
+            break
+        best.point.release()
+        best = trial
+    timid = best.decrease > tuning.TIMID_GAIN * best.predicted
+    return Outcome(best, best.gamma * (4 if timid else 2))
 
 
 def _corrected(model: LocalModel, plain: Trial) -> Trial:
@@ -68,11 +81,11 @@ def _corrected(model: LocalModel, plain: Trial) -> Trial:
         return plain
     if not -math.inf < plain.decrease < good:
         return plain
-    limit = _length(model, plain.step) / 2
+    limit = step_length(model, plain.step) / 2
     for _ in range(system.corrections):
         change = system.curvature.residual_change(best.point)
         correction = system.correction(model.damping(plain.gamma), best.step, change)
-        if correction is None or not _length(model, correction) <= limit:
+        if correction is None or not step_length(model, correction) <= limit:
             break
         corrected = Trial(model, plain.gamma, plain.x + model.rates * correction)
         corrected.predicted = plain.predicted

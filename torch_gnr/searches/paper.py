@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from .. import tuning
 from ..validation import check_count, check_range
 from .trials import LocalModel, Outcome, Trial
 
@@ -16,7 +17,7 @@ def halve_until(
         trial = model.trial(gamma / 2**halvings)
         if trial is None:
             continue
-        if trial.moves and accepts(model, trial):
+        if trial.moves and accepts(model, trial) and trial.has_gradient:
             return Outcome(trial, 2 * trial.gamma)
         if model.is_negligible(trial):
             break
@@ -61,9 +62,11 @@ class GradientSearch:
 
     @staticmethod
     def _accepts(model: LocalModel, trial: Trial) -> bool:
+        if not math.isfinite(trial.decrease):
+            return False
         owed = trial.grad_norm * (trial.grad_norm / (4 * model.damping(trial.gamma)))
         slope = -float(trial.gradient @ trial.step)
-        return math.isfinite(trial.decrease) and slope >= min(1.0, model.least_rate) * owed
+        return slope >= min(1.0, model.least_rate) * owed
 
     def run(self, model: LocalModel, gamma: float) -> Outcome:
         trial, gamma = halve_until(self._accepts, model, gamma, self.max_trials)
@@ -72,10 +75,21 @@ class GradientSearch:
         return Outcome(trial, gamma)
 
 
+class DescentSearch:
+    """For one of many batches, where any descent will do, and the next batch is worth more."""
+
+    def run(self, model: LocalModel, gamma: float) -> Outcome:
+        return halve_until(
+            lambda _, trial: trial.decrease > 0, model, gamma, tuning.MAX_BATCH_TRIALS
+        )
+
+
 @dataclass(frozen=True)
 class FixedSearch:
     """Algorithm 1. γ is halved, for this step alone, only if the trial is undefined."""
 
     def run(self, model: LocalModel, gamma: float) -> Outcome:
-        trial, _ = halve_until(lambda _, trial: math.isfinite(trial.decrease), model, gamma, 80)
+        trial, _ = halve_until(
+            lambda _, trial: math.isfinite(trial.decrease), model, gamma, tuning.MAX_TRIALS
+        )
         return Outcome(trial, gamma)

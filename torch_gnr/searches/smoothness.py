@@ -14,7 +14,9 @@ from ..curvatures.choice import named_curvature
 from ..numerics import Noise
 from ..validation import check_count
 from .paper import halve_until, makes_progress
-from .trials import LARGEST_GAMMA, LocalModel, Outcome
+from .trials import LocalModel, Outcome
+
+_FARTHEST = 2.0**50
 
 
 class _Estimate:
@@ -46,7 +48,7 @@ class _Estimate:
             return None
         unit = direction * (-math.copysign(1, slope) / length)
         kappa = float(self._hessian.quadratic(unit))
-        reach = abs(slope) / length / kappa if kappa > 0 else LARGEST_GAMMA
+        reach = abs(slope) / length / kappa if kappa > 0 else _FARTHEST
         radius = min(reach, guess if self.gamma == math.inf else self.gamma)
         for _ in range(12):
             ratio, error = self._ratio(radius * unit, radius)
@@ -97,7 +99,7 @@ class SmoothnessSearch:
         check_count("max_trials", self.max_trials)
 
     def run(self, model: LocalModel, gamma: float) -> Outcome:
-        smoothness = min(estimate(model, gamma, self.directions), LARGEST_GAMMA)
+        smoothness = min(estimate(model, gamma, self.directions), _FARTHEST)
         model.trials = 0
         trial, _ = halve_until(makes_progress, model, smoothness, self.max_trials)
         return Outcome(trial, gamma if trial is None else trial.gamma)

@@ -1,4 +1,4 @@
-"""Trial points for one step, and the status when none of them is accepted."""
+"""Trial points for one step, and what they show when none of them is accepted."""
 
 import functools
 import math
@@ -7,17 +7,17 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..curvatures.base import RankOne
 from ..evaluation.objective import Point
 from ..metrics.base import MetricAtPoint
-from ..numerics import NotFinite, is_zero
+from ..numerics import NotFinite, is_zero, norm_from_square
 from ..penalties import CompositeTerm
-from ..report import Status
 from ..solvers.base import System
 from ..solvers.composite import CompositeSystem
 from ..solvers.krylov import Krylov
 
-LARGEST_GAMMA, SMALLEST_GAMMA = 2.0**50, 2.0**-200
+LARGEST_GAMMA, SMALLEST_GAMMA = 2.0**100, 2.0**-200
 
 
 class Trial:
@@ -42,12 +42,13 @@ class Trial:
         term = model.term if self.finite else None
         self.penalty_change = term.change(self._start.x, self.x) if term else 0.0
         self.predicted = -(slope + self.penalty_change) / 2
-        self._changes = model.changes
+        self._outcomes, self._checks_gradient = model.outcomes, model.checks_gradient
 
     @functools.cached_property
     def point(self) -> Point:
         point = self._start.objective.at(self.x)
-        self._changes.append(abs(point.value - self._start.value + self.penalty_change))
+        change = point.value - self._start.value + self.penalty_change
+        self._outcomes.append((self.predicted, change))
         return point
 
     @property
@@ -63,8 +64,18 @@ class Trial:
         return gradient if self.subgradient is None else gradient + self.subgradient
 
     @functools.cached_property
+    def natural(self) -> Tensor:
+        """B⁻¹F′(x⁺)."""
+        return self._metric.solve(self.gradient)
+
+    @functools.cached_property
     def grad_norm(self) -> float:
-        return self._metric.dual_norm(self.gradient)
+        return self._metric.dual_norm(self.gradient, self.natural)
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether the next step could start here."""
+        return not self._checks_gradient or math.isfinite(self.grad_norm)
 
 
 class Outcome(NamedTuple):
@@ -79,10 +90,17 @@ class Search(Protocol):
 
 
 class LocalModel:
-    """Everything that is fixed at x: F′(x), its dual norm, and a solver for any γ."""
+    """Everything that is fixed at x: F′(x), its dual norm, and a solver for any γ.
+
+    Without `checks_gradient`, the gradient is known to be finite wherever the loss is.
+    """
 
     def __init__(
-        self, system: System | CompositeSystem, gradient: Tensor, grad_norm: float
+        self,
+        system: System | CompositeSystem,
+        gradient: Tensor,
+        grad_norm: float,
+        checks_gradient: bool = True,
     ) -> None:
         self.system, self.gradient, self.grad_norm = system, gradient, grad_norm
         self.start: Point = system.curvature.point
@@ -94,8 +112,8 @@ class LocalModel:
         self.value = self.start.value + (self.term.value(self.start.x) if self.term else 0.0)
         self.rounding = self.start.objective.epsilon * (abs(self.value) or abs(self.start.value))
         self.trials = 0
-        self.changes: list[float] = []
-        self._sizes: list[tuple[float, float]] = []
+        self.outcomes: list[tuple[float, float]] = []
+        self.checks_gradient = checks_gradient
 
     def damping(self, gamma: float) -> float:
         limits = torch.finfo(self.start.x.dtype)
@@ -109,10 +127,7 @@ class LocalModel:
         except NotFinite:
             self._drop_curvature()
             trial = self._solve(gamma)
-        if trial is None or not trial.finite:
-            return None
-        self._sizes.append((abs(trial.predicted), trial.longest))
-        return trial
+        return trial if trial is not None and trial.finite else None
 
     def _solve(self, gamma: float) -> Trial | None:
         if isinstance(self.system, CompositeSystem):
@@ -136,12 +151,37 @@ class LocalModel:
         """Whether the loss could not show what this trial promises."""
         return not trial.moves or abs(trial.predicted) <= self.rounding
 
-    def status(self) -> Status:
-        """Why no trial was accepted. The last, tiniest trials show how noisy the loss is."""
-        last = self.changes[-2:] if len(self.changes) > 3 else []
-        if not self._sizes or not math.isfinite(sum(last)):
-            return Status.STALLED
-        promise, longest = (max(column) for column in zip(*self._sizes, strict=True))
-        last_place = self.start.objective.epsilon * float(self.start.x.abs().max())
-        at_round_off = promise <= 1e3 * max([self.rounding, *last]) or longest <= 1e3 * last_place
-        return Status.CONVERGED if at_round_off else Status.STALLED
+    def is_held_back(self, trial: Trial, noise: float) -> bool:
+        """Whether the trial is too short for the loss to show, and a larger γ could lengthen it."""
+        if abs(trial.predicted) > noise or trial.gamma >= LARGEST_GAMMA:
+            return False
+        longer = self._solve(trial.gamma * tuning.BLIND_GROWTH)
+        if longer is None or not longer.finite:
+            return False
+        if longer.moves or not isinstance(self.system, System):
+            return not longer.moves or longer.predicted > 2 * trial.predicted
+        direction = self.system.direction(self.damping(longer.gamma))
+        length = 0.0 if direction is None else norm_from_square(direction, self.metric.multiply)
+        return length >= longer.gamma / 2
+
+    def mispredicts(self, trial: Trial) -> bool:
+        """Whether g⁺ is far from g + H·step, which is −λB·step for a whole step."""
+        pull = self.damping(trial.gamma) * self.metric.multiply(trial.step)
+        error = trial.gradient + pull - (1 - self.rates) * self.gradient
+        return (
+            self.metric.dual_norm(error) > tuning.MISPREDICTION * self.least_rate * self.grad_norm
+        )
+
+    def gave_up(self) -> bool:
+        return bool(self.outcomes) and self.outcomes[-1][0] > 2 * self.rounding > 0
+
+    def promise(self) -> float:
+        """The largest gain of a parabola through x and a trial. It is tiny at a smooth minimum.
+
+        At a kink, or with a wrong gradient, it grows with the length of the trial.
+        """
+        seen = [(p, change) for p, change in self.outcomes if p > 0 and math.isfinite(change)]
+        if self.outcomes and not math.isfinite(self.outcomes[-1][1]):
+            return math.inf  # Even the shortest trial left the domain.
+        gains = (p * (p / max(change + 2 * p, p)) for p, change in seen)
+        return max(gains, default=0.0 if self.trials < tuning.MAX_TRIALS else math.inf)

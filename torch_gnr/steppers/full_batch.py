@@ -1,128 +1,132 @@
 """Steps on an objective that stays the same from step to step."""
 
 import copy
+import dataclasses
+import math
 
-from torch import Tensor
-
-from .. import policy
-from ..curvatures.base import CurvatureAtPoint, RankOne
+from .. import policy, tuning
 from ..evaluation.objective import Point
-from ..metrics.base import Identity, MetricAtPoint
-from ..metrics.factors import measure
-from ..metrics.magnitudes import magnitude_metric, magnitudes
 from ..metrics.store import MetricStore
-from ..numerics import NotFinite
 from ..options import Options
 from ..penalties import CompositeTerm, objective_at
-from ..report import Status, StepReport
-from ..searches.trials import LARGEST_GAMMA, SMALLEST_GAMMA, LocalModel
+from ..report import KINK, PLATEAU, SWITCHED, TOO_SHORT, Status, StepReport
+from ..searches.escape import Surroundings
+from ..searches.paper import DescentSearch
+from .attempts import Attempt, Attempts
+from .contest import Contest
 from .state import FullBatchState, Proposal
 
 
 class FullBatchStepper:
     def __init__(self, options: Options) -> None:
-        self.options, self.metrics = options, MetricStore(options.metric)
+        self._options, self._metrics = options, MetricStore(options.metric)
         self.state = FullBatchState(options.gamma)
 
     def forget_objective(self) -> None:
         self.state = FullBatchState(self.state.gamma)
 
     def propose(
-        self, start: Point, term: CompositeTerm | None, changed: bool, steps: int
-    ) -> Proposal[FullBatchState]:
+        self, start: Point, term: CompositeTerm | None, changed: bool, seed: int
+    ) -> Proposal:
         """`changed` says that this is not the objective that the last step ended on."""
-        return FullBatchStep(self, start, term, changed, steps).take()
+        state, value = copy.copy(self.state), objective_at(start, term)
+        if changed or state.first_loss is None:
+            state.first_loss, state.first_grad_norm = value, None
+        if state.contest is None:
+            state.contest = Contest(policy.opens_with_secant(self._options, start, term))
+        attempts = Attempts(self._options, state, self._metrics, start, term, changed, seed)
+        attempt = attempts.secant() if state.contest.secant else attempts.newton()
+        status, message = Status.ACCEPTED, ""
+        if attempt.end is start:
+            attempt, status, message = self._second_thoughts(attempts, attempt, state, term)
+        elif not self._options.fixes_curvature:
+            message = _record(attempts, attempt, state, term)
+        state.converged_at = [value, attempt.grad_norm] if status == Status.CONVERGED else None
+        return Proposal(attempt.end, _report(attempts, attempt, term, status, message), state)
+
+    def propose_for_batch(self, start: Point, term: CompositeTerm | None, steps: int) -> Proposal:
+        """The paper's step on one of many batches, with a γ that shrinks as the run goes on."""
+        state = copy.copy(self.state)
+        state.converged_at = state.first_grad_norm = state.subgradient = None
+        limit = self._options.gamma * tuning.SOLVED_GAMMA / (1 + steps / tuning.SOLVED_STEPS) ** 0.5
+        state.gamma = limit if state.gamma > limit else max(state.gamma, limit / 2**4)
+        options = dataclasses.replace(self._options, search=DescentSearch(), follows_paper=False)
+        attempts = Attempts(options, state, self._metrics, start, term, seed=steps)
+        attempt, status = attempts.newton(), Status.ACCEPTED
+        if attempt.end is start:
+            start.objective.raise_if_every_trial_did()
+            noise = tuning.UNEXPLAINED_PROMISE * start.objective.epsilon * abs(start.value)
+            status = Status.STALLED if attempt.promise > noise else Status.CONVERGED
+        report = dataclasses.replace(_report(attempts, attempt, term, status, ""), stochastic=True)
+        return Proposal(attempt.end, report, state)
+
+    def _second_thoughts(
+        self, attempts: Attempts, first: Attempt, state: FullBatchState, term: CompositeTerm | None
+    ) -> tuple[Attempt, Status, str]:
+        """No trial was accepted. Only when nothing else finds descent either has it converged."""
+        start, stays = attempts.start, not self._options.adapts_gamma
+        if state.converged_at == [value := objective_at(start, term), first.grad_norm]:
+            return first, Status.CONVERGED, ""
+        start.objective.raise_if_every_trial_did()
+        around, promise = Surroundings(start, term), first.promise
+        if first.gave_up and self._options.follows_paper:
+            return first, Status.STALLED, KINK
+        for other in attempts.others(first):
+            promise = max(promise, other.promise)
+            polishes = first.curvature == "secant" != other.curvature and other.solver == "direct"
+            decrease = value - objective_at(other.end, term)
+            if other.end is not start and (polishes or decrease > around.least_gain):
+                if stays:
+                    return first, Status.STALLED, TOO_SHORT
+                if not self._options.fixes_curvature:
+                    state.contest = Contest(other.curvature == "secant")
+                return other, Status.ACCEPTED, ""
+        # At a singular root, no scale is left to measure the loss against but the first one.
+        vanished = abs(value) <= start.objective.epsilon**2 * min(1.0, abs(state.first_loss or 0))
+        # Probes are for points where the gradient shows nothing.
+        if promise > tuning.UNEXPLAINED_PROMISE * around.noise and not vanished:
+            return first, Status.STALLED, KINK
+        if (point := around.lower_point(attempts.hessian())) is not None and not vanished:
+            if stays:
+                return first, Status.STALLED, TOO_SHORT
+            state.gamma, state.magnitudes, state.pairs = self._options.gamma, None, None
+            return first._replace(end=point), Status.ACCEPTED, ""
+        if vanished:
+            return first, Status.CONVERGED, ""
+        if around.is_flat and first.grad_norm == 0 and term is None:
+            return first, Status.STALLED, PLATEAU
+        return first, Status.CONVERGED, ""
 
 
-class FullBatchStep:
-    """closure → H and B → solver → search."""
+def _report(
+    attempts: Attempts, attempt: Attempt, term: CompositeTerm | None, status: Status, message: str
+) -> StepReport:
+    return StepReport(
+        loss=objective_at(attempts.start, term),
+        loss_after=objective_at(attempt.end, term),
+        grad_norm=attempt.grad_norm,
+        gamma=attempt.gamma,
+        trials=attempts.trials,
+        products=attempts.products,
+        status=status,
+        curvature=attempt.curvature,
+        metric=attempt.metric,
+        solver=attempt.solver,
+        message=message,
+    )
 
-    def __init__(
-        self,
-        stepper: FullBatchStepper,
-        start: Point,
-        term: CompositeTerm | None,
-        changed: bool,
-        steps: int,
-    ) -> None:
-        self._options, self._metrics = stepper.options, stepper.metrics
-        self._start, self._term, self._changed, self._steps = start, term, changed, steps
-        self._state = copy.copy(stepper.state)
-        self._curvature = policy.curvature_at(start, self._options.curvature)
-        self._plan = self._plan_for(self._curvature)
-        self._state.direct = self._plan.has_outgrown_cg
-        self._metric = self._metrics.given(start) or self._measured_metric()
-        self._gradient, self.grad_norm = self._full_gradient()
 
-    def _plan_for(self, curvature: CurvatureAtPoint) -> policy.Plan:
-        return policy.Plan(self._options, curvature, self._term, self._state)
-
-    def _measured_metric(self) -> MetricAtPoint:
-        plan, state, x = self._plan, self._state, self._start.x
-        name = plan.metric()
-        if name == "identity":
-            return Identity(x)
-        if name == "magnitudes":
-            state.magnitudes = magnitudes(self._curvature, state.magnitudes)
-            return magnitude_metric(state.magnitudes)
-        state.factors_age += 1
-        if state.factors is None or self._changed or plan.factors_are_stale(self._steps):
-            state.factors = measure(self._start, plan.measurement(name), self._steps)
-            # The ridge is saved with the factors, so that a resumed run rebuilds the same B.
-            state.factors.ridge = self._curvature.ridge + x.new_zeros(())
-            state.factors_age = 0
-        return self._metrics.measured(name, state.factors, plan.damping(), x)
-
-    def _full_gradient(self) -> tuple[Tensor, float]:
-        """F′(x) and its dual norm, with whichever of two subgradients of ψ makes it smaller."""
-        start, term, carried = self._start, self._term, self._state.subgradient
-        candidates = [start.gradient]
-        if term is not None:
-            guesses = [-start.gradient] if carried is None else [-start.gradient, carried]
-            if not term.separable:
-                guesses = guesses[-1:]
-            candidates = [start.gradient + term.nearest_subgradient(start.x, g) for g in guesses]
-        return min(((g, self._metric.dual_norm(g)) for g in candidates), key=lambda pair: pair[1])
-
-    def model(self) -> LocalModel:
-        try:
-            system = self._plan.system(self._metric, self.grad_norm, self._steps)
-        except NotFinite:
-            plan = self._plan_for(RankOne("zero", self._start, 0.0))
-            system = plan.system(self._metric, self.grad_norm, self._steps)
-        return LocalModel(system, self._gradient, self.grad_norm)
-
-    def take(self) -> Proposal[FullBatchState]:
-        state, start = self._state, self._start
-        value = objective_at(start, self._term)
-        if self._changed or state.first_grad_norm is None:
-            state.first_grad_norm = self.grad_norm
-        trial, trials, status, curvature = None, 0, Status.CONVERGED, self._curvature
-        if self.grad_norm > 0 and state.converged_at != [value, self.grad_norm]:
-            model = self.model()
-            trial, gamma = self._options.search.run(model, state.gamma)
-            trials, curvature = model.trials, model.system.curvature
-            status = model.status() if trial is None else Status.ACCEPTED
-            # At a singular root the gradient vanishes long before the steps do.
-            vanished = self.grad_norm <= start.objective.epsilon * state.first_grad_norm
-            status = Status.CONVERGED if trial is None and vanished else status
-            state.gamma = min(max(gamma, SMALLEST_GAMMA), max(LARGEST_GAMMA, state.gamma))
-            state.sample = model.system.sample
-        state.products = curvature.products
-        state.converged_at = [value, self.grad_norm] if status == Status.CONVERGED else None
-        if trial is not None:
-            state.subgradient = trial.subgradient
-        end = start if trial is None else trial.point
-        report = StepReport(
-            loss=value,
-            loss_after=objective_at(end, self._term),
-            grad_norm=self.grad_norm,
-            gamma=state.gamma if trial is None else trial.gamma,
-            trials=trials,
-            products=curvature.products,
-            status=status,
-            curvature=curvature.name,
-            metric=self._metric.name,
-            solver="direct" if self._plan.direct else "cg",
-        )
-        return Proposal(end.x, end.loss, report, state)
+def _record(
+    attempts: Attempts, attempt: Attempt, state: FullBatchState, term: CompositeTerm | None
+) -> str:
+    """Update the contest. Returns a message if the model's own curvature has just lost it."""
+    before = state.contest
+    assert before is not None
+    if before.unit is None and attempt.poor and before.spent + attempt.cost >= tuning.LEAST_UNIT:
+        before = dataclasses.replace(before, unit=attempts.contest_unit())
+    decrease = objective_at(attempts.start, term) - objective_at(attempt.end, term)
+    after = state.contest = before.after(attempt.cost, decrease, attempt.shrunk, attempt.poor)
+    if before.secant and not after.secant and attempts.newton_is_reliable():
+        state.contest = Contest(False, unit=math.inf)
+    won = before.challenging and before.secant and after.secant and not after.challenging
+    return SWITCHED if won else ""

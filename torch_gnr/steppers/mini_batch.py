@@ -1,217 +1,210 @@
-"""A step on an objective that changes from step to step.
+"""Steps from the gradients alone, for an objective that changes. docs/method.md gives the rules.
 
-It is the paper's step after one CG iteration, with B and the curvature along B⁻¹g averaged over
-batches, γ capped, and a multiple of the mean of earlier steps added. docs/method.md says why.
+The state is as large as the model, so it changes in place, once the gradient is known to be finite.
+The host reads from the device once a step.
 """
 
-import copy
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from .. import policy, tuning
-from ..evaluation.objective import Point
-from ..layout import Layout
-from ..metrics.base import MetricAtPoint
-from ..metrics.factors import Factors, Measurement, balanced, blend, measure
-from ..metrics.sides import Damping
-from ..metrics.store import MetricStore
-from ..numerics import NotFinite
+from ..batches.proximal import StackPenalty
+from ..batches.stacks import Layer, Stack, layers_of, packed, real
+from ..batches.update import ParameterState, StackUpdate
+from ..graph.internals import is_dtensor, norm_of_each
+from ..layout import Group, check_parameters, signature, working_dtype
 from ..options import Options
-from ..penalties import CompositeTerm, objective_at
-from ..report import Status, StepReport
-from ..solvers.base import System
-from ..solvers.composite import CompositeSystem
-from . import running
-from .state import FullBatchState, MiniBatchState, Proposal
+from ..penalties import is_penalised
+
+
+@dataclass
+class MiniBatchState:
+    """Everything that the stepper keeps, apart from the way it is stacked."""
+
+    parameters: dict[Tensor, ParameterState] = field(default_factory=dict)
+
+
+class Outcome(NamedTuple):
+    """`loss` is the one given, and `penalties` its weight decay and ψ. Both are 0 without one."""
+
+    finite: bool
+    loss: float = 0.0
+    penalties: float = 0.0
+
+
+class Figures(NamedTuple):
+    """Of the last step. `slope` estimates its change of the objective to first order."""
+
+    grad_norm: float
+    gamma: float
+    slope: float
 
 
 class MiniBatchStepper:
-    def __init__(self, options: Options) -> None:
-        self.options, self.state = options, MiniBatchState()
-        self._metrics = MetricStore(options.metric)
-        self._balanced: tuple[Factors, Factors] | None = None
+    def __init__(self, options: Options, state: MiniBatchState | None = None) -> None:
+        self._options, self._saved = options, state or MiniBatchState()
+        self._updates: list[StackUpdate] = []
+        self._signature: list[object] | None = None
+        self._exchange = torch.empty(0, device="cpu")
+        self._first_gamma = 0.0
+        # For each layer that took the last step: its column, rate, length, offset and responses.
+        self._pending: list[tuple[Any, ...]] = []
+        self._figures = Figures(0.0, options.gamma, 0.0)
+        self.builds = 0
 
-    def needs_products(self, layout: Layout) -> bool:
-        due = running.measurement_is_due(self.state)
-        return due or policy.solves_on_mini_batches(self.options, layout)
+    def state(self, copied: bool = True) -> MiniBatchState:
+        self._settle()
+        states = dict(self._saved.parameters)
+        for update in self._updates:
+            states |= update.states()
+        for parameter, s in states.items() if copied else ():
+            short, long, *factors = (
+                tensor.clone(memory_format=torch.contiguous_format)
+                for tensor in (s.short, s.long, *s.factors)
+            )
+            states[parameter] = replace(s, short=short, long=long, factors=factors)
+        return MiniBatchState(states)
 
-    def propose(
-        self, start: Point, term: CompositeTerm | None, settled: bool, undone: bool, seed: int
-    ) -> Proposal[MiniBatchState]:
-        """`settled` says that the objective may have stopped changing."""
-        state = copy.copy(self.state)
-        state.untested, state.passed = None, 0 if settled or undone else state.passed
-        if undone and state.gamma is not None:
-            state.velocity, state.gamma = None, state.gamma / 2
-        metric = self._metrics.given(start) or self._metric(state, start, term, seed)
-        proposal = _Step(self, state, metric, start, term, seed).take()
-        if running.measurement_is_due(state):
-            state.measured = state.steps
-        state.steps += 1
-        return proposal
+    def figures(self) -> Figures:
+        self._settle()
+        return self._figures
 
-    def _metric(
-        self, state: MiniBatchState, start: Point, term: CompositeTerm | None, seed: int
-    ) -> MetricAtPoint:
-        option = self.options.metric
-        if state.factors is None or running.measurement_is_due(state):
-            # A prox is exact only where B is diagonal.
-            penalised = frozenset(slot.index for slot in (term.slots if term else ()))
-            how = Measurement(policy.widest_factor(option), 1, 2048, diagonal_slots=penalised)
-            state.factors = blend(state.factors, measure(start, how, seed), tuning.FACTOR_WEIGHT)
-        if self._balanced is None or self._balanced[0] is not state.factors:
-            self._balanced = state.factors, balanced(state.factors, tuning.LAYER_BALANCE)
-        name = "diagonal" if option == "diagonal" else "kronecker"
-        return self._metrics.measured(
-            name, self._balanced[1], Damping(*tuning.BATCH_DAMPING), start.x
-        )
-
-
-class _Move(NamedTuple):
-    """A trial point, with the running means that hold if it is accepted.
-
-    `slope` is the change of the objective to first order.
-    """
-
-    x: Tensor
-    step: Tensor
-    slope: float
-    velocity: Tensor | None
-    length: float
-
-
-class _Step:
-    def __init__(
-        self,
-        stepper: MiniBatchStepper,
-        state: MiniBatchState,
-        metric: MetricAtPoint,
-        start: Point,
-        term: CompositeTerm | None,
-        seed: int,
-    ) -> None:
-        options, layout = stepper.options, start.objective.layout
-        self._options, self._state, self._metric = options, state, metric
-        self._start, self._term, self._layout = start, term, layout
-        self._due, self._curvature = running.measurement_is_due(state), None
-        if stepper.needs_products(layout):
-            self._curvature = policy.curvature_at(start, options.curvature)
-            state.curvature = self._curvature.name
-        self._natural = metric.solve(start.gradient)
-        self._grad_norm = metric.dual_norm(start.gradient, self._natural)
-        self._value = objective_at(start, term)
-        self._system: System | CompositeSystem | None = None
-        if self._curvature is None or self._grad_norm == 0:
+    def prepare(self, groups: Sequence[Group]) -> None:
+        """Stack the layers, unless the groups are as they were."""
+        kinds = [(is_penalised(group), group["penalty"] is None) for group in groups]
+        if (now := [kinds, signature(groups, with_rates=False)]) == self._signature:
             return
-        if self._due:
-            kappa = abs(float(self._curvature.quadratic(self._natural / self._grad_norm)))
-            if math.isfinite(kappa):
-                weight = tuning.CURVATURE_WEIGHT
-                state.kappa = running.average(state.kappa, kappa, weight, state.steps)
-        if policy.solves_on_mini_batches(options, layout):
-            plan = policy.Plan(options, self._curvature, term, FullBatchState())
-            self._system = plan.system(metric, self._grad_norm, seed)
+        saved, seen, stacks = self.state(copied=False).parameters, set[Tensor](), []
+        for group in groups:
+            trainable = [p for p in group["params"] if p.requires_grad and p.numel()]
+            fresh = [p for p in dict.fromkeys(trainable) if p not in seen]
+            seen.update(fresh)
+            layers = layers_of(fresh, with_biases=group["penalty"] is None)
+            radii = [
+                saved[layer.weight].radius if layer.weight in saved else None for layer in layers
+            ]
+            keys = [(a.weight.dtype, r and r.measured) for a, r in zip(layers, radii, strict=True)]
+            stacks += [(members, group) for members in packed(layers, keys)]
+        check_parameters(list(seen))
+        self._build(stacks, saved)
+        self._saved = MiniBatchState({p: s for p, s in saved.items() if p not in seen})
+        self._signature, self.builds = now, self.builds + 1
 
-    def take(self) -> Proposal[MiniBatchState]:
-        start, state, initial = self._start, self._state, self._options.gamma
-        if self._grad_norm == 0:
-            gamma = state.gamma or initial
-            return self._result(start.x, start.loss, self._value, gamma, 0, Status.CONVERGED)
-        first = running.first_gamma(state, start.loss, self._grad_norm, initial)
-        rounding = 8 * start.objective.epsilon * max(abs(self._value), state.size or 0.0)
-        status = Status.STALLED
-        for trials in range(1, tuning.MAX_BATCH_TRIALS + 1):
-            gamma = first / 2 ** (trials - 1)
-            if (move := self._move(gamma, rejected=trials > 1)) is None:
+    def _build(self, stacks: list[tuple[list[Layer], Group]], saved: dict[Tensor, Any]) -> None:
+        weights = [layer.weight for members, _ in stacks for layer in members]
+        place: Any = dict(dtype=working_dtype(weights), device=weights[0].device)
+        sizes = [len(members) * math.prod(members[0].shape) for members, _ in stacks]
+        scratch, exchange = (
+            torch.empty(2, max(sizes), **place),
+            torch.zeros(5, len(weights), **place),
+        )
+        updates, parts = [], exchange.split([len(members) for members, _ in stacks], 1)
+        for (members, group), part in zip(stacks, parts, strict=True):
+            kind: type[Stack] = Stack
+            if is_dtensor(members[0].weight):
+                from ..batches.sharded import ShardedStack as kind  # It is slow to import.
+            stack = kind(members, group, scratch)
+            updates.append(StackUpdate(stack, policy.running_factors(self._options, stack), part))
+            updates[-1].restore(saved)
+        self._updates, self._exchange = updates, exchange
+        self._first_gamma = policy.first_batch_gamma(self._options, sum(sizes))
+
+    def _settle(self, numbers: Sequence[float] | None = None) -> None:
+        """Adapt each γ to what the last step measured."""
+        if not self._pending:
+            return
+        numbers = numbers or self._exchange[2:].flatten().tolist()
+        square = gamma = change = 0.0
+        for radius, column, root_size, rate, length, offset, rise, fall in self._pending:
+            norm, overlap, slope = numbers[column :: len(numbers) // 3]
+            # B is scaled so that a step's norm is its change of the entries, over their size.
+            square += (overlap / norm * radius.size * root_size) ** 2 if norm else 0.0
+            gamma += self._first_gamma * radius.growth / len(self._pending)
+            own = length * overlap / (offset + norm) if norm else 0.0
+            change += rate * (tuning.LONG_SHARE * slope - (1 - tuning.LONG_SHARE) * own)
+            radius.adapt(norm, -slope, rise, fall)
+        self._pending, self._figures = [], Figures(math.sqrt(square), gamma, change)
+
+    def retreat(self) -> None:
+        """After the last step left the loss's domain: halve γ, and forget where it was heading."""
+        self._settle()
+        for update in self._updates:
+            update.stack.short.zero_()
+            update.stack.long.zero_()
+            for radius in update.radii:
+                radius.growth /= 2
+
+    def inspect(self, groups: Sequence[Group], loss: Tensor | None) -> Outcome:
+        """The one read: whether `.grad` is finite, the loss, and what the last step measured."""
+        self.prepare(groups)
+        gradients = [_gradient(p) for update in self._updates for p in update.stack.parameters]
+        return self._read([gradient for gradient in gradients if gradient is not None], loss)
+
+    def move(self, unit: float, scheduled: bool) -> None:
+        """Step by `.grad`, which `inspect` has found finite, with each `lr` divided by `unit`.
+
+        `scheduled` says that a schedule is changing `lr`.
+        """
+        gradients = [[_gradient(p) for p in update.stack.parameters] for update in self._updates]
+        moving, orders = [], list[tuple[float, float]]()
+        for update, part in zip(self._updates, gradients, strict=True):
+            rate = float(update.stack.group["lr"]) / unit
+            if rate == 0 or all([g is None for g in part]):
+                orders += [(0.0, 0.0)] * len(update.radii)
                 continue
-            if trials == 1 and self._is_trusted():
-                self._keep(move, gamma)
-                state.untested = move.step
-                estimate = self._value + state.gain * move.slope
-                return self._result(move.x, None, estimate, gamma, 1, Status.ACCEPTED)
-            end = start.objective.at(move.x)
-            value = objective_at(end, self._term)
-            if -math.inf < (change := value - self._value) < 0:
-                self._keep(move, gamma)
-                state.passed = state.passed + 1 if trials == 1 else 0
-                state.gain = change / min(move.slope, change)
-                return self._result(end.x, end.loss, value, gamma, trials, Status.ACCEPTED)
-            if abs(move.slope) <= rounding and abs(change) <= rounding:
-                status = Status.CONVERGED
-                break
-        state.passed = 0
-        return self._result(start.x, start.loss, self._value, first, trials, status)
-
-    def _is_trusted(self) -> bool:
-        """Whether to save the forward pass that would test this step."""
-        state, large = self._state, len(self._start.x) >= tuning.TRUSTED_SIZE
-        settled = large and state.passed >= tuning.TRUSTED_STEPS
-        return settled and not self._due and state.steps % tuning.TRUSTED_STEPS != 0
-
-    def _keep(self, move: _Move, gamma: float) -> None:
-        state = self._state
-        running.record_step(state, self._value, -move.slope)
-        state.velocity, state.gamma, state.length = (
-            move.velocity,
-            tuning.GROWTH * gamma,
-            move.length,
-        )
-
-    def _move(self, gamma: float, rejected: bool) -> _Move | None:
-        """Momentum is left out where it points uphill on this batch. A rejection also halves it."""
-        damping = self._grad_norm / gamma
-        length = 1 / ((self._state.kappa or 0.0) + damping)
-        try:
-            if isinstance(self._system, CompositeSystem):
-                solution = self._system.solve(damping)
-                return solution and self._to(solution.y, None, 0.0)
-            direction = self._system.direction(damping) if self._system else self._natural * -length
-        except NotFinite:
-            self._system = None
-            return None
-        if direction is None:
-            return None
-        weight = tuning.HORIZON / (self._state.steps + tuning.HORIZON)
-        velocity, kept = direction * weight, (1 - weight) / (2 if rejected else 1)
-        if (earlier := self._state.velocity) is not None:
-            velocity.add_(earlier, alpha=kept)
-        mean_length = weight * length + kept * self._state.length
-        rates, term = self._layout.per_entry("lr"), self._term
-        for momentum in (0.0,) if rejected else (tuning.MOMENTUM * (1 - weight), 0.0):
-            x = direction.add(velocity, alpha=momentum).mul_(rates).add_(self._start.x)
-            if term is not None:
-                # ψ pulls for as long as the gradients that the step is made of.
-                x = term.prox(
-                    x, rates * (length + momentum * mean_length) / self._metric.diagonal()
+            update.measure_sizes()
+            # γ must not undo a schedule by growing, nor anneal a second time by falling.
+            responses = min(1.0, rate) ** 2, tuning.SCHEDULED_FALL if scheduled else 1.0
+            for radius, order in zip(update.radii, update.orders(self._first_gamma), strict=True):
+                self._pending.append(
+                    (radius, len(orders), update.root_size, rate, *order, *responses)
                 )
-            move = self._to(x, velocity, mean_length)
-            if move is None or move.slope < 0:
-                break
-        return move
+                orders.append(order)
+            moving.append((update, part, rate))
+        if moving:
+            host = torch.tensor(orders, dtype=self._exchange.dtype, device="cpu")
+            self._exchange[:2].copy_(host.T, non_blocking=True)
+        for update, part, rate in moving:
+            update.take(part, rate, self._first_gamma)
 
-    def _to(self, x: Tensor, velocity: Tensor | None, length: float) -> _Move | None:
-        start, term, x = self._start, self._term, self._layout.rounded(x)
-        step = x - start.x
-        slope = float(start.gradient @ step) + (term.change(start.x, x) if term else 0.0)
-        return _Move(x, step, slope, velocity, length) if math.isfinite(slope) else None
+    def _read(self, gradients: list[Tensor], loss: Tensor | None) -> Outcome:
+        like = self._exchange
+        shards: list[Any] = [g for g in gradients if is_dtensor(g)]
+        local = [g.to_local() if is_dtensor(g) else g for g in gradients] if shards else gradients  # type: ignore[attr-defined]
+        norms = norm_of_each([g.float() if g.dtype == torch.float16 else g for g in local])
+        size = torch.stack([*norms, like.new_zeros(())]).sum(dtype=like.dtype)
+        if shards:
+            from ..batches.sharded import summed
 
-    def _result(
-        self, x: Tensor, loss: float | None, value: float, gamma: float, trials: int, status: Status
-    ) -> Proposal[MiniBatchState]:
-        report = StepReport(
-            loss=self._value,
-            loss_after=value,
-            grad_norm=self._grad_norm,
-            gamma=gamma,
-            trials=trials,
-            products=self._curvature.products if self._curvature else 0,
-            status=status,
-            curvature=self._state.curvature,
-            metric=self._metric.name,
-            solver=self._system.name if self._system else "cg",
-            stochastic=True,
-            tested=loss is not None,
-        )
-        return Proposal(x, loss, report, self._state)
+            summed(size, shards[0].device_mesh)
+        extras = [size] if loss is None else [size, loss.to(like), *self._penalties()]
+        numbers = torch.cat([torch.stack(extras), like[2:].flatten()]).tolist()
+        self._settle(numbers[len(extras) :])
+        size, value, *penalties = *numbers[: len(extras)], 0.0
+        return Outcome(math.isfinite(size + value), value, sum(penalties))
+
+    def _penalties(self) -> list[Tensor]:
+        terms = []
+        for stack in [update.stack for update in self._updates]:
+            group = stack.group
+            if group["weight_decay"] and not group["decoupled_weight_decay"]:
+                values = [
+                    v
+                    for v, p in zip(stack.values(), stack.parameters, strict=True)
+                    if p.grad is not None
+                ]
+                for norm in norm_of_each(values):
+                    terms.append(norm.to(self._exchange).square() * (group["weight_decay"] / 2))
+            if is_penalised(group):
+                terms.append(StackPenalty(stack).values(stack.read_parameters()).sum())
+        return terms
+
+
+def _gradient(parameter: Tensor) -> Tensor | None:
+    gradient = parameter.grad
+    return gradient if gradient is None else real(gradient)

@@ -4,17 +4,19 @@ A step works on a shallow copy and replaces tensors, never changes them, so a fa
 """
 
 import copy
-from dataclasses import dataclass, field, is_dataclass
-from typing import Any, Generic, NamedTuple, TypeVar
+from dataclasses import dataclass, field, is_dataclass, replace
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..batches.rates import Rates
+from ..curvatures.secant import Pairs
+from ..evaluation.objective import Point
 from ..metrics.factors import Factors
 from ..report import StepReport
 from ..solvers.base import Sample
-
-State = TypeVar("State")
+from .contest import Contest
 
 
 @dataclass
@@ -25,13 +27,26 @@ class RunState:
         steps: How many steps have been taken.
         loss: The closure's loss where the last step ended, if that was computed.
         changes: Whether the objective had changed, one bit for each recent step, the last lowest.
-        moving: The index and size of each parameter that the steppers' vectors span.
+        moving: The index and size of each parameter that the full-batch vectors span.
+        jitter: The largest relative difference seen between two calls at one point.
+        rates: What `lr` has been.
+        single_calls: Whether the closure has shown that it can be called only once a step.
+        returns_loss: Whether it returns the loss that it differentiates.
+        tested_at: The last mini-batch step that a trial tested.
+        last_start, falls: The last untested step's loss, and how often in a row that has fallen.
     """
 
     steps: int = 0
     loss: float | None = None
     changes: int = 1
     moving: list[list[int]] = field(default_factory=list)
+    jitter: float = 0.0
+    rates: Rates = Rates()
+    single_calls: bool = False
+    returns_loss: bool = False
+    tested_at: int = 0
+    last_start: float | None = None
+    falls: int = 0
 
 
 @dataclass
@@ -49,6 +64,10 @@ class FullBatchState:
         products: How many products the last step took.
         direct: Whether CG has ever taken more products than a direct solve is worth.
         sample: What the solver of a large linear model keeps.
+        first_loss: The objective where it was first seen.
+        contest: Whether secant or Newton steps are taken.
+        pairs, pairs_metric, secant_gamma: The secant H, the name of the B that its Gram matrix
+            holds for, and the γ of secant steps.
     """
 
     gamma: float = 1.0
@@ -61,50 +80,11 @@ class FullBatchState:
     products: int = 0
     direct: bool = False
     sample: Sample | None = None
-
-
-@dataclass
-class MiniBatchState:
-    """The mini-batch stepper's. Running means are None until their first value.
-
-    Attributes:
-        steps, measured: The steps in this regime, and the one that last measured B and H.
-        gamma: Where the last step left γ.
-        passed: How many first trials in a row have been accepted.
-        gain: The last tested change of the loss, over its first-order estimate.
-        length: The running mean of 1/(κ + λ), which is how long ψ pulls.
-        kappa: The curvature ⟨Hp, p⟩/⟨Bp, p⟩ along p = B⁻¹g.
-        loss: The last batch's.
-        noise, size, slope: Means of the loss's change, of its size, and of ‖g‖*.
-        count, losses, gains: Sums over the present stretch of steps.
-        level: The mean loss of the previous stretch.
-        cap_share: How much of the cap on γ the run's progress justifies.
-        factors: The factors of B, averaged over batches.
-        velocity: The weighted mean of the steps.
-        untested: The last step, if no trial tested it.
-        curvature: The name of the H that was last measured.
-    """
-
-    steps: int = 0
-    measured: int = 0
-    gamma: float | None = None
-    passed: int = 0
-    gain: float = 1.0
-    length: float = 0.0
-    kappa: float | None = None
-    loss: float | None = None
-    noise: float | None = None
-    size: float | None = None
-    slope: float | None = None
-    count: int = 0
-    losses: float = 0.0
-    gains: float = 0.0
-    level: float | None = None
-    cap_share: float = 1.0
-    factors: Factors | None = None
-    velocity: Tensor | None = None
-    untested: Tensor | None = None
-    curvature: str = ""
+    first_loss: float | None = None
+    contest: Contest | None = None
+    pairs: Pairs | None = None
+    pairs_metric: str = ""
+    secant_gamma: float | None = None
 
 
 def moved(state: Any, device: torch.device, dtype: torch.dtype) -> Any:
@@ -115,16 +95,17 @@ def moved(state: Any, device: torch.device, dtype: torch.dtype) -> Any:
         return [moved(item, device, dtype) for item in state]
     if isinstance(state, Sample):
         return Sample(*moved(list(state), device, dtype))
+    if isinstance(state, Pairs):
+        return replace(state, vectors=state.vectors.to(device, dtype), gram=state.gram.cpu())
     if is_dataclass(state):
         state = copy.copy(state)
         vars(state).update({k: moved(v, device, dtype) for k, v in vars(state).items()})
     return state
 
 
-class Proposal(NamedTuple, Generic[State]):
-    """Where a step ends, the closure's loss there if it was computed, and the stepper's state."""
+class Proposal(NamedTuple):
+    """Where a full-batch step ends, and the stepper's state from there on."""
 
-    x: Tensor
-    loss: float | None
+    end: Point
     report: StepReport
-    state: State
+    state: FullBatchState
