@@ -2,7 +2,11 @@
 
 import contextlib
 import math
+import multiprocessing
 import os
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, TypeVar
 import statistics
 import time
 import tracemalloc
@@ -12,6 +16,7 @@ from itertools import accumulate
 
 import torch
 
+T = TypeVar("T")
 Curve = list[tuple[float, float]]
 """(seconds, error) pairs."""
 
@@ -23,6 +28,7 @@ class Result:
     rows: list[dict[str, object]] = field(default_factory=list)
     curves: dict[str, dict[str, list[Curve]]] = field(default_factory=dict)
     targets: dict[str, float] = field(default_factory=dict)
+    ratios: list[float] = field(default_factory=list)
 
     def table(self) -> str:
         columns = list(dict.fromkeys(key for row in self.rows for key in row))
@@ -37,6 +43,27 @@ def _cell(value: object) -> str:
     if not math.isfinite(value):
         return "not reached" if value > 0 else "–"
     return f"{value:.0f}" if 100 <= value < 1e6 else f"{value:.3g}"
+
+
+def spread(values: Iterable[float]) -> str:
+    """The median, and the range where there is one."""
+    values = list(values)
+    middle, low, high = (_cell(float(f(values))) for f in (statistics.median, min, max))
+    return middle if low == high else f"{middle} ({low} to {high})"
+
+
+def _start_worker() -> None:
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+    warnings.simplefilter("ignore")
+    torch.optim.SGD([torch.zeros(1)]).step()  # The first optimizer imports a great deal.
+
+
+def in_parallel(function: Callable[[Any], T], jobs: Iterable[Any]) -> list[T]:
+    """One process for each core, with one thread each. `TORCH_GNR_WORKERS` sets another number."""
+    workers = int(os.environ.get("TORCH_GNR_WORKERS", os.cpu_count() or 1))
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker) as pool:
+        return list(pool.map(function, jobs))
 
 
 def time_to(curves: Iterable[Curve], target: float) -> float:

@@ -1,105 +1,79 @@
 """Races on mini-batches, against peers with the settings in `configs/peers/`."""
 
-import itertools
 import math
 import statistics
 from dataclasses import replace
 from functools import partial
 
 from pydantic import PositiveFloat, PositiveInt, create_model
-from torch import Tensor
 
 from examples.support.config import Settings, read_config
 
-from .measuring import Curve, Result, peak_megabytes, time_to
-from .networks import WORKLOADS, Workload
-from .training import OURS, Setting, train
-from .tuning import LONGER, OTHER_PEERS, PEERS, PLANS
+from .measuring import Curve, Result, in_parallel, spread, time_to
+from .networks import WORKLOADS
+from .training import OURS, OURS_WITH_CLOSURE, Setting, train
+from .tuning import OTHER_PEERS, PEERS, PLANS
 
-_SHORT_SECONDS, _LONG_SECONDS = 5, 20
+_FINALISTS = 2
+_BUDGETS = (1 / 8, 1 / 4, 3 / 8, 9 / 16, 1)  # Of the limit, for a peer's schedule.
 
 
 class _Peer(Settings):
     lr: PositiveFloat
     batch: PositiveInt
-    seconds: PositiveFloat
-    tuning_seconds: PositiveInt
+    interval: PositiveInt = 10
+    error: PositiveFloat
 
 
-def read_peers(name: str) -> tuple[float, dict[str, _Peer]]:
-    names = (PLANS[name].reference, *OTHER_PEERS)
-    kind = create_model(
-        "Peers", __base__=Settings, target=PositiveFloat, **dict.fromkeys(names, _Peer)
-    )
+def read_peers(name: str) -> dict[str, _Peer]:
+    names = (OURS, PLANS[name].reference, *OTHER_PEERS)
+    kind = create_model("Peers", __base__=Settings, **dict.fromkeys(names, _Peer))
     config = read_config(PEERS / f"{name}.toml", kind)
-    return config.target, {peer: getattr(config, peer) for peer in names}
+    return {peer: getattr(config, peer) for peer in names}
 
 
-def _run(
-    workload: Workload, setting: Setting, seed: int, target: float, near: float, whole: bool
-) -> Curve:
-    """It looks every 5% of the time spent near the target, and stops there unless `whole`."""
-
-    def next_look(seconds: float, error: float) -> float | None:
-        if error <= target and not whole:
-            return None
-        growth = 1.05 if target < error < near * target else 1.25
-        return max(min(setting.seconds / 8, 2), seconds * growth)
-
-    return train(workload, setting, seed, next_look)
-
-
-def _error_at(curve: Curve, seconds: float) -> float:
-    return min(curve, key=lambda point: abs(point[0] - seconds))[1]
+def _run(name: str, target: float, job: tuple[Setting, int]) -> tuple[Curve, float]:
+    """A schedule is made longer until it reaches the target. Only the last run is counted."""
+    (setting, seed), workload = job, WORKLOADS[name]()
+    train(workload, replace(setting, seconds=0.1), seed)  # One-time imports are not timed.
+    budgets = _BUDGETS if setting.is_scheduled and target else (1,)
+    if target and PLANS[name].target is None:
+        budgets = budgets[-3:]
+    for budget in budgets:
+        seconds = budget * setting.seconds
+        first = seconds / 2 if len(budgets) > 1 else seconds / 16
+        looks = [first * 1.15**k for k in range(20)]
+        curve, tested = train(workload, replace(setting, seconds=seconds), seed, looks, target)
+        if curve[-1][1] <= target:
+            break
+    return curve, tested
 
 
 def race(name: str, seeds: int) -> Result:
-    plan, workload, (target, peers) = PLANS[name], WORKLOADS[name](), read_peers(name)
-    settings = {peer: Setting(peer, p.batch, p.seconds, p.lr) for peer, p in peers.items()}
-    reference = settings[plan.reference]
-    stretch = 1.2 if reference.seconds > _LONG_SECONDS else LONGER**2
-    settings = {OURS: Setting(OURS, plan.our_batch, stretch * reference.seconds), **settings}
-    peaks = {
-        peer: peak_megabytes(
-            partial(train, replace(workload, test=_few(workload)), replace(s, seconds=0.7), 0)
-        )
-        for peer, s in settings.items()
-    }
+    """Ours, the reference, and the two other peers that did best in the tuning."""
+    plan, peers = PLANS[name], read_peers(name)
+    peers[OURS_WITH_CLOSURE] = peers[OURS]
+    finalists = sorted(OTHER_PEERS, key=lambda peer: peers[peer].error)[:_FINALISTS]
+    runs: dict[str, list[tuple[Curve, float]]] = {}
 
-    curves: dict[str, list[Curve]] = {peer: [] for peer in settings}
-    for seed, (peer, setting) in itertools.product(range(seeds), settings.items()):
-        if seed and peer in OTHER_PEERS and reference.seconds > _SHORT_SECONDS:
-            continue
-        # A peer gets a longer schedule if this seed or this machine needs one.
-        extends = peer != OURS and plan.target is not None
-        rungs = 3 if peer in OTHER_PEERS else 5
-        for rung in range(rungs if extends else 1):
-            longer = replace(setting, seconds=LONGER**rung * setting.seconds)
-            curve = _run(workload, longer, seed, target, plan.near, not seed or plan.target is None)
-            if time_to([curve], target) < math.inf:
-                break
-        curves[peer].append(curve)
+    def enter(names: list[str], target: float) -> None:
+        settings = [Setting(n, peers[n].batch, plan.limit, peers[n].lr, peers[n].interval) for n in names]
+        jobs = [(setting, seed) for setting in settings for seed in range(seeds)]
+        for (setting, _), run in zip(jobs, in_parallel(partial(_run, name, target), jobs), strict=True):
+            runs.setdefault(setting.optimizer, []).append(run)
+
+    enter([plan.reference], plan.target or 0)
+    target = plan.target or statistics.median(curve[-1][1] for curve, _ in runs[plan.reference])
+    enter([OURS, OURS_WITH_CLOSURE, *finalists], target)
+    curves = {peer: [curve for curve, _ in results] for peer, results in runs.items()}
+    times = {peer: [time_to([curve], target) for curve in each] for peer, each in curves.items()}
     if plan.target is None:
-        target = statistics.median(curve[-1][1] for curve in curves[plan.reference])
-
+        times[plan.reference] = [plan.limit] * seeds
+    best = min(statistics.median(times[peer]) for peer in (plan.reference, *finalists))
     result = Result(curves={name: curves}, targets={name: target})
-    times = {peer: time_to(runs, target) for peer, runs in curves.items()}
-    if plan.target is None:
-        times[plan.reference] = reference.seconds
-    for peer, setting in settings.items():
-        row = {"optimizer": peer, "lr": "" if peer == OURS else setting.lr, "batch": setting.batch}
-        both_arrive = max(times[peer], times[plan.reference]) < math.inf
-        ratio = times[peer] / times[plan.reference] if both_arrive else math.nan
-        row |= {"seconds": times[peer], "÷ Adam": ratio}
-        seconds, error = curves[peer][0][-1]
-        row |= {"final error": f"{error:.4g} at {seconds:.1f} s"}
-        if peer != OURS:
-            row["ours then"] = f"{_error_at(curves[OURS][0], seconds):.4g}"
-            row["tuning, s"] = peers[peer].tuning_seconds
-        result.rows.append({**row, "peak MB": peaks[peer]})
+    for peer in (OURS, OURS_WITH_CLOSURE, plan.reference, *finalists):
+        row = {"optimizer": peer, "lr": "" if peer.startswith(OURS) else peers[peer].lr}
+        row |= {"batch": peers[peer].batch, "seconds": spread(times[peer])}
+        row["÷ best peer"] = statistics.median(times[peer]) / best if best < math.inf else math.nan
+        result.rows.append({**row, "test error": statistics.median(e for _, e in runs[peer])})
     return result
-
-
-def _few(workload: Workload) -> tuple[Tensor, Tensor]:
-    """So that evaluation does not set the peak of memory."""
-    return workload.test[0][:2], workload.test[1][:2]

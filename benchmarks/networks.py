@@ -22,6 +22,7 @@ class Workload:
 
     model: Callable[[], nn.Module]
     train: tuple[Tensor, Tensor]
+    validation: tuple[Tensor, Tensor]
     test: tuple[Tensor, Tensor]
     loss: Loss
     error: Loss
@@ -35,11 +36,11 @@ class Workload:
                 yield batch, batch if targets is inputs else targets[rows]
 
     @torch.no_grad()
-    def evaluate(self, model: nn.Module) -> float:
+    def evaluate(self, model: nn.Module, split: tuple[Tensor, Tensor]) -> float:
         model.eval()
-        outputs = torch.cat([model(part) for part in self.test[0].split(500)])
+        outputs = torch.cat([model(part) for part in split[0].split(500)])
         model.train()
-        return float(self.error(outputs, self.test[1]))
+        return float(self.error(outputs, split[1]))
 
 
 def stack(widths: list[int], activation: Callable[[], nn.Module]) -> nn.Sequential:
@@ -53,9 +54,15 @@ def percent_wrong(logits: Tensor, labels: Tensor) -> Tensor:
     return (logits.argmax(-1) != labels).sum().double() * 100 / len(labels)
 
 
+def splits() -> list[tuple[Tensor, Tensor]]:
+    """MNIST for training, validation and testing: 50,000, 10,000 and 10,000 images."""
+    images, labels, *test = digits()
+    cut = len(images) * 5 // 6
+    return [(images[:cut], labels[:cut]), (images[cut:], labels[cut:]), tuple(test)]
+
+
 def classifier(model: Callable[[], nn.Module]) -> Workload:
-    data = digits()
-    return Workload(model, data[:2], data[2:], F.cross_entropy, percent_wrong)
+    return Workload(model, *splits(), F.cross_entropy, percent_wrong)
 
 
 def mlp() -> Workload:
@@ -80,8 +87,8 @@ def autoencoder() -> Workload:
         return stack([784, 256, 64, 16], nn.Tanh) + stack([16, 64, 256, 784], nn.Tanh)
 
     loss = F.binary_cross_entropy_with_logits
-    train, test = digits().train_images, digits().test_images
-    return Workload(model, (train, train), (test, test), loss, lambda z, x: 784 * loss(z, x))
+    parts = [(images, images) for images, _ in splits()]
+    return Workload(model, *parts, loss, lambda z, x: 784 * loss(z, x))
 
 
 class CharacterModel(nn.Module):
@@ -118,11 +125,11 @@ def language_model(model: Callable[[], nn.Module]) -> Workload:
 
     inputs, targets = windows(files[::10])
     train = windows([path for index, path in enumerate(files) if index % 10])
-    return Workload(model, train, (inputs[::12], targets[::12]), loss, loss)
+    return Workload(model, train, (inputs[::24], targets[::24]), (inputs[6::24], targets[6::24]), loss, loss)
 
 
 def transformer() -> Workload:
     return language_model(CharacterModel)
 
 
-WORKLOADS = {make.__name__: make for make in (mlp, cnn, autoencoder, transformer)}
+WORKLOADS = {make.__name__: functools.cache(make) for make in (mlp, cnn, autoencoder, transformer)}

@@ -2,10 +2,11 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import torch
+from prodigyopt import Prodigy
 from pytorch_optimizer import SOAP, ScheduleFreeAdamW
 from torch import Tensor, nn
 from torch.optim import Optimizer
@@ -13,89 +14,81 @@ from torch.optim import Optimizer
 from torch_gnr import GradRegNewton
 
 from .measuring import Curve
+from .muon import Muon
 from .networks import Workload
 
-OURS = "ours"
+OURS, OURS_WITH_CLOSURE = "ours", "ours, closure"
 
 
 @dataclass(frozen=True)
 class Setting:
-    """An optimizer's configuration. A peer's rate decays by a cosine over `seconds`."""
+    """A peer's rate warms up, and decays by a cosine over `seconds`. `interval` is SOAP's."""
 
     optimizer: str
     batch: int
     seconds: float
     lr: float = 1.0
-    decay: bool = True
+    interval: int = 10
+
+    @property
+    def is_scheduled(self) -> bool:
+        return self.optimizer not in (OURS, OURS_WITH_CLOSURE, "schedule_free")
 
 
-def _muon(model: nn.Module, lr: float) -> list[Optimizer]:
-    tables = {id(m.weight) for m in model.modules() if isinstance(m, nn.Embedding)}
-    matrices = {id(p): p for p in model.parameters() if p.ndim == 2 and id(p) not in tables}
-    rest = [p for p in model.parameters() if id(p) not in matrices]
-    return [
-        torch.optim.Muon(matrices.values(), lr, weight_decay=0, adjust_lr_fn="match_rms_adamw"),
-        torch.optim.Adam(rest, lr, fused=True),
-    ]
-
-
-def _ours(model: nn.Module, lr: float) -> list[Optimizer]:
-    return [GradRegNewton(model.parameters())]
-
-
-OPTIMIZERS: dict[str, Callable[[nn.Module, float], list[Optimizer]]] = {
-    OURS: _ours,
-    "adam": lambda m, lr: [torch.optim.Adam(m.parameters(), lr, fused=True)],
-    "adamw": lambda m, lr: [torch.optim.AdamW(m.parameters(), lr, fused=True)],
-    "sgd": lambda m, lr: [torch.optim.SGD(m.parameters(), lr, momentum=0.9, fused=True)],
-    "muon": _muon,
-    "soap": lambda m, lr: [SOAP(m.parameters(), lr, weight_decay=0)],
-    "schedule_free": lambda m, lr: [ScheduleFreeAdamW(m.parameters(), lr, warmup_steps=50)],
+Maker = Callable[[nn.Module, Setting], Optimizer]
+OPTIMIZERS: dict[str, Maker] = {
+    OURS: lambda m, s: GradRegNewton(m.parameters()),
+    OURS_WITH_CLOSURE: lambda m, s: GradRegNewton(m.parameters()),
+    "adam": lambda m, s: torch.optim.Adam(m.parameters(), s.lr, fused=True),
+    "adamw": lambda m, s: torch.optim.AdamW(m.parameters(), s.lr, fused=True),
+    "sgd": lambda m, s: torch.optim.SGD(m.parameters(), s.lr, 0.9, nesterov=True, fused=True),
+    "muon": lambda m, s: Muon(m, s.lr),
+    "soap": lambda m, s: SOAP(m.parameters(), s.lr, weight_decay=0, precondition_frequency=s.interval),
+    "schedule_free": lambda m, s: ScheduleFreeAdamW(m.parameters(), s.lr, warmup_steps=50),
+    "prodigy": lambda m, s: Prodigy(m.parameters(), d_coef=s.lr),
 }
 
 
+def cosine(done: float) -> float:
+    """With a warm-up over the first twentieth."""
+    return min(0.05 + 20 * done, (1 + math.cos(math.pi * done)) / 2)
+
+
 def train(
-    workload: Workload,
-    setting: Setting,
-    seed: int,
-    next_look: Callable[[float, float], float | None] = lambda seconds, error: math.inf,
-    clock: Callable[[], float] = time.perf_counter,
-) -> Curve:
-    """The held-out error at the times that `next_look` asks for. With None it ends the run."""
+    workload: Workload, setting: Setting, seed: int, looks: Iterable[float] = (), target: float = 0
+) -> tuple[Curve, float]:
+    """The validation error at the times in `looks` and at the end, and the test error at the stop.
+
+    It stops early at `target`. Times are the process's own, and leave evaluation out.
+    """
     torch.manual_seed(seed)
-    model = workload.model()
-    batches = workload.batches(setting.batch, seed)
-    origin = clock()
-    optimizers = OPTIMIZERS[setting.optimizer](model, setting.lr)
-    averaging = [o for o in optimizers if isinstance(o, ScheduleFreeAdamW)]
-    decays = setting.decay and setting.optimizer != OURS and not averaging
+    model, batches = workload.model(), workload.batches(setting.batch, seed)
+    origin = time.process_time()
+    optimizer = OPTIMIZERS[setting.optimizer](model, setting)
+    rates = [group["lr"] for group in optimizer.param_groups]
 
     def closure() -> Tensor:
-        model.zero_grad()
+        optimizer.zero_grad()
         loss = workload.loss(model(inputs), targets)
         loss.backward()
         return loss
 
     curve: Curve = []
-    spent, error = 0.0, math.inf
-    while spent < setting.seconds and (look := next_look(spent, error)) is not None:
-        for optimizer in averaging:
-            optimizer.train()
-        while (spent := clock() - origin) < min(look, setting.seconds):
+    for look in [*(t for t in looks if t < setting.seconds), setting.seconds]:
+        getattr(optimizer, "train", lambda: None)()
+        while (spent := time.process_time() - origin) < look:
             inputs, targets = next(batches)
-            if decays:
-                rate = setting.lr * (1 + math.cos(math.pi * spent / setting.seconds)) / 2
-                for group in (g for o in optimizers for g in o.param_groups):
-                    group["lr"] = rate
-            if setting.optimizer == OURS:
-                optimizers[0].step(closure)
-                continue
-            if not closure().isfinite():
-                return [*curve, (spent, math.inf)]
-            for optimizer in optimizers:
+            for group, rate in zip(optimizer.param_groups, rates, strict=True):
+                group["lr"] = rate * (cosine(spent / setting.seconds) if setting.is_scheduled else 1)
+            if setting.optimizer == OURS_WITH_CLOSURE:
+                optimizer.step(closure)
+            elif closure().isfinite():
                 optimizer.step()
-        for optimizer in averaging:
-            optimizer.eval()
-        curve.append((spent, error := workload.evaluate(model)))
-        origin = clock() - spent
-    return curve
+            else:
+                return [*curve, (spent, math.inf)], math.inf
+        getattr(optimizer, "eval", lambda: None)()
+        curve.append((spent, workload.evaluate(model, workload.validation)))
+        if curve[-1][1] <= target:
+            break
+        origin = time.process_time() - spent
+    return curve, workload.evaluate(model, workload.test)

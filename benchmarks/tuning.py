@@ -1,104 +1,89 @@
-"""Give each peer its best shot, and write the settings to `configs/peers/`."""
+"""Give each peer its best shot on the validation split, and write the settings to `configs/peers/`."""
 
 import math
-import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 
 from examples.support.config import CONFIGS
 
-from .networks import WORKLOADS, Workload
-from .training import Setting, train
+from .measuring import in_parallel
+from .networks import WORKLOADS
+from .training import OURS, Setting, train
 
 PEERS = CONFIGS / "peers"
-OTHER_PEERS = ("sgd", "muon", "soap", "schedule_free")
-LONGER = 1.4
-_REFERENCE_SECONDS = 60.0
-_ADAPTIVE_RATES = [1e-3, 3e-3, 1e-2, 3e-2]
+OTHER_PEERS = ("sgd", "muon", "soap", "schedule_free", "prodigy")
+_LOWEST_RATES = {"sgd": 0.03, "muon": 0.003, "prodigy": 0.1}
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`target` is None where the reference peer sets it.
+    """`target` is None where it is what the reference peer reaches in `limit` seconds.
 
-    A run of the grid takes `seconds` for the reference peer, and `other_seconds` for the rest.
-    Below `near` times the target, a timed run is evaluated more often.
+    Every optimizer, ours too, takes the better of the same two `batches`. A run of the grid takes
+    `seconds`, and none of the race takes more than `limit`.
     """
 
     reference: str
     target: float | None
     batches: tuple[int, int]
     seconds: float
-    other_seconds: float
-    sgd_rates: list[float]
-    our_batch: int
-    near: float
+    limit: float
 
 
 PLANS = {
-    "mlp": Plan("adam", 2.0, (128, 512), 4.0, 2.0, [0.03, 0.1, 0.2, 0.4], 1024, 1.4),
-    "cnn": Plan("adam", 1.0, (64, 256), 8.0, 4.0, [0.01, 0.03, 0.1, 0.2], 256, 1.25),
-    "autoencoder": Plan("adam", 85.0, (128, 512), 16.0, 5.0, [0.3, 1.0, 3.0, 10.0], 512, 1.1),
-    "transformer": Plan("adamw", None, (16, 32), 15.0, 6.0, [0.03, 0.1, 0.3, 1.0], 16, 1.04),
+    "mlp": Plan("adam", 2.0, (128, 512), 2.5, 16),
+    "cnn": Plan("adam", 1.0, (64, 256), 4.0, 24),
+    "autoencoder": Plan("adam", 85.0, (128, 512), 4.0, 32),
+    "transformer": Plan("adamw", None, (16, 32), 5.0, 24),
 }
 
 
-def _final_error(workload: Workload, setting: Setting) -> float:
-    # The thread's own clock lets the long grid be suspended without favouring a setting.
-    try:
-        error = train(workload, setting, seed=0, clock=time.thread_time)[-1][1]
-    except torch.linalg.LinAlgError:
-        error = math.inf
-    print(f"  {setting}: {error:.4g}", flush=True)
-    return error if math.isfinite(error) else math.inf
+def best_rate(error: Callable[[float], float], lowest: float) -> tuple[float, float]:
+    """Four rates in steps of √10, and more for as long as the best is at an edge."""
+
+    def rate(k: int) -> float:
+        return float(f"{lowest * 10 ** (k / 2):.1g}")
+
+    errors = {k: error(rate(k)) for k in range(4)}
+    while (best := min(errors, key=errors.__getitem__)) in (min(errors), max(errors)):
+        if len(errors) == 8:
+            break
+        beyond = best - 1 if best == min(errors) else best + 1
+        errors[beyond] = error(rate(beyond))
+    return rate(best), errors[best]
 
 
-def _shortest_budget(
-    workload: Workload, setting: Setting, error: float, target: float, limit: float
-) -> Setting:
-    if error <= target:
-        while True:
-            shorter = replace(setting, seconds=setting.seconds / LONGER)
-            if _final_error(workload, shorter) > target:
-                return setting
-            setting = shorter
-    while error > target and setting.seconds < limit:
-        # Far from the target, a single rung is a wasted run.
-        factor = LONGER**2 if error > 1.08 * target else LONGER
-        setting = replace(setting, seconds=min(limit, setting.seconds * factor))
-        if setting.seconds == limit:
-            break  # The benchmark itself shows whether the longest budget is enough.
-        error = _final_error(workload, setting)
-    return setting
+def _tuned(name: str, peer: str) -> tuple[Setting, float]:
+    plan, workload = PLANS[name], WORKLOADS[name]()
+
+    def error(setting: Setting, **changes: float) -> float:
+        try:
+            value = train(workload, replace(setting, **changes), seed=100)[0][-1][1]
+        except torch.linalg.LinAlgError:
+            return math.inf
+        return value if math.isfinite(value) else math.inf
+
+    errors = {}
+    for setting in (Setting(peer, batch, plan.seconds, interval=40) for batch in plan.batches):
+        if peer == OURS:
+            errors[setting] = error(setting)
+            continue
+        lr, value = best_rate(lambda lr, s=setting: error(s, lr=lr), _LOWEST_RATES.get(peer, 1e-3))
+        errors[replace(setting, lr=lr)] = value
+    best = min(errors, key=errors.__getitem__)
+    for interval in (10, 160) if peer == "soap" else ():
+        errors[replace(best, interval=interval)] = error(best, interval=interval)
+    return min(errors.items(), key=lambda item: item[1])
 
 
 def tune(name: str) -> None:
-    """A grid of four rates and two batch sizes, extended if need be, then the shortest budget."""
-    plan, workload = PLANS[name], WORKLOADS[name]()
-    target, limit, tables = plan.target, 4 * plan.seconds, []
-    for peer in (plan.reference, *OTHER_PEERS):
-        started = time.thread_time()
-        seconds = plan.seconds if peer == plan.reference else plan.other_seconds
-        rates = plan.sgd_rates if peer == "sgd" else _ADAPTIVE_RATES
-        grid = [Setting(peer, batch, seconds, lr) for batch in plan.batches for lr in rates]
-        errors = {setting: _final_error(workload, setting) for setting in grid}
-        best = min(errors, key=errors.__getitem__)
-        if best.lr == rates[-1]:
-            beyond = replace(best, lr=round(3 * best.lr, 6))
-            errors[beyond] = _final_error(workload, beyond)
-            best = min(errors, key=errors.__getitem__)
-        if target is None:
-            best = replace(best, seconds=_REFERENCE_SECONDS)
-            target = round(_final_error(workload, best), 3)
-        else:
-            best = _shortest_budget(workload, best, errors[best], target, limit)
-        if peer == plan.reference:
-            limit = 1.2 * best.seconds
-        tables.append(
-            f"\n[{peer}]\nlr = {best.lr}\nbatch = {best.batch}\nseconds = {best.seconds:.1f}\n"
-            f"tuning_seconds = {time.thread_time() - started:.0f}\n"
-        )
-    PEERS.mkdir(exist_ok=True)
-    header = f"# Written by `python -m benchmarks --tune {name}`.\ntarget = {target}\n"
-    (PEERS / f"{name}.toml").write_text(header + "".join(tables))
+    text = f"# Written by `python -m benchmarks --tune {name}`.\n"
+    peers = (OURS, PLANS[name].reference, *OTHER_PEERS)
+    for best, error in in_parallel(partial(_tuned, name), peers):
+        text += f"\n[{best.optimizer}]\nlr = {best.lr}\nbatch = {best.batch}\n"
+        text += f"interval = {best.interval}\n" if best.optimizer == "soap" else ""
+        text += f"error = {error:.4g}\n"
+    (PEERS / f"{name}.toml").write_text(text)

@@ -234,7 +234,7 @@ def opens_with_secant(options: Options, start: Point, term: CompositeTerm | None
     if not (fitted_network or tall) or (curvature := curvature_at(start, "auto")) is None:
         return True
     plan = Plan(options, curvature, term, FullBatchState(), structure)
-    return not (plan.direct if fitted_network else plan.large_linear_model() is not None)
+    return not (plan.has_cheap_rows() if fitted_network else plan.large_linear_model() is not None)
 
 
 def curvature_at(point: Point, option: str | Curvature) -> CurvatureAtPoint | None:
@@ -396,6 +396,10 @@ class Plan:
     def contest_unit(self) -> float:
         cost = self.step_cost(tuning.USUAL_PRODUCTS) if self._structure.entries else math.inf
         return max(tuning.LEAST_UNIT, tuning.STEPS_PER_UNIT * cost)
+
+    def has_cheap_rows(self) -> bool:
+        limit = tuning.CHEAP_ROW_PASSES * self._structure.entries
+        return self.direct and self._curvature.dense_cost() <= limit
 
     def is_reliable(self) -> bool:
         """Whether H is exact and convex, and is solved exactly: then Newton steps end the run."""

@@ -42,7 +42,7 @@ class Radius:
             return
         weight = max(tuning.NORM_WEIGHT, 2 / (self.measured + 1)) if self.mean_norm else 1.0
         self.mean_norm += (norm - self.mean_norm) * min(1.0, weight)
-        if not 0 < abs(slope := slope / (self.mean_norm * self.growth * self.size)) < math.inf:
+        if not 0 < abs(slope := slope / (self.mean_norm * self.size)) < math.inf:
             return
         weight = max(tuning.SLOPE_WEIGHT, 1 / max(1, self.measured - 1)) if self.mean_slope else 1.0
         self.mean_slope = math.hypot(self.mean_slope * (1 - weight) ** 0.5, slope * weight**0.5)

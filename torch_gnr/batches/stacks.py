@@ -1,7 +1,7 @@
 """Layers of one shape, seen as one stack of matrices, so that each operation serves them all."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -56,6 +56,14 @@ def layers_of(parameters: Sequence[Tensor], with_biases: bool) -> list[Layer]:
     return layers
 
 
+def _dot(first: Tensor, second: Tensor, out: Tensor) -> Tensor:
+    return torch.dot(first, second, out=out)
+
+
+def _dots(first: Tensor, second: Tensor, out: Tensor) -> Tensor:
+    return torch.linalg.vecdot(first, second, out=out)
+
+
 class Stack:
     """`gradient` and `direction` are scratch space, which all stacks share.
 
@@ -70,6 +78,14 @@ class Stack:
         self._gradients, self._directions = self.views(self.gradient), self.views(self.direction)
         self._is_complex = any(p.is_complex() for p in self.parameters)
         self.short, self.long = self._zeros(), self._zeros()
+        # A single dot product is much quicker than a batch of one.
+        self.dot: Callable[..., Tensor] = _dot if len(layers) == 1 else _dots
+        self.flat_gradient, self.flat_direction = self.flat(self.gradient), self.flat(self.direction)
+        self._flat_long = self.flat(self.long)
+
+    def flat(self, matrices: Tensor) -> Tensor:
+        """The view that `dot` takes."""
+        return matrices.view(-1) if len(self.layers) == 1 else matrices.flatten(1)
 
     def _zeros(self) -> Tensor:
         return torch.zeros_like(self.gradient)
@@ -96,7 +112,7 @@ class Stack:
         """With weight decay, unless that is decoupled. A missing gradient counts as zeros."""
         targets, values = self._gradients, self.values()
         present: Any = gradients
-        if any(g is None for g in gradients):
+        if any([g is None for g in gradients]):
             self.gradient.zero_()
             targets, values, present = (
                 used(part, gradients) for part in (targets, values, present)
@@ -122,15 +138,9 @@ class Stack:
     def whole(self, means: Tensor) -> Tensor:
         return means
 
-    def dot(self, first: Tensor, second: Tensor, out: Tensor) -> None:
-        """For each layer."""
-        if len(first) == 1:
-            torch.dot(first.view(-1), second.view(-1), out=out[0])
-        else:
-            torch.linalg.vecdot(first.flatten(1), second.flatten(1), out=out)
-
     def slopes(self, out: Tensor) -> None:
-        self.dot(self.gradient, self.long, out)
+        """⟨gradient, long⟩ for each layer, as `dot` writes it."""
+        self.dot(self.flat_gradient, self._flat_long, out)
 
     def move(self, step: Tensor, rate: float, gradients: Sequence[Tensor | None]) -> None:
         """`step` is the local part of `direction`."""

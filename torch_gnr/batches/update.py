@@ -33,15 +33,16 @@ def _is_due(steps: int, share: int, shortest: int, longest: int) -> bool:
 
 
 class StackUpdate:
-    """`exchange` has five rows, with a column for each layer.
+    """`exchange` has six rows, with a column for each layer.
 
-    The host writes its `orders` to the first two. With p = B⁻¹g, the device writes ‖p‖, ⟨g, p⟩
+    The host writes its `orders` to the first three. With p = B⁻¹g, the device writes ‖p‖, ⟨g, p⟩
     and ⟨g, long mean⟩ to the others, which the host reads at the next step.
     """
 
     def __init__(self, stack: Stack, factors: IdentityFactors, exchange: Tensor) -> None:
         self.stack, self.factors, self.radii = stack, factors, [Radius() for _ in stack.layers]
-        self._lengths, self._offsets, self._norms, self._squares, self._slopes = exchange
+        self._lengths, self._offsets, self._growths, self._norms = exchange[:4, :, None, None]
+        self._norm_sums, self._squares, self._slopes = exchange[3:].squeeze(1)
         self.root_size = math.sqrt(stack.gradient[0].numel())
 
     def states(self) -> dict[Tensor, ParameterState]:
@@ -89,13 +90,17 @@ class StackUpdate:
             else:
                 radius.resize(max(tuning.VECTOR_SHARE * size, tuning.LEAST_VECTOR_SIZE))
 
-    def orders(self, gamma: float) -> list[tuple[float, float]]:
-        """For each layer, `length` and `offset` in d = −length·p/(offset + ‖p‖)."""
+    def orders(self, gamma: float) -> list[tuple[float, float, float]]:
+        """For each layer, the three numbers in d = growth·length·p/(offset + ‖p‖).
+
+        The running means leave `growth` out, so that a change of γ takes effect at once.
+        """
         share, orders = tuning.FISHER_SHARE, []
         for radius in self.radii:
-            length = gamma * radius.growth * radius.size * self.root_size
+            length = gamma * radius.size * self.root_size
             length *= min(1.0, (radius.measured + 1) / tuning.WARM_UP_STEPS)
-            orders.append((length * (1 + share * bool(radius.mean_norm)), share * radius.mean_norm))
+            length *= 1 + share * bool(radius.mean_norm)
+            orders.append((-length, share * radius.mean_norm, radius.growth))
         return orders
 
     def take(self, gradients: Sequence[Tensor | None], rate: float, gamma: float) -> None:
@@ -107,7 +112,7 @@ class StackUpdate:
         if _is_due(measured, *tuning.REFRESHES):
             factors.refresh(measured)
         factors.solve(g, d)
-        stack.dot(g, d, self._squares)
+        stack.dot(stack.flat_gradient, stack.flat_direction, self._squares)
         if stack.group["decoupled_weight_decay"] and stack.group["weight_decay"]:
             self._decay(gradients, rate * gamma * float(stack.group["weight_decay"]))
         if is_penalised(stack.group):
@@ -115,22 +120,26 @@ class StackUpdate:
         else:
             stack.slopes(self._slopes)
             # B mixes entries, but one that a mask holds at zero must stay still.
-            stack.dot(d.mul_(g.ne_(0)), d, self._norms)
-            d.mul_(self._scales().neg_())
+            d.mul_(g.ne_(0))
+            d.mul_(self._scales())
             stack.move(self._averaged(stack.local(d), steps), rate, gradients)
         for radius in self.radii:
             radius.steps, radius.measured = radius.steps + 1, radius.measured + 1
 
-    def _scales(self) -> Tensor:
-        divisors = self._norms.sqrt_() + self._offsets
-        return (self._lengths / divisors).nan_to_num_(0, 0, 0)[:, None, None]
+    def _scales(self, extra: Tensor | None = None) -> Tensor:
+        """What turns p into d. `extra` is added to ‖p‖²."""
+        self.stack.dot(self.stack.flat_direction, self.stack.flat_direction, self._norm_sums)
+        if extra is not None:
+            self._norms += extra[:, None, None]
+        return torch.div(self._lengths, self._norms.sqrt_() + self._offsets).nan_to_num_(0, 0, 0)
 
     def _averaged(self, d: Tensor, steps: int) -> Tensor:
         """The step: a weighted mean of d and of its two running means. It overwrites d."""
         stack = self.stack
         stack.short.lerp_(d, max(1 - tuning.MOMENTUM, 1 / (steps + 1)))
         stack.long.lerp_(d, max(tuning.HORIZON / (steps + tuning.HORIZON), tuning.LEAST_WEIGHT))
-        return d.lerp_(stack.short, tuning.MOMENTUM).lerp_(stack.long, tuning.LONG_SHARE)
+        d.lerp_(stack.short, tuning.MOMENTUM).lerp_(stack.long, tuning.LONG_SHARE)
+        return d.mul_(self._growths if d.shape == stack.direction.shape else self._growths[0, 0, 0])
 
     def _decay(self, gradients: Sequence[Tensor | None], rate: float) -> None:
         """As in AdamW, it is multiplied by the size that the step has in each entry."""
@@ -145,12 +154,11 @@ class StackUpdate:
     ) -> None:
         stack, inverse = self.stack, self.factors.inverse_diagonal()
         penalty, x = StackPenalty(stack), stack.read_parameters()
-        stack.dot(stack.direction, stack.direction, self._norms)
-        self._norms += penalty.squared_slopes(x, inverse)
-        scales = self._scales()
-        d, lengths = stack.direction.mul_(-scales), scales * inverse
+        scales = self._scales(penalty.squared_slopes(x, inverse))
+        d, lengths = stack.direction.mul_(scales), -scales * inverse
         # The gradient test applies to what ψ leaves of the gradient and of the mean step.
         left = ((x - penalty.prox(x + d, lengths)) / lengths).nan_to_num_(0, 0, 0)
-        stack.dot(left, penalty.prox(x + stack.whole(stack.long), lengths) - x, self._slopes)
+        mean = penalty.prox(x + stack.whole(stack.long), lengths) - x
+        stack.dot(stack.flat(left), stack.flat(mean), self._slopes)
         step = stack.whole(self._averaged(stack.local(d), steps))
-        stack.write_parameters(penalty.prox(x + rate * step, rate * lengths), gradients)
+        stack.write_parameters(penalty.prox(x + rate * step, rate * self._growths * lengths), gradients)

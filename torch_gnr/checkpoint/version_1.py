@@ -76,7 +76,7 @@ def mini_batch_state(memory: dict[str, Any], parameters: list[Tensor]) -> MiniBa
     for (index, _), piece in zip(memory["moving"], pieces, strict=True):
         parameter = parameters[index]
         # It was added four times over, where the long mean now makes up four fifths of a step.
-        mean = (piece * (4 / tuning.LONG_SHARE)).view(real(parameter).shape)
         radius = Radius(steps, growth=(1 + steps / tuning.GAIN_STEPS) ** -0.5)
+        mean = (piece * (4 / tuning.LONG_SHARE / radius.growth)).view(real(parameter).shape)
         state.parameters[parameter] = ParameterState(mean.clone(), mean, radius)
     return state

@@ -5,6 +5,7 @@ H = σB − BZᵀN⁻¹ZB. The small matrix N is part of the Gram matrix G = ZBZ
 (H + λB)⁻¹ takes one solve with N − G/(σ + λ), whatever λ.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -38,6 +39,18 @@ def _on_host(tensor: Tensor) -> Tensor:
     return tensor.cpu().double()
 
 
+@functools.lru_cache(maxsize=2)
+def _chronological(capacity: int) -> Tensor:
+    """Where N is G/σ: between two steps, and between a step and an earlier change.
+
+    It is tiled twice each way, so that a window of it serves pairs that start at any row.
+    """
+    ages = torch.arange(capacity, device="cpu")
+    kept = torch.zeros(capacity, 2, capacity, 2, dtype=torch.float64, device="cpu")
+    kept[:, 0, :, 0], kept[:, 0, :, 1], kept[:, 1, :, 0] = 1, ages[:, None] > ages, ages[:, None] < ages
+    return kept.view(2 * capacity, -1).repeat(2, 2)
+
+
 class SecantMatrix:
     """Works on its own copy of the pairs, which `pairs` returns."""
 
@@ -52,13 +65,6 @@ class SecantMatrix:
             pairs = Pairs(pairs.vectors.clone(), pairs.gram.clone(), pairs.count, pairs.sigma)
         self.pairs, self._capacity = pairs, len(pairs.vectors)
         self._rows = pairs.vectors.flatten(0, 1)
-        ages = (torch.arange(self._capacity, device="cpu") - pairs.count) % self._capacity
-        # N is G/σ between two steps, and between a step and an earlier change. It is −G on the
-        # diagonal of the changes.
-        self._kept = pairs.gram.new_zeros(self._capacity, 2, self._capacity, 2)
-        self._kept[:, 0, :, 0] = 1
-        self._kept[:, 0, :, 1] = ages[:, None] > ages
-        self._kept[:, 1, :, 0] = ages[:, None] < ages
         self._identity = metric.name == "identity"
 
     @property
@@ -69,7 +75,7 @@ class SecantMatrix:
         """ZBv for rows v, given v and Bv."""
         rows = self._rows[: self._size]
         if self._identity:
-            return _on_host(plain @ rows.T)
+            return _on_host(rows @ plain if plain.ndim == 1 else torch.stack([rows @ v for v in plain]))
         parts = [lowered @ rows[0::2].T, plain @ rows[1::2].T]
         return _on_host(torch.stack(parts, -1).flatten(-2))
 
@@ -106,12 +112,6 @@ class SecantMatrix:
         row = pairs.count % self._capacity
         torch.stack([step, change], out=pairs.vectors[row]).mul_(curvature**-0.5)
         pairs.count += 1
-        if pairs.count > self._capacity:
-            self._kept[row, 0, :, 1] = self._kept[:, 1, row, 0] = 1
-            self._kept[:, 0, row, 1] = self._kept[row, 1, :, 0] = 0
-        elif row:
-            self._kept[row, 0, :row, 1] = self._kept[:row, 1, row, 0] = 1
-            self._kept[: row + 1, 0, row, 1] = self._kept[row, 1, : row + 1, 0] = 0
         pairs.sigma = float(self._measure(row)[1, 2 * row + 1])
         if not 0 < pairs.sigma < math.inf:
             self.forget()
@@ -121,10 +121,12 @@ class SecantMatrix:
 
     def _weights(self, overlaps: Tensor, shift: float) -> Tensor:
         """(N − shift·G)⁻¹·overlaps. It is not finite if that matrix is singular."""
-        size, kept = self._size, self._kept.flatten(2).flatten(0, 1)
-        matrix = (kept[:size, :size] / self.pairs.sigma).sub_(shift)
-        matrix.mul_(self.pairs.gram[:size, :size]).diagonal()[1::2].sub_(1)
-        return torch.linalg.solve_ex(matrix, overlaps)[0].to(self._rows.dtype).to(self._rows.device)
+        size, count = self._size, self.pairs.count
+        first = 2 * (-count % self._capacity) if count > self._capacity else 0
+        kept = _chronological(self._capacity)[first : first + size, first : first + size]
+        matrix = (kept / self.pairs.sigma).sub_(shift).mul_(self.pairs.gram[:size, :size])
+        matrix.view(-1)[size + 1 :: 2 * size + 2].sub_(1)  # N is −1 on the changes' diagonal.
+        return torch.linalg.solve_ex(matrix, overlaps)[0].to(self._rows)
 
     def product(self, v: Tensor) -> Tensor:
         if not self.pairs.count:

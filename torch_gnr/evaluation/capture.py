@@ -32,7 +32,7 @@ class Capture(TorchFunctionMode):
         differentiates: Whether the closure called `autograd.grad`.
         reads_data: Whether it took some tensor's `.data`, through which it can edit unseen.
         renormalises: Whether an embedding with `max_norm` edited its own rows, as it is meant to.
-        handled: Whether it did anything at all that needs this mode.
+        handled: Whether it did anything but call `backward` that needs this mode.
     """
 
     def __init__(self, parameters: Sequence[Tensor], replay: Replay) -> None:
@@ -54,8 +54,8 @@ class Capture(TorchFunctionMode):
         return _HANDLERS[func](self, func, args, kwargs)
 
     def _hold_backward(self, func: Any, args: Arguments, kwargs: Keywords) -> None:
-        self.handled = True
         if not self.backward.hold(args, kwargs):
+            self.handled = True
             func(*args, **kwargs)
 
     def _deliver_gradient(self, func: Any, args: Arguments, kwargs: Keywords) -> Any:

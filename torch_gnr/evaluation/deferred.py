@@ -48,7 +48,7 @@ class DeferredBackward:
         self.gradients: list[Tensor | None] = []  # Of the delivered losses, before any clipping.
         self._parameters, self._replay = parameters, replay
         self._inputs: Sequence[Tensor] | None = None
-        self._create_graph = False
+        self._create_graph = self.reaches_others = False
 
     def hold(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
         """False for a call that is about other tensors alone, and should simply run."""
@@ -77,11 +77,12 @@ class DeferredBackward:
         return [leaf for leaf in self._inputs or leaves_of(pending) if pending and leaf not in ours]
 
     def accumulate(self, leaves: Sequence[Tensor], gradients: Sequence[Tensor | None]) -> None:
-        ours = set(self._parameters)
+        ours = set(self._parameters if leaves else ())
         for leaf, gradient in zip(leaves, gradients, strict=True):
             if gradient is not None:
                 if leaf not in ours:
                     self._replay.track_gradient(leaf)
+                    self.reaches_others = True
                 leaf.grad = gradient.clone() if leaf.grad is None else leaf.grad + gradient
 
     def deliver(self) -> None:

@@ -69,7 +69,8 @@ class Objective:
         self.calls, self.most_calls = 0, math.inf
         self.edits = edit_count(layout.parameters)
         self._probe_results = probe_results
-        self._needs_capture = True
+        self._needs_capture, self._is_ordinary = True, False
+        self.wants_gradients = False  # Whether every trial's gradient will be asked for.
         self._start_x: Tensor | None = None
         self._refusal: Exception | None = None
         self._any_trial_ran = False
@@ -155,6 +156,8 @@ class Objective:
                 with torch.enable_grad():
                     loss = total_loss([checked_loss(returned := closure())])
         edits, self.edits = self.edits, edit_count(self.layout.parameters)
+        if capture is not None:
+            capture.handled |= edits != self.edits
         if capture is None or not capture.renormalises:
             may_be_edited = edits != self.edits or (capture is not None and capture.reads_data)
             if may_be_edited and not torch.equal(self.layout.read(), self._placed):
@@ -198,14 +201,18 @@ class Objective:
             _check_graph(recording, first_node)
             self.epsilon = max(self.epsilon, recording.epsilon)
             self.differentiates |= capture.differentiates
-            handled, seen = handled or capture.handled, capture.backward.delivered > 0
-            self._note_returned(returned, recording.loss.detach(), capture.backward.losses)
+            backward, seen = capture.backward, capture.backward.delivered > 0
+            handled = handled or capture.handled or bool(backward.losses)
+            ordinary = len(backward.losses) == 1 and not (capture.handled or seen)
+            self._note_returned(returned, recording.loss.detach(), backward.losses)
             loss = loss + widest(recording.loss.detach())
-            totals = [*map(added, totals, self._start_gradients(recording, capture.backward))]
-            del returned, capture
+            totals = [*map(added, totals, self._start_gradients(recording, backward))]
+            ordinary = ordinary and self.returns_loss and not backward.reaches_others
+            del returned, capture, backward
         self._replay.end_first_call()
         self._needs_capture, self._start_x = handled, x
         value, gradient = self._publish(loss, totals)
+        self._is_ordinary = ordinary and self.is_whole and self._sign > 0 and self._autocast is None
         self._left = [p.grad for p in self._trainable] if seen and self.is_whole else None
         self.masked = self._masked_entries(gradient, seen)
         self.decay = self.layout.per_entry("weight_decay")
@@ -294,9 +301,27 @@ class Objective:
             return True
         return False
 
+    def _with_own_backward(self, x: Tensor) -> "Point":
+        """Where no graph is wanted, an ordinary closure runs quickest if it is left alone."""
+        self.place(x)
+        self._replay.rewind()
+        for parameter in self._trainable:
+            parameter.grad = None
+        torch.clear_autocast_cache()
+        self.calls += 1
+        with torch.enable_grad():
+            returned = self.closures[0]()
+        loss = returned.item() if isinstance(returned, Tensor) else returned
+        self.edits = edit_count(self.layout.parameters)
+        gradient = self.layout.flatten([p.grad for p in self.layout.parameters])
+        return Point(self, x, loss, None, gradient)
+
     def at(self, x: Tensor) -> "Point":
         """The loss is infinite outside the closure's domain."""
         try:
+            if self.wants_gradients and self._is_ordinary:
+                point, self._any_trial_ran = self._with_own_backward(x), True
+                return point
             loss, kept = self._local_loss(x)
             self._any_trial_ran |= x is not self._start_x
         except Exception as error:

@@ -9,7 +9,7 @@ from .trials import LocalModel, Outcome, Trial
 
 
 class SecantSearch:
-    """A rejected trial corrects H along its own direction, so λ can stay far below H's scale."""
+    """A rejected trial corrects H along its own direction, and λ is soon negligible again."""
 
     def __init__(self, matrix: SecantMatrix) -> None:
         self._matrix = matrix
@@ -43,8 +43,6 @@ class SecantSearch:
             share = trial.predicted / max(2 * trial.predicted - trial.decrease, trial.predicted)
             if share > tuning.LEAST_TRUSTED_SHARE and trial.has_gradient:
                 self._learn(model, trial)
-                if rejections < tuning.FREE_SECANT_TRIALS and self._matrix.pairs.count:
-                    continue
             shorter = length * min(0.5, max(share, 0.1)) if length < math.inf else gamma
             gamma = min(gamma / 2, shorter)
         return Outcome(None, first)

@@ -185,7 +185,10 @@ class Attempts:
         """Moves until the gradient has shrunk as it would in a Newton step, or a limit is met."""
         options, state, point = self._options, self._state, self.start
         metric = self._metrics.given(point)
-        metric = metric or self._metric(policy.secant_metric(options, self._structure), None)
+        if metric is None:
+            settled = state.pairs_metric == "identity" and not self._changed
+            name = "identity" if settled else policy.secant_metric(options, self._structure)
+            metric = self._metric(name, None)
         gamma, grad_norm = (
             state.secant_gamma or options.gamma,
             self._full_gradient(point, metric)[1],
@@ -199,6 +202,7 @@ class Attempts:
             matrix.rebase()
         search = options.search if options.follows_paper else SecantSearch(matrix)
         trials, norm, trial = 0, grad_norm, None
+        point.objective.wants_gradients = True
         for _ in range(policy.secant_moves(options)):
             model = self._secant_model(point, matrix, trial)
             trial, gamma = search.run(model, _in_range(gamma, gamma if not trials else 0))
@@ -213,8 +217,8 @@ class Attempts:
             if not norm > tuning.SECANT_SHRINKING * grad_norm or point.objective.is_out_of_calls:
                 break
         state.pairs, state.pairs_metric, state.secant_gamma = matrix.pairs, metric.name, gamma
-        self.trials += trials
-        poor = norm > tuning.SECANT_SHRINKING * grad_norm or trials > tuning.QUICK_SECANT_TRIALS
+        self.trials, point.objective.wants_gradients = self.trials + trials, False
+        poor = norm > grad_norm * tuning.QUICK_SECANT_RATE**trials
         return attempt._replace(cost=trials, shrunk=norm / grad_norm, poor=poor)
 
     def _secant_model(self, point: Point, matrix: SecantMatrix, last: Trial | None) -> LocalModel:

@@ -33,7 +33,8 @@ class FullBatchStepper:
         if changed or state.first_loss is None:
             state.first_loss, state.first_grad_norm = value, None
         if state.contest is None:
-            state.contest = Contest(policy.opens_with_secant(self._options, start, term))
+            secant = policy.opens_with_secant(self._options, start, term)
+            state.contest = Contest(secant, turn=tuning.FIRST_TURN if secant else tuning.FIRST_NEWTON_TURN)
         attempts = Attempts(self._options, state, self._metrics, start, term, changed, seed)
         attempt = attempts.secant() if state.contest.secant else attempts.newton()
         status, message = Status.ACCEPTED, ""

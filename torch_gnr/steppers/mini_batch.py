@@ -52,7 +52,7 @@ class MiniBatchStepper:
         self._signature: list[object] | None = None
         self._exchange = torch.empty(0, device="cpu")
         self._first_gamma = 0.0
-        # For each layer that took the last step: its column, rate, length, offset and responses.
+        # For each layer that took the last step: its column, size, rate, orders and responses.
         self._pending: list[tuple[Any, ...]] = []
         self._figures = Figures(0.0, options.gamma, 0.0)
         self.builds = 0
@@ -101,7 +101,7 @@ class MiniBatchStepper:
         sizes = [len(members) * math.prod(members[0].shape) for members, _ in stacks]
         scratch, exchange = (
             torch.empty(2, max(sizes), **place),
-            torch.zeros(5, len(weights), **place),
+            torch.zeros(6, len(weights), **place),
         )
         updates, parts = [], exchange.split([len(members) for members, _ in stacks], 1)
         for (members, group), part in zip(stacks, parts, strict=True):
@@ -118,15 +118,15 @@ class MiniBatchStepper:
         """Adapt each γ to what the last step measured."""
         if not self._pending:
             return
-        numbers = numbers or self._exchange[2:].flatten().tolist()
+        numbers = numbers or self._exchange[3:].flatten().tolist()
         square = gamma = change = 0.0
-        for radius, column, root_size, rate, length, offset, rise, fall in self._pending:
+        for radius, column, root_size, rate, length, offset, growth, rise, fall in self._pending:
             norm, overlap, slope = numbers[column :: len(numbers) // 3]
             # B is scaled so that a step's norm is its change of the entries, over their size.
             square += (overlap / norm * radius.size * root_size) ** 2 if norm else 0.0
             gamma += self._first_gamma * radius.growth / len(self._pending)
-            own = length * overlap / (offset + norm) if norm else 0.0
-            change += rate * (tuning.LONG_SHARE * slope - (1 - tuning.LONG_SHARE) * own)
+            own = -length * overlap / (offset + norm) if norm else 0.0
+            change += rate * growth * (tuning.LONG_SHARE * slope - (1 - tuning.LONG_SHARE) * own)
             radius.adapt(norm, -slope, rise, fall)
         self._pending, self._figures = [], Figures(math.sqrt(square), gamma, change)
 
@@ -151,11 +151,11 @@ class MiniBatchStepper:
         `scheduled` says that a schedule is changing `lr`.
         """
         gradients = [[_gradient(p) for p in update.stack.parameters] for update in self._updates]
-        moving, orders = [], list[tuple[float, float]]()
+        moving, orders = [], list[tuple[float, float, float]]()
         for update, part in zip(self._updates, gradients, strict=True):
             rate = float(update.stack.group["lr"]) / unit
             if rate == 0 or all([g is None for g in part]):
-                orders += [(0.0, 0.0)] * len(update.radii)
+                orders += [(0.0, 0.0, 0.0)] * len(update.radii)
                 continue
             update.measure_sizes()
             # γ must not undo a schedule by growing, nor anneal a second time by falling.
@@ -168,7 +168,7 @@ class MiniBatchStepper:
             moving.append((update, part, rate))
         if moving:
             host = torch.tensor(orders, dtype=self._exchange.dtype, device="cpu")
-            self._exchange[:2].copy_(host.T, non_blocking=True)
+            self._exchange[:3].copy_(host.T, non_blocking=True)
         for update, part, rate in moving:
             update.take(part, rate, self._first_gamma)
 
@@ -183,7 +183,7 @@ class MiniBatchStepper:
 
             summed(size, shards[0].device_mesh)
         extras = [size] if loss is None else [size, loss.to(like), *self._penalties()]
-        numbers = torch.cat([torch.stack(extras), like[2:].flatten()]).tolist()
+        numbers = torch.cat([torch.stack(extras), like[3:].flatten()]).tolist()
         self._settle(numbers[len(extras) :])
         size, value, *penalties = *numbers[: len(extras)], 0.0
         return Outcome(math.isfinite(size + value), value, sum(penalties))
