@@ -24,7 +24,9 @@ def _decay(model: nn.Module, weight: float) -> Tensor:
 def logistic_regression() -> Job:
     x, model = _features(5000, 100), nn.Linear(100, 1)
     y = torch.bernoulli((x @ torch.randn(100, 1) / 3).sigmoid())
-    return [*model.parameters()], lambda: F.binary_cross_entropy_with_logits(model(x), y) + _decay(model, 1e-5)
+    return [
+        *model.parameters()
+    ], lambda: F.binary_cross_entropy_with_logits(model(x), y) + _decay(model, 1e-5)
 
 
 def poisson_regression() -> Job:
@@ -45,7 +47,9 @@ def gaussian_process() -> Job:
     squares = (x - x[:, None]).square()
 
     def loss() -> Tensor:
-        kernel = (p[3] - squares @ (-2 * p[:3]).exp() / 2).exp() + (p[4].exp() + 1e-6) * torch.eye(150)
+        kernel = (p[3] - squares @ (-2 * p[:3]).exp() / 2).exp() + (p[4].exp() + 1e-6) * torch.eye(
+            150
+        )
         root = torch.linalg.cholesky(kernel)
         whitened = torch.linalg.solve_triangular(root, y[:, None], upper=False)
         return whitened.square().sum() / 2 + root.diagonal().log().sum()
@@ -66,7 +70,9 @@ def _picture() -> Tensor:
 def feature_inversion() -> Job:
     network = nn.Sequential(nn.Conv2d(1, 6, 3), nn.Tanh(), nn.Conv2d(6, 8, 3, 2), nn.Tanh())
     wanted, image = network.requires_grad_(False)(_picture()), torch.zeros(1, 1, 56, 56)
-    return [image.requires_grad_()], lambda: F.mse_loss(network(image), wanted) + 1e-3 * image.square().mean()
+    return [
+        image.requires_grad_()
+    ], lambda: F.mse_loss(network(image), wanted) + 1e-3 * image.square().mean()
 
 
 def deblurring() -> Job:
@@ -85,7 +91,10 @@ def deblurring() -> Job:
 def lennard_jones() -> Job:
     lattice = torch.cartesian_prod(*[torch.tensor([0.0, 1, 2])] * 3)
     lattice = torch.cat([lattice, lattice + 0.5]) * 1.3
-    atoms, (i, j) = (lattice + 0.02 * torch.randn(54, 3)).requires_grad_(), torch.triu_indices(54, 54, 1)
+    atoms, (i, j) = (
+        (lattice + 0.02 * torch.randn(54, 3)).requires_grad_(),
+        torch.triu_indices(54, 54, 1),
+    )
 
     def energy() -> Tensor:
         sixth = (atoms[i] - atoms[j]).square().sum(1) ** -3
@@ -103,7 +112,9 @@ def tanh_classifier() -> Job:
 def matrix_completion() -> Job:
     ratings, seen = torch.randn(120, 4) @ torch.randn(4, 100), torch.rand(120, 100) < 0.25
     factors = nn.ParameterList([torch.randn(120, 4) / 10, torch.randn(4, 100) / 10])
-    return [*factors], lambda: ((factors[0] @ factors[1] - ratings) * seen).square().sum() + _decay(factors, 0.1)
+    return [
+        *factors
+    ], lambda: ((factors[0] @ factors[1] - ratings) * seen).square().sum() + _decay(factors, 0.1)
 
 
 JOBS: dict[str, Callable[[], Job]] = {

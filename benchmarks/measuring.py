@@ -4,15 +4,15 @@ import contextlib
 import math
 import multiprocessing
 import os
-import warnings
-from concurrent.futures import ProcessPoolExecutor
-from typing import Any, TypeVar
 import statistics
 import time
 import tracemalloc
+import warnings
 from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
 from itertools import accumulate
+from typing import Any, TypeVar
 
 import torch
 

@@ -57,9 +57,13 @@ def race(name: str, seeds: int) -> Result:
     runs: dict[str, list[tuple[Curve, float]]] = {}
 
     def enter(names: list[str], target: float) -> None:
-        settings = [Setting(n, peers[n].batch, plan.limit, peers[n].lr, peers[n].interval) for n in names]
+        settings = [
+            Setting(n, peers[n].batch, plan.limit, peers[n].lr, peers[n].interval) for n in names
+        ]
         jobs = [(setting, seed) for setting in settings for seed in range(seeds)]
-        for (setting, _), run in zip(jobs, in_parallel(partial(_run, name, target), jobs), strict=True):
+        for (setting, _), run in zip(
+            jobs, in_parallel(partial(_run, name, target), jobs), strict=True
+        ):
             runs.setdefault(setting.optimizer, []).append(run)
 
     enter([plan.reference], plan.target or 0)

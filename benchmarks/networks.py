@@ -125,7 +125,9 @@ def language_model(model: Callable[[], nn.Module]) -> Workload:
 
     inputs, targets = windows(files[::10])
     train = windows([path for index, path in enumerate(files) if index % 10])
-    return Workload(model, train, (inputs[::24], targets[::24]), (inputs[6::24], targets[6::24]), loss, loss)
+    return Workload(
+        model, train, (inputs[::24], targets[::24]), (inputs[6::24], targets[6::24]), loss, loss
+    )
 
 
 def transformer() -> Workload:

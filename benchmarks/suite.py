@@ -40,7 +40,9 @@ def _ours(parameters: list[Tensor], closure: Callable[[], Tensor]) -> None:
 def _lbfgs(history: int, parameters: list[Tensor], closure: Callable[[], Tensor]) -> None:
     settings = dict(tolerance_grad=0, tolerance_change=0, line_search_fn="strong_wolfe")
     with contextlib.suppress(IndexError, torch.linalg.LinAlgError):
-        torch.optim.LBFGS(parameters, max_iter=10**6, history_size=history, **settings).step(closure)
+        torch.optim.LBFGS(parameters, max_iter=10**6, history_size=history, **settings).step(
+            closure
+        )
 
 
 _RUNNERS = {"ours": _ours, "10": partial(_lbfgs, 10), "100": partial(_lbfgs, 100)}

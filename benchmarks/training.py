@@ -43,7 +43,9 @@ OPTIMIZERS: dict[str, Maker] = {
     "adamw": lambda m, s: torch.optim.AdamW(m.parameters(), s.lr, fused=True),
     "sgd": lambda m, s: torch.optim.SGD(m.parameters(), s.lr, 0.9, nesterov=True, fused=True),
     "muon": lambda m, s: Muon(m, s.lr),
-    "soap": lambda m, s: SOAP(m.parameters(), s.lr, weight_decay=0, precondition_frequency=s.interval),
+    "soap": lambda m, s: SOAP(
+        m.parameters(), s.lr, weight_decay=0, precondition_frequency=s.interval
+    ),
     "schedule_free": lambda m, s: ScheduleFreeAdamW(m.parameters(), s.lr, warmup_steps=50),
     "prodigy": lambda m, s: Prodigy(m.parameters(), d_coef=s.lr),
 }
@@ -79,7 +81,9 @@ def train(
         while (spent := time.process_time() - origin) < look:
             inputs, targets = next(batches)
             for group, rate in zip(optimizer.param_groups, rates, strict=True):
-                group["lr"] = rate * (cosine(spent / setting.seconds) if setting.is_scheduled else 1)
+                group["lr"] = rate * (
+                    cosine(spent / setting.seconds) if setting.is_scheduled else 1
+                )
             if setting.optimizer == OURS_WITH_CLOSURE:
                 optimizer.step(closure)
             elif closure().isfinite():

@@ -17,30 +17,35 @@ RUNS = {
     "mini_batch": ((12,), 32, {}),
     "composite": ((), 96, {"l1": 1e-2, "bounds": (-2.0, torch.tensor(3.0))}),
     "paper": ((4,), 96, {"search": "function", "metric": "identity"}),
-    "trusting": ((330, 30), 32, {}),
+    "contest": ((12,), 96, {"weight_decay": 1e-3}),
+    "secant": ((4,), 96, {"curvature": "secant", "history_size": 3}),
+    "solved_batches": ((12,), 32, {"solver": "cg"}),
+    "gradient": ((140,), 32, {}),  # It passes no closure.
 }
-RELEASED = ("full_batch", "mini_batch", "composite", "paper")
 
 
 class Run:
     def __init__(self, name, data=None):
         hidden, self.batch, options = RUNS[name]
         torch.manual_seed(0)
-        self.model, self.data = mlp(6, *hidden, 3, activation=nn.Tanh), data or blobs(96)
+        self.name, self.model, self.data = (
+            name,
+            mlp(6, *hidden, 3, activation=nn.Tanh),
+            data or blobs(96),
+        )
         self.optimizer = GradRegNewton(self.model.parameters(), **options)
 
     def loss(self, x, y):
         return F.cross_entropy(self.model(x), y)
 
     def train(self, start, stop):
-        return train_on_batches(
-            self.optimizer, self.loss, self.data, self.batch, stop - start, start
-        )
+        plan = self.data, self.batch, stop - start, start
+        return train_on_batches(self.optimizer, self.loss, *plan, closure=self.name != "gradient")
 
 
 if __name__ == "__main__":
     FIXTURES.mkdir(exist_ok=True)
-    for name in RELEASED:
+    for name in RUNS:
         path = FIXTURES / f"{name}_v{FORMAT_VERSION}.pt"
         if not path.exists():  # A released fixture is never written again.
             run = Run(name)

@@ -79,11 +79,17 @@ def minimized(parameters, closure, steps=300, **options):
     return closure().item(), optimizer
 
 
-def train_on_batches(optimizer, loss, data, batch, steps, start=0):
+def train_on_batches(optimizer, loss, data, batch, steps, start=0, closure=True):
     """Batches in order, so that a run can be continued. Returns the reports."""
     batches, reports = list(zip(*(part.split(batch) for part in data), strict=True)), []
     for step in range(start, start + steps):
-        optimizer.step(functools.partial(loss, *batches[step % len(batches)]))
+        compute = functools.partial(loss, *batches[step % len(batches)])
+        if closure:
+            optimizer.step(compute)
+        else:
+            optimizer.zero_grad()
+            compute().backward()
+            optimizer.step()
         reports.append(optimizer.last_step)
     return reports
 

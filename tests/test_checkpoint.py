@@ -4,11 +4,18 @@ import pickle
 
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_optimizer_state_dict,
+    set_optimizer_state_dict,
+)
 from torch.nn.utils import vector_to_parameters
 
-from tests.resumable import FIXTURES, RELEASED, RUNS, Run
+from tests.resumable import FIXTURES, RUNS, Run
 from tests.support import Absolute, assert_identical, classification, flat, nothing_changes, run
-from torch_gnr import GradRegNewton
+from torch_gnr import GradRegNewton, tuning
+from torch_gnr.checkpoint.format import FORMAT_VERSION
 
 
 def through_a_file(value):
@@ -20,7 +27,7 @@ def through_a_file(value):
 @pytest.mark.parametrize("how", ["state_dict", "deepcopy", "pickle"])
 @pytest.mark.parametrize("name", RUNS)
 def test_a_run_resumed_at_every_step_is_bit_identical(name, how):
-    steps = 20 if name == "trusting" else 7
+    steps = 7 if RUNS[name][1] == 96 else 20
     whole, broken = Run(name), Run(name)
     wanted, reports = whole.train(0, steps), []
     for step in range(steps):
@@ -35,19 +42,106 @@ def test_a_run_resumed_at_every_step_is_bit_identical(name, how):
             )
         reports += broken.train(step, step + 1)
     assert reports == wanted
-    assert all(report.tested for report in reports) == (name != "trusting")
+    assert all(report.tested for report in reports) == (steps == 7)
     assert torch.equal(flat(broken.model), flat(whole.model))
     assert_identical(broken.optimizer.state_dict(), whole.optimizer.state_dict())
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_released_checkpoints_load_whole_and_continue(name):
-    saved = torch.load(FIXTURES / f"{name}_v1.pt")
-    resumed = Run(name, saved["data"])
+def resumed_from(path):
+    saved = torch.load(path)
+    resumed = Run(saved["name"], saved["data"])
     vector_to_parameters(saved["parameters"], resumed.model.parameters())
     resumed.optimizer.load_state_dict(saved["optimizer"])
-    losses = [report.loss for report in resumed.train(4, 8)]
-    assert losses == pytest.approx(saved["losses"], rel=1e-3)
+    return saved, resumed
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.pt")), ids=lambda path: path.stem)
+def test_released_checkpoints_load_and_continue(path):
+    saved, resumed = resumed_from(path)
+    if saved["optimizer"]["format_version"] == FORMAT_VERSION:
+        assert_identical(resumed.optimizer.state_dict()["state"], saved["optimizer"]["state"])
+    reports = resumed.train(4, 8)
+    if reports[0].loss is not None:
+        assert reports[0].loss == pytest.approx(saved["losses"][0], rel=1e-5)
+        assert reports[-1].loss < 1.2 * saved["losses"][-1]
+    resumed.train(8, 60 if resumed.batch < 96 else 9)
+    assert resumed.loss(*resumed.data) < 0.4
+
+
+def test_every_kind_of_run_has_a_fixture():
+    assert [name for name in RUNS if not (FIXTURES / f"{name}_v{FORMAT_VERSION}.pt").exists()] == []
+
+
+@pytest.mark.parametrize("name", ["full_batch", "composite", "paper"])
+def test_format_1_arrives_whole_on_one_batch(name):
+    saved, resumed = resumed_from(FIXTURES / f"{name}_v1.pt")
+    memory = saved["optimizer"]["state"]["memory"]
+    _, run_record, record = resumed.optimizer.state_dict()["state"][0]["run"]
+    for key, value in memory.items():
+        if key in record and key != "factors":
+            assert_identical(record[key], value)
+        elif key in run_record:
+            assert_identical(run_record[key], value)
+    blocks = record["factors"]["blocks"] if record["factors"] else []
+    wanted = [v for k, v in memory["factors"].items() if k.endswith(("inputs", "diagonal"))]
+    assert_identical([block["inputs"] for block in blocks], wanted)
+
+
+def test_format_1_keeps_the_age_and_the_momentum_of_a_mini_batch_run():
+    saved, resumed = resumed_from(FIXTURES / "mini_batch_v1.pt")
+    entries = resumed.optimizer.state_dict()["state"].values()
+    radius = next(iter(entries))["layer"][0]
+    long = radius["growth"] * flat(entry["long"] for entry in entries) * tuning.LONG_SHARE
+    torch.testing.assert_close(long, 4 * saved["optimizer"]["state"]["memory"]["velocity"])
+    assert radius["steps"] == 4
+
+
+@pytest.mark.parametrize("flatten", [False, True])
+@pytest.mark.parametrize("name", ["full_batch", "gradient"])
+def test_torchs_distributed_checkpoint_resumes_exactly(tmp_path, name, flatten):
+    whole, resumed, options = (
+        Run(name),
+        Run(name),
+        StateDictOptions(flatten_optimizer_state_dict=flatten),
+    )
+    whole.train(0, 5)
+    dcp.save(
+        get_optimizer_state_dict(whole.model, whole.optimizer, options=options),
+        checkpoint_id=tmp_path,
+    )
+    template = get_optimizer_state_dict(resumed.model, resumed.optimizer, options=options)
+    dcp.load(template, checkpoint_id=tmp_path)
+    resumed.model.load_state_dict(whole.model.state_dict())
+    set_optimizer_state_dict(resumed.model, resumed.optimizer, template, options=options)
+    assert resumed.train(5, 9) == whole.train(5, 9)
+    assert torch.equal(flat(resumed.model), flat(whole.model))
+
+
+def test_a_state_dict_is_a_snapshot_and_state_belongs_to_the_parameters():
+    training = Run("gradient")
+    training.train(0, 3)
+    saved, wanted = training.optimizer.state_dict(), copy.deepcopy(training.optimizer.state_dict())
+    training.train(3, 5)
+    assert_identical(saved, wanted)
+    state = training.optimizer.state
+    assert [state[p]["long"].shape for p in state] == [p.shape for p in training.model.parameters()]
+
+
+def test_a_load_pre_hook_runs_before_the_checks():
+    training = Run("mini_batch")
+    training.train(0, 3)
+    saved, fresh = training.optimizer.state_dict(), Run("mini_batch").optimizer
+    fresh.register_load_state_dict_pre_hook(lambda _, wrapped: wrapped["inner"])
+    fresh.load_state_dict({"inner": saved})
+    assert_identical(fresh.state_dict(), saved)
+
+
+def test_emptying_the_state_starts_afresh():
+    used, new = Run("gradient"), Run("gradient")
+    used.train(0, 3)
+    new.model.load_state_dict(used.model.state_dict())
+    used.optimizer.state.clear()
+    assert used.train(3, 6) == new.train(3, 6)
 
 
 def test_l1_and_bounds_survive_and_a_penalty_is_asked_for():

@@ -1,6 +1,10 @@
 """What can be checked about GPUs without one."""
 
 import contextlib
+import json
+import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -8,7 +12,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from benchmarks.synchronisations import Synchronisations
-from tests.support import blobs, mlp, run
+from tests.support import blobs, mlp, point_of, run
 from torch_gnr import ConjugateGradients, GradRegNewton, losses
 
 OPTIONS = [
@@ -70,8 +74,36 @@ def test_a_cg_iteration_reads_from_the_device_once():
     assert counts[0] - 5 <= 10
 
 
-def test_a_mini_batch_step_reads_from_the_device_a_few_times():
-    model, (x, y) = mlp(6, 12, 12, 3), blobs(500)
-    optimizer = GradRegNewton(model.parameters(), stochastic=True)
-    run(optimizer, lambda: F.cross_entropy(model(x), y), 10)
-    assert min(count(optimizer, lambda: F.cross_entropy(model(x), y)) for _ in range(2)) <= 5
+def test_a_simulated_device():
+    """It needs a process of its own, because a backend cannot be unregistered."""
+    command = [sys.executable, "-m", "tests.simulated_runs"]
+    found = json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[1], timeout=250))
+    assert found.pop("rejects mixed devices") and found.pop("rejects float64")
+    assert found.pop("reads in an ordinary step") == 1
+    assert found.pop("launches in an ordinary step") < 40 * 3
+    assert len(found) > 10
+    for name, (first, there, here) in found.items():
+        assert there < first and there == pytest.approx(here, rel=0.05, abs=1e-3), name
+
+
+def test_the_biases_of_a_fused_recurrent_cell_belong_to_its_layers():
+    class ThnnFusedLstmCell(torch.autograd.Function):
+        """It has the name and the operands of CUDA's node."""
+
+        @staticmethod
+        def forward(ctx, inputs, hidden, state, input_bias, hidden_bias):
+            return inputs + hidden + state + input_bias + hidden_bias
+
+        @staticmethod
+        def backward(ctx, gradient):
+            return gradient, gradient, gradient, gradient.sum(0), gradient.sum(0)
+
+    cell, x = nn.LSTMCell(2, 1), torch.randn(5, 2)
+
+    def closure():
+        gates = x @ cell.weight_ih.t(), x[:, :1] @ cell.weight_hh.t()
+        return ThnnFusedLstmCell.apply(*gates, x[:, :1], cell.bias_ih, cell.bias_hh).square().sum()
+
+    with point_of(cell.parameters(), closure) as point:
+        pairs = {use.weight.slot.index: use.bias.slot.index for use in point.recording.layers.uses}
+    assert pairs == {0: 2, 1: 3}

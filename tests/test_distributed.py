@@ -8,8 +8,8 @@ from pathlib import Path
 import torch
 import torch.nn.functional as F
 
-from tests.distributed_worker import SCENARIOS, problem
-from tests.support import assert_identical, flat, run
+from tests.distributed_worker import PENALTIES, SCENARIOS, loss_of, mlp_without_biases, problem
+from tests.support import assert_identical, flat, run, train_on_batches
 from torch_gnr import GradRegNewton
 
 
@@ -37,4 +37,15 @@ def test_two_processes(tmp_path):
     message, unchanged = results["nan at the start"]
     assert "must be finite" in message and unchanged
     assert results["nan in a trial"][1] > 1
-    assert "Use DistributedDataParallel" in results["sharded"]
+    assert any("process_group cannot be pickled" in message for message in results["pickle"])
+
+    for name, options in PENALTIES.items():
+        model, (_, x, y) = mlp_without_biases(), problem(8)
+        optimizer = GradRegNewton(model.parameters(), weight_decay=1e-3, **options)
+        train_on_batches(optimizer, loss_of(model), (x, y), 32, 10, closure=False)
+        for engine in ("ddp", "fsdp"):
+            torch.testing.assert_close(results[engine + name], flat(model))
+    assert torch.equal(results["fsdp, resumed"], results["fsdp"])
+    assert torch.equal(results["fsdp, closure"], results["fsdp"])
+    assert 2 * results["local means"] == len(results["fsdp"])
+    assert results["zero"][1] < 0.3

@@ -10,7 +10,7 @@ from accelerate.state import AcceleratorState
 from skorch import NeuralNetClassifier
 from torch.utils.data import DataLoader, TensorDataset
 
-from tests.support import blobs, flat, mlp
+from tests.support import blobs, flat, mlp, train_on_batches
 from torch_gnr import GradRegNewton
 
 
@@ -49,7 +49,9 @@ def test_lightning_resumes_bit_for_bit(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "settings", [{"gradient_clip_val": 0.1}, {"precision": "bf16-mixed"}, {}], ids=str
+    "settings",
+    [{"gradient_clip_val": 0.1}, {"precision": "bf16-mixed", "gradient_clip_val": 1.0}, {}],
+    ids=str,
 )
 def test_lightning_settings_and_skipped_batches(settings):
     module = Classifier(skip=True)
@@ -57,16 +59,51 @@ def test_lightning_settings_and_skipped_batches(settings):
     assert module.training_step(module.data, 0) < 0.2
 
 
-def test_lightning_accumulation_is_refused():
-    with pytest.raises(ValueError, match="accumulate_grad_batches.*larger batch"):
-        trainer(1, accumulate_grad_batches=2).fit(Classifier())
+def test_lightning_accumulation_uses_every_micro_batch():
+    class Halves(Classifier):
+        def train_dataloader(self):
+            return DataLoader(TensorDataset(*self.data), 32)
+
+    halves, whole = Halves(), Classifier()
+    trainer(1, accumulate_grad_batches=2).fit(halves)
+    optimizer = whole.configure_optimizers()
+    train_on_batches(
+        optimizer, lambda *b: whole.training_step(b, 0), whole.data, 64, 4, closure=False
+    )
+    torch.testing.assert_close(flat(halves), flat(whole), atol=1e-4, rtol=0)
 
 
-def test_lightning_float16_is_refused():
-    scaler = torch.amp.GradScaler("cpu")
-    plugin = lightning.pytorch.plugins.MixedPrecision("16-mixed", "cpu", scaler)
-    with pytest.raises((RuntimeError, ValueError), match="bfloat16|bf16"):
-        trainer(1, plugins=plugin).fit(Classifier())
+def test_lightning_float16():
+    plugin = lightning.pytorch.plugins.MixedPrecision(
+        "16-mixed", "cpu", torch.amp.GradScaler("cpu")
+    )
+    trainer(15, plugins=plugin, gradient_clip_val=1.0).fit(module := Classifier())
+    assert module.training_step(module.data, 0) < 0.2
+
+
+def test_lightning_manual_optimization():
+    class Manual(Classifier):
+        def training_step(self, batch, index):
+            self.optimizers().zero_grad()
+            self.manual_backward(super().training_step(batch, index))
+            self.optimizers().step()
+
+    module = Manual()
+    module.automatic_optimization = False
+    trainer(15).fit(module)
+    assert Classifier.training_step(module, module.data, 0) < 0.2
+
+
+def test_fabric_in_bfloat16_with_a_closure():
+    fabric, network, (x, y) = (
+        lightning.Fabric("cpu", precision="bf16-mixed"),
+        mlp(6, 12, 3),
+        blobs(99),
+    )
+    model, optimizer = fabric.setup(network, GradRegNewton(network.parameters()))
+    for _ in range(60):
+        optimizer.step(closure=lambda: fabric.backward(F.cross_entropy(model(x), y)))
+    assert F.cross_entropy(network(x), y) < 0.2
 
 
 @pytest.fixture
@@ -76,7 +113,7 @@ def fresh_accelerate():
     AcceleratorState._reset_state(True)
 
 
-def test_accelerate_accumulation_is_refused(fresh_accelerate):
+def test_accelerate_accumulation_with_a_closure_is_refused(fresh_accelerate):
     accelerator, network, (x, y) = (
         Accelerator(gradient_accumulation_steps=2, cpu=True),
         mlp(6, 3),
@@ -108,6 +145,37 @@ def test_accelerate_saves_and_loads(fresh_accelerate, tmp_path):
     accelerator.load_state(tmp_path)
     assert torch.equal(train(), wanted)
     assert F.cross_entropy(model(x), y) < 0.2
+
+
+def test_the_hugging_face_trainer_resumes_bit_for_bit(fresh_accelerate, tmp_path):
+    transformers = pytest.importorskip("transformers")
+    rows = [
+        {"input_ids": t, "labels": t} for t in (torch.arange(8) + torch.arange(64)[:, None]) % 16
+    ]
+
+    def trained(checkpoint):
+        torch.manual_seed(0)
+        sizes = dict(vocab_size=16, n_positions=8, n_embd=16, n_layer=1, n_head=2)
+        model = transformers.GPT2LMHeadModel(transformers.GPT2Config(**sizes))
+        arguments = transformers.TrainingArguments(
+            tmp_path,
+            max_steps=40,
+            save_steps=20,
+            gradient_accumulation_steps=2,
+            use_cpu=True,
+            per_device_train_batch_size=4,
+            report_to=[],
+            disable_tqdm=True,
+        )
+        optimizers = GradRegNewton(model.parameters()), None
+        transformers.Trainer(model, arguments, train_dataset=rows, optimizers=optimizers).train(
+            checkpoint
+        )
+        return model.eval()
+
+    whole = trained(None)
+    assert torch.equal(flat(trained(str(tmp_path / "checkpoint-20"))), flat(whole))
+    assert whole(**{key: value[None] for key, value in rows[0].items()}).loss < 1
 
 
 def test_skorchs_default_rate_is_replaced():

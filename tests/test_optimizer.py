@@ -32,6 +32,11 @@ BAD_OPTIONS = [
     ({"bounds": (torch.zeros(2), None)}, "do not broadcast"),
     ({"bounds": 1.0}, "pair"),
     ({"penalty": abs}, "value.*prox"),
+    ({"maximize": "yes"}, "maximize must be True or False"),
+    ({"max_iter": 0}, "max_iter must be an integer"),
+    ({"tolerance_grad": "small"}, "tolerance_grad must be a number"),
+    ({"line_search_fn": "armijo"}, "strong_wolfe"),
+    ({"curvature": "secant", "solver": "cg"}, "closed form"),
 ]
 
 
@@ -109,7 +114,8 @@ def test_lr_scales_each_groups_step(float64, stochastic):
         model, closure = classification()
         groups = [{"params": p, "lr": lr} for p, lr in zip(model.parameters(), rates, strict=True)]
         before = flat(model)
-        GradRegNewton(groups, gamma=0.1, stochastic=stochastic).step(closure)
+        options = {"stochastic": True} if stochastic else {"search": "fixed", "stochastic": False}
+        GradRegNewton(groups, gamma=0.1, **options).step(closure)
         steps.append(flat(model) - before)
     torch.testing.assert_close(steps[1], steps[0] * torch.tensor([0.5] * 18 + [0.25] * 3))
 

@@ -18,17 +18,21 @@ class NotFinite(ArithmeticError):
 
 
 class Noise:
-    """Random numbers from a private generator: the user's streams are left alone."""
+    """Random numbers from a private generator: the user's streams are left alone.
+
+    They are drawn on the host, so that every device gets the same ones.
+    """
 
     def __init__(self, seed: int, like: Tensor) -> None:
         self._seed, self._device, self._dtype = seed, like.device, like.dtype
 
     @functools.cached_property
     def _generator(self) -> torch.Generator:
-        return torch.Generator(self._device).manual_seed(self._seed)
+        return torch.Generator("cpu").manual_seed(self._seed)
 
     def uniform(self, *shape: int) -> Tensor:
-        return torch.rand(shape, generator=self._generator, device=self._device, dtype=self._dtype)
+        drawn = torch.rand(shape, generator=self._generator, device="cpu", dtype=self._dtype)
+        return drawn.to(self._device)
 
     def signs(self, *shape: int) -> Tensor:
         return self.uniform(*shape).round_().mul_(2).sub_(1)
@@ -68,7 +72,21 @@ def is_zero(value: float | Tensor) -> bool:
 
 def widest(tensor: Tensor) -> Tensor:
     """In float64, where the device has it."""
-    return tensor if tensor.device.type == "mps" else tensor.double()
+    return tensor.double() if has_float64(tensor.device) else tensor
+
+
+@functools.cache
+def has_float64(device: torch.device) -> bool:
+    try:
+        torch.empty(1, dtype=torch.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
+
+def inverse_from_root(root: Tensor) -> Tensor:
+    """(LLᵀ)⁻¹, without `cholesky_inverse`, which waits for the device and is missing on some."""
+    return gram(torch.linalg.solve_triangular(root, identity(len(root), root), upper=False))
 
 
 def identity(size: int, like: Tensor) -> Tensor:

@@ -78,6 +78,8 @@ class GradRegNewton(torch.optim.Optimizer):
     """
 
     stop_reason: str | None
+    _report: StepReport | Callable[[], StepReport] | None
+    _shown: tuple[int, int] | None
 
     def __init__(
         self,
@@ -139,7 +141,7 @@ class GradRegNewton(torch.optim.Optimizer):
 
     @last_step.setter
     def last_step(self, report: StepReport | None) -> None:
-        self._report: StepReport | Callable[[], StepReport] | None = report
+        self._report = report
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
@@ -195,11 +197,11 @@ class GradRegNewton(torch.optim.Optimizer):
 
     def _show_state(self) -> None:
         """Tools look for each parameter's tensors in `state`."""
-        stepper = self._engine.mini_batch
+        stepper = self._engine.batches.stepper
         if self._shown != (shown := (id(stepper), stepper.builds)):
             self.state.clear()
             self.state.update(checkpoint.live_entries(self._engine, self.param_groups))
-            self._shown: tuple[int, int] | None = shown
+            self._shown = shown
 
     def minimize(
         self,

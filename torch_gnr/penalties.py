@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .curvatures.base import checked_vector
-from .evaluation.objective import Point
+from .evaluation.point import Point
 from .layout import Group, Layout
 from .numerics import widest
 

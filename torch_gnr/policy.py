@@ -11,7 +11,7 @@ from .batches.stacks import Stack
 from .curvatures.base import CurvatureAtPoint, RankOne
 from .curvatures.choice import named_curvature, recorded_curvature
 from .evaluation.capture import Closure, NotRepeatable
-from .evaluation.objective import Point
+from .evaluation.point import Point
 from .graph.internals import is_sharded
 from .graph.layers import is_affine
 from .graph.linear_model import LinearModel, read_linear_model

@@ -21,7 +21,9 @@ PRODUCT_FLOPS_PER_ENTRY = 25  # and then runs at the speed of memory,
 PRODUCT_ENTRIES_LINEAR = 4e6  # over at most this many entries of a linear model's Jacobian,
 PRODUCT_ENTRIES_NETWORK = 1e6  # or this many of a network's, whose layers share their work.
 CHEAP_ROW_PASSES = 64  # A Jacobian that takes no more passes through the graph is read off layers.
-FEWEST_BATCHED_PASSES = 4  # Setting up vmap costs as much as this many passes through a small graph.
+FEWEST_BATCHED_PASSES = (
+    4  # Setting up vmap costs as much as this many passes through a small graph.
+)
 FEW_PRODUCTS = 5  # CG seldom needs fewer, so a direct solve this cheap always pays.
 GRAM_ROWS_PER_PARAMETER = 6  # Enough drawn rows for JᵀJ to be right within a factor of two,
 FEWEST_GRAM_ROWS = 2048  # and no fewer than this, since small samples save nothing.

@@ -40,7 +40,9 @@ def test_an_operator_without_a_second_derivative():
     distances = (anchors - 0.4).norm(dim=1)
     mode = "donot_use_mm_for_euclid_dist"
     _, optimizer = minimized(
-        [place], lambda: (torch.cdist(place, anchors, compute_mode=mode) - distances).square().sum(), 20
+        [place],
+        lambda: (torch.cdist(place, anchors, compute_mode=mode) - distances).square().sum(),
+        20,
     )
     assert optimizer.last_step.curvature == "secant"
     assert place[0].tolist() == pytest.approx([0.4] * 3)

@@ -54,14 +54,16 @@ def test_a_kink_is_not_called_converged_short_of_its_minimum():
 
 def test_a_wrong_gradient_is_named():
     x = leaf(1, 2)
-    _, optimizer = minimized([x], lambda: (2 * x.detach() - x - 9).square().sum())
+    _, optimizer = minimized([x], lambda: (2 * x.detach() - x - 9).square().sum(), 5)
     assert optimizer.stop_reason == "stalled" and "wrong gradient" in optimizer.last_step.message
 
 
 @pytest.mark.parametrize("options", [{}, {"curvature": "hessian"}, {"search": "function"}], ids=str)
 def test_a_distribution_that_validates_its_arguments(options):
     waits, rate = torch.empty(100).exponential_(0.01), leaf(0.5)
-    minimized([rate], lambda: -torch.distributions.Exponential(rate).log_prob(waits).mean(), **options)
+    minimized(
+        [rate], lambda: -torch.distributions.Exponential(rate).log_prob(waits).mean(), **options
+    )
     assert rate.item() == pytest.approx(1 / waits.mean().item())
 
 
@@ -98,5 +100,7 @@ def test_errors_that_are_not_about_one_trial_reach_the_caller(error, when):
 @pytest.mark.parametrize("options", [{}, {"curvature": "hessian"}, {"search": "fixed"}], ids=str)
 def test_no_step_ends_where_the_gradient_is_nan(options):
     x = leaf(1.5)
-    value, _ = minimized([x], lambda: (x.cosh() + 0 * (x - 1).clamp(min=0).mul(x > 1).sqrt()).sum(), 20, **options)
+    value, _ = minimized(
+        [x], lambda: (x.cosh() + 0 * (x - 1).clamp(min=0).mul(x > 1).sqrt()).sum(), 20, **options
+    )
     assert value < math.cosh(1.1) and x.grad.isfinite().all()

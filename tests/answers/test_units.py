@@ -44,7 +44,10 @@ def test_a_rescaled_convex_problem_is_solved_or_not_called_converged(loss, seed,
     dtype, width = torch.float64 if double else torch.float32, 1 + seed % 6
     z = torch.randn(200, width, dtype=torch.float64)
     x = ((z + 30 * torch.randn(width)) * 10 ** (12 * torch.rand(width) - 6)).to(dtype)
-    y, unit = z @ torch.randn(width).double() + torch.randn(200), 10 ** (12 * torch.rand(()).item() - 5)
+    y, unit = (
+        z @ torch.randn(width).double() + torch.randn(200),
+        10 ** (12 * torch.rand(()).item() - 5),
+    )
     y, unit = ((y > 0), 1.0) if loss == "logistic" else (unit * (y + 20 * torch.randn(())), unit)
     y, model = y.to(dtype), nn.Linear(width, 1, dtype=dtype)
     stretch = 10 ** (8 * torch.rand(width, dtype=dtype) - 4)
@@ -76,7 +79,9 @@ def test_a_gain_below_rounding_grows_gamma(search):
 
 def test_a_fixed_gamma_that_is_too_small_is_not_converged():
     x = torch.zeros(2, requires_grad=True)
-    _, optimizer = minimized([x], lambda: (x - 3e12).square().sum(), search="fixed", metric="identity")
+    _, optimizer = minimized(
+        [x], lambda: (x - 3e12).square().sum(), search="fixed", metric="identity"
+    )
     assert optimizer.stop_reason == "stalled" and "fixed γ" in optimizer.last_step.message
 
 

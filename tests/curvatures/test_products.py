@@ -215,6 +215,6 @@ def test_a_curvature_that_the_loss_lacks_is_refused(name):
 
 def test_auto_falls_back_to_the_hessian():
     x = torch.ones(3, requires_grad=True)
-    optimizer = GradRegNewton([x])
+    optimizer = GradRegNewton([x], solver="direct")
     optimizer.step(lambda: x.prod().sin())
     assert optimizer.last_step.curvature == "hessian"

@@ -97,7 +97,8 @@ def test_a_failing_reader_falls_back_to_the_exact_hessian(monkeypatch, fault):
     with pytest.warns(UserWarning, match="could not be read"):
         with point_of(model.parameters(), closure) as point:
             found = columns(curvature_at(point, "auto").product, at)
-        reports = GradRegNewton(model.parameters()).minimize(closure, 40, progress=False)
+        optimizer = GradRegNewton(model.parameters(), solver="cg")
+        reports = optimizer.minimize(closure, 40, progress=False)
     torch.testing.assert_close(found, hessian(lambda v: F.cross_entropy(outputs(v), y), at))
     assert reports[-1].curvature == "hessian"
     assert reports[-1].loss_after < 0.01

@@ -28,7 +28,6 @@ def from_an_iterator(model, x, y):
 
 
 REFUSED = {
-    "none": (lambda m, x, y: None, "needs a closure"),
     "a loss": (lambda m, x, y: m(x).sum(), "needs a closure"),
     "an empty list": (lambda m, x, y: [], "needs a closure"),
     "loss outside": (lambda m, x, y: lambda z=m(x).sum(): z, "outside the closure"),  # noqa: B008
@@ -147,21 +146,12 @@ def test_bfloat16(device, where, stochastic):
             return F.cross_entropy(model(x), y)
 
     with torch.autocast(device.type, torch.bfloat16, where == "around"):
-        run(optimizer, closure, 30)
+        run(optimizer, closure, 60 if stochastic else 6)
     assert closure() < 0.1
 
 
-@pytest.mark.parametrize("how", ["scaled closure", "scaler.step"])
-def test_a_gradient_scaler_is_refused(device, how):
-    model, (x, y), scaler = mlp(6, 3), blobs(10), torch.amp.GradScaler(device.type)
+def test_a_closure_that_scales_its_loss_steps_from_the_gradient(device):
+    model, (x, y), scaler = mlp(6, 3), blobs(100), torch.amp.GradScaler(device.type)
     optimizer = GradRegNewton(model.parameters())
-
-    def closure():
-        scaler.scale(F.cross_entropy(model(x), y)).backward()
-
-    with nothing_changes(model, optimizer), pytest.raises(RuntimeError, match="bfloat16"):
-        if how == "scaler.step":
-            closure()
-            scaler.step(optimizer)
-        else:
-            optimizer.step(closure)
+    run(optimizer, lambda: scaler.scale(F.cross_entropy(model(x), y)).backward(), 60)
+    assert F.cross_entropy(model(x), y) < 0.3

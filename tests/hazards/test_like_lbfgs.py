@@ -48,7 +48,11 @@ def test_an_inner_backward_is_read_and_is_no_part_of_the_objective(float64, how)
 
 @pytest.mark.parametrize("how", ["hook", "edit"])
 def test_masked_entries_stay_still_and_the_others_are_fitted(float64, how):
-    a, b, w = torch.randn(30, 5) @ torch.randn(5, 5), torch.randn(30), torch.ones(5, requires_grad=True)
+    a, b, w = (
+        torch.randn(30, 5) @ torch.randn(5, 5),
+        torch.randn(30),
+        torch.ones(5, requires_grad=True),
+    )
     free = torch.tensor([True, False, True, True, False])
     if how == "hook":
         w.register_hook(lambda gradient: gradient * free)
@@ -67,7 +71,10 @@ def test_masked_entries_stay_still_and_the_others_are_fitted(float64, how):
 @pytest.mark.parametrize("floor", [-100.0, 0.5])
 def test_a_clamp_works_while_it_is_idle_and_is_otherwise_refused(through_data, floor):
     model = nn.ParameterList([torch.ones(3)])
-    w, optimizer = model[0], GradRegNewton(model.parameters(), curvature="gauss_newton", solver="cg", gamma=1e3)
+    w, optimizer = (
+        model[0],
+        GradRegNewton(model.parameters(), curvature="gauss_newton", solver="cg", gamma=1e3),
+    )
 
     def closure():
         with torch.no_grad():

@@ -91,19 +91,19 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("batch", [96, 32])
+@pytest.mark.parametrize(("batch", "curvature"), [(96, "gauss_newton"), (96, "auto"), (32, "auto")])
 @pytest.mark.parametrize("name", MODELS)
-def test_awkward_models_train_in_place(name, batch):
+def test_awkward_models_train_in_place(name, batch, curvature):
     model, x = MODELS[name](), torch.randn(96, 6)
     y = (x[:, 0] > 0).long() + (x[:, 4] > 0).long()
     model(x)
     places = [(p.data_ptr(), p.stride(), p.dtype) for p in model.parameters()]
-    optimizer = GradRegNewton(model.parameters())
-    steps = 15 if batch == 96 else 60
+    optimizer = GradRegNewton(model.parameters(), curvature=curvature)
+    steps = 60 if batch == 32 else 3 if curvature == "auto" else 12
     reports = train_on_batches(
         optimizer, lambda x, y: F.cross_entropy(model(x), y), (x, y), batch, steps
     )
-    assert reports[-1].curvature == "gauss_newton"
+    assert curvature in ("auto", reports[-1].curvature)
     assert F.cross_entropy(model(x), y) < 0.62 * reports[0].loss
     assert [(p.data_ptr(), p.stride(), p.dtype) for p in model.parameters()] == places
 
@@ -133,7 +133,7 @@ def test_frozen_unused_and_added_parameters(stochastic):
     optimizer.add_param_group({"params": model[2].parameters()})
     run(optimizer, closure, 2)
     frozen, moving = flat(model[0].requires_grad_(False)), flat(model[2])
-    assert run(optimizer, closure, 2)[-1].status == "accepted"
+    assert run(optimizer, closure, 1)[-1].status == "accepted"
     assert torch.equal(flat(model[0]), frozen) and not torch.equal(flat(model[2]), moving)
     assert unused.tolist() == [1, 1, 1] and unused.grad is None
 
@@ -145,11 +145,25 @@ def test_complex_least_squares(float64):
     torch.testing.assert_close(x.detach(), a.pinverse() @ b)
 
 
-def test_reentrant_checkpointing_is_refused():
-    model, (x, y) = checkpointed(True), blobs(10)
-    optimizer = GradRegNewton(model.parameters())
-    with nothing_changes(model, optimizer), pytest.raises(ValueError, match="use_reentrant=False"):
+def test_reentrant_checkpointing_steps_from_the_gradient_unless_an_option_forbids_it():
+    model, (x, y) = checkpointed(True), blobs(100)
+    optimizer = GradRegNewton(model.parameters(), search="function")
+    with (
+        nothing_changes(model, optimizer),
+        pytest.raises(ValueError, match="reentrant.*named search"),
+    ):
         optimizer.step(lambda: F.cross_entropy(model(x), y))
+    reports = run(GradRegNewton(model.parameters()), lambda: F.cross_entropy(model(x), y), 60)
+    assert reports[-1].loss < 0.2 and not reports[-1].tested
+
+
+def test_a_checkpointed_lstm():
+    model, (x, y) = recurrent(nn.LSTM), blobs(40)
+    optimizer = GradRegNewton(model.parameters(), stochastic=False)
+    reports = run(
+        optimizer, lambda: F.cross_entropy(checkpoint(model, x, use_reentrant=False), y), 3
+    )
+    assert reports[-1].loss_after < 0.5 * reports[0].loss
 
 
 def test_several_devices_are_refused():
@@ -166,8 +180,10 @@ def test_a_vocabulary_too_wide_for_a_factor(stochastic):
     def closure():
         return F.cross_entropy(model(words), words)
 
-    optimizer = GradRegNewton(model.parameters(), metric="kronecker", stochastic=stochastic)
+    optimizer = GradRegNewton(model.parameters(), metric="kronecker", stochastic=False)
     with nothing_changes(model, optimizer), pytest.raises(ValueError, match="metric='auto'"):
         optimizer.step(closure)
-    reports = run(GradRegNewton(model.parameters(), stochastic=stochastic), closure, 8)
+    reports = run(
+        GradRegNewton(model.parameters(), stochastic=stochastic), closure, 8 if stochastic else 1
+    )
     assert reports[-1].loss_after < 0.9 * reports[0].loss

@@ -51,7 +51,7 @@ def test_a_stall_changes_nothing_and_can_be_left(options):
 def test_an_exception_loses_nothing(options, error, failing_call):
     model, (x, y) = nn.Sequential(mlp(6, 12), nn.BatchNorm1d(12), mlp(12, 3)), blobs(30)
     optimizer, calls = GradRegNewton(model.parameters(), **options), []
-    run(optimizer, lambda: F.cross_entropy(model(x), y), 3)
+    run(optimizer, lambda: F.cross_entropy(model(x), y), 2)
     gradients = flat(p.grad for p in model.parameters())
 
     def closure():
@@ -122,7 +122,7 @@ class Tanh(torch.autograd.Function):
 def test_a_custom_function_with_a_bad_second_derivative(curvature, fault):
     first, second, (x, y) = mlp(6, 8), mlp(8, 3), blobs(60)
     optimizer = GradRegNewton([*first.parameters(), *second.parameters()], curvature=curvature)
-    reports = run(optimizer, lambda: F.cross_entropy(second(Tanh.apply(first(x), fault)), y), 40)
+    reports = run(optimizer, lambda: F.cross_entropy(second(Tanh.apply(first(x), fault)), y), 20)
     assert all(report.loss_after <= report.loss for report in reports)
     assert reports[-1].loss_after < 0.2
 

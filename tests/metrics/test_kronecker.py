@@ -4,9 +4,9 @@ import torch.nn.functional as F
 from torch import nn
 
 from tests.support import columns, dense_gauss_newton, functional, point_of
-from torch_gnr.metrics.factors import Measurement, balanced, measure
+from torch_gnr.metrics.factors import Measurement, measure
 from torch_gnr.metrics.kronecker import KroneckerMetric
-from torch_gnr.metrics.sides import Damping, damped_side
+from torch_gnr.metrics.sides import Damping
 
 pytestmark = pytest.mark.usefixtures("float64")
 EXACT = Measurement(widest=100, exact_columns=10, rows=10_000)
@@ -53,38 +53,3 @@ def test_attention_gets_factors_and_a_wide_layer_a_diagonal():
         *((24, 8, "inputs", 2), (24, 8, "outputs", 2), (8, 8, "inputs", 2), (8, 8, "outputs", 2)),
         *((1, 8, "diagonal", 1), (200, 8, "inputs", 2), (200, 8, "outputs", 1)),
     }
-
-
-def chain(first, second, x):
-    """Factors of x ↦ second·first·x under a sum of squares."""
-    model = nn.Sequential(nn.Linear(1, 1, bias=False), nn.Linear(1, 1, bias=False))
-    nn.init.constant_(model[0].weight, first), nn.init.constant_(model[1].weight, second)
-    with point_of(model.parameters(), lambda: (model(x) - 1).square().sum()) as point:
-        return measure(point, EXACT, 0)
-
-
-def multiples(factors):
-    new = balanced(factors, 0.5)
-    return [float(a.outputs / b.outputs) for a, b in zip(new.blocks, factors.blocks, strict=True)]
-
-
-@pytest.mark.parametrize("unit", [1.0, 1e3])
-def test_balancing_ignores_the_units_of_the_data(unit):
-    factors = chain(8 / unit, 2.0, torch.full((5, 1), unit))
-    assert [float(part.learned) for part in factors.blocks] == [0, 1]
-    # The sensitivities are as 2² to 8², so their geometric mean is 4 and 1/4 times each.
-    assert multiples(factors) == pytest.approx([2, 0.5])
-
-
-def test_a_layer_without_signal_does_not_upset_the_balance():
-    assert multiples(chain(8.0, 0.0, torch.ones(5, 1)))[1] == pytest.approx(1)
-
-
-@pytest.mark.parametrize("left", [True, False])
-def test_a_low_rank_side_inverts_itself_and_matches_a_low_rank_factor(left):
-    rows, unit = torch.randn(3, 40), torch.eye(40)
-    factor = rows.T @ rows
-    side = damped_side(factor, 1.0, rank=6)
-    torch.testing.assert_close(side.solve(side.multiply(unit, left), left), unit)
-    wanted = factor + factor.diagonal().mean() * unit
-    assert (side.multiply(unit, left) - wanted).norm() < 0.01 * wanted.norm()

@@ -78,7 +78,7 @@ def test_an_inexact_solve_still_gives_a_true_subgradient():
     optimizer = GradRegNewton([x], l1=0.3, solver=solver, search="function")
     for _ in range(12):
         optimizer.step(lambda: F.mse_loss(a @ x, b))
-        subgradient = optimizer.state["memory"]["subgradient"]
+        subgradient = optimizer._engine.full_batch.state.subgradient
         assert subgradient.abs().max() <= 0.3
         assert torch.equal(subgradient[x != 0], 0.3 * x.sign()[x != 0])
     assert (x == 0).any()

@@ -11,7 +11,7 @@ from benchmarks import nist_problems
 from benchmarks.systems import SYSTEMS
 from tests.support import blobs, mlp, run
 from torch_gnr import GradRegNewton
-from torch_gnr.steppers import full_batch
+from torch_gnr.steppers import attempts
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -74,7 +74,7 @@ def test_a_tall_fit_on_sampled_rows():
 def test_the_preconditioner_follows_a_linear_model_that_separates_its_rows():
     (x, y), model = blobs(400, 200, 10), torch.nn.Linear(200, 10)
     x *= torch.logspace(-2, 1, 200)
-    optimizer = GradRegNewton(model.parameters(), weight_decay=1e-4)
+    optimizer = GradRegNewton(model.parameters(), weight_decay=1e-4, curvature="gauss_newton")
     reports = run(optimizer, lambda: F.cross_entropy(model(x), y), 14)
     assert reports[-1].grad_norm < 1e-3 * reports[0].grad_norm
     assert sum(report.products for report in reports) < 550  # The first B would need over 700.
@@ -82,7 +82,7 @@ def test_the_preconditioner_follows_a_linear_model_that_separates_its_rows():
 
 def test_the_papers_search_keeps_one_metric_for_a_linear_model(monkeypatch):
     (x, y), model = blobs(400, 200, 10), torch.nn.Linear(200, 10)
-    monkeypatch.setattr(full_batch, "measure", measure := Mock(wraps=full_batch.measure))
+    monkeypatch.setattr(attempts, "measure", measure := Mock(wraps=attempts.measure))
     optimizer = GradRegNewton(model.parameters(), weight_decay=1e-4, search="function", solver="cg")
     reports = run(optimizer, lambda: F.cross_entropy(model(x), y), 10)
     assert reports[-2].products > 15

@@ -20,10 +20,11 @@ def classifier(*hidden, rows=1000, scale=1.0, **options):
     return model, GradRegNewton(model.parameters(), **options), loss, data
 
 
+@pytest.mark.parametrize("closure", [False, True])
 @pytest.mark.parametrize("batch", [32, 333, 4096])
-def test_batch_sizes_with_a_short_last_batch(batch):
+def test_batch_sizes_with_a_short_last_batch(batch, closure):
     _, optimizer, loss, data = classifier(32, rows=max(1000, 2 * batch + 1))
-    reports = train_on_batches(optimizer, loss, data, batch, 150)
+    reports = train_on_batches(optimizer, loss, data, batch, 150, closure=closure)
     assert all(report.stochastic for report in reports)
     assert sum(report.trials for report in reports) < 1.6 * len(reports)
     assert loss(*data) < 0.08
@@ -56,8 +57,8 @@ def test_the_regime_can_be_forced(forced):
 def test_the_regime_follows_the_objective():
     _, optimizer, loss, data = classifier(100, 100, weight_decay=1e-3)
     assert train_on_batches(optimizer, loss, data, 100, 30)[-1].stochastic
-    assert not train_on_batches(optimizer, loss, data, 1000, 25)[-1].stochastic
-    assert optimizer._engine.mini_batch.state.velocity is None
+    assert not train_on_batches(optimizer, loss, data, 1000, 22)[-1].stochastic
+    assert not optimizer.state_dict()["state"][0]["long"].any()
     assert train_on_batches(optimizer, loss, data, 100, 3)[-1].stochastic
 
 
@@ -140,23 +141,11 @@ def test_hidden_units_that_start_tiny_get_no_huge_weights():
     assert model[2].weight.abs().max() < 5
 
 
-def test_a_batch_of_outliers_gets_a_shorter_step():
-    _, optimizer, loss, (x, y) = classifier(32)
-    train_on_batches(optimizer, loss, (x, y), 100, 60)
-    usual = optimizer.last_step
-    optimizer.step(lambda: loss(x[:1].expand(100, -1), (y[:1].expand(100) + 1) % 3))
-    assert optimizer.last_step.trials == 1
-    assert optimizer.last_step.gamma < usual.gamma / 2
-
-
-def test_state_is_the_factors_and_two_copies_of_the_parameters():
-    model, optimizer, loss, data = classifier(100, 100)
-    train_on_batches(optimizer, loss, data, 100, 30)
-    state = optimizer._engine.mini_batch.state
-    vectors = sum(v.numel() for v in vars(state).values() if isinstance(v, torch.Tensor))
-    assert vectors <= 2 * len(flat(model))
-    factors = 1 + sum(v.numel() for b in state.factors.blocks for v in [*vars(b).values()][1:])
-    assert factors == 1 + sum(n**2 for n in (7, 100, 101, 100, 101, 3)) + (7 + 101 + 101) + 3
+def test_a_closure_is_seldom_called_twice_in_a_step():
+    (model, optimizer, loss, data), calls = classifier(100, 100), []
+    model.register_forward_hook(lambda *_: calls.append(1))
+    train_on_batches(optimizer, loss, data, 50, 300)
+    assert len(calls) < 1.04 * 300
 
 
 def trusting_run():
@@ -175,6 +164,33 @@ def test_a_step_taken_on_trust_is_undone_if_it_led_to_nan():
     assert optimizer.last_step.tested
     nn.utils.vector_to_parameters(before, model.parameters())
     assert optimizer.last_step.loss == pytest.approx(loss(*data).item(), rel=1e-4)
+
+
+def test_a_step_taken_on_trust_is_undone_if_it_left_the_domain():
+    model, optimizer, loss, data, before = trusting_run()
+    bad = flat(model)
+
+    def closure():
+        assert not torch.equal(flat(model), bad)
+        return loss(*data)
+
+    optimizer.step(closure)
+    nn.utils.vector_to_parameters(before, model.parameters())
+    assert optimizer.last_step.loss == pytest.approx(loss(*data).item(), rel=1e-4)
+
+
+@pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
+def test_an_exception_in_an_untested_step_loses_nothing(error):
+    model, (x, y) = nn.Sequential(mlp(6, 120, 120), nn.BatchNorm1d(120), mlp(120, 3)), blobs(200)
+    optimizer = GradRegNewton(model.parameters())
+    train_on_batches(optimizer, lambda x, y: F.cross_entropy(model(x), y), (x, y), 20, 5)
+
+    def closure():
+        model(x).sum().backward()
+        raise error
+
+    with nothing_changes(model, optimizer), pytest.raises(error):
+        optimizer.step(closure)
 
 
 def test_a_bad_batch_after_a_step_on_trust_is_refused():

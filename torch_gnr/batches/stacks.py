@@ -80,7 +80,10 @@ class Stack:
         self.short, self.long = self._zeros(), self._zeros()
         # A single dot product is much quicker than a batch of one.
         self.dot: Callable[..., Tensor] = _dot if len(layers) == 1 else _dots
-        self.flat_gradient, self.flat_direction = self.flat(self.gradient), self.flat(self.direction)
+        self.flat_gradient, self.flat_direction = (
+            self.flat(self.gradient),
+            self.flat(self.direction),
+        )
         self._flat_long = self.flat(self.long)
 
     def flat(self, matrices: Tensor) -> Tensor:
@@ -154,7 +157,7 @@ def used(tensors: Sequence[Any], gradients: Sequence[Tensor | None]) -> list[Ten
 def packed(layers: Sequence[Layer], keys: Sequence[object]) -> list[list[Layer]]:
     """Layers with equal shapes and keys, in stacks small enough to stay in a cache."""
     open_stacks: dict[object, list[Layer]] = {}
-    stacks = []
+    stacks: list[list[Layer]] = []
     for layer, key in zip(layers, keys, strict=True):
         stack = open_stacks.get(key := (layer.shape, layer.weight.ndim, key))
         full = stack is None or (len(stack) + 1) * math.prod(layer.shape) > tuning.STACK_ENTRIES

@@ -161,4 +161,6 @@ class StackUpdate:
         mean = penalty.prox(x + stack.whole(stack.long), lengths) - x
         stack.dot(stack.flat(left), stack.flat(mean), self._slopes)
         step = stack.whole(self._averaged(stack.local(d), steps))
-        stack.write_parameters(penalty.prox(x + rate * step, rate * self._growths * lengths), gradients)
+        stack.write_parameters(
+            penalty.prox(x + rate * step, rate * self._growths * lengths), gradients
+        )

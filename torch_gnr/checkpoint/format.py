@@ -38,7 +38,7 @@ def _holders(parameters: list[Tensor]) -> list[Tensor]:
 
 def live_entries(engine: Engine, groups: Sequence[Group]) -> Entries:
     """For `Optimizer.state`: the keys of the format, with views of the means that are in use."""
-    states = engine.mini_batch.state(copied=False).parameters
+    states = engine.batches.stepper.state(copied=False).parameters
     found: Entries = {p: {} for p in _holders(all_parameters(groups))}
     found |= {p: {**_entry(state), "layer": ()} for p, state in states.items()}
     for p in _holders(all_parameters(groups))[:1]:
@@ -48,7 +48,7 @@ def live_entries(engine: Engine, groups: Sequence[Group]) -> Entries:
 
 def entries(engine: Engine, groups: Sequence[Group]) -> Entries:
     """What is saved under each parameter. Later steps do not change it."""
-    parameters, states = all_parameters(groups), engine.mini_batch.state().parameters
+    parameters, states = all_parameters(groups), engine.batches.stepper.state().parameters
     holders = _holders(parameters)
     for p in set(holders) - set(states):
         like = real(p.detach()).to(working_dtype([p]))
@@ -140,5 +140,5 @@ def loaded(
         _check_size(index, size, parameters[index] if index < len(parameters) else None)
     if memory is not None:
         batches = version_1.mini_batch_state(memory, parameters)
-    engine.mini_batch = MiniBatchStepper(options, batches)
+    engine.batches.stepper = MiniBatchStepper(options, batches)
     return engine, saved

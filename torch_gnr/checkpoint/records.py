@@ -29,7 +29,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "contest": (Contest, "secant challenging turn spent rate gained shrunk unit"),
     "pairs": (Pairs, "vectors gram count sigma"),
     "factors": (Factors, "scale blocks ridge"),
-    "block_factors": (BlockFactors, "block inputs outputs density learned"),
+    "block_factors": (BlockFactors, "block inputs outputs density"),
     "block": (Block, "start outputs inputs flipped bias"),
     "sample": (Sample, "leverage blocks grad_norm"),
 }

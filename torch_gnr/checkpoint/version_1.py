@@ -33,7 +33,7 @@ def _factors(named: dict[str, Tensor]) -> Factors | None:
         if kind == "diagonal":
             loose.append(BlockFactors(Block(*map(int, label.split(":"))), read(value)))
         elif kind == "inputs" and f"{label}/outputs" in named:
-            others = [named.get(f"{label}/{part}") for part in ("outputs", "density", "learned")]
+            others = [named.get(f"{label}/{part}") for part in ("outputs", "density")]
             layers.append(BlockFactors(Block(*map(int, label.split(":"))), *read([value, *others])))
     return Factors(read(named["scale"]), layers + loose, read(named.get("ridge", 0.0)))
 
@@ -57,8 +57,8 @@ def run_records(memory: dict[str, Any]) -> tuple[RunState, FullBatchState]:
         full_batch.contest = Contest(secant=False)  # That format knew only Newton steps.
     if memory["leverage"] is not None:
         full_batch.sample = Sample(*taken("leverage blocks blocks_grad_norm"))
-    run = RunState(*taken("steps loss changes moving"), rates=Rates(trusted=True))
-    run.tested_at = run.steps
+    run = RunState(*taken("steps loss changes moving"))
+    run.tested_at, run.rates = run.steps, Rates(trusted=True)
     return run, full_batch
 
 

@@ -5,7 +5,7 @@ import functools
 import torch
 from torch import Tensor
 
-from ..evaluation.objective import Point
+from ..evaluation.point import Point
 from ..numerics import is_zero
 from ..protocols import Curvature
 

@@ -1,6 +1,6 @@
 """From a curvature's name to H at a point."""
 
-from ..evaluation.objective import Point
+from ..evaluation.point import Point
 from ..protocols import Curvature
 from .base import CurvatureAtPoint, RankOne, UserCurvature
 from .recorded import RecordedCurvature

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..evaluation.objective import Point
+from ..evaluation.point import Point
 from ..graph.heads import Squares, from_columns
 from ..graph.products import Hessian, Jacobian
 from ..graph.recording import Recording

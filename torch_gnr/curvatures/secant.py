@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .. import tuning
-from ..evaluation.objective import Point
+from ..evaluation.point import Point
 from ..metrics.base import MetricAtPoint
 from .base import CurvatureAtPoint
 
@@ -47,7 +47,11 @@ def _chronological(capacity: int) -> Tensor:
     """
     ages = torch.arange(capacity, device="cpu")
     kept = torch.zeros(capacity, 2, capacity, 2, dtype=torch.float64, device="cpu")
-    kept[:, 0, :, 0], kept[:, 0, :, 1], kept[:, 1, :, 0] = 1, ages[:, None] > ages, ages[:, None] < ages
+    kept[:, 0, :, 0], kept[:, 0, :, 1], kept[:, 1, :, 0] = (
+        1,
+        ages[:, None] > ages,
+        ages[:, None] < ages,
+    )
     return kept.view(2 * capacity, -1).repeat(2, 2)
 
 
@@ -75,7 +79,9 @@ class SecantMatrix:
         """ZBv for rows v, given v and Bv."""
         rows = self._rows[: self._size]
         if self._identity:
-            return _on_host(rows @ plain if plain.ndim == 1 else torch.stack([rows @ v for v in plain]))
+            return _on_host(
+                rows @ plain if plain.ndim == 1 else torch.stack([rows @ v for v in plain])
+            )
         parts = [lowered @ rows[0::2].T, plain @ rows[1::2].T]
         return _on_host(torch.stack(parts, -1).flatten(-2))
 

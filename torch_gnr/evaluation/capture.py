@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from ..graph import switches
+from ..graph.internals import is_checkpointing
 from .deferred import DeferredBackward, checked_loss
 from .replay import Replay
 
@@ -72,8 +73,28 @@ class Capture(TorchFunctionMode):
 
     def _plain_recurrence(self, func: Any, args: Arguments, kwargs: Keywords) -> Any:
         self.handled = True
-        with switches.UNFUSED_RECURRENCE:
+        # A checkpointed block runs again outside this mode, and must find the same kernel there.
+        with contextlib.nullcontext() if is_checkpointing() else switches.UNFUSED_RECURRENCE:
             return func(*args, **kwargs)
+
+    def _is_unusual(self, x: Tensor) -> bool:
+        """Other devices, such as MPS, have nodes of their own, some without a second derivative."""
+        unusual = not (x.is_cpu or x.is_cuda or is_checkpointing())
+        self.handled |= unusual
+        return unusual
+
+    def _plain_linear(self, func: Any, args: Arguments, kwargs: Keywords) -> Any:
+        if kwargs or len(args) < 3 or args[1].ndim != 2 or not self._is_unusual(args[0]):
+            return func(*args, **kwargs)
+        x, weight, bias = args
+        rows = x.reshape(-1, x.shape[-1])
+        rows = rows @ weight.t() if bias is None else torch.addmm(bias, rows, weight.t())
+        return rows.view(*x.shape[:-1], len(weight))
+
+    def _pool_with_indices(self, func: Any, args: Arguments, kwargs: Keywords) -> Any:
+        if not self._is_unusual(args[0]):
+            return func(*args, **kwargs)
+        return F.max_pool2d_with_indices(*args, **kwargs)[0]
 
     def _dense_embedding(self, func: Any, args: Arguments, kwargs: Keywords) -> Any:
         self.handled = True
@@ -132,6 +153,8 @@ _HANDLERS: dict[Any, Callable[[Capture, Any, Arguments, Keywords], Any]] = {
     Tensor.data.__set__: Capture._notice_data,  # type: ignore[attr-defined]
     torch.autograd.grad: Capture._notice_derivative,
     Tensor.mul: Capture._notice_scaler,
+    F.linear: Capture._plain_linear,
+    F.max_pool2d: Capture._pool_with_indices,
     F.embedding: Capture._dense_embedding,
     F.batch_norm: Capture._track_statistics,
     F.instance_norm: Capture._track_statistics,

@@ -3,7 +3,7 @@
 import math
 
 from .. import tuning
-from .objective import Point
+from .point import Point
 
 
 def _relative_difference(first: float, second: float) -> float:

@@ -26,6 +26,11 @@ def is_sharded(parameter: Tensor) -> bool:
     return is_dtensor(parameter) or hasattr(parameter, "_is_flat_param")
 
 
+def is_checkpointing() -> bool:
+    """Whether what runs now may run again in the backward pass."""
+    return torch._C._autograd._top_saved_tensors_default_hooks(False) is not None  # type: ignore[attr-defined]
+
+
 def has_gradient_hooks(parameter: Tensor) -> bool:
     return bool(parameter._backward_hooks)
 

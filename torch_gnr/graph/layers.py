@@ -14,6 +14,8 @@ from .tape import Node, Tape, metadata, operand, operation
 from .terms import is_linear
 
 _RESHAPES = ("View", "UnsafeView", "ReshapeAlias", "Unsqueeze", "Squeeze")
+# On CUDA these take the input gates, the hidden gates, the state, and then the gates' two biases.
+_FUSED_CELLS = ("ThnnFusedLstmCell", "ThnnFusedGruCell")
 
 
 class Piece(NamedTuple):
@@ -153,6 +155,9 @@ def _biased_node(use: Use) -> Node:
     site = (operation(use.node), use.position)
     if site in (("Addmm", 0), ("Convolution", 2)):
         return use.node
+    if site[0] in _FUSED_CELLS and site[1] >= 3:
+        node = operand(use.node, site[1] - 3).node
+        return node if operation(node) == "Mm" else None
     if site[0] != "Add" or len(use.node.next_functions) != 2:
         return None
     node = operand(use.node, 1 - use.position).node

@@ -157,7 +157,7 @@ def _binary_with_logits(site: _Site) -> Head:
 
 def _binary(site: _Site) -> Head:
     p, target, below = site.saved("self"), site.saved("target"), operand(site.node).node
-    views = []
+    views: list[Node] = []
     while operation(below) in VIEWS and len(below._input_metadata) == 1:
         views.append(below)
         below = operand(below).node

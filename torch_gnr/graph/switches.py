@@ -36,7 +36,7 @@ class Shared:
 
 @contextlib.contextmanager
 def _unfused_recurrence() -> Iterator[None]:
-    enabled = torch.backends.cudnn.enabled, torch.backends.mkldnn.enabled
+    enabled: Any = torch.backends.cudnn.enabled, torch.backends.mkldnn.enabled
     try:
         torch._C._set_cudnn_enabled(False)
         torch._C._set_mkldnn_enabled(False)

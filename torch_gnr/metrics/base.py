@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..curvatures.base import checked_vector
 from ..layout import Layout, real_size
-from ..numerics import identity, norm_from_square, widest
+from ..numerics import identity, inverse_from_root, norm_from_square, widest
 from ..protocols import Metric
 
 
@@ -86,7 +86,7 @@ class DenseMetric(MetricAtPoint):
     def __init__(self, matrix: Tensor) -> None:
         super().__init__("tensor", matrix)
         self.matrix = matrix
-        self._inverse = torch.cholesky_inverse(self.factor).to(matrix.dtype)
+        self._inverse = inverse_from_root(self.factor).to(matrix.dtype)
 
     def multiply(self, v: Tensor) -> Tensor:
         return v @ self.matrix

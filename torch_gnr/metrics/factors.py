@@ -7,7 +7,7 @@ outputs. A loss without convex heads is measured by its gradients.
 import enum
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -15,14 +15,13 @@ from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
 from .. import tuning
-from ..evaluation.objective import Point
+from ..evaluation.point import Point
 from ..graph.layers import Piece, Use
 from ..graph.products import backward
 from ..graph.recording import Recording
 from ..graph.terms import Term
 from ..layout import Slot
 from ..numerics import Noise, gram
-from .sides import diagonal_of
 
 
 class Block(NamedTuple):
@@ -41,14 +40,12 @@ class BlockFactors:
 
     Attributes:
         density: How often each input is not zero.
-        learned: 1 if other layers make the inputs, and 0 for data.
     """
 
     block: Block
     inputs: Tensor
     outputs: Tensor | None = None
     density: Tensor | None = None
-    learned: Tensor | None = None
 
 
 @dataclass
@@ -60,7 +57,7 @@ class Factors:
     ridge: Tensor | float = 0.0
 
 
-_Sum = enum.Enum("_Sum", "SCALE ROWS INPUTS OUTPUTS DENSITY LEARNED DIAGONAL", qualname="_Sum")
+_Sum = enum.Enum("_Sum", "SCALE ROWS INPUTS OUTPUTS DENSITY DIAGONAL", qualname="_Sum")
 _Key = tuple[Block | None, _Sum]
 
 
@@ -73,7 +70,6 @@ class Measurement:
         exact_columns: Outputs with at most this many columns get a pass for each; others get one
             pass with random signs.
         rows: A factor is averaged over at most this many rows, or four times its width.
-        diagonal_slots: Parameters that get diagonal factors whatever their width.
         bound_diagonal: Raise the diagonal of a sampled input factor to the exact one, so that a
             rare feature is not missed.
     """
@@ -81,7 +77,6 @@ class Measurement:
     widest: int | None
     exact_columns: int
     rows: int
-    diagonal_slots: frozenset[int] = frozenset()
     bound_diagonal: bool = False
 
 
@@ -159,10 +154,7 @@ class _Sums:
     def _add(self, block: Block | None, kind: _Sum, value: Tensor | int) -> None:
         self.sums[block, kind] = self.sums.get((block, kind), self._zero) + value
 
-    def _is_dense(self, use: Use, width: int) -> bool:
-        pieces = [piece for piece in (use.weight, use.bias) if piece]
-        if any(piece.slot.index in self._how.diagonal_slots for piece in pieces):
-            return False
+    def _is_dense(self, width: int) -> bool:
         if self._how.widest is None and 8 * width**2 > tuning.LARGEST_FACTOR_BYTES:
             raise ValueError(
                 f"metric='kronecker' needs a {width} × {width} factor for one layer, which is too "
@@ -178,8 +170,7 @@ class _Sums:
             seen = self._zero.new_zeros(block.inputs).index_add_(0, use.inputs().long(), ones)
             self._add(block, _Sum.INPUTS, seen)
             return
-        self._add(block, _Sum.LEARNED, 0 if use.reads_data else count)
-        dense = self._is_dense(use, block.inputs)
+        dense = self._is_dense(block.inputs)
         rows = use.some_inputs(max(self._how.rows, 4 * block.inputs), self._noise).to(self._zero)
         if block.bias >= 0:
             rows = torch.cat([rows, rows.new_ones(len(rows), 1)], 1)
@@ -200,7 +191,7 @@ class _Sums:
         ]
         gradients = backward(edges, weights, wanted)
         for (block, use), gradient in zip(uses, gradients, strict=False):
-            dense = self._is_dense(use, block.outputs)
+            dense = self._is_dense(block.outputs)
             rows = self._zero.new_zeros(1, block.outputs)
             if gradient is not None:
                 rows = use.outputs(gradient).to(self._zero)
@@ -235,43 +226,5 @@ def measure(point: Point, how: Measurement, seed: int) -> Factors:
             layer = BlockFactors(block, sums[block, _Sum.INPUTS] / rows, value / divisor)
             if (block, _Sum.DENSITY) in sums:
                 layer.density = sums[block, _Sum.DENSITY] / rows
-                layer.learned = sums[block, _Sum.LEARNED] / rows
             layers.append(layer)
     return Factors(scale, layers + loose)
-
-
-def balanced(factors: Factors, power: float) -> Factors:
-    """Each layer's part of B, divided by this power of its sensitivity relative to the others'.
-
-    The sensitivity is the squared change of the outputs that weights of PyTorch's initial size
-    would make. Data counts as standardised, so that its units do not matter.
-    """
-    logarithms, layers = [], [part for part in factors.blocks if part.outputs is not None]
-    for part in layers:
-        variance: Tensor | float = 1.0
-        if part.learned is not None:
-            variance = torch.where(part.learned > 0.5, diagonal_of(part.inputs).mean(), 1.0) / 3
-        assert part.outputs is not None
-        logarithms.append((variance * diagonal_of(part.outputs).sum()).log())
-    if len(layers) < 2:
-        return factors
-    # A layer that no signal reaches has no say.
-    logs = torch.stack(logarithms).nan_to_num(torch.nan, torch.nan, torch.nan)
-    multiples = (power * (logs.nanmean() - logs)).nan_to_num().exp()
-    layers = [replace(p, outputs=m * p.outputs) for p, m in zip(layers, multiples, strict=True)]
-    return replace(factors, blocks=layers + [p for p in factors.blocks if p.outputs is None])
-
-
-def blend(running: Factors | None, new: Factors, weight: float) -> Factors:
-    """A running average. What was not measured this time stays."""
-    if running is None:
-        return new
-    blocks = {part.block: part for part in running.blocks}
-    for part in new.blocks:
-        for name, old in vars(blocks.get(part.block, part)).items():
-            value = getattr(part, name)
-            if isinstance(old, Tensor) and value is not None and old.shape == value.shape:
-                setattr(part, name, old.lerp(value, weight))
-        blocks[part.block] = part
-    ordered = sorted(blocks.values(), key=lambda part: part.outputs is None)
-    return Factors(running.scale.lerp(new.scale, weight), ordered)

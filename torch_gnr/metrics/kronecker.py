@@ -104,14 +104,10 @@ def _sides(
 ) -> tuple[Side | None, Side]:
     """A single output needs no side of its own: its factor is a number."""
     inputs, density = part.inputs, part.density
-    left = damped_side(outputs, damping.outputs, rank=damping.rank)
+    left = damped_side(outputs, damping.outputs)
     level, single = left.diagonal.mean(), len(left.diagonal) == 1
     inputs, ridge = (inputs * level, ridge) if single else (inputs, ridge / level)
-    learned = 0.0 if part.learned is None else part.learned
-    share, least = 1 + (damping.learned - 1) * learned, damping.learned_floor * learned
-    right = damped_side(
-        inputs, damping.inputs, damping.own, ridge, damping.rank, density, share, least
-    )
+    right = damped_side(inputs, damping.inputs, damping.own, ridge, density)
     return None if single else left, right
 
 

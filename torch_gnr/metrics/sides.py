@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..numerics import Noise, identity, widest
+from ..numerics import inverse_from_root, widest
 
 
 @dataclass(frozen=True)
@@ -16,19 +16,11 @@ class Damping:
         inputs: An input factor gets this multiple of its mean diagonal.
         outputs: The same for an output factor.
         own: An input factor also gets this multiple of its own diagonal.
-        learned: The share of `inputs` and `own` for a layer whose inputs are not data.
-        learned_floor: Each input of such a layer gets at least this share of `inputs`. A small one
-            would otherwise get a huge weight, and the next step can make it large.
-        rank: A factor over five times as wide keeps only this many directions, and a diagonal.
-            Heavy damping has flattened the others anyway.
     """
 
     inputs: float
     outputs: float
     own: float = 0.0
-    learned: float = 1.0
-    learned_floor: float = 0.0
-    rank: int | None = None
 
 
 def diagonal_of(factor: Tensor) -> Tensor:
@@ -55,7 +47,7 @@ class _Dense(Side):
     def __init__(self, damped: Tensor, root: Tensor) -> None:
         super().__init__(damped.diagonal())
         self._damped = damped
-        self._inverse = torch.cholesky_inverse(root).to(damped.dtype).contiguous()
+        self._inverse = inverse_from_root(root).to(damped.dtype).contiguous()
 
     def multiply(self, matrix: Tensor, left: bool) -> Tensor:
         return self._damped @ matrix if left or matrix.ndim == 1 else matrix @ self._damped
@@ -64,53 +56,14 @@ class _Dense(Side):
         return self._inverse @ matrix if left or matrix.ndim == 1 else matrix @ self._inverse
 
 
-class _LowRank(Side):
-    """WWᵀ + D, from a Nyström sketch, with the true diagonal. Woodbury's formula inverts it."""
-
-    def __init__(self, factor: Tensor, added: Tensor, rank: int) -> None:
-        super().__init__(factor.diagonal() + added)
-        unit, level = identity(rank, factor), added.mean()
-        basis = torch.linalg.qr(factor @ Noise(0, factor).signs(len(factor), rank)).Q
-        image = factor @ basis
-        self._strong = _divided(image, basis.T @ image + 1e-2 * level * unit)
-        self._rest = (factor.diagonal() - self._strong.square().sum(1)).clamp(min=0) + added
-        scaled = self._strong / self._rest[:, None]
-        self._relief = _divided(scaled, unit + self._strong.T @ scaled)
-
-    def _combined(
-        self, matrix: Tensor, left: bool, entries: Tensor, w: Tensor, sign: int
-    ) -> Tensor:
-        scaled = self._scaled(matrix, entries, left)
-        first, second = (w, w.T @ matrix) if left else (matrix @ w, w.T)
-        if matrix.ndim == 2:
-            return scaled.addmm_(first, second, alpha=sign)
-        return scaled.add_(first @ second, alpha=sign)
-
-    def multiply(self, matrix: Tensor, left: bool) -> Tensor:
-        return self._combined(matrix, left, self._rest, self._strong, 1)
-
-    def solve(self, matrix: Tensor, left: bool) -> Tensor:
-        return self._combined(matrix, left, 1 / self._rest, self._relief, -1)
-
-
-def _divided(columns: Tensor, core: Tensor) -> Tensor:
-    """W with WWᵀ = columns·core⁻¹·columnsᵀ, or zeros if rounding left `core` indefinite."""
-    root, failed = torch.linalg.cholesky_ex(core)
-    divided = torch.linalg.solve_triangular(root.T, columns, upper=True, left=False)
-    return torch.where(failed == 0, divided, 0)
-
-
 def damped_side(
     factor: Tensor,
     mean: float,
     own: float = 0.0,
     ridge: Tensor | float = 0.0,
-    rank: int | None = None,
     density: Tensor | None = None,
-    share: Tensor | float = 1.0,
-    least: Tensor | float = 0.0,
 ) -> Side:
-    """A matrix or a diagonal, plus `share` of the multiples of its mean and own diagonal."""
+    """A matrix or a diagonal, plus the multiples of its mean and own diagonal."""
     diagonal = diagonal_of(factor)
     level = diagonal.mean()
     # A layer that no signal reaches yet is treated as the last one.
@@ -118,13 +71,11 @@ def damped_side(
     floor = level
     if density is not None:
         # An input that is small because it is rare needs the damping. One in small units does not.
-        floor = torch.where(density > 0.5, (10 * diagonal).clamp(least * level, level), level)
-    added = share * (own * diagonal + mean * floor) + ridge
+        floor = torch.where(density > 0.5, (10 * diagonal).clamp(max=level), level)
+    added = own * diagonal + mean * floor + ridge
     added = torch.where(diagonal > 0, added, added.clamp(min=1e-2 * level))
     if factor.ndim == 1:
         return Side(diagonal + added)
-    if rank is not None and len(factor) > 5 * rank:
-        return _LowRank(factor, added, rank)
     damped = factor + added.diag()
     root, failed = torch.linalg.cholesky_ex(damped if mean > 1e-3 else widest(damped))
     # Rounding can leave a factor indefinite.

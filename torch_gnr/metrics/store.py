@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ..evaluation.objective import Point
+from ..evaluation.point import Point
 from ..protocols import Metric
 from .base import Identity, MetricAtPoint, UserMetric, from_tensor
 from .factors import Factors

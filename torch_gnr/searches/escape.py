@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import tuning
 from ..curvatures.base import CurvatureAtPoint
-from ..evaluation.objective import Point
+from ..evaluation.point import Point
 from ..numerics import Noise, widest
 from ..penalties import CompositeTerm, objective_at
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import tuning
 from ..curvatures.base import RankOne
-from ..evaluation.objective import Point
+from ..evaluation.point import Point
 from ..metrics.base import MetricAtPoint
 from ..numerics import NotFinite, is_zero, norm_from_square
 from ..penalties import CompositeTerm

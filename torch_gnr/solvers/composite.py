@@ -121,7 +121,9 @@ class _Subproblem:
         factor, failed = torch.linalg.cholesky_ex(matrix[kept][:, kept])
         if failed:
             raise _Indefinite
-        solved = torch.cholesky_solve((target / system.stiffness)[kept, None].to(factor), factor)
+        half = (target / system.stiffness)[kept, None].to(factor)
+        half = torch.linalg.solve_triangular(factor, half, upper=False)
+        solved = torch.linalg.solve_triangular(factor.T, half, upper=True)
         solution = torch.zeros_like(target).index_copy_(0, kept, solved[:, 0].to(target))
         return solution / system.stiffness
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from .. import tuning
 from ..curvatures.base import CurvatureAtPoint
 from ..metrics.base import Identity, MetricAtPoint
-from ..numerics import NotFinite, gram, is_zero, widest
+from ..numerics import NotFinite, gram, has_float64, is_zero, widest
 from .base import System
 
 
@@ -43,7 +43,9 @@ class Spectral(_OnResiduals):
         if not is_zero(curvature.ridge):
             root = torch.cat([root, (torch.zeros_like(x) + curvature.ridge).sqrt().diag()])
         whitened = _finite(metric.whiten(root))
-        self._left, self._values, self._right = torch.linalg.svd(whitened, full_matrices=False)
+        # A device without float64 has no SVD either.
+        parts = torch.linalg.svd(whitened if has_float64(x.device) else whitened.cpu(), False)
+        self._left, self._values, self._right = (part.to(x.device) for part in parts)
         self._squares, self._dtype = self._values.square(), x.dtype
 
     def _fit(self, damping: float, residual: Tensor) -> Tensor:

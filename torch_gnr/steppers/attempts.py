@@ -10,7 +10,7 @@ from .. import policy, tuning
 from ..curvatures.base import CurvatureAtPoint, RankOne
 from ..curvatures.choice import recorded_curvature
 from ..curvatures.secant import SecantCurvature, SecantMatrix
-from ..evaluation.objective import Point
+from ..evaluation.point import Point
 from ..metrics.base import Identity, MetricAtPoint
 from ..metrics.factors import measure
 from ..metrics.magnitudes import equilibrating_metric, magnitude_metric, magnitudes

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from .. import tuning
 from ..evaluation.capture import Closure
 from ..evaluation.deferred import checked_loss
-from ..evaluation.objective import Point
+from ..evaluation.point import Point
 from ..evaluation.replay import Replay
 from ..graph import switches
 from ..penalties import CompositeTerm, objective_at
@@ -77,7 +77,7 @@ class Tested(NamedTuple):
     status: Status
 
 
-def tested(start: Point, term: CompositeTerm | None, move: Callable[[], object]) -> Tested:
+def tested_move(start: Point, term: CompositeTerm | None, move: Callable[[], object]) -> Tested:
     """Make the move, and halve it while it leaves the domain or climbs where it should descend."""
     objective, value = start.objective, objective_at(start, term)
     objective.place(start.x)

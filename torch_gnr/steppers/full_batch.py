@@ -5,7 +5,7 @@ import dataclasses
 import math
 
 from .. import policy, tuning
-from ..evaluation.objective import Point
+from ..evaluation.point import Point
 from ..metrics.store import MetricStore
 from ..options import Options
 from ..penalties import CompositeTerm, objective_at
@@ -34,7 +34,9 @@ class FullBatchStepper:
             state.first_loss, state.first_grad_norm = value, None
         if state.contest is None:
             secant = policy.opens_with_secant(self._options, start, term)
-            state.contest = Contest(secant, turn=tuning.FIRST_TURN if secant else tuning.FIRST_NEWTON_TURN)
+            state.contest = Contest(
+                secant, turn=tuning.FIRST_TURN if secant else tuning.FIRST_NEWTON_TURN
+            )
         attempts = Attempts(self._options, state, self._metrics, start, term, changed, seed)
         attempt = attempts.secant() if state.contest.secant else attempts.newton()
         status, message = Status.ACCEPTED, ""

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..batches.rates import Rates
 from ..curvatures.secant import Pairs
-from ..evaluation.objective import Point
+from ..evaluation.point import Point
 from ..metrics.factors import Factors
 from ..report import StepReport
 from ..solvers.base import Sample
