@@ -14,53 +14,67 @@ import torch
 
 from examples.support.problems import data_folder
 
-from . import costs, equations, figures, full_batch, mini_batch
+from . import costs, equations, figures, full_batch, mini_batch, ordinary, step_costs
 from .composite import composite
-from .held_out import held_out
 from .measuring import Result
+from .suite import suite
 from .tuning import PLANS, tune
 
 _FUNCTIONS = [
-    *(costs.products, costs.scaling, costs.rank_one, costs.synchronisations, composite),
+    *(ordinary.ordinary, ordinary.ablations, step_costs.long_run, suite, composite),
     *(full_batch.softmax, full_batch.logsumexp, full_batch.physics, full_batch.regression),
-    *(equations.nist, equations.systems, held_out),
+    *(equations.nist, equations.systems, costs.products, costs.scaling, costs.rank_one),
+    *(step_costs.calls, step_costs.footprint),
 ]
 BENCHMARKS = {function.__name__: function for function in _FUNCTIONS}
 BENCHMARKS |= {name: partial(mini_batch.race, name) for name in PLANS}
+TUNERS = {"ordinary": ordinary.tune} | {name: partial(tune, name) for name in PLANS}
 PLOTS = {
-    "full_batch": ["softmax", "logsumexp", "regression", "physics"],
-    "mini_batch": list(PLANS),
-    "headline": ["softmax", "autoencoder"],
+    "full_batch": (figures.races, ["softmax", "logsumexp", "regression"]),
+    "physics": (figures.races, ["physics"]),
+    "mini_batch": (figures.races, list(PLANS)),
+    "headline": (figures.races, ["softmax", "transformer"]),
+    "suite": (figures.performance_profile, ["suite"]),
+    "ordinary": (figures.scripts, ["ordinary"]),
 }
 
-parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-parser.add_argument("names", nargs="+", choices=["all", *BENCHMARKS])
-parser.add_argument("--seeds", type=int, default=3)
-parser.add_argument("--tune", action="store_true", help="search the peers' settings instead")
-parser.add_argument("--output", type=Path, default=Path("output/benchmarks"))
-arguments = parser.parse_args()
-sys.stdout.reconfigure(errors="replace")  # Not every console can print γ or μ.
-names = (
-    list(PLANS if arguments.tune else BENCHMARKS) if "all" in arguments.names else arguments.names
-)
-if arguments.seeds < 1 or (arguments.tune and not PLANS.keys() >= set(names)):
-    parser.error(f"--seeds must be at least 1, and --tune takes only {', '.join(PLANS)}")
-data_folder()  # The targets hold for the whole data sets alone.
 
-torch.set_flush_denormal(True)
-warnings.simplefilter("ignore")
-machine = f"{platform.machine()}, {os.cpu_count()} cores, torch {torch.__version__}"
-arguments.output.mkdir(parents=True, exist_ok=True)
-for name in names:
-    if arguments.tune:
-        tune(name)
-        continue
-    result = BENCHMARKS[name](arguments.seeds)
-    print(f"\n{name} ({machine})\n\n{result.table()}", flush=True)
-    (arguments.output / f"{name}.json").write_text(json.dumps(dataclasses.asdict(result)))
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="+", choices=["all", *BENCHMARKS])
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--tune", action="store_true", help="search the peers' settings instead")
+    parser.add_argument("--output", type=Path, default=Path("output/benchmarks"))
+    arguments = parser.parse_args()
+    sys.stdout.reconfigure(errors="replace")  # Not every console can print γ or μ.
+    names = (
+        list(TUNERS if arguments.tune else BENCHMARKS)
+        if "all" in arguments.names
+        else arguments.names
+    )
+    if arguments.seeds < 1 or (arguments.tune and not TUNERS.keys() >= set(names)):
+        parser.error(f"--seeds must be at least 1, and --tune takes only {', '.join(TUNERS)}")
+    data_folder()  # The targets hold for the whole data sets alone.
 
-for plot, members in PLOTS.items():
-    paths = [path for name in members if (path := arguments.output / f"{name}.json").exists()]
-    if paths and set(members) & set(names):
-        results = [Result(**json.loads(path.read_text())) for path in paths]
-        figures.draw(results, arguments.output / f"{plot}.png")
+    torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
+    warnings.simplefilter("ignore")
+    machine = f"{platform.machine()}, {os.cpu_count()} cores, torch {torch.__version__}"
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    for name in names:
+        if arguments.tune:
+            TUNERS[name]()
+            continue
+        result = BENCHMARKS[name](arguments.seeds)
+        print(f"\n{name} ({machine})\n\n{result.table()}", flush=True)
+        (arguments.output / f"{name}.json").write_text(json.dumps(dataclasses.asdict(result)))
+
+    for plot, (draw, members) in PLOTS.items():
+        paths = [path for name in members if (path := arguments.output / f"{name}.json").exists()]
+        if paths and set(members) & set(names):
+            results = [Result(**json.loads(path.read_text())) for path in paths]
+            draw(results, arguments.output / f"{plot}.png")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,7 +1,6 @@
-"""What a product and a step cost, in time, memory and host synchronisations."""
+"""What a product and a step cost, in time and memory."""
 
 from collections.abc import Callable
-from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -16,7 +15,6 @@ from torch_gnr.policy import curvature_at
 
 from .measuring import Result, median_seconds, peak_megabytes
 from .networks import convolutional_network, digits, stack
-from .synchronisations import Synchronisations
 
 _MODELS: dict[str, tuple[Callable[[], nn.Module], int]] = {
     "linear": (lambda: nn.Linear(784, 10), 60_000),
@@ -42,26 +40,30 @@ def _product_row(name: str) -> dict[str, object]:
     v = torch.randn_like(objective.origin)
     with objective.transaction():
         curvature = curvature_at(objective.start(objective.origin), "gauss_newton")
-        gradient, ours, theirs = median_seconds(
+        gradient, reused, ours, theirs = median_seconds(
             torch.enable_grad()(lambda: torch.autograd.grad(closure(), parameters)),
             lambda: curvature.product(v),
+            lambda: curvature_at(objective.at(objective.origin), "gauss_newton").product(v),
             torch.enable_grad()(lambda: peer @ v),
         )
     row = {"model": name, "rows": rows, "gradient, ms": 1e3 * gradient}
-    return {**row, "our product": ours / gradient, "curvlinops": theirs / gradient}
+    return {
+        **row,
+        "ours": ours / gradient,
+        "curvlinops": theirs / gradient,
+        "ours again": reused / gradient,
+    }
 
 
 def products(seeds: int) -> Result:
     return Result([_product_row(name) for name in _MODELS])
 
 
-def _step_row(
-    name: str, make: Callable[[], nn.Module], rows: int, **options: Any
-) -> dict[str, object]:
+def _step_row(name: str, make: Callable[[], nn.Module], rows: int) -> dict[str, object]:
     def steps() -> list[int]:
         model, closure = _problem(make, rows)
         optimizer = GradRegNewton(
-            model.parameters(), weight_decay=1e-4, stochastic=False, **options
+            model.parameters(), weight_decay=1e-4, stochastic=False, curvature="gauss_newton"
         )
         return [report.products for report in optimizer.minimize(closure, 3, progress=False)]
 
@@ -112,22 +114,3 @@ def rank_one(seeds: int) -> Result:
             for name, t, n in zip(names, times, trials, strict=True)
         ]
     )
-
-
-def synchronisations(seeds: int) -> Result:
-    """Means over steps 20 to 100 on mini-batches, and 5 to 10 on a full batch."""
-    result, (images, labels) = Result(), digits()[:2]
-    for regime, start, stop, stride in (("mini-batch", 20, 100, 256), ("full batch", 5, 10, 0)):
-        model, counter, reports = _problem(_MODELS["MLP"][0], 0)[0], Synchronisations(), []
-        optimizer = GradRegNewton(model.parameters())
-        with counter:
-            for step in range(stop):
-                counter.count *= step > start
-                x, y = (part[step * stride :][:256] for part in (images, labels))
-                optimizer.step(lambda m=model, x=x, y=y: F.cross_entropy(m(x), y))
-                reports.append(optimizer.last_step)
-        count = sum(report.products for report in reports[start:]) / (stop - start)
-        result.rows.append(
-            {"regime": regime, "per step": counter.count / (stop - start), "products": count}
-        )
-    return result

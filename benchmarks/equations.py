@@ -55,9 +55,9 @@ def _compare(cases: dict[str, tuple[Residual, Tensor, Callable[[Tensor], bool]]]
     result = Result()
     for name, solve in {"ours": _ours, "SciPy trf": _scipy, "L-BFGS": _lbfgs}.items():
         solve(*next(iter(cases.values()))[:2])
-        start = time.perf_counter()
+        start = time.process_time()
         ends = {case: solve(residual, x) for case, (residual, x, _) in cases.items()}
-        seconds = time.perf_counter() - start
+        seconds = time.process_time() - start
         missed = [case for case, (x, _) in ends.items() if not cases[case][2](x)]
         row = {"optimizer": name, f"solved, of {len(cases)}": len(cases) - len(missed)}
         row |= {"Jacobians": sum(count for _, count in ends.values()) or "–", "seconds": seconds}

@@ -102,32 +102,6 @@ def poisson(seed: int) -> Fit:
     return _physics(seed, equation, _bump)
 
 
-def burgers(seed: int) -> Fit:
-    """A travelling front of u_t + u·u_x = 0.05·u_xx."""
-
-    def equation(u: Tensor, points: Tensor) -> Tensor:
-        u_x, u_t = derivative(u, points).unbind(1)
-        return u_t + u * u_x - 0.05 * derivative(u_x, points)[:, 0]
-
-    def front(points: Tensor) -> Tensor:
-        return 0.5 - 0.5 * torch.tanh(5 * (points[:, 0] - 0.25 - 0.5 * points[:, 1]))
-
-    return _physics(seed, equation, front, sides=3)
-
-
-def fisher_kpp(seed: int) -> Fit:
-    """A travelling wave of u_t = u_xx/24 + 6u(1 − u)."""
-
-    def equation(u: Tensor, points: Tensor) -> Tensor:
-        u_x, u_t = derivative(u, points).unbind(1)
-        return u_t - derivative(u_x, points)[:, 0] / 24 - 6 * u * (1 - u)
-
-    def wave(points: Tensor) -> Tensor:
-        return (1 + torch.exp(24**0.5 * points[:, 0] - 5 * points[:, 1])) ** -2
-
-    return _physics(seed, equation, wave, sides=3)
-
-
 def regression(seed: int) -> Fit:
     torch.manual_seed(seed)
     model = stack([1, 20, 20, 1], nn.Tanh).double()

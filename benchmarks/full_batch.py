@@ -1,64 +1,75 @@
 """Races on one batch."""
 
+import math
 import statistics
 from collections.abc import Callable
 from functools import partial
 
+import torch
+from pytorch_optimizer import SOAP
+
 from . import fits
 from . import full_batch_peers as peers
-from .measuring import Curve, Result, peak_megabytes, time_to, timed_curve
+from .measuring import Curve, Result, in_parallel, spread, time_to, timed_curve
+from .physics import physics_fit
 
 Runner = Callable[[fits.Fit, peers.Look], None]
+Maker = Callable[[int], fits.Fit]
 _LBFGS: dict[str, Runner] = {
     "L-BFGS, history 100": peers.lbfgs,
     "L-BFGS, history 10": partial(peers.lbfgs, history=10),
 }
 
 
+def _curve(make: Maker, target: float, limit: float, job: tuple[Runner, int]) -> Curve:
+    runner, seed = job
+    fit = make(seed)
+    if target:  # A short run keeps one-time imports out of the timed one.
+        timed_curve(partial(runner, make(seed)), fit.error, 0, 0.05)
+    return timed_curve(partial(runner, fit), fit.error, target, limit, 0 if target else limit / 60)
+
+
 def _race(
     result: Result,
     title: str,
-    make: Callable[[int], fits.Fit],
+    make: Maker,
     rivals: dict[str, Runner],
     seeds: int,
     target: float,
     limit: float,
 ) -> None:
-    def curve(runner: Runner, fit: fits.Fit, seconds: float) -> Curve:
-        return timed_curve(partial(runner, fit), fit.error, target, seconds)
+    """Without a target, the errors after `limit` seconds. The best rival alone runs every seed."""
+    runners, run = {"ours": peers.ours, **rivals}, partial(_curve, make, target, limit)
+    firsts = in_parallel(run, [(runner, 0) for runner in runners.values()])
+    curves = result.curves[title] = {name: [c] for name, c in zip(runners, firsts, strict=True)}
 
-    runners, curves = {"ours": peers.ours, **rivals}, result.curves.setdefault(title, {})
-    # These short runs also keep one-time imports out of the timed ones.
-    peaks = {
-        name: peak_megabytes(
-            partial(curve, runner, make(0), 3 if name == "ours" else 1), "scikit" in name
-        )
-        for name, runner in runners.items()
-    }
-    for seed in range(seeds):
-        for name, runner in runners.items():
-            if not (seed and target and name != "ours" and time_to(curves[name], target) > limit):
-                curves.setdefault(name, []).append(curve(runner, make(seed), limit))
-    for name, runs in curves.items():
-        row = {"problem": title, "optimizer": name}
-        if target:
-            seconds, result.targets[title] = time_to(runs, target), target
-            row |= {
-                "seconds": seconds,
-                "ours ÷ this": time_to(curves["ours"], target) / seconds or "–",
-            }
-        error = statistics.median(min(error for _, error in run) for run in runs)
-        result.rows.append({**row, "least error": error, "peak MB": peaks[name]})
+    def scores(name: str) -> list[float]:
+        return [time_to([curve], target) if target else curve[-1][1] for curve in curves[name]]
+
+    best = min(rivals, key=scores)
+    jobs = [(name, seed) for seed in range(1, seeds) for name in ("ours", best)]
+    for (name, _), curve in zip(
+        jobs, in_parallel(run, [(runners[n], s) for n, s in jobs]), strict=True
+    ):
+        curves[name].append(curve)
+    for name in runners:
+        ratio = statistics.median(scores("ours")) / statistics.median(scores(name))
+        row = {
+            "problem": title,
+            "optimizer": name,
+            "seconds" if target else "error": spread(scores(name)),
+        }
+        result.rows.append({**row, "ours ÷ this": ratio if 0 < ratio < math.inf else math.nan})
+    result.targets[title] = target
 
 
 def softmax(seeds: int) -> Result:
     rivals = {
         **_LBFGS,
         "scikit-learn newton-cg": partial(peers.scikit_learn, solver="newton-cg"),
-        "scikit-learn lbfgs": partial(peers.scikit_learn, solver="lbfgs"),
         "pytorch-minimize newton-cg": peers.pytorch_minimize,
     }
-    _race(result := Result(), "softmax", fits.softmax, rivals, seeds, 1e-6, 30)
+    _race(result := Result(), "softmax", fits.softmax, rivals, seeds, 1e-6, 35)
     return result
 
 
@@ -70,26 +81,40 @@ def logsumexp(seeds: int) -> Result:
     return result
 
 
-def physics(seeds: int) -> Result:
-    result = Result()
-    rivals = {"Adam, then L-BFGS": partial(peers.lbfgs, scale=1e6, adam_steps=1000)}
-    _race(result, "poisson, 25 s", fits.poisson, rivals, seeds, 0, 25)
-    for make in (fits.burgers, fits.fisher_kpp):
-        _race(result, f"{make.__name__}, 10 s", make, rivals, 1, 0, 10)
+def regression(seeds: int) -> Result:
+    rivals: dict[str, Runner] = {
+        f"Levenberg-Marquardt, batches of {batch:,}": partial(
+            peers.levenberg_marquardt, batch=batch
+        )
+        for batch in (1000, 20_000)
+    }
+    rivals["L-BFGS"] = partial(peers.lbfgs, scale=1e6)
+    _race(result := Result(), "regression", fits.regression, rivals, seeds, 1e-6, 20)
     return result
 
 
-def regression(seeds: int) -> Result:
-    rivals = {
-        "torch-levenberg-marquardt": peers.levenberg_marquardt,
-        "L-BFGS": partial(peers.lbfgs, scale=1e6),
-    }
-    _race(result := Result(), "regression", fits.regression, rivals, seeds, 1e-6, 15)
-    ours = time_to(result.curves["regression"]["ours"], 1e-6)
-    for row in result.rows[1:]:
-        runs = result.curves["regression"][str(row["optimizer"])]
-        row["error when ours is done"] = statistics.median(
-            min((error for seconds, error in run if seconds <= ours), default=run[0][1])
-            for run in runs
-        )
+_SMALL, _WIDE = ((24, 24, 24), 2000), ((64, 64, 64, 64), 8000)
+_PHYSICS: dict[str, tuple[Maker, float]] = {
+    "Poisson": (fits.poisson, 15),
+    "Burgers": (partial(physics_fit, "Burgers", *_SMALL), 20),
+    "Allen-Cahn": (partial(physics_fit, "Allen-Cahn", *_SMALL), 20),
+    "Helmholtz": (partial(physics_fit, "Helmholtz", *_SMALL), 20),
+    "Kovasznay": (partial(physics_fit, "Kovasznay", (24, 24), 800), 15),
+    "Burgers, wide": (partial(physics_fit, "Burgers", *_WIDE), 60),
+}
+
+
+def physics(seeds: int) -> Result:
+    """The dense peers do not fit the wide network, which gets Adam and L-BFGS, and one seed."""
+    result, soap = Result(), partial(SOAP, weight_decay=0, precondition_frequency=5)
+    for title, (make, limit) in _PHYSICS.items():
+        wide, scheduled = title.endswith("wide"), partial(peers.first_order, seconds=limit)
+        rivals: dict[str, Runner] = {"SOAP": partial(scheduled, make=soap, lr=1e-2)}
+        if wide:
+            rivals["Adam"] = partial(scheduled, make=torch.optim.Adam, lr=1e-2)
+            rivals["L-BFGS"] = partial(peers.lbfgs, scale=1e6)
+        else:
+            rivals["self-scaled Broyden"] = peers.self_scaled_broyden
+            rivals["natural gradient"] = partial(peers.natural_gradient, damping=1e-5)
+        _race(result, f"{title}, {limit} s", make, rivals, 1 if wide else seeds, 0, limit)
     return result

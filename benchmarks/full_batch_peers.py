@@ -1,6 +1,8 @@
 """How each optimizer runs a full-batch workload. Each calls `look` at every point it evaluates."""
 
+import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 from unittest import mock
 
@@ -14,8 +16,14 @@ from sklearn.linear_model._linear_loss import LinearModelLoss
 from torch import Tensor
 
 from torch_gnr import GradRegNewton
+from torch_gnr.curvatures.choice import named_curvature
+from torch_gnr.evaluation.objective import Objective
+from torch_gnr.layout import Layout
+from torch_gnr.metrics.base import Identity
+from torch_gnr.solvers.direct import direct_system
 
 from .fits import Fit
+from .training import cosine
 
 Look = Callable[[], None]
 _ENDLESS = 10**6
@@ -104,7 +112,7 @@ def pytorch_minimize(fit: Fit, look: Look) -> None:
     )
 
 
-def levenberg_marquardt(fit: Fit, look: Look) -> None:
+def levenberg_marquardt(fit: Fit, look: Look, batch: int) -> None:
     module = tlm.training.LevenbergMarquardtModule(
         fit.model,
         tlm.loss.MSELoss(),
@@ -113,5 +121,58 @@ def levenberg_marquardt(fit: Fit, look: Look) -> None:
         solve_method="cholesky",
     )
     for _ in range(_ENDLESS):
-        module.training_step(*fit.data)
+        for rows in torch.randperm(len(fit.data[0])).split(batch):
+            module.training_step(*(part[rows] for part in fit.data))
+            look()
+
+
+def _closure(fit: Fit, look: Look, scale: float = 1.0) -> Callable[[], Tensor]:
+    def closure() -> Tensor:
+        look()
+        fit.model.zero_grad()
+        (loss := scale * fit.loss(True)).backward(inputs=list(fit.model.parameters()))
+        return loss
+
+    return closure
+
+
+def self_scaled_broyden(fit: Fit, look: Look) -> None:
+    from scimba_torch.optimizers.ssbroyden import SSBroyden  # It is large, and only this needs it.
+
+    optimizer = SSBroyden(fit.model.parameters(), tolerance_grad=0, method="ssbroyden")
+    for _ in range(_ENDLESS):
+        optimizer.step(_closure(fit, look))
+
+
+def first_order(fit: Fit, look: Look, make: Callable[..., Any], lr: float, seconds: float) -> None:
+    """With a cosine decay over `seconds`, which `look` stands outside of."""
+    optimizer, spent = make(fit.model.parameters(), lr), 0.0
+    while spent < seconds:
+        look()
+        start = time.process_time()
+        optimizer.param_groups[0]["lr"] = lr * cosine(spent / seconds)
+        optimizer.step(_closure(fit, lambda: None))
+        spent += time.process_time() - start
+
+
+def natural_gradient(fit: Fit, look: Look, damping: float) -> None:
+    """The energy natural gradient: a damped Gauss-Newton direction, and a search along it.
+
+    It builds its matrix with our own direct solver, which is far quicker than per-sample autograd.
+    """
+    parameters = list(fit.model.parameters())
+    for _ in range(_ENDLESS):
+        objective = Objective(
+            [partial(fit.loss, True)], Layout(GradRegNewton(parameters).param_groups), None, {}
+        )
+        with objective.transaction():
+            start = objective.start(objective.origin)
+            system = direct_system(named_curvature(start, "gauss_newton"), Identity(start.x))
+            direction, best = system.direction(min(damping, start.loss)), start
+            for halvings in range(30):
+                trial = objective.at(start.x + direction / 2**halvings)
+                if trial.loss >= best.loss and best is not start:
+                    break
+                best = trial if trial.loss < best.loss else best
+            objective.commit(best.x)
         look()

@@ -29,6 +29,7 @@ class Result:
     curves: dict[str, dict[str, list[Curve]]] = field(default_factory=dict)
     targets: dict[str, float] = field(default_factory=dict)
     ratios: list[float] = field(default_factory=list)
+    losses: dict[str, dict[str, list[float]]] = field(default_factory=dict)
 
     def table(self) -> str:
         columns = list(dict.fromkeys(key for row in self.rows for key in row))
@@ -82,20 +83,26 @@ def timed_curve(
     error: Callable[[], float],
     target: float,
     limit: float,
+    spacing: float = 0.0,
 ) -> Curve:
-    """`run` calls its argument whenever it has a new point. The clock stands still meanwhile."""
+    """`run` calls its argument whenever it has a new point. The clock stands still meanwhile.
+
+    Points that come within `spacing` seconds of the last one are passed over.
+    """
     curve: Curve = []
-    origin = time.perf_counter()
+    origin = time.process_time()
 
     def look() -> None:
         nonlocal origin
-        spent = time.perf_counter() - origin
+        spent = time.process_time() - origin
         if spent > limit and curve:
             raise _Finished
+        if curve and spent < curve[-1][0] + spacing:
+            return
         curve.append((spent, error()))
         if curve[-1][1] <= target:
             raise _Finished
-        origin = time.perf_counter() - spent
+        origin = time.process_time() - spent
 
     with contextlib.suppress(_Finished):
         run(look)
@@ -107,9 +114,9 @@ def median_seconds(*calls: Callable[[], object], repeats: int = 15) -> list[floa
     times: list[list[float]] = [[] for _ in calls]
     for _ in range(repeats + 1):
         for call, spent in zip(calls, times, strict=True):
-            start = time.perf_counter()
+            start = time.process_time()
             call()
-            spent.append(time.perf_counter() - start)
+            spent.append(time.process_time() - start)
     return [statistics.median(spent[1:]) for spent in times]
 
 

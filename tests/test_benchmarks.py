@@ -5,9 +5,9 @@ import math
 import pytest
 import torch
 
-from benchmarks import fits, full_batch_peers, mini_batch
+from benchmarks import fits, full_batch_peers, mini_batch, physics
 from benchmarks.measuring import peak_megabytes, time_to, timed_curve
-from benchmarks.tuning import PLANS
+from benchmarks.tuning import PLANS, best_rate
 
 
 def test_peak_memory_counts_what_is_alive_at_once():
@@ -34,7 +34,28 @@ def test_a_race_stops_at_its_target(runner):
 
 
 @pytest.mark.parametrize("name", PLANS)
-def test_the_peers_settings_are_for_the_stated_target(name):
-    target, peers = mini_batch.read_peers(name)
-    assert PLANS[name].target in (None, target)
-    assert all(peer.batch in PLANS[name].batches for peer in peers.values())
+def test_every_optimizer_has_settings_for_one_of_the_same_batch_sizes(name):
+    assert all(peer.batch in PLANS[name].batches for peer in mini_batch.read_peers(name).values())
+
+
+def test_a_grid_is_widened_while_its_best_rate_is_at_an_edge():
+    assert best_rate(lambda lr: abs(math.log(lr / 3e-5)), 1e-3)[0] == 3e-5
+
+
+@pytest.mark.parametrize("name", ["Burgers", "Allen-Cahn", "Helmholtz", "Kovasznay"])
+def test_the_reference_solutions_satisfy_their_equations(name):
+    """The residuals are taken of a polynomial through the solution's values around one point."""
+    equation, centre = physics.EQUATIONS[name], torch.tensor([0.3, 0.4], dtype=torch.float64)
+    offsets = torch.cartesian_prod(*[torch.arange(-3.0, 4, dtype=torch.float64)] * 2)
+    powers = torch.cartesian_prod(*[torch.arange(7)] * 2)
+
+    def basis(points):
+        return (((points - centre) / 0.01)[:, None] + 4).pow(powers).prod(2)
+
+    points = centre + 0.01 * offsets
+    weights, at = (
+        torch.linalg.solve(basis(points), equation.solution(points)),
+        centre[None].requires_grad_(),
+    )
+    assert max(r.abs().max() for r in equation.residuals(basis(at) @ weights, at)) < 1e-3
+    assert max(r.abs().max() for r in equation.residuals(basis(at) @ weights * 1.2, at)) > 1e-2

@@ -33,6 +33,10 @@ class Engine:
         self, groups: Sequence[Group], closures: Sequence[Closure], most_calls: float = math.inf
     ) -> Step | None:
         """None if there was no gradient to step by."""
+        if not closures and not any([group["lr"] for group in groups]):
+            # Nothing can move. This is also how `torch.distributed.checkpoint` asks for the state.
+            self.state.rates = self.state.rates.after(groups, self.state.steps, may_rescale=False)
+            return self.batches.paused(groups)
         run = copy.copy(self.state)
         try:
             route = policy.route(self.options, run, groups, closures)

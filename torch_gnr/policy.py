@@ -5,6 +5,8 @@ import functools
 import math
 from collections.abc import Sequence
 
+from torch import Tensor
+
 from . import frameworks, tuning
 from .batches.factors import DenseFactors, DiagonalFactors, IdentityFactors, LowRankFactors
 from .batches.stacks import Stack
@@ -28,7 +30,7 @@ from .protocols import Curvature
 from .solvers import sampled
 from .solvers.base import ShermanMorrison, System
 from .solvers.composite import CompositeSystem
-from .solvers.direct import direct_system, uses_dual
+from .solvers.direct import Dual, direct_system, uses_dual
 from .solvers.krylov import Krylov
 from .solvers.settings import ConjugateGradients, DirectSolver
 from .steppers.state import FullBatchState, RunState
@@ -167,6 +169,17 @@ def running_factors(options: Options, stack: Stack) -> IdentityFactors:
     is_kernel = stack.layers[0].weight.ndim > 2
     dense = columns <= (tuning.DENSE_KERNEL_COLUMNS if is_kernel else tuning.DENSE_COLUMNS)
     return DenseFactors(like) if dense else LowRankFactors(like)
+
+
+def first_layer(groups: Sequence[Group]) -> Tensor | None:
+    """The weight that is taken to read the data, if its few columns may be in any units.
+
+    The columns of a wide one are words or pixels, which are small because they are rare.
+    """
+    first = next((p for group in groups for p in group["params"] if p.ndim > 1), None)
+    return (
+        first if first is not None and math.prod(first.shape[1:]) < tuning.DENSE_COLUMNS else None
+    )
 
 
 def first_batch_gamma(options: Options, size: int) -> float:
@@ -316,18 +329,38 @@ class Plan:
         self._may_sample = options.solver is None and not options.follows_paper
 
     @functools.cached_property
+    def sketch_rows(self) -> int:
+        """How many rows to fit in a step, where all would cost too much. Otherwise 0."""
+        curvature, size = self._curvature, self._size
+        if not self._may_sample or self._term is not None or not curvature.least_squares:
+            return 0
+        first = max(tuning.FEWEST_SKETCH_ROWS, (tuning.SKETCH_WORK * curvature.outputs) ** 0.5)
+        most = min((tuning.DIRECT_FLOPS / 4 / size) ** 0.5, tuning.DIRECT_BYTES / (32 * size))
+        rows = int(min(first * self._state.sketch_growth, most))
+        if (
+            rows < tuning.FEWEST_SKETCH_ROWS
+            or min(curvature.outputs, size) < tuning.SKETCH_SAVING * rows
+        ):
+            return 0
+        # A fit to noisy data does not carry over from some rows to the others. An equation's does.
+        exact = self._start.objective.differentiates and self._options.metric == "auto"
+        return rows if exact and curvature.can_sketch() else 0
+
+    @functools.cached_property
     def _dense_needs(self) -> tuple[float, float]:
         """Bytes and floating-point operations of one direct solve."""
         curvature, size, option = self._curvature, self._size, self._options.metric
         identity = isinstance(option, str) and option in ("auto", "identity")
-        rows = curvature.outputs
-        if self._term is None and uses_dual(curvature, identity):
+        rows = self.sketch_rows or curvature.outputs
+        if self.sketch_rows or (self._term is None and uses_dual(curvature, identity)):
             return 8 * (3 * rows * size + 3 * rows**2), rows**2 * (size + rows)
         return 8 * 4 * size**2, size**2 * (rows + size)
 
     @functools.cached_property
     def direct(self) -> bool:
         solver = self._options.solver
+        if self.sketch_rows:
+            return True
         if isinstance(solver, ConjugateGradients):
             return False
         if self._closed_form:
@@ -394,7 +427,7 @@ class Plan:
         return self._direct_cost + self._curvature.dense_cost() / graph
 
     def contest_unit(self) -> float:
-        cost = self.step_cost(tuning.USUAL_PRODUCTS) if self._structure.entries else math.inf
+        cost = self.step_cost(tuning.USUAL_PRODUCTS)
         return max(tuning.LEAST_UNIT, tuning.STEPS_PER_UNIT * cost)
 
     def has_cheap_rows(self) -> bool:
@@ -402,13 +435,19 @@ class Plan:
         return self.direct and self._curvature.dense_cost() <= limit
 
     def is_reliable(self) -> bool:
-        """Whether H is exact and convex, and is solved exactly: then Newton steps end the run."""
-        return self._structure.affine and self.direct
+        """Whether Newton steps win in the end, however slowly they start.
+
+        They do where H is exact and solved exactly, and on a network's small residuals.
+        """
+        structure = self._structure
+        if structure.least_squares and structure.has_layers and not structure.affine:
+            return is_zero(self._curvature.ridge) and self.has_cheap_rows()
+        return structure.affine and self.direct
 
     def doubts_metric(self) -> bool:
         """Whether B could hide descent. A linear model's factors follow the units of its data."""
         measured = self._structure.affine and self._structure.has_layers and not self.direct
-        return not (measured or self._closed_form)
+        return not (measured or self._closed_form or self.sketch_rows)
 
     def _accuracy(self, grad_norm: float) -> tuple[float, int]:
         """The relative residual to reach, and the most iterations to spend."""
@@ -438,6 +477,9 @@ class Plan:
         curvature, size = self._curvature, self._size
         if isinstance(curvature, RankOne) and self._closed_form:
             return ShermanMorrison(curvature, metric)
+        if self.sketch_rows:
+            curvature.sketch(self.sketch_rows, seed)
+            return Dual(curvature, metric)
         rows = max(tuning.GRAM_ROWS_PER_PARAMETER * size, tuning.FEWEST_GRAM_ROWS)
         pays = size > tuning.FEWEST_SAMPLED_PARAMETERS and curvature.outputs > 2 * rows
         if self._may_sample and pays and not self._structure.affine:

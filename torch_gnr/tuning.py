@@ -31,6 +31,13 @@ FEWEST_SAMPLED_PARAMETERS = 100  # Below this, drawing rows costs as much as usi
 CHEAP_SVD_FLOPS = 2e6  # Below this an SVD, which serves every λ, costs no more than Cholesky.
 LARGEST_SVD_ENTRIES = 2**24  # Above this, more damping is cheaper than an SVD after Cholesky fails.
 
+# A wide network on many points of an equation: each step fits a fresh sample of the rows.
+
+SKETCH_WORK = 128  # The first sample's rows² over all rows. Its solve then costs a few gradients.
+FEWEST_SKETCH_ROWS = 400  # Fewer do not stand for the others.
+SKETCH_TRIALS, SKETCH_GROWTH = 3, 1.15  # A step that needs this many trials asks for more rows.
+SKETCH_SAVING = 1.25  # All rows are used unless there are this many times more.
+
 # Conjugate gradients
 
 LOOSEST_RESIDUAL, TIGHTEST_RESIDUAL = 0.3, 0.03  # Far from the solution, exact solves buy little.
@@ -112,26 +119,29 @@ PROBE_SHARES = tuple(0.5 * 4.0**-k for k in range(16))  # What shrinking leaves 
 # Mini-batches: the step. `python -m benchmarks ablations` shows what each rule is worth.
 
 MOMENTUM = 0.8  # The short mean damps the oscillation across a narrow valley.
-LONG_SHARE = 0.8  # Of each step. It acts like an average of iterates, which cancels noise.
-HORIZON = 12  # The long mean reaches back over about a twelfth of the run,
+LONG_SHARE = 0.7  # Of each step. It acts like an average of iterates, which cancels noise.
+HORIZON = 20  # The long mean reaches back over about a twentieth of the run,
 LEAST_WEIGHT = 1e-3  # and at most a thousand steps, so that a drifting objective is followed.
-FISHER_SHARE = 3.0  # κ over the usual λ. No batch then moves over four times as far as usual.
-NORM_WEIGHT = 0.1  # Of the running mean of ‖g‖*, which sets κ.
+FISHER_SHARE = 2.0  # κ over the usual λ. No batch then moves over three times as far as usual.
+NORM_WEIGHT = 0.02  # Of the mean of ‖g‖* that sets κ. Steps then shrink as the gradient vanishes.
 WARM_UP_STEPS = 2  # The first B has seen one batch.
 
 # Mini-batches: γ. It is the change of a layer's entries, relative to their size.
 
 FIRST_GAMMA, USUAL_SIZE = 0.1, 1e5  # For a model with this many parameters.
-GAMMA_POWER = 0.4  # The changes of more parameters add up to more, so each must be smaller.
-LARGEST_FIRST_GAMMA = 0.5  # A larger step would replace the weights.
-LEAST_GROWTH, MOST_GROWTH = 1e-3, 8.0  # Of γ over its first value.
-GAIN, GAIN_STEPS, LEAST_GAIN = (
-    0.3,
-    10,
-    0.02,
-)  # Of log γ in one step. It shrinks as evidence adds up.
+GAMMA_POWER = 0.6  # The changes of more parameters add up to more, so each must be smaller.
+LARGEST_FIRST_GAMMA = 0.2  # A larger step would replace the weights.
+LEAST_GROWTH = 1e-3  # Of γ over its first value, so that it can recover.
+LARGEST_GAMMA, SETTLING_STEPS = (
+    1.5,
+    20,
+)  # The limit on γ falls as 1/√t, so that noise cannot pile up.
+NEEDED_EVIDENCE = 0.15  # To keep γ up. Fitting noise shows a faint slope too.
+GAIN = 0.5  # Of log γ in one step.
+GAIN_STEPS, LEAST_GAIN = 10, 0.02  # It falls as evidence adds up, but never freezes γ.
+FIRST_SLOPES = 8  # Earlier slopes raise γ less: they have little to be judged against.
 SLOPE_WEIGHT = 0.1  # Of the running size of the slope, against which it is judged.
-SCHEDULED_FALL = 0.2  # The test is greedy, and a schedule will remove the noise that it sees.
+SCHEDULED_FALL = 0.1  # The test is greedy, and a schedule will remove the noise that it sees.
 SIZE_POWER = 0.5  # How far a step follows the growth of its layer.
 LEAST_SIZE = 0.1  # Of PyTorch's initial size, for a weight that starts from zero.
 VECTOR_SHARE, LEAST_VECTOR_SIZE = 0.3, 0.1  # Gains start at one, and biases at zero.
@@ -141,9 +151,11 @@ VECTOR_SHARE, LEAST_VECTOR_SIZE = 0.3, 0.1  # Gains start at one, and biases at 
 DENSE_COLUMNS = 130  # Up to here, a dense factor costs about as much as a low-rank one,
 DENSE_KERNEL_COLUMNS = 400  # or here for a convolution, whose gradient costs far more.
 RANK = 32  # Directions that a wider factor keeps. The rest of its spectrum is nearly flat.
-FACTOR_DAMPING = 0.05  # Of the mean eigenvalue. Less would fit the noise of rare directions,
-DIAGONAL_DAMPING = 0.1  # or of rare rows and inputs.
-DIAGONAL_POWER = 0.25  # On each side of a low-rank factor: the root of its diagonal in all.
+FACTOR_DAMPING = 0.1  # Of the correlations. Less would fit the noise of weak directions,
+RARE_DAMPING = 0.03  # and this, of the mean diagonal, that of rare rows and inputs.
+USUAL_DENSITY = 0.9  # An input that is present in this share of the batches is not rare,
+LARGEST_INPUT = 5.0  # Of the mean diagonal. A bias beside small inputs would limit every step.
+SMALLEST_INPUT = 0.2  # so below this share of the mean diagonal it must be in other units.
 FACTOR_WEIGHT = 0.1  # Of a new measurement in the running factors.
 FIRST_MEASUREMENTS = 8  # Steps that all measure them.
 # Later the interval is this share of the run so far, between a shortest and a longest one.

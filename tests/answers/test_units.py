@@ -78,10 +78,8 @@ def test_a_gain_below_rounding_grows_gamma(search):
 
 
 def test_a_fixed_gamma_that_is_too_small_is_not_converged():
-    x = torch.zeros(2, requires_grad=True)
-    _, optimizer = minimized(
-        [x], lambda: (x - 3e12).square().sum(), search="fixed", metric="identity"
-    )
+    x = torch.full((2,), 1e9, requires_grad=True)
+    _, optimizer = minimized([x], lambda: x.square().sum(), 5, search="fixed", metric="identity")
     assert optimizer.stop_reason == "stalled" and "fixed γ" in optimizer.last_step.message
 
 

@@ -1,8 +1,9 @@
 """B for a stack of weights: the root of the batch gradients' running Fisher, as R ⊗ C.
 
-R, over the rows, is diagonal. C, over the columns, is dense where that is cheap, and otherwise has
-a few strong directions on top of its diagonal. Each is measured from gradients that the other has
-already whitened, and has a mean eigenvalue of one. Tensors have the stack as their first dimension.
+R, over the rows, is diagonal. C, over the columns, is a diagonal and the correlations between the
+columns: all of them where that is cheap, and otherwise a few strong directions. Each factor is
+measured from gradients that the other has already whitened, and scaled to a mean eigenvalue of one.
+Tensors have the stack as their first dimension.
 """
 
 import torch
@@ -31,6 +32,8 @@ def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
 class IdentityFactors:
     """`tensors` is the whole state, and is changed in place."""
 
+    reads_data = False
+
     def __init__(self, like: Tensor) -> None:
         self.tensors: list[Tensor] = []
 
@@ -53,8 +56,14 @@ class DiagonalFactors(IdentityFactors):
     def __init__(self, like: Tensor) -> None:
         count, rows, columns = like.shape
         self._rows, self._row_scales = like.new_ones(2, count, rows, 1)
-        self._columns, self._column_scales = like.new_ones(2, count, 1, columns)
-        self.tensors = [self._rows, self._row_scales, self._columns, self._column_scales]
+        self._columns, self._column_scales, self._density = like.new_ones(3, count, 1, columns)
+        self.tensors = [
+            self._rows,
+            self._row_scales,
+            self._columns,
+            self._column_scales,
+            self._density,
+        ]
 
     def _solve_columns(self, g: Tensor, out: Tensor) -> Tensor:
         return torch.mul(g, self._column_scales, out=out)
@@ -69,83 +78,90 @@ class DiagonalFactors(IdentityFactors):
         rows = torch.linalg.vector_norm(self._solve_columns(g, scratch), dim=2, keepdim=True)
         self._rows.lerp_(rows.square_().mul_(_normalised(rows)), weight)
         if g.shape[2] > 1:
-            self._measure_columns(torch.mul(g, self._row_scales, out=scratch), weight)
+            moments = self._moments_of(torch.mul(g, self._row_scales, out=scratch))
+            squares = scratch.square_().sum(1, keepdim=True)
+            unit = _normalised(squares)
+            self._columns.lerp_(squares.mul_(unit), weight)
+            self._density.lerp_(squares.ne_(0), weight)
+            for mean, new in moments:
+                mean.lerp_(new.mul_(unit), weight)
 
-    def _measure_columns(self, g: Tensor, weight: float) -> None:
-        """It may overwrite g."""
-        squares = g.square_().sum(1, keepdim=True)
-        self._columns.lerp_(squares.mul_(_normalised(squares)), weight)
+    def _moments_of(self, g: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """Running means that are linear in gᵀg, each with its value for this g."""
+        return []
 
     def refresh(self, steps: int) -> None:
         # The first few gradients say little about the directions that they missed.
-        unseen = 1 / (steps + 1)
-        torch.rsqrt(self._rows + max(tuning.DIAGONAL_DAMPING, unseen**2), out=self._row_scales)
-        self._refresh_columns(unseen)
+        unseen = (steps + 1) ** -2
+        torch.rsqrt(self._rows + max(tuning.RARE_DAMPING, unseen), out=self._row_scales)
+        # A root would only halve the effect of an input's unit, so outliers are brought to size.
+        units = (tuning.LARGEST_INPUT / self._columns).clamp_(max=1)
+        if self.reads_data:
+            larger = (tuning.SMALLEST_INPUT / (self._columns + 1e-20)).clamp_(min=1)
+            units *= larger.where(self._density > tuning.USUAL_DENSITY, 1)
+        units.mul_(_normalised(units * self._columns)).sqrt_()
+        units.masked_fill_(units == 0, 1)  # No signal has reached this layer yet.
+        scales = (self._columns * units.square() + max(tuning.RARE_DAMPING, unseen)).rsqrt_()
+        self._refresh_columns(units * scales, units * scales.sqrt(), tuning.FACTOR_DAMPING + unseen)
 
-    def _refresh_columns(self, unseen: float) -> None:
-        damping = max(tuning.DIAGONAL_DAMPING, unseen**2)
-        torch.rsqrt(self._columns + damping, out=self._column_scales)
+    def _refresh_columns(self, scales: Tensor, outer: Tensor, damping: float) -> None:
+        """`scales` turns moments into correlations. C⁻¹ is outer·correlations^-½·outer."""
+        torch.square(outer, out=self._column_scales)
 
 
 class DenseFactors(DiagonalFactors):
     def __init__(self, like: Tensor) -> None:
         super().__init__(like)
         self._moments, self._inverse = identity(like.shape[2], like).repeat(2, len(like), 1, 1)
-        self.tensors[2:] = [self._moments, self._inverse]
+        self.tensors += [self._moments, self._inverse]
 
     def _solve_columns(self, g: Tensor, out: Tensor) -> Tensor:
         return torch.bmm(g, self._inverse, out=out)
 
-    def _measure_columns(self, g: Tensor, weight: float) -> None:
-        moments = g.mT @ g
-        self._moments.lerp_(moments.mul_(_normalised(moments.diagonal(0, 1, 2)[:, None])), weight)
+    def _moments_of(self, g: Tensor) -> list[tuple[Tensor, Tensor]]:
+        return [(self._moments, g.mT @ g)]
 
-    def _refresh_columns(self, unseen: float) -> None:
-        damping = tuning.FACTOR_DAMPING + unseen**2
-        values, vectors = _eigh(
-            self._moments + damping * identity(self._moments.shape[2], self._rows)
-        )
+    def _refresh_columns(self, scales: Tensor, outer: Tensor, damping: float) -> None:
+        correlations = self._moments * scales * scales.mT
+        correlations.diagonal(0, 1, 2).add_(damping)
+        values, vectors = _eigh(correlations)
+        vectors = vectors * outer.mT
         torch.bmm(vectors * values.clamp(min=damping).rsqrt(), vectors.mT, out=self._inverse)
 
 
 class LowRankFactors(DiagonalFactors):
-    """The columns are first scaled by their diagonal. A running Nyström sketch follows the rest."""
+    """A running Nyström sketch follows the strong directions, by one power iteration a refresh."""
 
     def __init__(self, like: Tensor) -> None:
         super().__init__(like)
         count, _, columns = like.shape
         start = torch.linalg.qr(Noise(0, like.new_empty(0).cpu()).signs(columns, tuning.RANK)).Q
-        self._basis = start.to(like.device).repeat(count, 1, 1)
-        self._sketch, self._strong = torch.zeros_like(self._basis), torch.zeros_like(self._basis)
-        self._relief, self._scales = like.new_zeros(count, 1, tuning.RANK), self._columns.clone()
-        self.tensors += [self._basis, self._sketch, self._strong, self._relief, self._scales]
+        self._probes = start.to(like.device).repeat(count, 1, 1)
+        self._sketch, self._strong = torch.zeros_like(self._probes), torch.zeros_like(self._probes)
+        self._relief = like.new_zeros(count, 1, tuning.RANK)
+        self.tensors += [self._probes, self._sketch, self._strong, self._relief]
 
     def _solve_columns(self, g: Tensor, out: Tensor) -> Tensor:
         along = torch.bmm(g, self._strong).mul_(self._relief)
         return super()._solve_columns(g, out).baddbmm_(along, self._strong.mT)
 
-    def _measure_columns(self, g: Tensor, weight: float) -> None:
-        sketch = ((g @ (self._basis * self._scales.mT)).mT @ g).mul_(self._scales)
-        squares = g.square_().sum(1, keepdim=True)
-        self._sketch.lerp_(sketch.mul_(_normalised(squares * self._scales.square())).mT, weight)
-        self._columns.lerp_(squares.mul_(_normalised(squares)), weight)
+    def _moments_of(self, g: Tensor) -> list[tuple[Tensor, Tensor]]:
+        return [(self._sketch, ((g @ self._probes).mT @ g).mT)]
 
-    def _refresh_columns(self, unseen: float) -> None:
-        columns, damping = self._columns.shape[2], tuning.FACTOR_DAMPING + unseen**2
-        scales = (self._columns + (tuning.DIAGONAL_DAMPING + unseen)) ** -tuning.DIAGONAL_POWER
-        self._scales.copy_(scales * _normalised(self._columns * scales.square()).sqrt())
-        self._scales.masked_fill_(self._scales == 0, 1)
-        floor = tuning.FACTOR_DAMPING / 10
-        image = self._sketch + floor * self._basis
-        values, vectors = _eigh(self._basis.mT @ image)
-        root = image @ (vectors * values.clamp(min=floor).rsqrt())
+    def _refresh_columns(self, scales: Tensor, outer: Tensor, damping: float) -> None:
+        scales = scales.mT
+        core = self._probes.mT @ self._sketch
+        # The floor keeps a sketch of low rank from amplifying its own rounding errors.
+        floor = 1e-4 * core.diagonal(0, 1, 2).amax(1)[:, None, None] + torch.finfo(core.dtype).eps
+        values, vectors = _eigh(core)
+        root = scales * self._sketch @ (vectors * values.maximum(floor).rsqrt())
         values, vectors = (part.flip(2) for part in _eigh(root.mT @ root))
-        self._basis.copy_(torch.linalg.qr((root @ vectors).cpu()).Q)
-        torch.mul(self._basis, values.clamp_(min=0), out=self._sketch)
-        rest = ((columns - values.sum(2, keepdim=True)) / (columns - tuning.RANK)).clamp(
-            min=damping
-        )
+        basis = torch.linalg.qr((root @ vectors).cpu()).Q.to(root.device)
+        torch.mul(basis, scales, out=self._probes)
+        torch.div(basis * values.clamp_(min=0), scales, out=self._sketch)
+        total = (self._columns * scales.mT.square()).sum(2, keepdim=True)
+        rest = ((total - values.sum(2, keepdim=True)) / (len(basis[0]) - tuning.RANK)).clamp(min=0)
         level = (rest + damping).rsqrt()
         torch.sub((values.maximum(rest) + damping).rsqrt(), level, out=self._relief)
-        torch.mul(self._basis, self._scales.mT, out=self._strong)
-        torch.mul(self._scales.square(), level, out=self._column_scales)
+        torch.mul(basis, outer.mT, out=self._strong)
+        torch.mul(outer.square(), level, out=self._column_scales)

@@ -32,7 +32,9 @@ class Radius:
         self.first_size = self.first_size or size
         self.size = self.first_size * (size / self.first_size) ** tuning.SIZE_POWER
 
-    def adapt(self, norm: float, slope: float, rise: float, fall: float) -> None:
+    def adapt(
+        self, norm: float, slope: float, rise: float, fall: float, first_gamma: float
+    ) -> None:
         """The paper's gradient test, late: γ grows while the recent steps still point downhill.
 
         `slope` is −⟨g, mean of the recent steps⟩ for a batch that those steps never saw. `rise`
@@ -47,6 +49,11 @@ class Radius:
         weight = max(tuning.SLOPE_WEIGHT, 1 / max(1, self.measured - 1)) if self.mean_slope else 1.0
         self.mean_slope = math.hypot(self.mean_slope * (1 - weight) ** 0.5, slope * weight**0.5)
         evidence = max(-1.0, min(1.0, slope / self.mean_slope))
+        rise *= min(1.0, self.measured / tuning.FIRST_SLOPES) ** 2
+        most = (
+            tuning.LARGEST_GAMMA / math.sqrt(1 + self.steps / tuning.SETTLING_STEPS) / first_gamma
+        )
         gain = max(tuning.GAIN / math.sqrt(1 + self.steps / tuning.GAIN_STEPS), tuning.LEAST_GAIN)
-        growth = self.growth * math.exp(gain * evidence * (rise if evidence > 0 else fall))
-        self.growth = max(tuning.LEAST_GROWTH, min(tuning.MOST_GROWTH, growth))
+        change = evidence * (rise if evidence > 0 else fall) - tuning.NEEDED_EVIDENCE * fall
+        growth = self.growth * math.exp(gain * change)
+        self.growth = max(tuning.LEAST_GROWTH, min(most, growth))

@@ -42,10 +42,7 @@ class ShardedStack(Stack):
         return [self._weight.full_tensor()]
 
     def read_gradients(self, gradients: Sequence[Any], sign: float) -> None:
-        matrix = self.gradient.copy_(gradients[0].full_tensor().reshape(self.gradient.shape))
-        matrix.mul_(sign)
-        if (decay := self.group["weight_decay"]) and not self.group["decoupled_weight_decay"]:
-            matrix.add_(self.read_parameters(), alpha=float(decay))
+        self.gradient.copy_(gradients[0].full_tensor().reshape(self.gradient.shape)).mul_(sign)
 
     def write_parameters(self, x: Tensor, gradients: Sequence[Tensor | None]) -> None:
         self._weight.to_local().copy_(self.local(x))

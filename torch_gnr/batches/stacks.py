@@ -112,19 +112,15 @@ class Stack:
         return [*map(real, self.parameters)] if self._is_complex else self.parameters
 
     def read_gradients(self, gradients: Sequence[Tensor | None], sign: float) -> None:
-        """With weight decay, unless that is decoupled. A missing gradient counts as zeros."""
-        targets, values = self._gradients, self.values()
-        present: Any = gradients
+        """A missing gradient counts as zeros."""
         if any([g is None for g in gradients]):
             self.gradient.zero_()
-            targets, values, present = (
-                used(part, gradients) for part in (targets, values, present)
-            )
-        copy_each(targets, present)
+        copy_each(used(self._gradients, gradients), used(gradients, gradients))
         if sign < 0:
             self.gradient.neg_()
-        if (decay := self.group["weight_decay"]) and not self.group["decoupled_weight_decay"]:
-            add_each(targets, values, float(decay))
+
+    def add_decay(self, decay: float, gradients: Sequence[Tensor | None]) -> None:
+        add_each(used(self._gradients, gradients), used(self.values(), gradients), decay)
 
     def read_parameters(self) -> Tensor:
         x = torch.empty_like(self.gradient)

@@ -111,10 +111,12 @@ class StackUpdate:
             factors.measure(g, d, max(tuning.FACTOR_WEIGHT, 2 / (measured + 2)))
         if _is_due(measured, *tuning.REFRESHES):
             factors.refresh(measured)
+        if (decay := float(stack.group["weight_decay"])) and stack.group["decoupled_weight_decay"]:
+            self._decay(gradients, rate * gamma * decay)
+        elif decay:
+            stack.add_decay(decay, gradients)
         factors.solve(g, d)
         stack.dot(stack.flat_gradient, stack.flat_direction, self._squares)
-        if stack.group["decoupled_weight_decay"] and stack.group["weight_decay"]:
-            self._decay(gradients, rate * gamma * float(stack.group["weight_decay"]))
         if is_penalised(stack.group):
             self._move_with_penalty(gradients, rate, steps)
         else:

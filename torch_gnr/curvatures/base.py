@@ -66,6 +66,13 @@ class CurvatureAtPoint:
     def approximate(self, share: float, seed: int) -> None:
         """Let H be the dense matrix of about this share of the samples, where they can be drawn."""
 
+    def can_sketch(self) -> bool:
+        """Whether `sketch` works."""
+        return False
+
+    def sketch(self, count: int, seed: int) -> None:
+        raise NotImplementedError
+
     def root(self) -> Tensor:
         """R with H = RᵀR + ridge."""
         raise NotImplementedError

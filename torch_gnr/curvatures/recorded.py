@@ -13,7 +13,7 @@ from ..graph.recording import Recording
 from ..graph.rows import HeadRows
 from ..graph.terms import Terms
 from ..layout import Layout
-from ..numerics import CHUNK_ENTRIES, gram, on_unit_vectors, widest
+from ..numerics import CHUNK_ENTRIES, gram, is_zero, on_unit_vectors, widest
 from .base import CurvatureAtPoint
 from .selections import Selection
 
@@ -66,6 +66,7 @@ class RecordedCurvature(CurvatureAtPoint):
         super().__init__(name, point)
         self._build = _share_builder(select)
         self._root: Tensor | None = None
+        self._drawn: tuple[Tensor, Tensor] | None = None
         counts = point.count(self._survey)
         self.heads, ridges, rows, rootless, not_squares, broken = counts
         self.has_products = not broken
@@ -127,6 +128,27 @@ class RecordedCurvature(CurvatureAtPoint):
             self._matrix = self.point.total(lambda recording: self._gram(recording, share, seed))
             self.rows = None
 
+    def can_sketch(self) -> bool:
+        if not (self.least_squares and self.point.objective.is_whole and is_zero(self.ridge)):
+            return False
+        (rows,) = self.point.each(self._head_rows)
+        return all(head.drawable is not None for head in rows)
+
+    def sketch(self, count: int, seed: int) -> None:
+        """Let the root and the residual be those of about `count` drawn rows."""
+        (heads,) = self.point.each(self._head_rows)
+        residuals = self.residual(self.point).split([rows.count for rows in heads])
+        # A small term, such as a boundary condition, matters more than its number of rows says.
+        shares = [len(residual) ** 0.5 for residual in residuals]
+        parts, first = [], 0
+        for rows, residual, share in zip(heads, residuals, shares, strict=True):
+            assert rows.drawable is not None
+            drawn = rows.drawable.sample(int(count * share / sum(shares)), seed, residual)
+            parts += [(block, indices + first, scales) for block, indices, scales in drawn]
+            first += len(residual)
+        self._root, indices, scales = map(torch.cat, zip(*parts, strict=True))
+        self._drawn, self.rows = (indices, scales), len(indices)
+
     def dense_cost(self) -> float:
         def cost(recording: Recording) -> list[int]:
             passes = recording.layout.size
@@ -173,7 +195,10 @@ class RecordedCurvature(CurvatureAtPoint):
             squares = [head for head in recording.terms.heads if isinstance(head, Squares)]
             return torch.cat([point.x[:0], *(head.residual() for head in squares)])
 
-        return torch.cat(list(point.each(read)))
+        residual = torch.cat(list(point.each(read)))
+        if self._drawn is not None and len(residual) == self.outputs:
+            return residual[self._drawn[0]] * self._drawn[1]
+        return residual
 
     def pull_residual(self, residual: Tensor) -> Tensor:
         if self._root is not None:

@@ -120,29 +120,59 @@ class SampleRows:
                 target += left.mT @ right
         return block
 
-    def _drawn(self, factors: Factors, count: int, noise: Noise) -> Factors:
-        """Some samples, drawn half by the length of their rows and half evenly, and reweighted."""
+    def _drawn(
+        self, factors: Factors, count: int, noise: Noise, residual: Tensor | None = None
+    ) -> tuple[Factors, Tensor, Tensor]:
+        """Some samples, reweighted, with their indices and the scales of their rows.
+
+        They are drawn in equal parts evenly, by the length of their rows, and by any `residual`.
+        """
         lengths = sum(
             (left.square().sum(2) * (right.square().sum(2) + 1)).sum(1)
             for _, left, right in factors
         )
         assert isinstance(lengths, Tensor)
-        rows, weights = noise.by_importance(lengths + lengths.mean(), count)
-        scale = weights.sqrt()[:, None, None]
-        return [(use, left[rows] * scale, right[rows]) for use, left, right in factors]
+        importance = lengths + lengths.mean()
+        if residual is not None:
+            importance += residual.square() * (lengths.sum() / residual.square().sum()).nan_to_num(
+                0, 0
+            )
+        rows, weights = noise.by_importance(importance, count)
+        scale = weights.sqrt()
+        drawn = [
+            (use, left[rows] * scale[:, None, None], right[rows]) for use, left, right in factors
+        ]
+        return drawn, rows, scale
+
+    def _column_factors(self, column: int) -> Factors:
+        if self._columns == 1:
+            return self._probed
+        unit = self._layout.zeros(self._columns)
+        unit[column] = 1
+        return self._factors(self._gradients(self._cotangent(1.0, unit)))
+
+    def sample(
+        self, count: int, seed: int, residual: Tensor
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """About `count` rows of a sum of squares, in blocks with their indices and their scales."""
+        noise, each = Noise(seed, residual), max(1, count // self._columns)
+        for column, part in enumerate(residual.split(self._samples)):
+            if factors := self._column_factors(column):
+                factors, rows, scales = self._drawn(factors, each, noise, part)
+                yield (
+                    self._assemble(factors, slice(0, len(rows))),
+                    rows + column * len(part),
+                    scales,
+                )
 
     def blocks(self, share: float = 1.0, seed: int = 0) -> Iterator[Tensor]:
         """After `probe` passed. Only the columns in `known` are right."""
         step = max(256, CHUNK_ENTRIES // self._layout.size)
         noise, count = Noise(seed, self._head.outputs.values), int(share * self._samples)
         for column in range(self._columns):
-            factors, samples = self._probed, self._samples
-            if self._columns > 1:
-                unit = self._layout.zeros(self._columns)
-                unit[column] = 1
-                factors = self._factors(self._gradients(self._cotangent(1.0, unit)))
+            factors, samples = self._column_factors(column), self._samples
             if factors and _FEWEST_DRAWN <= count < samples:
-                factors = self._drawn(factors, count, noise)
+                factors = self._drawn(factors, count, noise)[0]
                 samples = len(factors[0][1])
             for start in range(0, samples, step):
                 yield self._assemble(factors, slice(start, min(start + step, samples)))
@@ -155,14 +185,22 @@ class HeadRows:
         self, head: Head, tape: Tape, layers: Layers, layout: Layout, tolerance: float
     ) -> None:
         self._head, self._tape, self._layout = head, tape, layout
-        self._count = head.shape.numel()
-        self.passes = min(self._count, layout.size)
+        self.count = head.shape.numel()
+        self.passes = min(self.count, layout.size)
         self._sample_rows = None
         if layers.uses and self.passes > 8:
             rows = SampleRows(head, layers, layout)
             passes = rows.unknown_count + head.shape[1:].numel()
             if passes < self.passes and _passes_probe(rows, tolerance):
                 self._sample_rows, self.passes = rows, passes
+
+    @property
+    def drawable(self) -> SampleRows | None:
+        """The rows, if any few of them can be had without the others."""
+        rows = self._sample_rows
+        return (
+            rows if rows is not None and self._head.separable and not rows.unknown_count else None
+        )
 
     @functools.cached_property
     def _jacobian(self) -> Jacobian:
@@ -189,13 +227,13 @@ class HeadRows:
             if whitened.ndim > 2:
                 whitened = whitened.flatten(2).mT
             yield whitened.reshape(self._layout.size, -1).T
-        elif self._count > self._layout.size:
+        elif self.count > self._layout.size:
             yield self._columns(torch.arange(self._layout.size, device=device), whitened=True)
         else:
             yield on_unit_vectors(
                 lambda u: self._jacobian.pull([head.root(from_columns(u, head.shape))]),
-                torch.arange(self._count, device=device),
-                self._layout.zeros(self._count),
+                torch.arange(self.count, device=device),
+                self._layout.zeros(self.count),
                 self._tape.entries,
             )
 

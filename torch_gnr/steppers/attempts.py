@@ -161,7 +161,10 @@ class Attempts:
         if isinstance(model, Attempt):
             return model
         state, before = self._state, model.system.curvature.products
-        trial, gamma = search.run(model, gamma)
+        first, (trial, gamma) = gamma, search.run(model, gamma)
+        if model.trials >= tuning.SKETCH_TRIALS and gamma < first and self._plan.sketch_rows:
+            # The sample is at fault as much as the length of the step.
+            state.sketch_growth, gamma = state.sketch_growth * tuning.SKETCH_GROWTH, first / 2
         curvature = model.system.curvature
         state.products, state.sample = curvature.products - before, model.system.sample
         self.trials, self.products = self.trials + model.trials, self.products + state.products

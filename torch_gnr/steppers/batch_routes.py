@@ -1,6 +1,7 @@
 """The ways in which a gradient reaches the mini-batch stepper, and the reports of its steps."""
 
 import contextlib
+import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -90,6 +91,14 @@ class BatchRoutes:
         run.steps, run.loss = run.steps + 1, None
         self.before = {}
         return Step(self._report(None if loss is None else outcome, Status.ACCEPTED), returned)
+
+    def paused(self, groups: Sequence[Group]) -> Step:
+        self.stepper.prepare(groups)
+        gamma, metric = self.stepper.figures().gamma, policy.running_metric(self.options)
+        report = StepReport(
+            None, None, None, gamma, 0, 0, Status.ACCEPTED, "fisher", metric, "direct"
+        )
+        return Step(lambda: dataclasses.replace(report, stochastic=True, tested=False))
 
     def _report(self, outcome: Outcome | None, status: Status) -> Callable[[], StepReport]:
         stepper, metric = self.stepper, policy.running_metric(self.options)

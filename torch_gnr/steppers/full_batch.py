@@ -125,6 +125,8 @@ def _record(
     """Update the contest. Returns a message if the model's own curvature has just lost it."""
     before = state.contest
     assert before is not None
+    if before.unit is None and attempt.poor and not before.secant and attempts.newton_is_reliable():
+        before = Contest(False, unit=math.inf)
     if before.unit is None and attempt.poor and before.spent + attempt.cost >= tuning.LEAST_UNIT:
         before = dataclasses.replace(before, unit=attempts.contest_unit())
     decrease = objective_at(attempts.start, term) - objective_at(attempt.end, term)

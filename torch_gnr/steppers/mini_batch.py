@@ -80,6 +80,7 @@ class MiniBatchStepper:
         if (now := [kinds, signature(groups, with_rates=False)]) == self._signature:
             return
         saved, seen, stacks = self.state(copied=False).parameters, set[Tensor](), []
+        first = policy.first_layer(groups)
         for group in groups:
             trainable = [p for p in group["params"] if p.requires_grad and p.numel()]
             fresh = [p for p in dict.fromkeys(trainable) if p not in seen]
@@ -88,14 +89,22 @@ class MiniBatchStepper:
             radii = [
                 saved[layer.weight].radius if layer.weight in saved else None for layer in layers
             ]
-            keys = [(a.weight.dtype, r and r.measured) for a, r in zip(layers, radii, strict=True)]
+            keys = [
+                (a.weight.dtype, a.weight is first, r and r.measured)
+                for a, r in zip(layers, radii, strict=True)
+            ]
             stacks += [(members, group) for members in packed(layers, keys)]
         check_parameters(list(seen))
-        self._build(stacks, saved)
+        self._build(stacks, saved, first)
         self._saved = MiniBatchState({p: s for p, s in saved.items() if p not in seen})
         self._signature, self.builds = now, self.builds + 1
 
-    def _build(self, stacks: list[tuple[list[Layer], Group]], saved: dict[Tensor, Any]) -> None:
+    def _build(
+        self,
+        stacks: list[tuple[list[Layer], Group]],
+        saved: dict[Tensor, Any],
+        first: Tensor | None,
+    ) -> None:
         weights = [layer.weight for members, _ in stacks for layer in members]
         place: Any = dict(dtype=working_dtype(weights), device=weights[0].device)
         sizes = [len(members) * math.prod(members[0].shape) for members, _ in stacks]
@@ -110,6 +119,7 @@ class MiniBatchStepper:
                 from ..batches.sharded import ShardedStack as kind  # It is slow to import.
             stack = kind(members, group, scratch)
             updates.append(StackUpdate(stack, policy.running_factors(self._options, stack), part))
+            updates[-1].factors.reads_data = members[0].weight is first
             updates[-1].restore(saved)
         self._updates, self._exchange = updates, exchange
         self._first_gamma = policy.first_batch_gamma(self._options, sum(sizes))
@@ -127,7 +137,7 @@ class MiniBatchStepper:
             gamma += self._first_gamma * radius.growth / len(self._pending)
             own = -length * overlap / (offset + norm) if norm else 0.0
             change += rate * growth * (tuning.LONG_SHARE * slope - (1 - tuning.LONG_SHARE) * own)
-            radius.adapt(norm, -slope, rise, fall)
+            radius.adapt(norm, -slope, rise, fall, self._first_gamma / self._options.gamma)
         self._pending, self._figures = [], Figures(math.sqrt(square), gamma, change)
 
     def retreat(self) -> None:

@@ -68,6 +68,7 @@ class FullBatchState:
         contest: Whether secant or Newton steps are taken.
         pairs, pairs_metric, secant_gamma: The secant H, the name of the B that its Gram matrix
             holds for, and the γ of secant steps.
+        sketch_growth: How many more rows a sketch has than at first.
     """
 
     gamma: float = 1.0
@@ -85,6 +86,7 @@ class FullBatchState:
     pairs: Pairs | None = None
     pairs_metric: str = ""
     secant_gamma: float | None = None
+    sketch_growth: float = 1.0
 
 
 def moved(state: Any, device: torch.device, dtype: torch.dtype) -> Any:

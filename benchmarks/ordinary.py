@@ -1,0 +1,147 @@
+"""Ordinary scripts in equal time: ours beside tuned Adam, Adam at 1e-3 and Prodigy."""
+
+import math
+import statistics
+import time
+from collections.abc import Callable
+from functools import partial
+from unittest import mock
+
+import torch
+from prodigyopt import Prodigy
+from pydantic import PositiveFloat, create_model
+from torch import Tensor
+
+from examples.support.config import Settings, read_config
+from torch_gnr import GradRegNewton, tuning
+
+from .measuring import Result, in_parallel, spread
+from .scripts import SCRIPTS
+from .training import cosine
+from .tuning import PEERS, best_rate
+
+Maker = Callable[[list[Tensor]], torch.optim.Optimizer]
+_RATES = PEERS / "ordinary.toml"
+ABLATIONS: dict[str, dict[str, float]] = {
+    "no correlations in B": {"FACTOR_DAMPING": 1e6},
+    "no short mean": {"MOMENTUM": 0.0},
+    "no long mean": {"LONG_SHARE": 0.0},
+    "no κ": {"FISHER_SHARE": 0.0},
+    "no adaptation of γ": {"GAIN": 0.0, "LEAST_GAIN": 0.0},
+    "no evidence needed": {"NEEDED_EVIDENCE": 0.0},
+    "schedules ignored": {"SCHEDULED_FALL": 1.0},
+    "sizes fixed at the start": {"SIZE_POWER": 0.0},
+}
+
+
+def _adam(lr: float) -> Maker:
+    return partial(torch.optim.Adam, lr=lr, fused=True)
+
+
+def run(
+    name: str, make: Maker, seed: int, seconds: float = 0, closure: bool = False, split: int = 2
+) -> tuple[float, float]:
+    """The loss on a split after the script's steps, or after `seconds`, and the time it took."""
+    torch.manual_seed(seed)
+    script = SCRIPTS[name]()
+    start, steps, parameters = time.process_time(), 0, list(script.model.parameters())
+    optimizer = make(parameters)
+    rate = optimizer.param_groups[0]["lr"]
+
+    def backward() -> Tensor:
+        optimizer.zero_grad()
+        (loss := script.loss(*rows)).backward()
+        if script.clip:
+            torch.nn.utils.clip_grad_norm_(parameters, script.clip)
+        return loss
+
+    while (
+        done := (time.process_time() - start) / seconds if seconds else steps / script.steps
+    ) < 1:
+        optimizer.param_groups[0]["lr"] = rate * (cosine(done) if script.scheduled else 1)
+        chosen = torch.randint(len(script.splits[0][0]), (script.batch,))
+        rows, steps = [tensor[chosen] for tensor in script.splits[0]], steps + 1
+        if closure:
+            optimizer.step(backward)
+        else:
+            backward()
+            optimizer.step()
+    spent = time.process_time() - start
+    script.model.eval()
+    with torch.no_grad():
+        return script.loss(*script.splits[split]).nan_to_num(math.inf).item(), spent
+
+
+def _tuned_rate(name: str) -> float:
+    return best_rate(lambda lr: run(name, _adam(lr), 100, split=1)[0], 1e-3)[0]
+
+
+def tune() -> None:
+    pairs = zip(SCRIPTS, in_parallel(_tuned_rate, SCRIPTS), strict=True)
+    lines = [f"{name} = {rate}\n" for name, rate in pairs]
+    _RATES.write_text("".join(["# Written by `python -m benchmarks --tune ordinary`.\n", *lines]))
+
+
+def _standing(ours: list[float], theirs: list[float]) -> str:
+    """Level is within the peer's range over seeds, widened by a hundredth."""
+    middle, margin = statistics.median(ours), abs(statistics.median(theirs)) / 100
+    return (
+        "behind"
+        if middle > max(theirs) + margin
+        else "ahead"
+        if middle < min(theirs) - margin
+        else "level"
+    )
+
+
+def _race(seeds: int, name: str) -> dict[str, list[float]]:
+    kind = create_model("Rates", __base__=Settings, **dict.fromkeys(SCRIPTS, PositiveFloat))
+    tuned = _adam(getattr(read_config(_RATES, kind), name))
+    run(name, GradRegNewton, 0, 0.05, closure=True)  # One-time imports are not timed.
+    losses, times = zip(*(run(name, tuned, seed) for seed in range(seeds)), strict=True)
+    others = {"ours": (GradRegNewton, False), "ours, closure": (GradRegNewton, True)}
+    others |= {"Adam, 1e-3": (_adam(1e-3), False), "Prodigy": (Prodigy, False)}
+    return {"tuned Adam": list(losses)} | {
+        label: [
+            run(name, make, seed, statistics.median(times), closure)[0] for seed in range(seeds)
+        ]
+        for label, (make, closure) in others.items()
+    }
+
+
+def ordinary(seeds: int) -> Result:
+    result = Result()
+    for name, losses in zip(SCRIPTS, in_parallel(partial(_race, seeds), SCRIPTS), strict=True):
+        row = {"script": name, **{label: spread(losses[label]) for label in ("tuned Adam", "ours")}}
+        row |= {label: statistics.median(v) for label, v in losses.items() if label not in row}
+        standings = [
+            _standing(losses[label], losses["tuned Adam"]) for label in losses if "ours" in label
+        ]
+        result.rows.append({**row, "against tuned Adam": ", ".join(dict.fromkeys(standings))})
+        result.losses[name] = losses
+    return result
+
+
+def _ablated(seeds: int, job: tuple[str, dict[str, float]]) -> float:
+    name, changes = job
+    with mock.patch.dict(vars(tuning), changes):
+        return statistics.median(run(name, GradRegNewton, seed)[0] for seed in range(seeds))
+
+
+def ablations(seeds: int) -> Result:
+    """The change of each script's loss after its own number of steps, with one rule switched off."""
+    jobs = [(name, changes) for changes in ({}, *ABLATIONS.values()) for name in SCRIPTS]
+    losses = torch.tensor(in_parallel(partial(_ablated, seeds), jobs)).view(-1, len(SCRIPTS))
+    result = Result()
+    for rule, change in zip(
+        ABLATIONS, 100 * (losses[1:] - losses[0]) / losses[0].abs(), strict=True
+    ):
+        row = {
+            "change": rule,
+            "median, %": change.quantile(0.5).item(),
+            "best, %": change.min().item(),
+        }
+        result.rows.append(
+            {**row, "worst, %": change.max().item(), "on": [*SCRIPTS][change.argmax()]}
+        )
+    return result
