@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmarks experiments notebooks
+.PHONY: demo test test-downloads lint docs benchmarks experiments notebooks
 .PRECIOUS: $(VENV)/%.installed
 
 demo: $(VENV)/examples.installed
@@ -10,6 +10,12 @@ demo: $(VENV)/examples.installed
 
 test: $(VENV)/test.installed
 	$(BIN)/python -m pytest -q -n 2 $(ARGS)
+
+test-downloads: $(VENV)/test.installed
+	$(BIN)/python -m pytest -q -m downloads $(ARGS)
+
+docs: $(VENV)/docs.installed
+	$(BIN)/mkdocs build --strict
 
 lint: $(VENV)/test.installed
 	$(BIN)/ruff check .

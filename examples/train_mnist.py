@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 import torch.nn.functional as F
 from support.mnist import add_data_arguments, load_mnist
-from torch import Tensor, nn
+from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 from torchvision.transforms import Normalize
 from tqdm import tqdm
@@ -55,17 +55,14 @@ if path and path.exists():
     print(f"Resuming after epoch {done}")
 
 
-def closure() -> Tensor:
-    optimizer.zero_grad()
-    loss = F.cross_entropy(model(x), y)
-    loss.backward()
-    return loss
-
-
 for epoch in range(done + 1, arguments.epochs + 1):
     for x, y in (bar := tqdm(DataLoader(train, arguments.batch, shuffle=True), f"epoch {epoch}")):
         x, y = x.to(arguments.device), y.to(arguments.device)
-        bar.set_postfix(loss=f"{optimizer.step(closure).item():.4f}", refresh=False)
+        optimizer.zero_grad()
+        loss = F.cross_entropy(model(x), y)
+        loss.backward()
+        optimizer.step()
+        bar.set_postfix(loss=f"{loss.item():.4f}", refresh=False)
     with torch.no_grad():
         guesses = torch.cat(
             [model(x.to(arguments.device)).argmax(1) for x, _ in DataLoader(test, 500)]

@@ -136,7 +136,7 @@ def test_options_that_need_a_closure_are_refused(options):
 
 
 @pytest.mark.parametrize(
-    "term", [{"l1": 0.5}, {"penalty": Absolute(0.5)}, {"bounds": (0, 1)}], ids=str
+    "term", [{"l1": 0.5}, {"penalty": Absolute(0.5)}, {"bounds": (0, 1)}], ids=min
 )
 def test_penalties_and_bounds_reach_their_known_answers(term):
     centre, w = torch.tensor([2.0, -1, 0.2, -0.1]), leaf(0.5, 0.5, 0.5, 0.5)

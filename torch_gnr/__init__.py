@@ -6,13 +6,14 @@ The names below are the whole public interface; other modules may change in any 
 from . import losses
 from .gamma import estimate_gamma
 from .optimizer import GradRegNewton
+from .plotting import plot_reports
 from .protocols import Curvature, Metric, Penalty
 from .report import Status, StepReport
 from .searches.paper import FunctionSearch, GradientSearch
 from .searches.smoothness import SmoothnessSearch
 from .solvers.settings import ConjugateGradients, DirectSolver
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConjugateGradients",
@@ -28,4 +29,5 @@ __all__ = [
     "StepReport",
     "estimate_gamma",
     "losses",
+    "plot_reports",
 ]

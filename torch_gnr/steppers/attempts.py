@@ -235,8 +235,11 @@ class Attempts:
         norm = metric.dual_norm(point.gradient, natural) if last is None else last.grad_norm
         return LocalModel(SecantSystem(curvature, natural), point.gradient, norm)
 
-    def others(self, failed: Attempt) -> Iterator[Attempt]:
-        """Second opinions, from the default search and with nothing carried over."""
+    def others(self, failed: Attempt, unexplained: bool) -> Iterator[Attempt]:
+        """Second opinions, from the default search and with nothing carried over.
+
+        `unexplained` says that its trials promised a gain which none delivered.
+        """
         options, state, was_secant = self._options, self._state, failed.curvature == "secant"
         if failed.grad_norm == 0:
             return
@@ -248,6 +251,6 @@ class Attempts:
                 attempt = self._search(self.model(metric), AutoSearch(), 1.0, keep=False)
                 state.magnitudes = None if attempt.end is not self.start else state.magnitudes
                 yield attempt
-        if not (options.fixes_curvature or self._structure.affine) or was_secant:
+        if was_secant or (unexplained and not options.fixes_curvature):
             state.pairs, state.secant_gamma = None, None
             yield self.secant()

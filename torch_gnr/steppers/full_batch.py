@@ -74,7 +74,7 @@ class FullBatchStepper:
         around, promise = Surroundings(start, term), first.promise
         if first.gave_up and self._options.follows_paper:
             return first, Status.STALLED, KINK
-        for other in attempts.others(first):
+        for other in attempts.others(first, promise > around.least_gain):
             promise = max(promise, other.promise)
             polishes = first.curvature == "secant" != other.curvature and other.solver == "direct"
             decrease = value - objective_at(other.end, term)
