@@ -29,7 +29,7 @@ ABLATIONS: dict[str, dict[str, float]] = {
     "no κ": {"FISHER_SHARE": 0.0},
     "no adaptation of γ": {"GAIN": 0.0, "LEAST_GAIN": 0.0},
     "no evidence needed": {"NEEDED_EVIDENCE": 0.0},
-    "schedules ignored": {"SCHEDULED_FALL": 1.0},
+    "no floor on γ": {"CATCH_UP": 0.0},
     "sizes fixed at the start": {"SIZE_POWER": 0.0},
 }
 

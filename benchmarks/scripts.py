@@ -1,4 +1,7 @@
-"""Ordinary training scripts of ten kinds. No default was tuned on them."""
+"""Ordinary training scripts of ten kinds.
+
+No default was tuned on `character_lstm`, `vision_transformer` or `low_rank_adapter`.
+"""
 
 import math
 from collections.abc import Callable

@@ -15,7 +15,9 @@ PACKAGES = ("concurrent", "http", "logging", "xml")
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--model", default="sentence-transformers/all-MiniLM-L6-v2", help="or a folder")
-parser.add_argument("--lora", action="store_true", help="train low-rank adapters and the head alone")
+parser.add_argument(
+    "--lora", action="store_true", help="train low-rank adapters and the head alone"
+)
 parser.add_argument("--steps", type=int, default=80)
 arguments = parser.parse_args()
 if arguments.steps < 1:
@@ -28,12 +30,16 @@ labelled = {
     for comment in re.findall(r"#\s+(\w.{24,})", path.read_text(encoding="utf-8"))
 }
 tokenizer = transformers.AutoTokenizer.from_pretrained(arguments.model)
-data = dict(tokenizer([*labelled], padding=True, truncation=True, max_length=20, return_tensors="pt"))
+data = dict(
+    tokenizer([*labelled], padding=True, truncation=True, max_length=20, return_tensors="pt")
+)
 data["labels"] = torch.tensor([*labelled.values()])
 torch.manual_seed(0)
 test, train = torch.randperm(len(labelled)).tensor_split([200])
 
-model = transformers.AutoModelForSequenceClassification.from_pretrained(arguments.model, num_labels=4)
+model = transformers.AutoModelForSequenceClassification.from_pretrained(
+    arguments.model, num_labels=4
+)
 if arguments.lora:
     import peft
 

@@ -90,7 +90,7 @@ def train_on_batches(optimizer, loss, data, batch, steps, start=0, closure=True)
             optimizer.zero_grad()
             compute().backward()
             optimizer.step()
-        reports.append(optimizer.last_step)
+        reports.append(getattr(optimizer, "optim", optimizer).last_step)  # ZeRO wraps it.
     return reports
 
 

@@ -96,7 +96,7 @@ def test_lightning_manual_optimization():
 
 def test_fabric_in_bfloat16_with_a_closure():
     fabric, network, (x, y) = (
-        lightning.Fabric("cpu", precision="bf16-mixed"),
+        lightning.Fabric(accelerator="cpu", precision="bf16-mixed"),
         mlp(6, 12, 3),
         blobs(99),
     )

@@ -85,7 +85,7 @@ def test_masked_entries_stay_still():
 
 def test_two_optimizers_on_one_graph():
     maker, judge = mlp(1, 8, 1), mlp(1, 16, 1)
-    makers, judges = GradRegNewton(maker.parameters()), GradRegNewton(judge.parameters())
+    makers, judges = (GradRegNewton(part.parameters(), gamma=0.3) for part in (maker, judge))
     means = []
     for _ in range(300):
         fake = maker(torch.randn(64, 1))

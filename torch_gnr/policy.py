@@ -182,9 +182,9 @@ def first_layer(groups: Sequence[Group]) -> Tensor | None:
     )
 
 
-def first_batch_gamma(options: Options, size: int) -> float:
+def first_batch_gamma(size: int) -> float:
     usual = tuning.FIRST_GAMMA * (size / tuning.USUAL_SIZE) ** -tuning.GAMMA_POWER
-    return options.gamma * min(usual, tuning.LARGEST_FIRST_GAMMA)
+    return min(usual, tuning.LARGEST_FIRST_GAMMA)
 
 
 def expects_mini_batches(options: Options, run: RunState) -> bool:
@@ -260,9 +260,11 @@ def curvature_at(point: Point, option: str | Curvature) -> CurvatureAtPoint | No
     return curvature if curvature.has_products else None
 
 
-def secant_moves(options: Options) -> int:
-    """How many moves one step may make."""
-    return 1 if options.curvature == "secant" or options.follows_paper else tuning.SECANT_MOVES
+def secant_moves(options: Options, steps: int) -> int:
+    """How many moves one step may make. The first step cannot tell that it has all the data."""
+    unsure = steps == 0 and options.stochastic is None
+    single = options.curvature == "secant" or options.follows_paper or unsure
+    return 1 if single else tuning.SECANT_MOVES
 
 
 def secant_capacity(options: Options, start: Point) -> int:

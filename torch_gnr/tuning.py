@@ -109,6 +109,7 @@ MISPREDICTION = 0.5  # The error of the predicted gradient, over ‖g‖*, that 
 
 NOISE_PROBES = 3  # Changes of the last digits, which show how noisy the loss is.
 UNEXPLAINED_PROMISE = 300  # Times that noise. Rounding alone does not suggest a larger gain.
+NEAR_TRIALS = 1e6  # Only trials that predict at most this many rounding errors have a say.
 EQUILIBRATIONS = 6  # Each halves the logarithm of the error in the scale of each parameter.
 LANCZOS_STEPS = 16  # Clearly negative curvature shows within this many products.
 CLEAR_RISE = 1e-2  # Of the loss. A probe that rises less may be about to fall.
@@ -128,9 +129,11 @@ WARM_UP_STEPS = 2  # The first B has seen one batch.
 
 # Mini-batches: γ. It is the change of a layer's entries, relative to their size.
 
-FIRST_GAMMA, USUAL_SIZE = 0.1, 1e5  # For a model with this many parameters.
-GAMMA_POWER = 0.6  # The changes of more parameters add up to more, so each must be smaller.
-LARGEST_FIRST_GAMMA = 0.2  # A larger step would replace the weights.
+FIRST_GAMMA, USUAL_SIZE = 0.15, 1e5  # For a model with this many parameters.
+GAMMA_POWER = 0.66  # The changes of more parameters add up to more, so each must be smaller.
+LARGEST_FIRST_GAMMA = 0.12  # Larger first steps saturate units, which does lasting harm.
+FLOOR_STEPS = 15  # The test is greedy, so γ has a floor. It falls as 1/√t from about this step.
+CATCH_UP = 1.1  # γ rises to a floor by this factor a step.
 LEAST_GROWTH = 1e-3  # Of γ over its first value, so that it can recover.
 LARGEST_GAMMA, SETTLING_STEPS = (
     1.5,

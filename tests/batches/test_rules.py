@@ -28,10 +28,14 @@ def fed(optimizer, parameter, gradients):
 
 
 def test_the_first_step_is_the_papers_with_the_root_of_the_fisher_as_its_metric(float64):
-    w, g = torch.randn(5, 4, requires_grad=True), torch.randn(5, 4)
+    w, g = torch.randn(9, 4, requires_grad=True), torch.randn(9, 4)
     size, rows = w.detach().norm(), g.square().sum(1) / g.square().sum(1).mean()
-    columns = g.T @ g / (g.T @ g).diagonal().mean() + (1 + tuning.FACTOR_DAMPING) * torch.eye(4)
-    metric = torch.kron((rows + 1).sqrt().diag(), power(columns, 0.5))
+    moments = g.T @ g / (g.T @ g).diagonal().mean()
+    assert moments.diagonal().min() > tuning.SMALLEST_INPUT
+    roots = (moments.diagonal() + 1).sqrt()
+    correlations = moments / roots.outer(roots) + (1 + tuning.FACTOR_DAMPING) * torch.eye(4)
+    columns = power(correlations, 0.5) * roots.outer(roots).sqrt()
+    metric = torch.kron((rows + 1).sqrt().diag(), columns)
     natural = torch.linalg.solve(metric, g.flatten())
     gamma = tuning.LARGEST_FIRST_GAMMA / tuning.WARM_UP_STEPS
     (move,) = fed(GradRegNewton([w]), w, [g])

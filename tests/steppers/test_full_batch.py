@@ -77,7 +77,7 @@ def test_the_preconditioner_follows_a_linear_model_that_separates_its_rows():
     optimizer = GradRegNewton(model.parameters(), weight_decay=1e-4, curvature="gauss_newton")
     reports = run(optimizer, lambda: F.cross_entropy(model(x), y), 14)
     assert reports[-1].grad_norm < 1e-3 * reports[0].grad_norm
-    assert sum(report.products for report in reports) < 550  # The first B would need over 700.
+    assert sum(report.products for report in reports) < 600  # The first B would need over 700.
 
 
 def test_the_papers_search_keeps_one_metric_for_a_linear_model(monkeypatch):

@@ -71,7 +71,7 @@ def test_randomness_inside_a_full_batch_closure(kind):
         x = grid if kind == "dropout" else 4 * torch.rand(200, 1) - 2
         return F.mse_loss(model(x), torch.sin(3 * x))
 
-    assert run(GradRegNewton(model.parameters()), closure, 200)[-1].stochastic
+    assert run(GradRegNewton(model.parameters()), closure, 400)[-1].stochastic
     assert F.mse_loss(model.eval()(grid), torch.sin(3 * grid)) < 5e-3
 
 

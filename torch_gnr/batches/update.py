@@ -12,7 +12,7 @@ from ..graph.internals import scale_each
 from ..penalties import is_penalised
 from .factors import IdentityFactors
 from .proximal import StackPenalty
-from .radius import Radius
+from .radius import Radius, long_weight
 from .stacks import Stack, used
 
 
@@ -139,7 +139,7 @@ class StackUpdate:
         """The step: a weighted mean of d and of its two running means. It overwrites d."""
         stack = self.stack
         stack.short.lerp_(d, max(1 - tuning.MOMENTUM, 1 / (steps + 1)))
-        stack.long.lerp_(d, max(tuning.HORIZON / (steps + tuning.HORIZON), tuning.LEAST_WEIGHT))
+        stack.long.lerp_(d, long_weight(steps))
         d.lerp_(stack.short, tuning.MOMENTUM).lerp_(stack.long, tuning.LONG_SHARE)
         return d.mul_(self._growths if d.shape == stack.direction.shape else self._growths[0, 0, 0])
 

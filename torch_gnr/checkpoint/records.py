@@ -24,7 +24,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
         "gamma first_grad_norm converged_at factors factors_age magnitudes subgradient products "
         "direct sample first_loss contest pairs pairs_metric secant_gamma sketch_growth",
     ),
-    "radius": (Radius, "steps growth first_size size mean_norm mean_slope measured"),
+    "radius": (Radius, "steps growth first_size size mean_norm mean_slope measured peak_norm"),
     "rates": (Rates, "last peak earlier_peak trusted foreign"),
     "contest": (Contest, "secant challenging turn spent rate gained shrunk unit"),
     "pairs": (Pairs, "vectors gram count sigma"),

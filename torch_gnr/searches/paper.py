@@ -21,6 +21,8 @@ def halve_until(
             return Outcome(trial, 2 * trial.gamma)
         if model.is_negligible(trial):
             break
+    else:
+        model.gave_up = True
     return Outcome(None, gamma)
 
 

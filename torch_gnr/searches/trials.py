@@ -111,7 +111,7 @@ class LocalModel:
         self.least_rate = min(float(slot.group["lr"]) for slot in layout.slots if slot.used)
         self.value = self.start.value + (self.term.value(self.start.x) if self.term else 0.0)
         self.rounding = self.start.objective.epsilon * (abs(self.value) or abs(self.start.value))
-        self.trials = 0
+        self.trials, self.gave_up = 0, False
         self.outcomes: list[tuple[float, float]] = []
         self.checks_gradient = checks_gradient
 
@@ -172,9 +172,6 @@ class LocalModel:
             self.metric.dual_norm(error) > tuning.MISPREDICTION * self.least_rate * self.grad_norm
         )
 
-    def gave_up(self) -> bool:
-        return bool(self.outcomes) and self.outcomes[-1][0] > 2 * self.rounding > 0
-
     def promise(self) -> float:
         """The largest gain of a parabola through x and a trial. It is tiny at a smooth minimum.
 
@@ -183,5 +180,7 @@ class LocalModel:
         seen = [(p, change) for p, change in self.outcomes if p > 0 and math.isfinite(change)]
         if self.outcomes and not math.isfinite(self.outcomes[-1][1]):
             return math.inf  # Even the shortest trial left the domain.
-        gains = (p * (p / max(change + 2 * p, p)) for p, change in seen)
+        # A long trial may have reached a plateau, where no parabola fits.
+        near = tuning.NEAR_TRIALS * max(self.rounding, min((p / 1e3 for p, _ in seen), default=0))
+        gains = (p * (p / max(change + 2 * p, p)) for p, change in seen if p <= near)
         return max(gains, default=0.0 if self.trials < tuning.MAX_TRIALS else math.inf)

@@ -32,7 +32,7 @@ class Attempt(NamedTuple):
 
     Attributes:
         promise: The largest gain that its rejected trials suggest.
-        gave_up: Whether its search ran out of trials that the loss could still judge.
+        gave_up: Whether a search of the paper's ran out of trials.
         cost: In gradients.
         shrunk: ‖g⁺‖*/‖g‖*.
         poor: Whether the gradients disagreed with H, or shrank only slowly under a secant H.
@@ -66,10 +66,10 @@ class Attempts:
         start: Point,
         term: CompositeTerm | None,
         changed: bool = False,
-        seed: int = 0,
+        steps: int = 0,
     ) -> None:
         self._options, self._state, self._metrics = options, state, metrics
-        self.start, self._term, self._changed, self._seed = start, term, changed, seed
+        self.start, self._term, self._changed, self._steps = start, term, changed, steps
         self._structure = policy.Structure(start)
         self.trials = self.products = 0
 
@@ -106,10 +106,10 @@ class Attempts:
             state.magnitudes = magnitudes(curvature, state.magnitudes)
             return magnitude_metric(state.magnitudes)
         state.factors_age += 1
-        stale = policy.factors_are_stale(self._options, state, self._structure, self._seed)
+        stale = policy.factors_are_stale(self._options, state, self._structure, self._steps)
         if state.factors is None or self._changed or stale:
             how = policy.measurement(self._options, name, self._structure)
-            state.factors, state.factors_age = measure(self.start, how, self._seed), 0
+            state.factors, state.factors_age = measure(self.start, how, self._steps), 0
             # The ridge is saved with the factors, so that a resumed run rebuilds the same B.
             ridge = self.start.objective.decay if curvature is None else curvature.ridge
             state.factors.ridge = ridge + x.new_zeros(())
@@ -143,10 +143,10 @@ class Attempts:
             names = curvature.name, metric.name, "direct" if plan.direct else "cg"
             return Attempt(self.start, grad_norm, state.gamma, *names)
         try:
-            system = plan.system(metric, grad_norm, self._seed)
+            system = plan.system(metric, grad_norm, self._steps)
         except NotFinite:
             zero = RankOne("zero", self.start, 0.0)
-            system = self._plan_for(zero).system(metric, grad_norm, self._seed)
+            system = self._plan_for(zero).system(metric, grad_norm, self._steps)
         return LocalModel(system, gradient, grad_norm, checks_gradient=not self._structure.affine)
 
     def newton(self) -> Attempt:
@@ -172,7 +172,7 @@ class Attempts:
         names = curvature.name, model.metric.name, model.system.name
         if trial is None:
             return Attempt(
-                self.start, model.grad_norm, state.gamma, *names, model.promise(), model.gave_up()
+                self.start, model.grad_norm, state.gamma, *names, model.promise(), model.gave_up
             )
         state.subgradient = trial.subgradient
         attempt = Attempt(trial.point, model.grad_norm, trial.gamma, *names)
@@ -206,7 +206,7 @@ class Attempts:
         search = options.search if options.follows_paper else SecantSearch(matrix)
         trials, norm, trial = 0, grad_norm, None
         point.objective.wants_gradients = True
-        for _ in range(policy.secant_moves(options)):
+        for _ in range(policy.secant_moves(options, self._steps)):
             model = self._secant_model(point, matrix, trial)
             trial, gamma = search.run(model, _in_range(gamma, gamma if not trials else 0))
             trials += model.trials

@@ -26,7 +26,7 @@ class FullBatchStepper:
         self.state = FullBatchState(self.state.gamma)
 
     def propose(
-        self, start: Point, term: CompositeTerm | None, changed: bool, seed: int
+        self, start: Point, term: CompositeTerm | None, changed: bool, steps: int
     ) -> Proposal:
         """`changed` says that this is not the objective that the last step ended on."""
         state, value = copy.copy(self.state), objective_at(start, term)
@@ -37,7 +37,7 @@ class FullBatchStepper:
             state.contest = Contest(
                 secant, turn=tuning.FIRST_TURN if secant else tuning.FIRST_NEWTON_TURN
             )
-        attempts = Attempts(self._options, state, self._metrics, start, term, changed, seed)
+        attempts = Attempts(self._options, state, self._metrics, start, term, changed, steps)
         attempt = attempts.secant() if state.contest.secant else attempts.newton()
         status, message = Status.ACCEPTED, ""
         if attempt.end is start:
@@ -54,7 +54,7 @@ class FullBatchStepper:
         limit = self._options.gamma * tuning.SOLVED_GAMMA / (1 + steps / tuning.SOLVED_STEPS) ** 0.5
         state.gamma = limit if state.gamma > limit else max(state.gamma, limit / 2**4)
         options = dataclasses.replace(self._options, search=DescentSearch(), follows_paper=False)
-        attempts = Attempts(options, state, self._metrics, start, term, seed=steps)
+        attempts = Attempts(options, state, self._metrics, start, term, steps=steps)
         attempt, status = attempts.newton(), Status.ACCEPTED
         if attempt.end is start:
             start.objective.raise_if_every_trial_did()

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .. import policy, tuning
 from ..batches.proximal import StackPenalty
+from ..batches.radius import Pace
 from ..batches.stacks import Layer, Stack, layers_of, packed, real
 from ..batches.update import ParameterState, StackUpdate
 from ..graph.internals import is_dtensor, norm_of_each
@@ -52,7 +53,7 @@ class MiniBatchStepper:
         self._signature: list[object] | None = None
         self._exchange = torch.empty(0, device="cpu")
         self._first_gamma = 0.0
-        # For each layer that took the last step: its column, size, rate, orders and responses.
+        # For each layer that took the last step: its column, size, pace and orders.
         self._pending: list[tuple[Any, ...]] = []
         self._figures = Figures(0.0, options.gamma, 0.0)
         self.builds = 0
@@ -122,7 +123,7 @@ class MiniBatchStepper:
             updates[-1].factors.reads_data = members[0].weight is first
             updates[-1].restore(saved)
         self._updates, self._exchange = updates, exchange
-        self._first_gamma = policy.first_batch_gamma(self._options, sum(sizes))
+        self._first_gamma = self._options.gamma * policy.first_batch_gamma(sum(sizes))
 
     def _settle(self, numbers: Sequence[float] | None = None) -> None:
         """Adapt each γ to what the last step measured."""
@@ -130,14 +131,16 @@ class MiniBatchStepper:
             return
         numbers = numbers or self._exchange[3:].flatten().tolist()
         square = gamma = change = 0.0
-        for radius, column, root_size, rate, length, offset, growth, rise, fall in self._pending:
+        for radius, column, root_size, pace, length, offset, growth in self._pending:
             norm, overlap, slope = numbers[column :: len(numbers) // 3]
             # B is scaled so that a step's norm is its change of the entries, over their size.
             square += (overlap / norm * radius.size * root_size) ** 2 if norm else 0.0
             gamma += self._first_gamma * radius.growth / len(self._pending)
             own = -length * overlap / (offset + norm) if norm else 0.0
-            change += rate * growth * (tuning.LONG_SHARE * slope - (1 - tuning.LONG_SHARE) * own)
-            radius.adapt(norm, -slope, rise, fall, self._first_gamma / self._options.gamma)
+            change += (
+                pace.rate * growth * (tuning.LONG_SHARE * slope - (1 - tuning.LONG_SHARE) * own)
+            )
+            radius.adapt(norm, -slope, pace)
         self._pending, self._figures = [], Figures(math.sqrt(square), gamma, change)
 
     def retreat(self) -> None:
@@ -168,12 +171,9 @@ class MiniBatchStepper:
                 orders += [(0.0, 0.0, 0.0)] * len(update.radii)
                 continue
             update.measure_sizes()
-            # γ must not undo a schedule by growing, nor anneal a second time by falling.
-            responses = min(1.0, rate) ** 2, tuning.SCHEDULED_FALL if scheduled else 1.0
+            pace = Pace(rate, scheduled, self._first_gamma / self._options.gamma)
             for radius, order in zip(update.radii, update.orders(self._first_gamma), strict=True):
-                self._pending.append(
-                    (radius, len(orders), update.root_size, rate, *order, *responses)
-                )
+                self._pending.append((radius, len(orders), update.root_size, pace, *order))
                 orders.append(order)
             moving.append((update, part, rate))
         if moving:
