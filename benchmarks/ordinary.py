@@ -129,7 +129,7 @@ def _ablated(seeds: int, job: tuple[str, dict[str, float]]) -> float:
 
 
 def ablations(seeds: int) -> Result:
-    """The change of each script's loss after its own number of steps, with one rule switched off."""
+    """The change of each script's loss after its own steps, with one rule switched off."""
     jobs = [(name, changes) for changes in ({}, *ABLATIONS.values()) for name in SCRIPTS]
     losses = torch.tensor(in_parallel(partial(_ablated, seeds), jobs)).view(-1, len(SCRIPTS))
     result = Result()

@@ -1,4 +1,4 @@
-"""Give each peer its best shot on the validation split, and write the settings to `configs/peers/`."""
+"""Tune each peer on the validation split, and write the settings to `configs/peers/`."""
 
 import math
 from collections.abc import Callable

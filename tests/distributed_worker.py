@@ -45,7 +45,7 @@ def problem(width):
 def mlp_without_biases():
     """A sharded bias is a layer of its own, so only this model takes the same steps either way."""
     torch.manual_seed(0)
-    return nn.Sequential(nn.Linear(6, 140, False), nn.Tanh(), nn.Linear(140, 4, False)).double()
+    return nn.Sequential(nn.Linear(6, 100, False), nn.Tanh(), nn.Linear(100, 4, False)).double()
 
 
 def scenario(name, rank):

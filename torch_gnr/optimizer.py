@@ -298,7 +298,7 @@ class GradRegNewton(torch.optim.Optimizer):
             saved = {**state, "state": dict(state["state"]), "format_version": 1}
         super().__setstate__(state)
         if saved is not None:  # `load_state_dict` calls this too, without.
-            for group in self.param_groups:
+            for group in (self.defaults, *self.param_groups):
                 group.update({name: group.get(name, False) for name in NEWER_GROUP_OPTIONS})
             self._engine, _ = checkpoint.loaded(saved, self.param_groups, self._options)
             self._shown = None

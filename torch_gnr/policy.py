@@ -43,6 +43,7 @@ class Structure:
         affine: Whether the loss is convex heads of outputs that are affine in the parameters.
         has_samples: False if a head couples all rows, as a soft maximum does.
         one_layer: Whether a single linear layer reads the data, whatever the loss.
+        has_kinks: Whether a term of the loss is an absolute value, a maximum or the like.
         outputs, entries: How many numbers reach the heads, and flow through the graph.
     """
 
@@ -62,6 +63,7 @@ class Structure:
                 not terms.least_squares,
                 sum(head.shape.numel() for head in terms.heads),
                 tape.entries,
+                terms.has_kinks,
             ]
 
         return self._point.count(survey)
@@ -73,6 +75,7 @@ class Structure:
     least_squares = property(lambda self: not self._counts[4])
     outputs = property(lambda self: self._counts[5])
     entries = property(lambda self: self._counts[6])
+    has_kinks = property(lambda self: self._counts[7] > 0)
 
 
 # Which stepper
@@ -148,7 +151,10 @@ def _test_is_due(options: Options, run: RunState) -> bool:
 
 
 def is_sure_of_gradient_steps(options: Options, run: RunState) -> bool:
-    """Whether the graph need not be read to find the stepper."""
+    """Whether the graph need not be read to find the stepper.
+
+    An equation on resampled points also changes, but its last step was not a mini-batch one.
+    """
     expected = expects_mini_batches(options, run) and not options.solves_each_batch
     return expected and (
         options.stochastic is not None or run.tested_at + 1 >= run.steps or run.loss is None
@@ -258,6 +264,11 @@ def curvature_at(point: Point, option: str | Curvature) -> CurvatureAtPoint | No
     if not curvature.recognised:
         curvature.name = "hessian"
     return curvature if curvature.has_products else None
+
+
+def explained_promise(structure: Structure) -> float:
+    """In units of the loss's noise. In float32, many small kinks promise little more than it."""
+    return 1.0 if structure.has_kinks else tuning.UNEXPLAINED_PROMISE
 
 
 def secant_moves(options: Options, steps: int) -> int:

@@ -21,9 +21,7 @@ PRODUCT_FLOPS_PER_ENTRY = 25  # and then runs at the speed of memory,
 PRODUCT_ENTRIES_LINEAR = 4e6  # over at most this many entries of a linear model's Jacobian,
 PRODUCT_ENTRIES_NETWORK = 1e6  # or this many of a network's, whose layers share their work.
 CHEAP_ROW_PASSES = 64  # A Jacobian that takes no more passes through the graph is read off layers.
-FEWEST_BATCHED_PASSES = (
-    4  # Setting up vmap costs as much as this many passes through a small graph.
-)
+FEWEST_BATCHED_PASSES = 4  # Setting up vmap costs as much as this many passes.
 FEW_PRODUCTS = 5  # CG seldom needs fewer, so a direct solve this cheap always pays.
 GRAM_ROWS_PER_PARAMETER = 6  # Enough drawn rows for JᵀJ to be right within a factor of two,
 FEWEST_GRAM_ROWS = 2048  # and no fewer than this, since small samples save nothing.
@@ -135,10 +133,8 @@ LARGEST_FIRST_GAMMA = 0.12  # Larger first steps saturate units, which does last
 FLOOR_STEPS = 15  # The test is greedy, so γ has a floor. It falls as 1/√t from about this step.
 CATCH_UP = 1.1  # γ rises to a floor by this factor a step.
 LEAST_GROWTH = 1e-3  # Of γ over its first value, so that it can recover.
-LARGEST_GAMMA, SETTLING_STEPS = (
-    1.5,
-    20,
-)  # The limit on γ falls as 1/√t, so that noise cannot pile up.
+# The limit on γ falls as 1/√t, so that noise cannot pile up.
+LARGEST_GAMMA, SETTLING_STEPS = 1.5, 20
 NEEDED_EVIDENCE = 0.15  # To keep γ up. Fitting noise shows a faint slope too.
 GAIN = 0.5  # Of log γ in one step.
 GAIN_STEPS, LEAST_GAIN = 10, 0.02  # It falls as evidence adds up, but never freezes γ.

@@ -20,6 +20,28 @@ def test_a_saddle_is_left_along_negative_curvature(size):
     assert value == pytest.approx(0.75)
 
 
+def test_an_inflection_point_is_left():
+    x = leaf(0, 0)
+    minimized([x], lambda: x[0] ** 3 + x[0] ** 4 + x[1] ** 2)
+    assert x.tolist() == pytest.approx([-0.75, 0], abs=1e-7)
+
+
+def test_a_well_is_found_from_where_it_underflows():
+    x = leaf(40, 40)
+    assert minimized([x], lambda: -(-(x - 1).square().sum()).exp())[0] == pytest.approx(-1)
+
+
+def test_a_loss_without_a_minimum_is_named():
+    x = torch.ones(2, dtype=torch.float32, requires_grad=True)
+    _, optimizer = minimized([x], x.sum, 50)
+    assert optimizer.stop_reason == "stalled" and "no minimum" in optimizer.last_step.message
+
+
+def test_a_root_of_squares_that_reaches_zero():
+    x = leaf(0.5, 0.5)
+    assert minimized([x], lambda: (x - 3).square().sum().sqrt(), 100)[0] < 1e-12
+
+
 def test_a_network_of_zeros_learns():
     model, x = mlp(2, 3, 1), torch.randn(50, 2)
     nn.utils.vector_to_parameters(torch.zeros(13), model.parameters())

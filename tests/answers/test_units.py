@@ -89,5 +89,5 @@ def test_the_median_regression_of_raw_features():
     a, unit, model = np.c_[z.double(), np.ones(300)], np.eye(300), nn.Linear(2, 1)
     costs, limits = np.r_[0, 0, 0, np.ones(600) / 300], [(None, None)] * 3 + [(0, None)] * 600
     best = scipy.optimize.linprog(costs, A_eq=np.c_[a, unit, -unit], b_eq=y, bounds=limits).fun
-    value, _ = minimized(model.parameters(), lambda: F.l1_loss(model(x)[:, 0], y))
-    assert value < 1.002 * best
+    value, optimizer = minimized(model.parameters(), lambda: F.l1_loss(model(x)[:, 0], y))
+    assert value < (1.00001 if optimizer.stop_reason == "converged" else 1.002) * best

@@ -1,4 +1,4 @@
-"""A group's `l1`, `bounds` or `penalty`, for one stack. B is diagonal there, so the prox is exact."""
+"""A group's `l1`, `bounds` or `penalty`, for one stack. B is diagonal, so the prox is exact."""
 
 import math
 

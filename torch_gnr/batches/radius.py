@@ -76,9 +76,9 @@ class Radius:
         )
 
     def _floor(self, pace: Pace) -> float:
-        """In a narrow valley the gradient pushes back whatever γ is, and the test would stop the run.
+        """In a narrow valley the gradient pushes back whatever γ is, so the test needs a floor.
 
-        The floor falls with time and with the gradient, unless a schedule does the annealing.
+        It falls with time and with the gradient, unless a schedule does the annealing.
         """
         left = self.mean_norm / self.peak_norm / (1 + self.steps / tuning.FLOOR_STEPS)
         return 1.0 if pace.scheduled else max(tuning.LEAST_GROWTH, math.sqrt(left))

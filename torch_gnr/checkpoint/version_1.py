@@ -63,7 +63,7 @@ def run_records(memory: dict[str, Any]) -> tuple[RunState, FullBatchState]:
 
 
 def mini_batch_state(memory: dict[str, Any], parameters: list[Tensor]) -> MiniBatchState:
-    """The run keeps its age and its momentum, and each layer's γ starts where a run that old has it.
+    """The run keeps its age and its momentum, and each γ starts where a run that old has it.
 
     That format's factors and means of the loss belong to a rule that read the model's graph. Those
     of the present rule come from the next gradients.

@@ -30,7 +30,7 @@ class EditedParameters(RuntimeError):
     def __init__(self) -> None:
         super().__init__(
             "The closure changed the parameters, so its loss is not that of the point under trial. "
-            "Pass bounds=(low, high) in place of a clamp, or a penalty whose prox is the projection."
+            "Pass bounds=(low, high) in place of a clamp, or a penalty whose prox projects."
         )
 
 

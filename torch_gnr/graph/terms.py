@@ -23,6 +23,12 @@ _FUSED_SUMS = {
 }
 
 
+_KINKED = {
+    *("Abs", "Amax", "Amin", "Clamp", "ClampMax", "ClampMin", "L1Loss", "LinalgVectorNorm", "Max"),
+    *("Maximum", "Median", "Min", "Minimum", "MultiMarginLoss", "Relu"),
+}
+
+
 class Term(NamedTuple):
     """⟨weight, y⟩ for the tensor y at `edge`."""
 
@@ -47,6 +53,10 @@ class Terms:
     remainder: list[Term] = field(default_factory=list)
     linear: list[Term] = field(default_factory=list)
     sources: dict[Head, Term] = field(default_factory=dict)
+
+    @property
+    def has_kinks(self) -> bool:
+        return any(operation(term.edge.node) in _KINKED for term in self.remainder)
 
     @property
     def least_squares(self) -> bool:

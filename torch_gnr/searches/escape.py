@@ -60,7 +60,7 @@ class Surroundings:
         x, shares = self._start.x, (*tuning.PROBE_SHARES, 0.0)
         return self._first_response(x - part + share * part for share in shares)
 
-    def _negative_curvature(self, hessian: CurvatureAtPoint) -> Tensor | None:
+    def _least_curved(self, hessian: CurvatureAtPoint) -> Tensor:
         """The lowest Ritz vector of Lanczos, with each entry measured against its own size."""
         sizes, v = self._sizes, self._random.uniform(len(self._sizes)) - 0.5
         basis, images = [v / v.norm()], [sizes * hessian.product(sizes * v / v.norm())]
@@ -74,16 +74,15 @@ class Surroundings:
             images.append(sizes * hessian.product(sizes * basis[-1]))
         known = torch.stack(basis)
         projected = widest((known @ torch.stack(images).T).cpu()).nan_to_num(0, 0, 0)
-        values, vectors = torch.linalg.eigh(projected)
-        return sizes * (vectors[:, 0].to(v.dtype).to(v.device) @ known) if values[0] < 0 else None
+        lowest = torch.linalg.eigh(projected)[1][:, 0]
+        return sizes * (lowest.to(v.dtype).to(v.device) @ known)
 
     def lower_point(self, hessian: CurvatureAtPoint | None) -> Point | None:
         x = self._start.x
         ray = self._sizes * self._random.signs(len(x))
         nearby = (abs(self._probe(x + t * tuning.FLAT_RADIUS * ray)[1]) for t in (1, -1))
         self.is_flat = all(change <= self.least_gain for change in nearby)
-        negative = None if hessian is None else self._negative_curvature(hessian)
-        if negative is not None and (point := self._along(negative)):
+        if hessian is not None and (point := self._along(self._least_curved(hessian))):
             return point
         parts = [x, *(x.diag() if 1 < len(x) <= tuning.TINY else ())]
         found = (self._shrunk(part) for part in parts if part.any())

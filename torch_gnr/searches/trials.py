@@ -75,7 +75,8 @@ class Trial:
     @property
     def has_gradient(self) -> bool:
         """Whether the next step could start here."""
-        return not self._checks_gradient or math.isfinite(self.grad_norm)
+        # A root of squares has no gradient where it is zero.
+        return not (self._checks_gradient or self.point.loss == 0) or math.isfinite(self.grad_norm)
 
 
 class Outcome(NamedTuple):
@@ -92,7 +93,8 @@ class Search(Protocol):
 class LocalModel:
     """Everything that is fixed at x: F′(x), its dual norm, and a solver for any γ.
 
-    Without `checks_gradient`, the gradient is known to be finite wherever the loss is.
+    Without `checks_gradient`, the gradient is known to be finite wherever the loss is, and
+    is not zero.
     """
 
     def __init__(

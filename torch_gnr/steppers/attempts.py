@@ -70,7 +70,7 @@ class Attempts:
     ) -> None:
         self._options, self._state, self._metrics = options, state, metrics
         self.start, self._term, self._changed, self._steps = start, term, changed, steps
-        self._structure = policy.Structure(start)
+        self.structure = policy.Structure(start)
         self.trials = self.products = 0
 
     @functools.cached_property
@@ -83,7 +83,7 @@ class Attempts:
         return self._plan_for(self._curvature)
 
     def _plan_for(self, curvature: CurvatureAtPoint) -> policy.Plan:
-        return policy.Plan(self._options, curvature, self._term, self._state, self._structure)
+        return policy.Plan(self._options, curvature, self._term, self._state, self.structure)
 
     def contest_unit(self) -> float:
         return float("inf") if self._curvature is None else self._plan.contest_unit()
@@ -93,7 +93,7 @@ class Attempts:
 
     def hessian(self) -> CurvatureAtPoint | None:
         """None where it cannot be had, or cannot be indefinite."""
-        if self._structure.affine or self._options.curvature == "secant":
+        if self.structure.affine or self._options.curvature == "secant":
             return None
         hessian = recorded_curvature(self.start, "hessian")
         return hessian if hessian.has_products else None
@@ -106,15 +106,15 @@ class Attempts:
             state.magnitudes = magnitudes(curvature, state.magnitudes)
             return magnitude_metric(state.magnitudes)
         state.factors_age += 1
-        stale = policy.factors_are_stale(self._options, state, self._structure, self._steps)
+        stale = policy.factors_are_stale(self._options, state, self.structure, self._steps)
         if state.factors is None or self._changed or stale:
-            how = policy.measurement(self._options, name, self._structure)
+            how = policy.measurement(self._options, name, self.structure)
             state.factors, state.factors_age = measure(self.start, how, self._steps), 0
             # The ridge is saved with the factors, so that a resumed run rebuilds the same B.
             ridge = self.start.objective.decay if curvature is None else curvature.ridge
             state.factors.ridge = ridge + x.new_zeros(())
             state.pairs_metric = ""
-        damping = policy.damping(self._structure, for_secant=curvature is None)
+        damping = policy.damping(self.structure, for_secant=curvature is None)
         return self._metrics.measured(name, state.factors, damping, x)
 
     def _full_gradient(self, point: Point, metric: MetricAtPoint) -> tuple[Tensor, float]:
@@ -147,7 +147,7 @@ class Attempts:
         except NotFinite:
             zero = RankOne("zero", self.start, 0.0)
             system = self._plan_for(zero).system(metric, grad_norm, self._steps)
-        return LocalModel(system, gradient, grad_norm, checks_gradient=not self._structure.affine)
+        return LocalModel(system, gradient, grad_norm, checks_gradient=not self.structure.affine)
 
     def newton(self) -> Attempt:
         if self._curvature is None:
@@ -190,7 +190,7 @@ class Attempts:
         metric = self._metrics.given(point)
         if metric is None:
             settled = state.pairs_metric == "identity" and not self._changed
-            name = "identity" if settled else policy.secant_metric(options, self._structure)
+            name = "identity" if settled else policy.secant_metric(options, self.structure)
             metric = self._metric(name, None)
         gamma, grad_norm = (
             state.secant_gamma or options.gamma,
@@ -201,7 +201,7 @@ class Attempts:
             return attempt
         capacity = policy.secant_capacity(options, point) if state.pairs is None else 0
         matrix = SecantMatrix(state.pairs, metric, capacity, point.x)
-        if matrix.pairs.count and state.pairs_metric != metric.name:
+        if matrix.pairs.count and (state.pairs_metric != metric.name or metric.name == "custom"):
             matrix.rebase()
         search = options.search if options.follows_paper else SecantSearch(matrix)
         trials, norm, trial = 0, grad_norm, None

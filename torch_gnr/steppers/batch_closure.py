@@ -26,7 +26,7 @@ class PlainCalls:
         self._gradients: list[tuple[Tensor, Tensor | None]] = []
 
     def call(self, closure: Closure, parameters: Sequence[Tensor], clear: bool, alone: bool) -> Any:
-        """Leaves the gradient in `.grad`. With `alone`, our own backward pass spares other leaves."""
+        """Leaves the gradient in `.grad`. With `alone`, our backward pass spares other leaves."""
         self._gradients = [(p, p.grad) for p in parameters]
         for parameter in parameters if clear else ():
             parameter.grad = None

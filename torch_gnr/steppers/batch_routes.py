@@ -84,6 +84,8 @@ class BatchRoutes:
         if all([p.grad is None for p in parameters]):
             return None
         loss = _as_loss(returned, parameters[0])
+        if loss is not None and groups[0]["maximize"]:
+            loss = -loss
         outcome = self._update(groups, run, has_closure=False, loss=loss)
         if not outcome.finite:
             warnings.warn(NOT_FINITE, RuntimeWarning, stacklevel=1)

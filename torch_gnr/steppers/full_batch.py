@@ -4,12 +4,14 @@ import copy
 import dataclasses
 import math
 
+import torch
+
 from .. import policy, tuning
 from ..evaluation.point import Point
 from ..metrics.store import MetricStore
 from ..options import Options
 from ..penalties import CompositeTerm, objective_at
-from ..report import KINK, PLATEAU, SWITCHED, TOO_SHORT, Status, StepReport
+from ..report import KINK, PLATEAU, SWITCHED, TOO_SHORT, UNBOUNDED, Status, StepReport
 from ..searches.escape import Surroundings
 from ..searches.paper import DescentSearch
 from .attempts import Attempt, Attempts
@@ -70,6 +72,8 @@ class FullBatchStepper:
         start, stays = attempts.start, not self._options.adapts_gamma
         if state.converged_at == [value := objective_at(start, term), first.grad_norm]:
             return first, Status.CONVERGED, ""
+        if value < -(torch.finfo(start.x.dtype).max ** 0.9):
+            return first, Status.STALLED, UNBOUNDED
         start.objective.raise_if_every_trial_did()
         around, promise = Surroundings(start, term), first.promise
         if first.gave_up and self._options.follows_paper:
@@ -87,9 +91,10 @@ class FullBatchStepper:
         # At a singular root, no scale is left to measure the loss against but the first one.
         vanished = abs(value) <= start.objective.epsilon**2 * min(1.0, abs(state.first_loss or 0))
         # Probes are for points where the gradient shows nothing.
-        if promise > tuning.UNEXPLAINED_PROMISE * around.noise and not vanished:
+        if promise > policy.explained_promise(attempts.structure) * around.noise and not vanished:
             return first, Status.STALLED, KINK
-        if (point := around.lower_point(attempts.hessian())) is not None and not vanished:
+        point = around.lower_point(attempts.hessian())
+        if point is not None and not (vanished and point.value >= 0):
             if stays:
                 return first, Status.STALLED, TOO_SHORT
             state.gamma, state.magnitudes, state.pairs = self._options.gamma, None, None
