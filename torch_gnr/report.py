@@ -46,7 +46,7 @@ PLATEAU = (
     "or dead units. Standardise the inputs, or start elsewhere."
 )
 UNBOUNDED = (
-    "The loss has fallen to the end of its dtype's range. It has no minimum: check its sign."
+    "The loss fell to the end of its dtype's range. It has no minimum: check its sign."
 )
 TOO_SHORT = "There is descent from here, but not at the fixed γ. Change gamma, or the search."
 SWITCHED = (

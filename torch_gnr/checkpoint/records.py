@@ -17,7 +17,8 @@ from ..steppers.state import FullBatchState, RunState
 _RECORDS: dict[str, tuple[type, str]] = {
     "run": (
         RunState,
-        "steps loss changes moving jitter rates single_calls returns_loss tested_at last_start falls",
+        "steps loss changes moving jitter rates single_calls returns_loss tested_at "
+        "last_start falls",
     ),
     "full_batch": (
         FullBatchState,
