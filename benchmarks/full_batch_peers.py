@@ -139,7 +139,7 @@ def _closure(fit: Fit, look: Look, scale: float = 1.0) -> Callable[[], Tensor]:
 def self_scaled_broyden(fit: Fit, look: Look) -> None:
     from scimba_torch.optimizers.ssbroyden import SSBroyden  # It is large, and only this needs it.
 
-    optimizer = SSBroyden(fit.model.parameters(), tolerance_grad=0, method="ssbroyden")
+    optimizer = SSBroyden(fit.model.parameters(), tolerance_grad=1e-300, method="ssbroyden")
     for _ in range(_ENDLESS):
         optimizer.step(_closure(fit, look))
 

@@ -141,12 +141,7 @@ class Engine:
         if not run.changes and not report.stochastic and self.batches.stepper.builds:
             self.batches.stepper = MiniBatchStepper(options)
         run.steps, run.loss, run.returns_loss = run.steps + 1, end.loss, objective.returns_loss
-        self.full_batch, self.batches.before, self.batches.wrapper_group = (
-            full_batch,
-            {},
-            objective.wrapper_group,
-        )
-        full_batch.state = state
+        self.full_batch, full_batch.state, self.batches.before = full_batch, state, {}
         return Step(lambda: report, objective.returned, objective.calls, longest)
 
 

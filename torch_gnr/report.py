@@ -45,9 +45,7 @@ PLATEAU = (
     "The loss is flat all around this point, so it may be far from a minimum. Look for saturated "
     "or dead units. Standardise the inputs, or start elsewhere."
 )
-UNBOUNDED = (
-    "The loss fell to the end of its dtype's range. It has no minimum: check its sign."
-)
+UNBOUNDED = "The loss fell to the end of its dtype's range. It has no minimum: check its sign."
 TOO_SHORT = "There is descent from here, but not at the fixed γ. Change gamma, or the search."
 SWITCHED = (
     "The gradients disagreed with the curvature that was read from the loss, so secant steps have "

@@ -89,11 +89,6 @@ class Objective:
         return len(self.closures) == 1 and self.process_group is None
 
     @property
-    def wrapper_group(self) -> "dist.ProcessGroup | None":
-        """That of a `DistributedDataParallel` model which the closure runs."""
-        return self._data_parallel[0].process_group if self._data_parallel else None
-
-    @property
     def is_out_of_calls(self) -> bool:
         return self.calls >= self.most_calls
 

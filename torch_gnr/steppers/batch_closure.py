@@ -19,9 +19,13 @@ from ..report import Status
 
 
 class PlainCalls:
-    """Calls a closure as `torch.optim.Adam` would, at full speed, and can take the call back."""
+    """Calls a closure as `torch.optim.Adam` would, at full speed, and can take the call back.
+
+    `wrapper_group` is that of a `DistributedDataParallel` model which the closure runs.
+    """
 
     def __init__(self) -> None:
+        self.wrapper_group: dist.ProcessGroup | None = None
         self._buffers: Replay | None = None
         self._gradients: list[tuple[Tensor, Tensor | None]] = []
 
@@ -34,6 +38,7 @@ class PlainCalls:
         with torch.enable_grad():
             returned = self._watched(closure)
             if clear and all([p.grad is None for p in parameters]):
+                alone = alone and self.wrapper_group is None  # Its reducer waits for every leaf.
                 checked_loss(returned).backward(inputs=list(parameters) if alone else None)
         return returned
 
@@ -43,10 +48,13 @@ class PlainCalls:
             self._buffers.renew()
             return closure()
         buffers = self._buffers = Replay(None)
-        hook = nn.modules.module.register_module_forward_pre_hook(
-            lambda module, _: buffers.track_module(module)
-        )
-        with hook, switches.EAGER:
+
+        def notice(module: nn.Module, _: object) -> None:
+            buffers.track_module(module)
+            if isinstance(module, nn.parallel.DistributedDataParallel):
+                self.wrapper_group = module.process_group
+
+        with nn.modules.module.register_module_forward_pre_hook(notice), switches.EAGER:
             return closure()
 
     def take_back(self) -> None:

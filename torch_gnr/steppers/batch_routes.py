@@ -43,13 +43,11 @@ class BatchRoutes:
 
     Attributes:
         before: The parameters before the last step, if it had a closure and no trial.
-        wrapper_group: That of a `DistributedDataParallel` model which the closure runs.
     """
 
     def __init__(self, options: Options) -> None:
         self.options, self.stepper, self._plain = options, MiniBatchStepper(options), PlainCalls()
         self.before: dict[Tensor, Tensor] = {}
-        self.wrapper_group: dist.ProcessGroup | None = None
 
     def _update(
         self, groups: Sequence[Group], run: RunState, has_closure: bool, loss: Tensor | None = None
@@ -58,10 +56,8 @@ class BatchRoutes:
         casting = kind != "meta" and torch.is_autocast_enabled(kind)
         with torch.no_grad(), torch.autocast(kind, enabled=False) if casting else _NOTHING:
             if (outcome := self.stepper.inspect(groups, loss)).finite:
-                last, run.rates = (
-                    run.rates.last,
-                    run.rates.after(groups, run.steps, not has_closure),
-                )
+                last = run.rates.last
+                run.rates = run.rates.after(groups, run.steps, may_rescale=not has_closure)
                 if has_closure and loss is not None:
                     self._remember(trainable(groups))
                 self.stepper.move(run.rates.unit, scheduled=last not in (None, run.rates.last))
@@ -130,10 +126,10 @@ class BatchRoutes:
     def called_plainly(
         self, route: Route, groups: Sequence[Group], closure: Closure, run: RunState
     ) -> Step | None:
-        parameters, group = trainable(groups), self.options.process_group or self.wrapper_group
+        parameters = trainable(groups)
         checked, accumulated = route is Route.PLAIN_CALL, route is Route.ACCUMULATED
         try:
-            returned = self._plain.call(closure, parameters, not accumulated, checked and not group)
+            returned = self._plain.call(closure, parameters, not accumulated, checked)
             if not checked:
                 return self.from_gradients(groups, run, returned)
             step = self._untested(groups, run, returned, parameters)
@@ -143,6 +139,7 @@ class BatchRoutes:
         except BaseException as error:
             self._plain.take_back()
             may_be_the_domain = isinstance(error, Exception) and not is_out_of_memory(error)
+            group = self.options.process_group or self._plain.wrapper_group
             if not (checked and may_be_the_domain and self.before and group is None):
                 raise
             try:
@@ -162,8 +159,8 @@ class BatchRoutes:
         loss = _as_loss(returned, parameters[0])
         if loss is None:
             return None
-        if (group := self.options.process_group or self.wrapper_group) is not None:
-            if self.wrapper_group is None:
+        if (group := self.options.process_group or self._plain.wrapper_group) is not None:
+            if self._plain.wrapper_group is None:
                 average_gradients(parameters, group)
             dist.all_reduce(loss := loss / dist.get_world_size(group), group=group)
         outcome = self._update(
