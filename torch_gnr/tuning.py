@@ -130,7 +130,7 @@ WARM_UP_STEPS = 2  # The first B has seen one batch.
 FIRST_GAMMA, USUAL_SIZE = 0.15, 1e5  # For a model with this many parameters.
 GAMMA_POWER = 0.66  # The changes of more parameters add up to more, so each must be smaller.
 LARGEST_FIRST_GAMMA = 0.12  # Larger first steps saturate units, which does lasting harm.
-FLOOR_STEPS = 15  # The test is greedy, so γ has a floor. It falls as 1/√t from about this step.
+FLOOR_STEPS = 80  # The test is greedy, so γ has a floor. It falls as 1/√t from about this step.
 CATCH_UP = 1.1  # γ rises to a floor by this factor a step.
 LEAST_GROWTH = 1e-3  # Of γ over its first value, so that it can recover.
 # The limit on γ falls as 1/√t, so that noise cannot pile up.
