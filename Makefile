@@ -15,7 +15,7 @@ test-downloads: $(VENV)/test.installed
 	$(BIN)/python -m pytest -q -m downloads $(ARGS)
 
 docs: $(VENV)/docs.installed
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 lint: $(VENV)/test.installed
 	$(BIN)/ruff check .
