@@ -18,7 +18,10 @@ Field = Callable[[Tensor], Tensor]
 
 @dataclass(frozen=True)
 class Equation:
-    """On the box from `low` to `high`. With three `sides`, the second coordinate is time."""
+    """On the box from `low` to `high`. With three `sides`, the second coordinate is time.
+
+    `crowding` draws the points towards x = 0, where a shock would otherwise fall between them.
+    """
 
     residuals: Callable[[Tensor, Tensor], list[Tensor]]
     solution: Field
@@ -26,6 +29,7 @@ class Equation:
     high: tuple[float, float]
     sides: int = 4
     outputs: int = 1
+    crowding: float = 0.0
 
 
 def _laplacian(slope: Tensor, points: Tensor) -> Tensor:
@@ -100,7 +104,7 @@ def _kovasznay_solution(points: Tensor) -> Tensor:
 
 
 EQUATIONS = {
-    "Burgers": Equation(_burgers, burgers_solution, (-1, 0), (1, 1), sides=3),
+    "Burgers": Equation(_burgers, burgers_solution, (-1, 0), (1, 1), sides=3, crowding=0.95),
     "Allen-Cahn": Equation(_allen_cahn, allen_cahn_solution, (-1, 0), (1, 1), sides=3),
     "Helmholtz": Equation(_helmholtz, _standing_wave, (-1, -1), (1, 1)),
     "Kovasznay": Equation(_kovasznay, _kovasznay_solution, (-0.5, -0.5), (1, 1.5), outputs=3),
@@ -122,6 +126,7 @@ def physics_fit(name: str, widths: tuple[int, ...], count: int, seed: int) -> Fi
     inner = torch.quasirandom.SobolEngine(2, True, seed).draw(count, **double)
     grid = torch.cartesian_prod(*[torch.linspace(0, 1, 101, **double)] * 2)
     inner, edge, grid = (low + (high - low) * unit for unit in (inner, edge, grid))
+    inner[:, 0] = inner[:, 0].lerp(inner[:, 0] ** 3, equation.crowding)
     known, truth = equation.solution(torch.cat([edge, grid])).split([len(edge), len(grid)])
     inner.requires_grad_()
 
