@@ -93,6 +93,7 @@ def regression(seeds: int) -> Result:
     return result
 
 
+_TUNING_SEED = 100
 _SMALL, _WIDE = ((24, 24, 24), 2000), ((64, 64, 64, 64), 8000)
 _PHYSICS: dict[str, tuple[Maker, float]] = {
     "Poisson": (fits.poisson, 15),
@@ -104,17 +105,55 @@ _PHYSICS: dict[str, tuple[Maker, float]] = {
 }
 
 
+def _soap(lr: float, seconds: float) -> Runner:
+    make = partial(SOAP, weight_decay=0, precondition_frequency=5)
+    return partial(peers.first_order, make=make, lr=lr, seconds=seconds)
+
+
+def _adam(lr: float, seconds: float) -> Runner:
+    make = partial(torch.optim.Adam, fused=True)
+    return partial(peers.first_order, make=make, lr=lr, seconds=seconds)
+
+
+def _natural_gradient(damping: float, seconds: float) -> Runner:
+    return partial(peers.natural_gradient, damping=damping)
+
+
+def _tuned(
+    make: Maker,
+    limit: float,
+    name: str,
+    peer: Callable[[float, float], Runner],
+    lowest: float,
+    ratio: float = 10**0.5,
+) -> tuple[str, Runner]:
+    """The best of four values, and more while it is at an edge, in runs a third as long."""
+    errors: dict[int, float] = {}
+
+    def value(k: int) -> float:
+        return float(f"{lowest * ratio**k:.1g}")
+
+    tries = [0, 1, 2, 3]
+    while tries and len(errors) < 8:
+        jobs = [(peer(value(k), limit / 3), _TUNING_SEED) for k in tries]
+        curves = in_parallel(partial(_curve, make, 0, limit / 3), jobs)
+        errors |= {k: curve[-1][1] for k, curve in zip(tries, curves, strict=True)}
+        best = min(errors, key=lambda k: errors[k] if errors[k] >= 0 else math.inf)
+        tries = [k for k in (best - 1, best + 1) if k not in errors]
+    return f"{name}, {value(best):g}", peer(value(best), limit)
+
+
 def physics(seeds: int) -> Result:
     """The dense peers do not fit the wide network, which gets Adam and L-BFGS, and one seed."""
-    result, soap = Result(), partial(SOAP, weight_decay=0, precondition_frequency=5)
+    result = Result()
     for title, (make, limit) in _PHYSICS.items():
-        wide, scheduled = title.endswith("wide"), partial(peers.first_order, seconds=limit)
-        rivals: dict[str, Runner] = {"SOAP": partial(scheduled, make=soap, lr=1e-2)}
+        wide, tuned = title.endswith("wide"), partial(_tuned, make, limit)
+        rivals = dict([tuned("SOAP", _soap, 1e-3)])
         if wide:
-            rivals["Adam"] = partial(scheduled, make=torch.optim.Adam, lr=1e-2)
+            rivals |= dict([tuned("Adam", _adam, 1e-3)])
             rivals["L-BFGS"] = partial(peers.lbfgs, scale=1e6)
         else:
             rivals["self-scaled Broyden"] = peers.self_scaled_broyden
-            rivals["natural gradient"] = partial(peers.natural_gradient, damping=1e-5)
+            rivals |= dict([tuned("natural gradient", _natural_gradient, 1e-8, 100)])
         _race(result, f"{title}, {limit} s", make, rivals, 1 if wide else seeds, 0, limit)
     return result

@@ -29,6 +29,8 @@ ABLATIONS: dict[str, dict[str, float]] = {
     "no κ": {"FISHER_SHARE": 0.0},
     "no adaptation of γ": {"GAIN": 0.0, "LEAST_GAIN": 0.0},
     "no evidence needed": {"NEEDED_EVIDENCE": 0.0},
+    "no confirmation in noise": {"CONFIRMED_SHARE": 0.0},
+    "the floor ignores noise": {"NOISY_FALL": 0.0},
     "no floor on γ": {"CATCH_UP": 0.0},
     "sizes fixed at the start": {"SIZE_POWER": 0.0},
 }

@@ -21,6 +21,8 @@ class Equation:
     """On the box from `low` to `high`. With three `sides`, the second coordinate is time.
 
     `crowding` draws the points towards x = 0, where a shock would otherwise fall between them.
+    `edge_weight` keeps a network from solving the equation with the wrong initial values.
+    `frequency` scales the first layer, without which no optimizer finds a fast wave.
     """
 
     residuals: Callable[[Tensor, Tensor], list[Tensor]]
@@ -30,6 +32,8 @@ class Equation:
     sides: int = 4
     outputs: int = 1
     crowding: float = 0.0
+    edge_weight: float = 1.0
+    frequency: float = 1.0
 
 
 def _laplacian(slope: Tensor, points: Tensor) -> Tensor:
@@ -105,8 +109,10 @@ def _kovasznay_solution(points: Tensor) -> Tensor:
 
 EQUATIONS = {
     "Burgers": Equation(_burgers, burgers_solution, (-1, 0), (1, 1), sides=3, crowding=0.95),
-    "Allen-Cahn": Equation(_allen_cahn, allen_cahn_solution, (-1, 0), (1, 1), sides=3),
-    "Helmholtz": Equation(_helmholtz, _standing_wave, (-1, -1), (1, 1)),
+    "Allen-Cahn": Equation(
+        _allen_cahn, allen_cahn_solution, (-1, 0), (1, 1), sides=3, edge_weight=10
+    ),
+    "Helmholtz": Equation(_helmholtz, _standing_wave, (-1, -1), (1, 1), frequency=8),
     "Kovasznay": Equation(_kovasznay, _kovasznay_solution, (-0.5, -0.5), (1, 1.5), outputs=3),
 }
 
@@ -117,7 +123,7 @@ def physics_fit(name: str, widths: tuple[int, ...], count: int, seed: int) -> Fi
     torch.manual_seed(seed)
     model = stack([2, *widths, equation.outputs], nn.Tanh).double()
     for layer in model[::2]:
-        nn.init.xavier_normal_(layer.weight)
+        nn.init.xavier_normal_(layer.weight, equation.frequency if layer is model[0] else 1.0)
     low, high = (torch.tensor(corner, **double) for corner in (equation.low, equation.high))
     along, ends = torch.linspace(0, 1, 60, **double), torch.tensor([0.0, 1], **double)
     edge = torch.cat(
@@ -131,7 +137,8 @@ def physics_fit(name: str, widths: tuple[int, ...], count: int, seed: int) -> Fi
     inner.requires_grad_()
 
     def residuals() -> list[Tensor]:
-        return [*equation.residuals(model(inner), inner), model(edge) - known]
+        misfit = equation.edge_weight * (model(edge) - known)
+        return [*equation.residuals(model(inner), inner), misfit]
 
     @torch.no_grad()
     def error() -> float:

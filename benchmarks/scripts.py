@@ -1,6 +1,6 @@
 """Ordinary training scripts of ten kinds.
 
-No default was tuned on `character_lstm`, `vision_transformer` or `low_rank_adapter`.
+No default was tuned on `vision_transformer` or `low_rank_adapter`.
 """
 
 import math

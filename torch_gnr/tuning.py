@@ -31,10 +31,11 @@ LARGEST_SVD_ENTRIES = 2**24  # Above this, more damping is cheaper than an SVD a
 
 # A wide network on many points of an equation: each step fits a fresh sample of the rows.
 
-SKETCH_WORK = 128  # The first sample's rows² over all rows. Its solve then costs a few gradients.
+SKETCH_WORK = 64  # The first sample's rows² over all rows. Its solve then costs about a gradient.
 FEWEST_SKETCH_ROWS = 400  # Fewer do not stand for the others.
-SKETCH_TRIALS, SKETCH_GROWTH = 3, 1.15  # A step that needs this many trials asks for more rows.
-SKETCH_SAVING = 1.25  # All rows are used unless there are this many times more.
+ROWS_PER_FITTED = 6  # For each direction that a step fits. With fewer, it fits the sample alone.
+SKETCH_WEIGHT = 0.3  # Of one step's count of those directions, which is noisy.
+SKETCH_SAVING = 1.5  # All rows are used unless they cost this many times more.
 
 # Conjugate gradients
 
@@ -74,6 +75,7 @@ NOISE_IN_ROUNDING_UNITS = 8  # The error of a long sum.
 MOST_BLIND_TRIALS = 3  # Trials too short for the loss to judge, before the search gives up.
 MOST_CORRECTIONS = 8  # Each costs a closure call, and no new Jacobian.
 LINEAR_GAIN, LINEAR_GROWTH = 1.8, 8  # Shows no curvature yet, so a longer trial follows at once.
+NEWTON_MOMENTUM = 0.99  # The search shortens it whenever it overshoots, so it can be nearly whole.
 BLIND_GROWTH = 2**6  # For a γ whose trial is too short for the loss to show.
 
 # Secant steps
@@ -87,7 +89,7 @@ ENTRIES_PER_PARAMETER = 10  # and with this many entries for each parameter.
 SECANT_BYTES, FEWEST_SECANT_PAIRS = 2**27, 4  # A step holds two copies of the pairs.
 LEAST_SECANT_CURVATURE = 0.1  # Of what H believed. Less would leave H nearly singular.
 ENOUGH_SECANT_GAIN = 1e-3  # Any progress is worth keeping, since the pair corrects H.
-SECANT_GROWTH = 64  # λ should be negligible again soon after a rejection.
+SECANT_GROWTH = 2**12  # λ should be negligible again soon after a rejection.
 LEAST_TRUSTED_SHARE = 0.02  # A trial that overshot by more says little about H near x.
 MAX_SECANT_TRIALS = 40
 SECANT_DAMPING = (1.0, 1.0, 0.0)  # The pairs learn the rest, and light damping fits rare features.
@@ -136,6 +138,9 @@ LEAST_GROWTH = 1e-3  # Of γ over its first value, so that it can recover.
 # The limit on γ falls as 1/√t, so that noise cannot pile up.
 LARGEST_GAMMA, SETTLING_STEPS = 1.5, 20
 NEEDED_EVIDENCE = 0.15  # To keep γ up. Fitting noise shows a faint slope too.
+NOISE_POWER = 4  # A gradient that has lost a third of its length is seldom mostly noise.
+CONFIRMED_SHARE = 0.05  # In noise, other batches must confirm this much of a step's own gain,
+NOISY_FALL = 2.5  # and the floor falls this much faster, or a long run would fit the noise.
 GAIN = 0.5  # Of log γ in one step.
 GAIN_STEPS, LEAST_GAIN = 10, 0.02  # It falls as evidence adds up, but never freezes γ.
 FIRST_SLOPES = 8  # Earlier slopes raise γ less: they have little to be judged against.

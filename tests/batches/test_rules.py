@@ -124,7 +124,6 @@ def test_noise_does_not_grow_the_weights_exponentially():
     assert w.std() < 30
 
 
-@pytest.mark.xfail(strict=True, reason="A known limit: the floor on γ lets a long run fit noise.")
 def test_noisy_labels_are_fitted_no_worse_than_by_adam_in_a_long_run():
     x = torch.randn(12_000, 10)
     y, errors = torch.bernoulli(x[:, :1].sigmoid()), []

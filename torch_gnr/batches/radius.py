@@ -49,16 +49,18 @@ class Radius:
         self.first_size = self.first_size or size
         self.size = self.first_size * (size / self.first_size) ** tuning.SIZE_POWER
 
-    def adapt(self, norm: float, slope: float, pace: Pace) -> None:
+    def adapt(self, norm: float, slope: float, own: float, pace: Pace) -> None:
         """The paper's gradient test, late: γ grows while the recent steps still point downhill.
 
-        `slope` is −⟨g, long mean⟩ for a batch that those steps never saw.
+        `slope` is −⟨g, long mean⟩ for a batch that those steps never saw. `own` is −⟨g, d⟩ for
+        the step that was made from that batch.
         """
         if not 0 < norm < math.inf:
             return
         weight = max(tuning.NORM_WEIGHT, 2 / (self.measured + 1)) if self.mean_norm else 1.0
         self.mean_norm += (norm - self.mean_norm) * min(1.0, weight)
         self.peak_norm = max(self.peak_norm, self.mean_norm)
+        slope -= tuning.CONFIRMED_SHARE * self._noise() * own * long_weight(self.steps)
         if not 0 < abs(slope := slope / (self.mean_norm * self.size)) < math.inf:
             return
         weight = max(tuning.SLOPE_WEIGHT, 1 / max(1, self.measured - 1)) if self.mean_slope else 1.0
@@ -75,13 +77,21 @@ class Radius:
             max(self.growth * math.exp(speed * change), least), most / pace.first_gamma
         )
 
+    def _noise(self) -> float:
+        """Near 1 while the gradient stays as long as it ever was, as that of noisy labels does."""
+        return (self.mean_norm / self.peak_norm) ** tuning.NOISE_POWER
+
     def _floor(self, pace: Pace) -> float:
         """In a narrow valley the gradient pushes back whatever γ is, so the test needs a floor.
 
-        It falls with time and with the gradient, unless a schedule does the annealing.
+        It falls with time and with the gradient, and faster in noise, unless a schedule does the
+        annealing.
         """
-        left = self.mean_norm / self.peak_norm / (1 + self.steps / tuning.FLOOR_STEPS)
-        return 1.0 if pace.scheduled else max(tuning.LEAST_GROWTH, math.sqrt(left))
+        if pace.scheduled:
+            return 1.0
+        age = self.steps / tuning.FLOOR_STEPS
+        floor = math.sqrt(self.mean_norm / self.peak_norm / (1 + age))
+        return max(tuning.LEAST_GROWTH, floor / (1 + tuning.NOISY_FALL * self._noise() * age))
 
 
 def long_weight(steps: int) -> float:

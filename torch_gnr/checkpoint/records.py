@@ -24,7 +24,7 @@ _RECORDS: dict[str, tuple[type, str]] = {
         FullBatchState,
         "gamma first_grad_norm converged_at factors factors_age magnitudes subgradient products "
         "direct sample first_loss contest pairs pairs_metric secant_gamma "
-        "sketch_growth",
+        "sketch_rows last_step",
     ),
     "radius": (Radius, "steps growth first_size size mean_norm mean_slope measured peak_norm"),
     "rates": (Rates, "last peak earlier_peak trusted foreign"),

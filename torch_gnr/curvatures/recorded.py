@@ -132,7 +132,7 @@ class RecordedCurvature(CurvatureAtPoint):
         if not (self.least_squares and self.point.objective.is_whole and is_zero(self.ridge)):
             return False
         (rows,) = self.point.each(self._head_rows)
-        return all(head.drawable is not None for head in rows)
+        return all(head.can_sample for head in rows)
 
     def sketch(self, count: int, seed: int) -> None:
         """Let the root and the residual be those of about `count` drawn rows."""
@@ -142,8 +142,7 @@ class RecordedCurvature(CurvatureAtPoint):
         shares = [len(residual) ** 0.5 for residual in residuals]
         parts, first = [], 0
         for rows, residual, share in zip(heads, residuals, shares, strict=True):
-            assert rows.drawable is not None
-            drawn = rows.drawable.sample(int(count * share / sum(shares)), seed, residual)
+            drawn = rows.sample(int(count * share / sum(shares)), seed, residual)
             parts += [(block, indices + first, scales) for block, indices, scales in drawn]
             first += len(residual)
         self._root, indices, scales = map(torch.cat, zip(*parts, strict=True))

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from .. import tuning
 from ..layout import Layout
 from ..numerics import CHUNK_ENTRIES, Noise, on_unit_vectors, reraise_out_of_memory
 from .heads import Head, by_columns, from_columns
@@ -195,12 +196,30 @@ class HeadRows:
                 self._sample_rows, self.passes = rows, passes
 
     @property
-    def drawable(self) -> SampleRows | None:
-        """The rows, if any few of them can be had without the others."""
-        rows = self._sample_rows
-        return (
-            rows if rows is not None and self._head.separable and not rows.unknown_count else None
-        )
+    def _drawable(self) -> SampleRows | None:
+        rows = self._sample_rows if self._head.separable else None
+        return rows if rows is not None and rows.unknown_count <= tuning.TINY else None
+
+    @property
+    def can_sample(self) -> bool:
+        """Whether any few rows can be had without the others, or there are only a few."""
+        return self._drawable is not None or self.count <= tuning.SMALL
+
+    def sample(
+        self, count: int, seed: int, residual: Tensor
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """As `SampleRows.sample`, with the parameters outside layers. A few rows are all kept."""
+        if (rows := self._drawable) is None:
+            indices = torch.arange(self.count, device=self._layout.device)
+            yield torch.cat(list(self.blocks())), indices, torch.ones_like(residual)
+            return
+        if not rows.unknown_count:
+            yield from rows.sample(count, seed, residual)
+            return
+        columns = self._columns(unknown := (~rows.known).nonzero()[:, 0], whitened=True)
+        for block, indices, scales in rows.sample(count, seed, residual):
+            block[:, unknown] = columns[indices] * scales[:, None]
+            yield block, indices, scales
 
     @functools.cached_property
     def _jacobian(self) -> Jacobian:

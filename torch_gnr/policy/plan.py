@@ -95,11 +95,10 @@ class Plan:
             return 0
         first = max(tuning.FEWEST_SKETCH_ROWS, (tuning.SKETCH_WORK * curvature.outputs) ** 0.5)
         most = min((tuning.DIRECT_FLOPS / 4 / size) ** 0.5, tuning.DIRECT_BYTES / (32 * size))
-        rows = int(min(first * self._state.sketch_growth, most))
-        if (
-            rows < tuning.FEWEST_SKETCH_ROWS
-            or min(curvature.outputs, size) < tuning.SKETCH_SAVING * rows
-        ):
+        rows = int(min(max(first, self._state.sketch_rows), most))
+        whole = min(curvature.outputs, size) ** 2 * (curvature.outputs + size)
+        sketched = rows**2 * (rows + size)
+        if rows < tuning.FEWEST_SKETCH_ROWS or whole < tuning.SKETCH_SAVING * sketched:
             return 0
         # A fit to noisy data does not carry over from some rows to the others. An equation's does.
         exact = self._start.objective.differentiates and self._options.metric == "auto"
@@ -202,6 +201,12 @@ class Plan:
         if structure.least_squares and structure.has_layers and not structure.affine:
             return is_zero(self._curvature.ridge) and self.has_cheap_rows()
         return structure.affine and self.direct
+
+    def has_momentum(self) -> bool:
+        """A network's least squares has long, flat valleys, which damped steps only creep along."""
+        free = self._may_sample and self._term is None and self._size > tuning.SMALL
+        fitted = self._curvature.least_squares and not self._structure.affine
+        return free and fitted and self.is_reliable()
 
     def doubts_metric(self) -> bool:
         """Whether B could hide descent. A linear model's factors follow the units of its data."""

@@ -116,6 +116,14 @@ class LocalModel:
         self.trials, self.gave_up = 0, False
         self.outcomes: list[tuple[float, float]] = []
         self.checks_gradient = checks_gradient
+        self._momentum: tuple[Tensor, float] | None = None
+
+    def carry(self, step: Tensor, gamma: float) -> None:
+        """Let λ pull towards this step in place of zero, and towards a shorter one below `gamma`.
+
+        Where H is large it makes no difference. Along a flat valley, the steps add up.
+        """
+        self._momentum = self.metric.multiply(step), gamma
 
     def damping(self, gamma: float) -> float:
         limits = torch.finfo(self.start.x.dtype)
@@ -135,10 +143,20 @@ class LocalModel:
         if isinstance(self.system, CompositeSystem):
             solution = self.system.solve(self.damping(gamma))
             return None if solution is None else Trial(self, gamma, *solution)
-        direction = self.system.direction(self.damping(gamma))
-        return (
-            None if direction is None else Trial(self, gamma, self.start.x + self.rates * direction)
-        )
+        if (direction := self.system.direction(self.damping(gamma))) is None:
+            return None
+        if self._momentum is not None:
+            direction = self._with_momentum(self.system, direction, gamma)
+        return Trial(self, gamma, self.start.x + self.rates * direction)
+
+    def _with_momentum(self, system: System, direction: Tensor, gamma: float) -> Tensor:
+        """It may not take away most of the descent, or no γ might be accepted on a slope."""
+        assert self._momentum is not None
+        (pull, whole_at), damping = self._momentum, self.damping(gamma)
+        carried = system.inverse(damping, pull * (damping * min(1.0, gamma / whole_at)))
+        if carried is None:
+            return direction
+        return direction + carried * (self.gradient @ (carried + direction / 2) <= 0)
 
     def _drop_curvature(self) -> None:
         """A second derivative can be infinite where the gradient is not, as for |x|^1.5 at 0."""

@@ -6,7 +6,7 @@ from torch import Tensor
 from .. import tuning
 from ..curvatures.base import CurvatureAtPoint
 from ..metrics.base import Identity, MetricAtPoint
-from ..numerics import NotFinite, gram, has_float64, is_zero, widest
+from ..numerics import Noise, NotFinite, gram, has_float64, is_zero, widest
 from .base import System
 
 
@@ -117,6 +117,12 @@ class Dual(_OnResiduals):
             None if weights is None else (weights @ self._lifted).to(self.curvature.point.x.dtype)
         )
 
+    def fitted_rows(self, damping: float) -> float:
+        """An estimate of the trace of K(K + λI)⁻¹: how many directions the damped step fits."""
+        signs = Noise(0, self._root).signs(len(self._root))
+        solved = self._factorised.solve(damping, signs)
+        return len(signs) - (0.0 if solved is None else damping * float(solved @ signs))
+
     def inverse(self, damping: float, vector: Tensor) -> Tensor | None:
         natural = widest(self.metric.solve(vector))
         weights = self._factorised.solve(damping, self._root @ natural)
@@ -138,6 +144,9 @@ class CholeskyThenSpectral(System):
             self._system = Spectral(self.curvature, self.metric)
             direction = self._system.direction(damping)
         return direction
+
+    def inverse(self, damping: float, vector: Tensor) -> Tensor | None:
+        return self._system.inverse(damping, vector)
 
     def correction(self, damping: float, step: Tensor, change: Tensor) -> Tensor | None:
         return self._system.correction(damping, step, change)

@@ -23,6 +23,7 @@ from ..searches.secant import SecantSearch
 from ..searches.trials import LARGEST_GAMMA, SMALLEST_GAMMA, LocalModel, Search, Trial
 from ..solvers.base import System
 from ..solvers.composite import CompositeSystem
+from ..solvers.direct import Dual
 from ..solvers.secant import SecantSystem
 from .state import FullBatchState
 
@@ -152,7 +153,14 @@ class Attempts:
     def newton(self) -> Attempt:
         if self._curvature is None:
             return self.secant()
-        return self._search(self.model(), self._options.search, self._state.gamma, keep=True)
+        state, model = self._state, self.model()
+        carries = isinstance(model, LocalModel) and self._plan.has_momentum()
+        if isinstance(model, LocalModel) and carries and state.last_step is not None:
+            model.carry(tuning.NEWTON_MOMENTUM * state.last_step, state.gamma)
+        attempt = self._search(model, self._options.search, state.gamma, keep=True)
+        moved = carries and attempt.end is not self.start
+        state.last_step = attempt.end.x - self.start.x if moved else None
+        return attempt
 
     def _search(
         self, model: LocalModel | Attempt, search: Search, gamma: float, keep: bool
@@ -161,10 +169,11 @@ class Attempts:
         if isinstance(model, Attempt):
             return model
         state, before = self._state, model.system.curvature.products
-        first, (trial, gamma) = gamma, search.run(model, gamma)
-        if model.trials >= tuning.SKETCH_TRIALS and gamma < first and self._plan.sketch_rows:
-            # The sample is at fault as much as the length of the step.
-            state.sketch_growth, gamma = state.sketch_growth * tuning.SKETCH_GROWTH, first / 2
+        trial, gamma = search.run(model, gamma)
+        if isinstance(model.system, Dual) and self._plan.sketch_rows:
+            fitted = model.system.fitted_rows(model.damping(trial.gamma if trial else gamma))
+            wanted = tuning.ROWS_PER_FITTED * fitted
+            state.sketch_rows += (wanted - state.sketch_rows) * tuning.SKETCH_WEIGHT
         curvature = model.system.curvature
         state.products, state.sample = curvature.products - before, model.system.sample
         self.trials, self.products = self.trials + model.trials, self.products + state.products

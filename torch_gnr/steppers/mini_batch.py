@@ -140,7 +140,7 @@ class MiniBatchStepper:
             change += (
                 pace.rate * growth * (tuning.LONG_SHARE * slope - (1 - tuning.LONG_SHARE) * own)
             )
-            radius.adapt(norm, -slope, pace)
+            radius.adapt(norm, -slope, own, pace)
         self._pending, self._figures = [], Figures(math.sqrt(square), gamma, change)
 
     def retreat(self) -> None:

@@ -68,7 +68,8 @@ class FullBatchState:
         contest: Whether secant or Newton steps are taken.
         pairs, pairs_metric, secant_gamma: The secant H, the name of the B that its Gram matrix
             holds for, and the γ of secant steps.
-        sketch_growth: How many more rows a sketch has than at first.
+        sketch_rows: How many rows the recent steps would have needed in a sketch.
+        last_step: The Newton step that led here, where momentum is in use.
     """
 
     gamma: float = 1.0
@@ -86,7 +87,8 @@ class FullBatchState:
     pairs: Pairs | None = None
     pairs_metric: str = ""
     secant_gamma: float | None = None
-    sketch_growth: float = 1.0
+    sketch_rows: float = 0.0
+    last_step: Tensor | None = None
 
 
 def moved(state: Any, device: torch.device, dtype: torch.dtype) -> Any:
