@@ -23,7 +23,7 @@ class Plan:
     """`target` is None where it is what the reference peer reaches in `limit` seconds.
 
     Every optimizer, ours too, takes the better of the same two `batches`. A run of the grid takes
-    `seconds`, and none of the race takes more than `limit`.
+    `seconds`, one that refines its best takes half of `limit`, and none of the race takes more.
     """
 
     reference: str
@@ -35,7 +35,7 @@ class Plan:
 
 PLANS = {
     "mlp": Plan("adam", 2.0, (128, 512), 2.5, 16),
-    "cnn": Plan("adam", 1.0, (64, 256), 4.0, 24),
+    "cnn": Plan("adam", 1.0, (64, 256), 4.0, 48),
     "autoencoder": Plan("adam", 85.0, (128, 512), 4.0, 32),
     "transformer": Plan("adamw", None, (16, 32), 5.0, 24),
 }
@@ -54,6 +54,14 @@ def best_rate(error: Callable[[float], float], lowest: float) -> tuple[float, fl
         beyond = best - 1 if best == min(errors) else best + 1
         errors[beyond] = error(rate(beyond))
     return rate(best), errors[best]
+
+
+def lowered_rate(error: Callable[[float], float], lr: float) -> tuple[float, float]:
+    """Short runs favour high rates, so long ones go down from there for as long as that helps."""
+    least = error(lr)
+    while (value := error(lower := float(f"{lr / 10**0.5:.1g}"))) < least:
+        lr, least = lower, value
+    return lr, least
 
 
 def _tuned(name: str, peer: str) -> tuple[Setting, float]:
@@ -76,7 +84,11 @@ def _tuned(name: str, peer: str) -> tuple[Setting, float]:
     best = min(errors, key=errors.__getitem__)
     for interval in (10, 160) if peer == "soap" else ():
         errors[replace(best, interval=interval)] = error(best, interval=interval)
-    return min(errors.items(), key=lambda item: item[1])
+    best = replace(min(errors, key=errors.__getitem__), seconds=plan.limit / 2)
+    if peer == OURS:
+        return best, error(best)
+    lr, value = lowered_rate(lambda lr: error(best, lr=lr), best.lr)
+    return replace(best, lr=lr), value
 
 
 def tune(name: str) -> None:

@@ -7,7 +7,7 @@ import torch
 
 from benchmarks import fits, full_batch_peers, mini_batch, physics
 from benchmarks.measuring import peak_megabytes, time_to, timed_curve
-from benchmarks.tuning import PLANS, best_rate
+from benchmarks.tuning import PLANS, best_rate, lowered_rate
 
 
 def test_peak_memory_counts_what_is_alive_at_once():
@@ -40,6 +40,10 @@ def test_every_optimizer_has_settings_for_one_of_the_same_batch_sizes(name):
 
 def test_a_grid_is_widened_while_its_best_rate_is_at_an_edge():
     assert best_rate(lambda lr: abs(math.log(lr / 3e-5)), 1e-3)[0] == 3e-5
+
+
+def test_a_rate_is_lowered_while_that_helps():
+    assert lowered_rate(lambda lr: abs(math.log(lr / 1e-3)), 0.1)[0] == pytest.approx(1e-3, rel=0.2)
 
 
 @pytest.mark.parametrize("name", ["Burgers", "Allen-Cahn", "Helmholtz", "Kovasznay"])
