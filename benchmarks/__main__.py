@@ -33,7 +33,6 @@ PLOTS = {
     "full_batch": (figures.races, ["softmax", "logsumexp", "regression"]),
     "physics": (figures.races, ["physics"]),
     "mini_batch": (figures.races, list(PLANS)),
-    "headline": (figures.races, ["softmax", "transformer"]),
     "suite": (figures.performance_profile, ["suite"]),
     "ordinary": (figures.scripts, ["ordinary"]),
 }
