@@ -1,6 +1,6 @@
 """Singular and badly scaled systems of equations from Moré, Garbow and Hillstrom (1981).
 
-Each has a root. None of them is among the headline workloads.
+Each has a root.
 """
 
 import math
