@@ -146,9 +146,9 @@ def footprint(seeds: int) -> Result:
     return result
 
 
-def _fine_tuned(job: tuple[float | None, float]) -> tuple[Curve, float]:
+def _fine_tuned(lr: float | None) -> tuple[Curve, float]:
     """With AdamW at this rate, or with ours: validation losses, and the test loss at the end."""
-    (lr, seconds), (model, batches, validation, test) = job, _text_model(_MODELS["distilgpt2"])
+    model, batches, validation, test = _text_model(_MODELS["distilgpt2"])
     decay = dict(weight_decay=0.01, decoupled_weight_decay=True)
     make = partial(torch.optim.Adam, lr=lr, fused=True) if lr else GradRegNewton
     optimizer, curve, spent = make(model.parameters(), **decay), [], 0.0
@@ -157,12 +157,10 @@ def _fine_tuned(job: tuple[float | None, float]) -> tuple[Curve, float]:
         with torch.no_grad():
             return sum(_loss(model.eval(), part).item() for part in rows.split(8)) / 4
 
-    for look in (
-        [seconds * k / 4 for k in range(1, 5)] if seconds == _LONG_RUN_SECONDS else [seconds]
-    ):
+    for look in (_LONG_RUN_SECONDS * k / 4 for k in range(1, 5)):
         origin = time.process_time() - spent
         while (spent := time.process_time() - origin) < look:
-            optimizer.param_groups[0]["lr"] = (lr or 1) * cosine(spent / seconds)
+            optimizer.param_groups[0]["lr"] = (lr or 1) * cosine(spent / _LONG_RUN_SECONDS)
             optimizer.zero_grad()
             _loss(model.train(), next(batches)).backward()
             nn.utils.clip_grad_norm_(model.parameters(), 1.0)
@@ -172,12 +170,11 @@ def _fine_tuned(job: tuple[float | None, float]) -> tuple[Curve, float]:
 
 
 def long_run(seeds: int) -> Result:
-    """One seed. AdamW's rate is the best of four in runs a tenth as long."""
-    tuning = in_parallel(_fine_tuned, [(lr, _LONG_RUN_SECONDS / 10) for lr in _ADAMW_RATES])
-    rate = min(zip(_ADAMW_RATES, tuning, strict=True), key=lambda pair: pair[1][0][-1][1])[0]
-    runs = in_parallel(_fine_tuned, [(lr, _LONG_RUN_SECONDS) for lr in (None, rate)])
+    """One seed. Each of AdamW's rates gets a whole run, since short ones choose too low a rate."""
+    names = ["ours", *(f"AdamW, {rate:g}" for rate in _ADAMW_RATES)]
+    runs = in_parallel(_fine_tuned, [None, *_ADAMW_RATES])
     result = Result()
-    for name, (curve, tested) in zip(("ours", f"AdamW, {rate:g}"), runs, strict=True):
+    for name, (curve, tested) in zip(names, runs, strict=True):
         losses = {f"{_LONG_RUN_SECONDS * k // 4} s": loss for k, (_, loss) in enumerate(curve, 1)}
         result.rows.append({"optimizer": name, **losses, "test": tested})
     return result
