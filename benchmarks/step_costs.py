@@ -26,7 +26,7 @@ _MODELS = {
     "MiniLM": "sentence-transformers/all-MiniLM-L6-v2",
     "distilgpt2": "distilbert/distilgpt2",
 }
-_LONG_RUN_SECONDS, _ADAMW_RATES = 600, (3e-5, 1e-4, 3e-4, 1e-3)
+_LONG_RUN_SECONDS, _ADAMW_RATES = 600, (3e-5, 1e-4, 3e-4, 1e-3, 3e-3)
 
 
 class _Operators(TorchDispatchMode):
