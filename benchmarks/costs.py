@@ -9,9 +9,8 @@ from torch import Tensor, nn
 
 from examples.support.problems import ridged_gram
 from torch_gnr import GradRegNewton, losses
-from torch_gnr.evaluation.objective import Objective
-from torch_gnr.layout import Layout
-from torch_gnr.policy import curvature_at
+from torch_gnr.one_batch.gamma import point_of
+from torch_gnr.one_batch.plan import curvature_at
 
 from .measuring import Result, median_seconds, peak_megabytes
 from .networks import convolutional_network, digits, stack
@@ -36,14 +35,12 @@ def _product_row(name: str) -> dict[str, object]:
     peer = GGNLinearOperator(
         model, nn.CrossEntropyLoss(), parameters, batch, check_deterministic=False
     )
-    objective = Objective([closure], Layout(GradRegNewton(parameters).param_groups), None, {})
-    v = torch.randn_like(objective.origin)
-    with objective.transaction():
-        curvature = curvature_at(objective.start(objective.origin), "gauss_newton")
+    with point_of(GradRegNewton(parameters).param_groups, closure) as start:
+        curvature, v = curvature_at(start, "gauss_newton"), torch.randn_like(start.x)
         gradient, reused, ours, theirs = median_seconds(
             torch.enable_grad()(lambda: torch.autograd.grad(closure(), parameters)),
             lambda: curvature.product(v),
-            lambda: curvature_at(objective.at(objective.origin), "gauss_newton").product(v),
+            lambda: curvature_at(start.objective.at(start.x), "gauss_newton").product(v),
             torch.enable_grad()(lambda: peer @ v),
         )
     row = {"model": name, "rows": rows, "gradient, ms": 1e3 * gradient}

@@ -16,11 +16,10 @@ from sklearn.linear_model._linear_loss import LinearModelLoss
 from torch import Tensor
 
 from torch_gnr import GradRegNewton
-from torch_gnr.curvatures.choice import named_curvature
-from torch_gnr.evaluation.objective import Objective
-from torch_gnr.layout import Layout
-from torch_gnr.metrics.base import Identity
-from torch_gnr.solvers.direct import direct_system
+from torch_gnr.one_batch.curvatures.choice import named_curvature
+from torch_gnr.one_batch.gamma import point_of
+from torch_gnr.one_batch.metrics.base import Identity
+from torch_gnr.one_batch.solvers.direct import direct_system
 
 from .fits import Fit
 from .training import cosine
@@ -162,17 +161,13 @@ def natural_gradient(fit: Fit, look: Look, damping: float) -> None:
     """
     parameters = list(fit.model.parameters())
     for _ in range(_ENDLESS):
-        objective = Objective(
-            [partial(fit.loss, True)], Layout(GradRegNewton(parameters).param_groups), None, {}
-        )
-        with objective.transaction():
-            start = objective.start(objective.origin)
+        with point_of(GradRegNewton(parameters).param_groups, partial(fit.loss, True)) as start:
             system = direct_system(named_curvature(start, "gauss_newton"), Identity(start.x))
             direction, best = system.direction(min(damping, start.loss)), start
             for halvings in range(30):
-                trial = objective.at(start.x + direction / 2**halvings)
+                trial = start.objective.at(start.x + direction / 2**halvings)
                 if trial.loss >= best.loss and best is not start:
                     break
                 best = trial if trial.loss < best.loss else best
-            objective.commit(best.x)
+        start.objective.layout.write(best.x)
         look()

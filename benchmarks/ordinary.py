@@ -13,7 +13,8 @@ from pydantic import PositiveFloat, create_model
 from torch import Tensor
 
 from examples.support.config import Settings, read_config
-from torch_gnr import GradRegNewton, tuning
+from torch_gnr import GradRegNewton
+from torch_gnr.mini_batch import tuning
 
 from .measuring import Result, in_parallel, spread
 from .scripts import SCRIPTS

@@ -13,7 +13,12 @@ import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 import torch.nn.functional as F
 from torch import nn
-from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
+    get_state_dict,
+    set_model_state_dict,
+    set_optimizer_state_dict,
+)
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
@@ -24,6 +29,12 @@ from tests.support import blobs, flat, mlp, train_on_batches
 from torch_gnr import GradRegNewton
 
 PARTS = ("model_state_dict", "optim_state_dict")
+CHECKPOINTS = {
+    "sharded": {},
+    "flattened": {"flatten_optimizer_state_dict": True},
+    "full": {"full_state_dict": True},
+    "broadcast": {"full_state_dict": True, "broadcast_from_rank0": True, "cpu_offload": True},
+}
 PAPER = {"search": "function", "metric": "identity"}
 PENALTIES = {"": {}, ", l1": {"l1": 1e-3, "bounds": (-0.4, 0.4)}}
 # name: (hidden width, rows of a batch on one process, steps, options)
@@ -74,9 +85,12 @@ def awkward(rank):
         flat(model),
     )
     try:
-        optimizer.step(lambda: F.cross_entropy(wrapped(x), y) * (math.nan if rank else 1))
+        optimizer.minimize(lambda: F.cross_entropy(wrapped(x), y) * (math.nan if rank else 1))
     except ValueError as error:
-        results["nan at the start"] = str(error), torch.equal(flat(model), start)
+        results["nan at the start"] = (
+            "must be finite" in str(error),
+            torch.equal(flat(model), start),
+        )
 
     def fenced():
         outside = rank and (flat(model) - start).norm() > 0.01
@@ -129,41 +143,99 @@ def without_a_closure(rank, folder):
     results["fsdp, closure"] = train(*sharded(), 0, 10, closure=True)
 
     train(*(first := sharded()), 0, 5)
-    dcp.save(dict(zip(PARTS, get_state_dict(*first), strict=True)), checkpoint_id=folder)
-    saved = dict(zip(PARTS, get_state_dict(*(second := sharded())), strict=True))
-    dcp.load(saved, checkpoint_id=folder)
-    set_state_dict(*second, **saved)
-    results["fsdp, resumed"] = train(*second, 5, 10)
+    for name, settings in CHECKPOINTS.items():
+        options, second = StateDictOptions(**settings), sharded()
+        saved = dict(zip(PARTS, get_state_dict(*first, options=options), strict=True))
+        if not options.full_state_dict:
+            dcp.save(saved, checkpoint_id=f"{folder}/{name}")
+            saved = dict(zip(PARTS, get_state_dict(*second, options=options), strict=True))
+            dcp.load(saved, checkpoint_id=f"{folder}/{name}")
+        set_model_state_dict(second[0], saved[PARTS[0]], options=options)
+        set_optimizer_state_dict(*second, saved[PARTS[1]], options=options)
+        results[f"fsdp, {name}"] = train(*second, 5, 10)
     results["local means"] = sum(e["long"].to_local().numel() for e in second[1].state.values())
 
-    model = DistributedDataParallel(problem(8)[0])
-    train(model, ZeroRedundancyOptimizer(model.parameters(), GradRegNewton), 0, 40, closure=True)
-    results["zero"] = flat(model), loss_of(model.module)(x, y).item()
+    def zero():
+        model = DistributedDataParallel(problem(8)[0])
+        optimizer = ZeroRedundancyOptimizer(model.parameters(), GradRegNewton)
+        optimizer.register_step_pre_hook(lambda *_: model.zero_grad())  # The closure does not.
+        return model, optimizer
+
+    train(*(first := zero()), 0, 20, closure=True)
+    first[1].consolidate_state_dict()
+    saved, second = [None if rank else first[1].state_dict()], zero()
+    dist.broadcast_object_list(saved)
+    second[0].load_state_dict(first[0].state_dict())
+    second[1].load_state_dict(copy.deepcopy(saved[0]))
+    results["zero"] = train(*first, 20, 40, closure=True), loss_of(first[0].module)(x, y).item()
+    results["zero, resumed"] = train(*second, 20, 40, closure=True)
     return results
 
 
-def lightning_by_hand():
-    class Manual(lightning.LightningModule):
+def one_rank_differs(rank):
+    """Each ends with the parameters, which the ranks must agree on."""
+    results, (_, x, y) = {}, problem(8)
+    x, y = x[rank::2], y[rank::2]
+    ignored = y.index_fill(0, torch.arange(16), -100) if rank else y
+    decoupled = {"weight_decay": 0.01, "decoupled_weight_decay": True}
+    for batch, options in ((16, {}), (16, decoupled), (64, {})):
+        for habit in ("ignores labels", "logs a gradient", "has a second optimizer"):
+            wrapped, name = (
+                DistributedDataParallel(model := problem(16)[0]),
+                f"{habit} {batch} {options}",
+            )
+            shared = habit == "has a second optimizer"
+            ours, adam = (
+                GradRegNewton(model[2 * shared :].parameters(), **options),
+                torch.optim.Adam(model[0].parameters()),
+            )
+            if shared:
+                ours.register_step_post_hook(lambda *_, adam=adam: adam.step())
+
+            def loss(x, y, wrapped=wrapped, logs=habit == "logs a gradient" and rank == 0):
+                wrapped.zero_grad()
+                (value := F.cross_entropy(wrapped(x), y)).backward()
+                assert not logs or wrapped.module[0].weight.grad.norm() > 0
+                return value
+
+            train_on_batches(ours, loss, (x, ignored if habit == "ignores labels" else y), batch, 9)
+            results[name] = flat(model), loss_of(model)(*problem(8)[1:]).item()
+    return {"one rank differs": results}
+
+
+def with_lightning(automatic):
+    class Module(lightning.LightningModule):
         def __init__(self):
             super().__init__()
-            self.network, self.automatic_optimization = problem(8)[0], False
+            self.network, self.automatic_optimization = problem(8)[0], automatic
 
-        def training_step(self, batch):
-            self.optimizers().step(lambda: self.manual_backward(loss_of(self.network)(*batch)))
+        def training_step(self, batch, index):
+            if not automatic:
+                return self.optimizers().step(
+                    lambda: self.manual_backward(loss_of(self.network)(*batch))
+                )
+            ignored = (self.global_rank, index) == (1, 2)
+            return loss_of(self.network)(batch[0], batch[1] * 0 - 100 if ignored else batch[1])
+
+        def on_before_optimizer_step(self, optimizer):
+            if automatic and self.global_rank == 0:
+                self.log("norm", self.network[0].weight.grad.norm(), rank_zero_only=True)
 
         def configure_optimizers(self):
             return GradRegNewton(self.parameters())
 
     quiet = dict(enable_progress_bar=False, enable_checkpointing=False, logger=False)
-    trainer = lightning.Trainer(accelerator="cpu", devices=2, strategy="ddp", max_epochs=2, **quiet)
-    trainer.fit(module := Manual(), DataLoader(TensorDataset(*problem(8)[1:]), 16))
-    return {"lightning": flat(module)}
+    trainer = lightning.Trainer(accelerator="cpu", devices=2, strategy="ddp", max_epochs=8, **quiet)
+    data = problem(8)[1:]
+    trainer.fit(module := Module(), DataLoader(TensorDataset(*data), 16))
+    return flat(module), loss_of(module.network)(*data).item()
 
 
 if __name__ == "__main__":
     dist.init_process_group("gloo", timeout=timedelta(seconds=60))
     rank = dist.get_rank()
     results = {name: scenario(name, rank) for name in SCENARIOS} | awkward(rank)
-    results |= without_a_closure(rank, f"{sys.argv[1]}/sharded") | lightning_by_hand()
+    results |= without_a_closure(rank, f"{sys.argv[1]}/sharded") | one_rank_differs(rank)
+    results["lightning"] = [with_lightning(automatic) for automatic in (False, True)]
     torch.save(results, f"{sys.argv[1]}/{rank}.pt")
     dist.destroy_process_group()

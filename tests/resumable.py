@@ -1,5 +1,6 @@
 """A small run for each kind of state. `python -m tests.resumable` writes missing fixtures."""
 
+import copy
 from pathlib import Path
 
 import torch
@@ -51,5 +52,5 @@ if __name__ == "__main__":
             run = Run(name)
             run.train(0, 4)
             saved = {"name": name, "data": run.data, "parameters": flat(run.model)}
-            saved["optimizer"] = run.optimizer.state_dict()
+            saved["optimizer"] = copy.deepcopy(run.optimizer.state_dict())
             torch.save({**saved, "losses": [r.loss for r in run.train(4, 8)]}, path)

@@ -11,8 +11,7 @@ from torch.func import functional_call
 from torch.nn.utils import parameters_to_vector
 
 from torch_gnr import GradRegNewton
-from torch_gnr.evaluation.objective import Objective
-from torch_gnr.layout import Layout
+from torch_gnr.one_batch import gamma
 
 
 def mlp(*widths, activation=nn.Tanh):
@@ -94,13 +93,10 @@ def train_on_batches(optimizer, loss, data, batch, steps, start=0, closure=True)
     return reports
 
 
-@contextlib.contextmanager
 def point_of(parameters, closure, weight_decay=0.0):
     """The optimizer's view of a closure at the parameters' values."""
     group = {"params": list(parameters), "lr": 1.0, "weight_decay": weight_decay}
-    objective = Objective([closure], Layout([group]), None, {})
-    with objective.transaction():
-        yield objective.start(objective.origin)
+    return gamma.point_of([group], closure)
 
 
 def columns(product, like):

@@ -1,20 +1,33 @@
 import copy
 import io
+import json
 import pickle
 
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
+import torch.nn.functional as F
+from torch.distributed.checkpoint.format_utils import dcp_to_torch_save
 from torch.distributed.checkpoint.state_dict import (
+    StateDictOptions,
     get_optimizer_state_dict,
     set_optimizer_state_dict,
 )
 from torch.nn.utils import vector_to_parameters
 
 from tests.resumable import FIXTURES, RUNS, Run
-from tests.support import Absolute, assert_identical, classification, flat, nothing_changes, run
-from torch_gnr import GradRegNewton, tuning
+from tests.support import (
+    Absolute,
+    assert_identical,
+    classification,
+    flat,
+    nothing_changes,
+    run,
+    train_on_batches,
+)
+from torch_gnr import GradRegNewton
 from torch_gnr.checkpoint.format import FORMAT_VERSION
+from torch_gnr.mini_batch import tuning
 
 
 def through_a_file(value):
@@ -75,7 +88,10 @@ def test_every_kind_of_run_has_a_fixture():
 def test_format_1_arrives_whole_on_one_batch(name):
     saved, resumed = resumed_from(FIXTURES / f"{name}_v1.pt")
     memory = saved["optimizer"]["state"]["memory"]
-    _, run_record, record = resumed.optimizer.state_dict()["state"][0]["run"]
+    text, *tensors = resumed.optimizer.state_dict()["param_groups"][0]["run"]
+    run_record, record = json.loads(
+        text, object_hook=lambda d: tensors[d["tensor"] - 1] if "tensor" in d else d
+    )
     for key, value in memory.items():
         if key in record and key != "factors":
             assert_identical(record[key], value)
@@ -89,36 +105,75 @@ def test_format_1_arrives_whole_on_one_batch(name):
 def test_format_1_keeps_the_age_and_the_momentum_of_a_mini_batch_run():
     saved, resumed = resumed_from(FIXTURES / "mini_batch_v1.pt")
     entries = resumed.optimizer.state_dict()["state"].values()
-    radius = next(iter(entries))["layer"][0]
+    radius = next(iter(entries))
     long = radius["growth"] * flat(entry["long"] for entry in entries) * tuning.LONG_SHARE
     torch.testing.assert_close(long, 4 * saved["optimizer"]["state"]["memory"]["velocity"])
     assert radius["steps"] == 4
 
 
-@pytest.mark.parametrize("name", ["full_batch", "gradient"])
-def test_torchs_distributed_checkpoint_resumes_exactly(tmp_path, name):
+@pytest.mark.parametrize("name", [name for name in RUNS if RUNS[name][1] == 96])
+def test_format_2_goes_on_as_it_would_have_on_one_batch(name):
+    saved, resumed = resumed_from(FIXTURES / f"{name}_v2.pt")
+    assert [r.loss for r in resumed.train(4, 8)] == pytest.approx(saved["losses"], rel=1e-3)
+
+
+def test_format_2_also_loads_by_being_written_to_the_state():
+    """As `ZeroRedundancyOptimizer` does it."""
+    saved, wanted = resumed_from(FIXTURES / "gradient_v2.pt")
+    written = Run("gradient", saved["data"])
+    written.model.load_state_dict(wanted.model.state_dict())
+    entries = saved["optimizer"]["state"].values()
+    written.optimizer.state.update(zip(written.model.parameters(), entries, strict=True))
+    assert written.train(4, 8) == wanted.train(4, 8)
+
+
+@pytest.mark.parametrize("name", ["contest", "gradient"])
+def test_a_distributed_checkpoint_of_format_2_loads_once_it_is_one_file(tmp_path, name):
+    saved, wanted = resumed_from(FIXTURES / f"{name}_v2.pt")
+    names, (group,) = [*dict(wanted.model.named_parameters())], saved["optimizer"]["param_groups"]
+    state = dict(zip(names, saved["optimizer"]["state"].values(), strict=True))
+    dcp.save({"state": state, "param_groups": [{**group, "params": names}]}, checkpoint_id=tmp_path)
+    dcp_to_torch_save(tmp_path, tmp_path / "whole.pt")
+    resumed = Run(name, saved["data"])
+    resumed.model.load_state_dict(wanted.model.state_dict())
+    set_optimizer_state_dict(resumed.model, resumed.optimizer, torch.load(tmp_path / "whole.pt"))
+    assert resumed.train(4, 8) == wanted.train(4, 8)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_optimizers_that_a_release_pickled_go_on(version):
+    runs = torch.load(FIXTURES / f"optimizers_v{version}.pickle", weights_only=False)
+    assert len(runs) == 5
+    for name, saved in runs.items():
+        optimizer, data = pickle.loads(pickle.dumps(saved))["optimizer"], saved["data"]
+        assert optimizer.last_step == saved["optimizer"].last_step is not None
+
+        def loss(x, y, model=saved["model"]):
+            return F.cross_entropy(model(x), y)
+
+        before = loss(*data).item()
+        reports = train_on_batches(saved["optimizer"], loss, data, saved["batch"], 9)
+        assert {report.stochastic for report in reports} == {name == "mini_batch"}
+        assert loss(*data) < before
+
+
+@pytest.mark.parametrize(("full", "flatten"), [(False, False), (False, True), (True, False)])
+@pytest.mark.parametrize("name", ["full_batch", "contest", "mini_batch", "gradient"])
+def test_torchs_distributed_checkpoint_resumes_exactly(tmp_path, name, full, flatten):
     whole, resumed = Run(name), Run(name)
+    options = StateDictOptions(full_state_dict=full, flatten_optimizer_state_dict=flatten)
     whole.train(0, 5)
-    dcp.save(
-        get_optimizer_state_dict(whole.model, whole.optimizer),
-        checkpoint_id=tmp_path,
-    )
-    template = get_optimizer_state_dict(resumed.model, resumed.optimizer)
-    dcp.load(template, checkpoint_id=tmp_path)
+    saved = get_optimizer_state_dict(whole.model, whole.optimizer, options=options)
+    if full:
+        saved = through_a_file(saved)
+    else:
+        dcp.save(saved, checkpoint_id=tmp_path)
+        saved = get_optimizer_state_dict(resumed.model, resumed.optimizer, options=options)
+        dcp.load(saved, checkpoint_id=tmp_path)
     resumed.model.load_state_dict(whole.model.state_dict())
-    set_optimizer_state_dict(resumed.model, resumed.optimizer, template)
+    set_optimizer_state_dict(resumed.model, resumed.optimizer, saved, options=options)
     assert resumed.train(5, 9) == whole.train(5, 9)
     assert torch.equal(flat(resumed.model), flat(whole.model))
-
-
-def test_a_state_dict_is_a_snapshot_and_state_belongs_to_the_parameters():
-    training = Run("gradient")
-    training.train(0, 3)
-    saved, wanted = training.optimizer.state_dict(), copy.deepcopy(training.optimizer.state_dict())
-    training.train(3, 5)
-    assert_identical(saved, wanted)
-    state = training.optimizer.state
-    assert [state[p]["long"].shape for p in state] == [p.shape for p in training.model.parameters()]
 
 
 def test_a_load_pre_hook_runs_before_the_checks():
@@ -166,7 +221,8 @@ def test_a_state_dict_that_cannot_be_loaded_is_refused(fault):
     if fault == "newer":
         saved["format_version"] += 1
     if fault == "damaged":
-        del saved["state"][0]["run"][2]["gamma"]
+        text, *tensors = saved["param_groups"][0]["run"]
+        saved["param_groups"][0]["run"] = (text.replace('"gamma"', '"other"'), *tensors)
     message = {"adam": "did not write it", "newer": "Upgrade"}.get(fault, fault)
     with nothing_changes(model, optimizer), pytest.raises(ValueError, match=message):
         optimizer.load_state_dict(saved)

@@ -6,9 +6,19 @@ import sys
 from pathlib import Path
 
 import torch
+import torch.distributed.checkpoint as dcp
 import torch.nn.functional as F
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
-from tests.distributed_worker import PENALTIES, SCENARIOS, loss_of, mlp_without_biases, problem
+from tests.distributed_worker import (
+    CHECKPOINTS,
+    PARTS,
+    PENALTIES,
+    SCENARIOS,
+    loss_of,
+    mlp_without_biases,
+    problem,
+)
 from tests.support import assert_identical, flat, run, train_on_batches
 from torch_gnr import GradRegNewton
 
@@ -34,8 +44,7 @@ def test_two_processes(tmp_path):
             run(optimizer, lambda model=model, x=x, y=y: F.cross_entropy(model(x), y), steps)
             torch.testing.assert_close(parameters, flat(model))
 
-    message, unchanged = results["nan at the start"]
-    assert "must be finite" in message and unchanged
+    assert results["nan at the start"] == (True, True)
     assert results["nan in a trial"][1] > 1
     assert any("process_group cannot be pickled" in message for message in results["pickle"])
 
@@ -45,7 +54,19 @@ def test_two_processes(tmp_path):
         train_on_batches(optimizer, loss_of(model), (x, y), 32, 10, closure=False)
         for engine in ("ddp", "fsdp"):
             torch.testing.assert_close(results[engine + name], flat(model))
-    assert torch.equal(results["fsdp, resumed"], results["fsdp"])
+    for name in CHECKPOINTS:
+        assert torch.equal(results[f"fsdp, {name}"], results["fsdp"]), name
     assert torch.equal(results["fsdp, closure"], results["fsdp"])
     assert 2 * results["local means"] == len(results["fsdp"])
     assert results["zero"][1] < 0.3
+    assert torch.equal(results["zero, resumed"], results["zero"][0])
+    assert all(loss < 0.7 for _, loss in results["one rank differs"].values())
+    assert all(loss < 0.3 for _, loss in results["lightning"])
+
+    # What two ranks saved in shards goes on in one process.
+    optimizer = GradRegNewton((model := mlp_without_biases()).parameters())
+    saved = dict(zip(PARTS, get_state_dict(model, optimizer), strict=True))
+    dcp.load(saved, checkpoint_id=tmp_path / "sharded/sharded")
+    set_state_dict(model, optimizer, **saved)
+    train_on_batches(optimizer, loss_of(model), problem(8)[1:], 32, 5, 5, closure=False)
+    torch.testing.assert_close(flat(model), results["fsdp"])

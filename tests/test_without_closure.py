@@ -153,7 +153,10 @@ def test_penalties_and_bounds_reach_their_known_answers(term):
 def test_a_layer_that_is_frozen_and_thawed_keeps_its_state():
     optimizer = GradRegNewton((model := mlp(6, 16, 3)).parameters())
     train(model, optimizer, 10)
-    before, mean = flat(model[0].requires_grad_(False)), optimizer.state_dict()["state"][0]["long"]
+    before, mean = (
+        flat(model[0].requires_grad_(False)),
+        optimizer.state_dict()["state"][0]["long"].clone(),
+    )
     train(model, optimizer, 5)
     assert torch.equal(flat(model[0].requires_grad_()), before)
     assert torch.equal(optimizer.state_dict()["state"][0]["long"], mean)
@@ -201,11 +204,7 @@ def test_maximize(options):
 def test_cyclic_schedulers(make):
     optimizer = GradRegNewton((model := mlp(6, 16, 3)).parameters())
     arguments = (1.0, 151) if make is lr_scheduler.OneCycleLR else (0.01, 1.0, 40)
-    with pytest.raises(ValueError, match="cycle_momentum=False"):
-        make(optimizer, *arguments)
-    assert (
-        train(model, optimizer, after=make(optimizer, *arguments, cycle_momentum=False).step) < 0.15
-    )
+    assert train(model, optimizer, after=make(optimizer, *arguments).step) < 0.15
 
 
 def test_a_rate_for_adam_that_is_written_to_the_groups_is_noticed():
@@ -252,7 +251,7 @@ def test_nothing_is_left_behind_when_the_optimizer_is_dropped():
     optimizer = GradRegNewton(model.parameters(), stochastic=True)
     for _ in range(8):
         optimizer.step(closure)
-    alive = weakref.ref(optimizer._engine)
+    alive = weakref.ref(optimizer._halves)
     del optimizer
     gc.collect()
     assert alive() is None and not nn.modules.module._global_forward_pre_hooks

@@ -4,14 +4,14 @@ The names below are the whole public interface; other modules may change in any 
 """
 
 from . import losses
-from .gamma import estimate_gamma
+from .one_batch.gamma import estimate_gamma
+from .one_batch.searches.paper import FunctionSearch, GradientSearch
+from .one_batch.searches.smoothness import SmoothnessSearch
+from .one_batch.solvers.settings import ConjugateGradients, DirectSolver
 from .optimizer import GradRegNewton
 from .plotting import plot_reports
 from .protocols import Curvature, Metric, Penalty
 from .report import Status, StepReport
-from .searches.paper import FunctionSearch, GradientSearch
-from .searches.smoothness import SmoothnessSearch
-from .solvers.settings import ConjugateGradients, DirectSolver
 
 __version__ = "0.2.0"
 

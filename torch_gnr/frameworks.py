@@ -1,6 +1,8 @@
-"""The few things that training frameworks do which the optimizer has to know about."""
+"""What training frameworks do that the optimizer must know about, and cannot be told.
 
-import inspect
+Nothing outside this file depends on who is calling. Each function says why there is no other way.
+"""
+
 import sys
 import warnings
 from types import FrameType
@@ -8,22 +10,26 @@ from typing import Any
 
 from torch import nn
 
-from . import tuning
+from .rates import SMALLEST_RATE
 
 _SKORCH_DEFAULT_LR = 0.01
-_OVERWRITERS = ("fastai", "stable_baselines3")  # They write their own rate to the groups later.
+_OVERWRITERS = ("fastai", "stable_baselines3")
 
 
 def _caller(module: str) -> FrameType | None:
     """The nearest frame of this module or package on the stack."""
-    frame = inspect.currentframe() if module in sys.modules else None
+    frame = sys._getframe() if module in sys.modules else None
     while frame is not None and not f"{frame.f_globals.get('__name__')}.".startswith(f"{module}."):
         frame = frame.f_back
     return frame
 
 
 def starting_rate(lr: float) -> tuple[float, bool]:
-    """`lr` as the user means it, and whether it is a framework's rate for Adam."""
+    """`lr` as the user means it, and whether it is a framework's rate for Adam.
+
+    These frameworks call the constructor with their own default. The same number from the user
+    must keep its meaning, so only the caller tells the two apart.
+    """
     if lr == _SKORCH_DEFAULT_LR and _caller("skorch"):
         warnings.warn(
             "skorch passed its default lr=0.01, and GradRegNewton uses lr=1.0 in its place. "
@@ -31,7 +37,7 @@ def starting_rate(lr: float) -> tuple[float, bool]:
             stacklevel=3,
         )
         return 1.0, False
-    if not 0 < lr < tuning.SMALLEST_RATE:
+    if not 0 < lr < SMALLEST_RATE:
         return lr, False
     if any(map(_caller, _OVERWRITERS)):
         return lr, True
@@ -43,21 +49,9 @@ def starting_rate(lr: float) -> tuple[float, bool]:
     return lr, False
 
 
-class Defaults(dict[str, Any]):
-    """`Optimizer.defaults`, which explains itself to a scheduler that looks for a momentum."""
-
-    def __contains__(self, key: object) -> bool:
-        if key == "betas" and _caller("torch.optim.lr_scheduler"):
-            raise ValueError(
-                "GradRegNewton has no momentum to cycle. Pass cycle_momentum=False to the "
-                "scheduler, and let its largest rate be 1.0."
-            )
-        return super().__contains__(key)
-
-
-def extra_group_options() -> dict[str, Any]:
-    """fastai's schedules write a momentum to each group, and fail if it has none. It is unused."""
-    return {"momentum": 0.0} if "fastai" in sys.modules else {}
+def is_scaling_the_loss() -> bool:
+    """Asked by `Capture` for a multiplication. A `GradScaler` leaves no other mark on a loss."""
+    return sys._getframe(3).f_globals.get("__name__") == "torch.amp.grad_scaler"
 
 
 def lightning_trainer(closure: object) -> Any:
@@ -75,7 +69,11 @@ def keeps_earlier_gradients(closure: object) -> bool:
 
 
 def synchronises_unseen(closure: object) -> bool:
-    """Whether other processes take part in a way that a trial could not follow."""
+    """Whether other processes take part in a way that a trial could not follow.
+
+    `ZeroRedundancyOptimizer` gives each rank's optimizer a share of the parameters, and nothing
+    about that share shows that other ranks move the rest.
+    """
     trainer = lightning_trainer(closure)
     if trainer is not None and not trainer.lightning_module.automatic_optimization:
         return isinstance(trainer.model, nn.parallel.DistributedDataParallel)
@@ -83,6 +81,7 @@ def synchronises_unseen(closure: object) -> bool:
 
 
 def check_accumulation() -> None:
+    """Accelerate's wrapper drops most closures unseen, and leaves no mark on what it wraps."""
     wrapper = frame.f_locals.get("self") if (frame := _caller("accelerate")) else None
     if getattr(getattr(wrapper, "gradient_state", None), "num_steps", 1) > 1:
         raise ValueError(

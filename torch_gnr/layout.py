@@ -22,6 +22,13 @@ class Slot:
     used: bool = True
 
 
+def real(tensor: Tensor) -> Tensor:
+    """Dense, with complex entries as pairs."""
+    if tensor.is_sparse:
+        tensor = tensor.to_dense()
+    return torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
+
+
 def real_size(tensor: Tensor) -> int:
     return tensor.numel() * (2 if tensor.is_complex() else 1)
 
@@ -100,12 +107,7 @@ class Layout:
         """A new vector from one tensor per parameter; None stands for zeros."""
         pieces = []
         for parameter, tensor in zip(self.parameters, tensors, strict=True):
-            if tensor is None:
-                tensor = self.zeros(real_size(parameter))
-            elif tensor.is_sparse:
-                tensor = tensor.to_dense()
-            if tensor.is_complex():
-                tensor = torch.view_as_real(tensor.resolve_conj())
+            tensor = self.zeros(real_size(parameter)) if tensor is None else real(tensor)
             tensor = tensor if tensor.ndim == 1 else tensor.reshape(-1)
             pieces.append(tensor if tensor.dtype == self.dtype else tensor.to(self.dtype))
         return torch.cat(pieces)

@@ -7,10 +7,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from . import tuning
-
 CHUNK_ENTRIES = 2**22
 """Temporary blocks (Jacobian rows, batched products) hold about this many numbers."""
+_FEWEST_BATCHED_PASSES = 4  # Setting up vmap costs as much as this many passes.
 
 
 class NotFinite(ArithmeticError):
@@ -112,7 +111,7 @@ def on_unit_vectors(
     linear_map: Callable[[Tensor], Tensor], indices: Tensor, like: Tensor, cost: int
 ) -> Tensor:
     """Row i is the map of unit vector `indices[i]`. One call holds about `cost` numbers."""
-    if len(indices) <= tuning.FEWEST_BATCHED_PASSES:
+    if len(indices) <= _FEWEST_BATCHED_PASSES:
         units = like.new_zeros(len(indices), like.numel()).scatter_(1, indices[:, None], 1.0)
         return torch.stack([linear_map(unit) for unit in units])
     blocks = []

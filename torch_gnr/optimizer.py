@@ -12,24 +12,18 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from tqdm import tqdm
 
-from . import frameworks, tuning
-from .batches.rates import Rates
+from . import frameworks
 from .checkpoint import format as checkpoint
-from .engine import Engine
-from .evaluation.capture import Closure
-from .evaluation.deferred import NoLoss
-from .evaluation.objective import as_closures
-from .options import (
-    NEWER_GROUP_OPTIONS,
-    ConfiguredSearch,
-    Solver,
-    check_group,
-    check_group_numbers,
-    parse_options,
-    with_lbfgs_arguments,
-)
+from .checkpoint import pickles, version_2
+from .closure.calls import as_closures
+from .closure.capture import Closure
+from .closure.deferred import NoLoss
+from .groups import check_group, check_group_numbers
+from .halves import Halves
+from .one_batch.options import ConfiguredSearch, Solver, parse_options, with_lbfgs_arguments
 from .protocols import Curvature, Metric, Penalty
-from .report import Status, StepReport
+from .rates import SMALLEST_RATE, Rates
+from .report import NotFiniteAtStart, Status, StepReport
 from .validation import check_count, check_range
 
 Bound = float | Tensor | None
@@ -79,7 +73,6 @@ class GradRegNewton(torch.optim.Optimizer):
 
     stop_reason: str | None
     _report: StepReport | Callable[[], StepReport] | None
-    _shown: tuple[int, int] | None
 
     def __init__(
         self,
@@ -115,23 +108,17 @@ class GradRegNewton(torch.optim.Optimizer):
             tolerance_change=tolerance_change,
             history_size=history_size,
         )
-        defaults = frameworks.Defaults(lr=lr, weight_decay=weight_decay, l1=l1, bounds=bounds)
+        defaults: dict[str, Any] = dict(lr=lr, weight_decay=weight_decay, l1=l1, bounds=bounds)
         defaults.update(
             penalty=penalty, maximize=maximize, decoupled_weight_decay=decoupled_weight_decay
         )
         check_group_numbers(defaults)
         defaults["lr"], foreign = frameworks.starting_rate(lr)
-        super().__init__(params, defaults)
         # A small rate that the user chose has had its warning.
-        self._first_rates = Rates(
-            trusted=lr < tuning.SMALLEST_RATE and not foreign, foreign=foreign
-        )
-        self._start_afresh()
+        rates = Rates(trusted=lr < SMALLEST_RATE and not foreign, foreign=foreign)
+        super().__init__(params, checkpoint.GROUP_KEYS | defaults | {"rates": tuple(rates)})
+        self._halves = Halves(self._options)
         self.last_step = self.stop_reason = None
-
-    def _start_afresh(self) -> None:
-        self._engine, self._shown = Engine(self._options), None
-        self._engine.state.rates = self._first_rates
 
     @property
     def last_step(self) -> StepReport | None:
@@ -145,7 +132,6 @@ class GradRegNewton(torch.optim.Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
-        self.param_groups[-1].update(frameworks.extra_group_options())
         try:
             check_group(self.param_groups[-1])
         except (TypeError, ValueError):
@@ -165,43 +151,36 @@ class GradRegNewton(torch.optim.Optimizer):
             frameworks.check_accumulation()
         for group in self.param_groups:
             check_group_numbers(group)
-        if self._shown is not None and not self.state:
-            self._start_afresh()  # Emptying `state` does that in any `torch.optim` optimizer.
+        if self._halves.watch.steps and not self.state:  # As in any `torch.optim` optimizer.
+            self._halves = Halves(options)
+            Rates(*self.defaults["rates"]).store(self.param_groups)
+        version_2.upgrade_in_place(self.state)
         returned, calls = None, options.max_eval or math.inf
         for count in range(options.max_iter):
             try:
-                step = self._engine.step(self.param_groups, closures, calls)
+                step, spent = self._halves.step(self.param_groups, self.state, closures, calls)
             except NoLoss:
                 if frameworks.lightning_trainer(closure) is None:
                     raise
                 step = None  # Lightning's way to skip a batch.
             if step is None:
                 break
-            self._report, calls = step.report, calls - step.calls
+            self._report, calls = step.report, calls - spent
             returned = returned if count else step.returned
-            self._show_state()
             if options.max_iter > 1 and (calls <= 0 or self._has_settled(step.longest)):
                 break
         return returned
 
     def _has_settled(self, longest: float) -> bool:
         report, tolerance = self.last_step, self._options.tolerance_change
-        assert report is not None and report.loss is not None and report.loss_after is not None
-        if report.stochastic:
-            return False
+        assert report is not None
+        if report.stochastic or report.loss is None or report.loss_after is None:
+            return report.status == Status.SKIPPED
         small = (
             tolerance is not None
             and min(longest, abs(report.loss - report.loss_after)) <= tolerance
         )
         return small or report.status != Status.ACCEPTED
-
-    def _show_state(self) -> None:
-        """Tools look for each parameter's tensors in `state`."""
-        stepper = self._engine.batches.stepper
-        if self._shown != (shown := (id(stepper), stepper.builds)):
-            self.state.clear()
-            self.state.update(checkpoint.live_entries(self._engine, self.param_groups))
-            self._shown = shown
 
     def minimize(
         self,
@@ -227,9 +206,11 @@ class GradRegNewton(torch.optim.Optimizer):
         reason = None
         with tqdm(total=max_steps, disable=not progress, unit="step") as bar:
             while reason is None and len(reports) < max_steps:
-                self.step(closure)
+                loss = self.step(closure)
                 report = self.last_step
                 assert report is not None
+                if report.status == Status.SKIPPED and not self._halves.watch.steps:
+                    raise NotFiniteAtStart(float(loss))
                 if 0 < (report.grad_norm or 0) <= tolerance and not report.stochastic:
                     report = self.last_step = dataclasses.replace(report, status=Status.CONVERGED)
                 reports.append(report)
@@ -245,41 +226,42 @@ class GradRegNewton(torch.optim.Optimizer):
         return reports
 
     def state_dict(self) -> dict[str, Any]:
-        """Groups, state and a format version. The options of the constructor are not included."""
-        live = self.state
-        self.state = defaultdict(dict, checkpoint.entries(self._engine, self.param_groups))
-        hook = self.register_state_dict_post_hook(lambda _, d: checkpoint.finished(d), prepend=True)
-        try:
+        """Groups, state and a format version. The options of the constructor are not included.
+
+        As in `torch.optim`, it refers to the live state. Copy or save it before the next step.
+        """
+        with self.register_state_dict_post_hook(
+            lambda _, d: checkpoint.finished(d, self._halves), prepend=True
+        ):
             return super().state_dict()
-        finally:
-            hook.remove()
-            self.state = live
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Reads every released format. One that does not fit is refused, and changes nothing."""
-        engines: list[Engine] = []
-        penalties: list[Penalty | None] = []
-        self.last_step = self.last_step  # Its figures are in the engine that is about to go.
+        found: list[checkpoint.Loaded] = []
+        self.last_step = self.last_step  # Its figures are in the state that is about to go.
 
         def check(_: object, saved: dict[str, Any]) -> dict[str, Any]:
-            engine, groups = checkpoint.loaded(saved, self.param_groups, self._options)
-            engines.append(engine)
-            penalties.extend(group["penalty"] for group in self.param_groups)
-            return {"state": {}, "param_groups": groups}
-
-        def adopt(_: object) -> None:
-            for group, penalty in zip(self.param_groups, penalties, strict=True):
-                group["penalty"] = group["penalty"] and penalty
-            (self._engine,), self._shown = engines, None
-            if self._engine.state.steps:
-                self._show_state()
+            found.append(checkpoint.loaded(saved, self.param_groups, self._options))
+            return found[0].for_torch
 
         # As hooks, these run after the user's pre-hooks and before the user's post-hooks.
         with (
             self.register_load_state_dict_pre_hook(check),
-            self.register_load_state_dict_post_hook(adopt, prepend=True),
+            self.register_load_state_dict_post_hook(lambda _: self._adopt(found[0]), prepend=True),
         ):
             super().load_state_dict(state_dict)
+
+    def _adopt(self, loaded: checkpoint.Loaded) -> None:
+        for group, penalty in zip(self.param_groups, loaded.penalties, strict=True):
+            group["penalty"] = penalty
+        for parameter, entry in loaded.entries.items():
+            self.state[parameter].update(entry)
+        self._halves = loaded.halves
+        if loaded.halves.watch.steps and any(
+            p.requires_grad for g in self.param_groups for p in g["params"]
+        ):
+            loaded.halves.mini_batch.bind(self.param_groups, self.state)
+            loaded.halves.mini_batch.reserve()
 
     def __getstate__(self) -> dict[str, Any]:
         own = {
@@ -287,21 +269,16 @@ class GradRegNewton(torch.optim.Optimizer):
             "_report": self.last_step,
             "stop_reason": self.stop_reason,
         }
-        saved = {"_first_rates": self._first_rates, "_saved": self.state_dict()}
-        return {**super().__getstate__(), **own, **saved, "state": defaultdict(dict)}
+        return {
+            **super().__getstate__(),
+            **own,
+            "_saved": self.state_dict(),
+            "state": defaultdict(dict),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
+        state = pickles.upgraded(state)
         saved = state.pop("_saved", None)
-        if "last_step" in state:  # A pickle of the first release.
-            state["_report"], state["_first_rates"] = state.pop("last_step"), Rates(trusted=True)
-            saved = {**state, "state": dict(state["state"]), "format_version": 1}
         super().__setstate__(state)
         if saved is not None:  # `load_state_dict` calls this too, without.
-            for group in (self.defaults, *self.param_groups):
-                group.update({name: group.get(name, False) for name in NEWER_GROUP_OPTIONS})
-            self._engine, _ = checkpoint.loaded(saved, self.param_groups, self._options)
-            self._shown = None
-            self.state.clear()
-            if self._engine.state.steps:
-                self._show_state()
+            GradRegNewton.load_state_dict(self, saved)

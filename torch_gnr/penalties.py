@@ -2,23 +2,36 @@
 
 import functools
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from .curvatures.base import checked_vector
-from .evaluation.point import Point
+from .graph.internals import norm_of_each, whole
 from .layout import Group, Layout
 from .numerics import widest
+from .validation import checked_vector
 
 
 def is_penalised(group: Group) -> bool:
     return group["l1"] > 0 or group["bounds"] is not None or group["penalty"] is not None
 
 
-def objective_at(point: Point, term: "CompositeTerm | None") -> float:
-    """With weight decay and penalties."""
-    return point.value + (term.value(point.x) if term else 0.0)
+def added_terms(groups: Sequence[Group]) -> list[Tensor]:
+    """What weight decay and ψ add to the loss, for the parameters that have a gradient."""
+    terms = []
+    for group in groups:
+        decay = 0.0 if group["decoupled_weight_decay"] else float(group["weight_decay"])
+        if decay or group["l1"] or group["penalty"] is not None:
+            used = [p.detach() for p in group["params"] if p.grad is not None]
+            squares = (norm.square() * (decay / 2) for norm in norm_of_each(used if decay else []))
+            terms += [
+                *squares,
+                *(group["l1"] * n for n in norm_of_each(used if group["l1"] else [], 1)),
+            ]
+            if (own := group["penalty"]) is not None:
+                terms += [torch.as_tensor(own.value(x), device=x.device) for x in used]
+    return [whole(term) for term in terms]
 
 
 class CompositeTerm:

@@ -1,7 +1,10 @@
 """What a step tells its caller."""
 
 import enum
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 
 class Status(enum.StrEnum):
@@ -19,7 +22,7 @@ class Status(enum.StrEnum):
 
 
 NOT_FINITE = (
-    "The gradient or the loss has NaN or infinity, so this step changed nothing. If it keeps "
+    "The gradient has NaN or infinity, so this step changed nothing. If it keeps "
     "happening, check the data, and any log, sqrt or division near zero."
 )
 _EXPLANATIONS = {
@@ -51,6 +54,15 @@ SWITCHED = (
     "The gradients disagreed with the curvature that was read from the loss, so secant steps have "
     "taken over."
 )
+
+
+class NotFiniteAtStart(ValueError):
+    def __init__(self, loss: float) -> None:
+        what = "The gradient has NaN or infinity" if math.isfinite(loss) else f"The loss is {loss}"
+        super().__init__(
+            f"{what} at the start of the step, where both loss and gradient must be finite. "
+            "Check the data and the initial parameters, and any log, sqrt or division near zero."
+        )
 
 
 @dataclass(frozen=True)
@@ -89,3 +101,23 @@ class StepReport:
     stochastic: bool = False
     tested: bool = True
     message: str = ""
+
+
+class Step(NamedTuple):
+    """What either half hands back.
+
+    Attributes:
+        report: A function, where its figures would cost a read from the device.
+        returned: What `step` returns.
+        loss, end_loss: The closure's loss before and after, where all processes know it.
+        longest: The largest change of an entry, where that was computed.
+        by_gradients: Whether the mini-batch half moved the parameters.
+    """
+
+    report: StepReport | Callable[[], StepReport]
+    returned: Any = None
+    loss: float | None = None
+    end_loss: float | None = None
+    longest: float = math.inf
+    skipped: bool = False
+    by_gradients: bool = False

@@ -29,3 +29,12 @@ def check_range(
 def check_count(name: str, value: object, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}.")
+
+
+def checked_vector(result: object, like: Tensor, method: str) -> Tensor:
+    if not isinstance(result, Tensor) or result.shape != like.shape:
+        found = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
+        raise ValueError(
+            f"The {method} returned {found}. Return a tensor of shape {tuple(like.shape)}."
+        )
+    return result.detach().to(like)

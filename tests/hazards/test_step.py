@@ -28,10 +28,20 @@ def test_a_trial_that_is_not_finite_is_rejected(options, bad):
 def test_a_start_that_is_not_finite_is_refused(options, what):
     model, (x, _) = mlp(6, 3), blobs(8)
     optimizer = GradRegNewton(model.parameters(), **options)
-    with nothing_changes(model, optimizer), pytest.raises(ValueError, match=f"The {what}"):
-        optimizer.step(
-            lambda: (model(x) + math.inf if what == "loss" else (0 * model(x)).sqrt()).sum()
-        )
+    before = flat(model)
+
+    def closure():
+        return (model(x) * math.inf if what == "loss" else (0 * model(x)).sqrt()).sum()
+
+    with pytest.raises(ValueError, match=f"The {what}"):
+        optimizer.minimize(closure, progress=False)
+    if options.get("stochastic"):
+        with pytest.warns(RuntimeWarning, match="changed nothing"):
+            optimizer.step(closure)
+    else:
+        with nothing_changes(model, optimizer), pytest.raises(ValueError, match=f"The {what}"):
+            optimizer.step(closure)
+    assert torch.equal(flat(model), before)
 
 
 @each_mode

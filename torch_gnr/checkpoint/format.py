@@ -1,66 +1,55 @@
-"""Format 2 of `state_dict`, which holds only tensors and plain values.
+"""Format 3 of `state_dict`, which holds only tensors and plain values.
 
-`torch.distributed.checkpoint` keeps nothing but the groups and the entries of trainable
-parameters, and loads into the keys and shapes that a new optimizer has. So each such parameter has
-the same keys whatever the regime, and what varies sits in tuples, which it treats as single values:
-
-    "short", "long"  The running means of mini-batch steps, in the parameter's shape and sharding.
-    "layer"          () or (radius, factors), for the weight of a layer that has taken such steps.
-    "run"            The first of them alone: (format version, engine's record, full-batch record).
+"state" is `Optimizer.state` itself: see `mini_batch/entries.py`. The rest of a run varies in shape,
+and `torch.distributed.checkpoint` allows that only among a group's options. So the first group's
+"run" is a tuple: the records of the watch and of the one-batch half as JSON, and their tensors.
 """
 
+import json
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..batches.stacks import real
-from ..batches.update import ParameterState
-from ..engine import Engine
-from ..layout import Group, all_parameters, real_size, working_dtype
-from ..options import NEWER_GROUP_OPTIONS, Options, check_group
-from ..steppers.mini_batch import MiniBatchState, MiniBatchStepper
-from . import records, version_1
+from ..groups import check_group
+from ..halves import Halves
+from ..layout import Group, all_parameters
+from ..mini_batch import entries
+from ..one_batch.options import Options
+from ..protocols import Penalty
+from . import records, version_1, version_2
 
-FORMAT_VERSION = 2
-Entries = dict[Tensor, dict[str, Any]]
-
-
-def _entry(state: ParameterState) -> dict[str, Any]:
-    layer = () if state.radius is None else (records.written(state.radius), state.factors)
-    return {"short": state.short, "long": state.long, "layer": layer}
-
-
-def _holders(parameters: list[Tensor]) -> list[Tensor]:
-    return [p for p in parameters if p.requires_grad] or parameters[:1]
-
-
-def live_entries(engine: Engine, groups: Sequence[Group]) -> Entries:
-    """For `Optimizer.state`: the keys of the format, with views of the means that are in use."""
-    states = engine.batches.stepper.state(copied=False).parameters
-    found: Entries = {p: {} for p in _holders(all_parameters(groups))}
-    found |= {p: {**_entry(state), "layer": ()} for p, state in states.items()}
-    for p in _holders(all_parameters(groups))[:1]:
-        found[p]["run"] = ()
-    return found
+FORMAT_VERSION = 3
+GROUP_KEYS = {
+    "maximize": False,
+    "decoupled_weight_decay": False,
+    "momentum": 0.0,  # Unused. Cyclic schedulers and fastai write one, and fail if there is none.
+    "format_version": FORMAT_VERSION,  # PyTorch's tools keep the groups, and drop the dict's own.
+    "rates": (None,),
+    "run": None,
+}
+"""Every live group has these. Groups of earlier formats lack some."""
 
 
-def entries(engine: Engine, groups: Sequence[Group]) -> Entries:
-    """What is saved under each parameter. Later steps do not change it."""
-    parameters, states = all_parameters(groups), engine.batches.stepper.state().parameters
-    holders = _holders(parameters)
-    for p in set(holders) - set(states):
-        like = real(p.detach()).to(working_dtype([p]))
-        states[p] = ParameterState(torch.zeros_like(like), torch.zeros_like(like))
-    found = {p: _entry(states[p]) for p in parameters if p in states}
-    for p in holders[:1]:
-        parts = engine.state, engine.full_batch.state
-        found[p]["run"] = (FORMAT_VERSION, *map(records.written, parts))
-    return found
+class Loaded(NamedTuple):
+    """PyTorch would cast `entries` to the parameters' dtypes, so they are not `for_torch`."""
+
+    halves: Halves
+    entries: dict[Tensor, entries.Entry]
+    penalties: list[Penalty | None]
+    for_torch: dict[str, Any]
 
 
-def finished(state_dict: dict[str, Any]) -> dict[str, Any]:
+def finished(state_dict: dict[str, Any], halves: Halves) -> dict[str, Any]:
+    tensors: list[Tensor] = []
+
+    def set_aside(tensor: Tensor) -> dict[str, int]:
+        tensors.append(torch.atleast_1d(tensor))  # A full state dict cannot take a new scalar.
+        return {"tensor": len(tensors), "dimensions": tensor.ndim}
+
+    text = json.dumps(records.written([halves.watch, halves.one_batch.state]), default=set_aside)
+    state_dict["param_groups"][0]["run"] = (text, *tensors)
     for group in state_dict["param_groups"]:
         if group["penalty"] is not None:
             # `torch.load` refuses objects, so the penalty comes from the loading optimizer.
@@ -68,19 +57,37 @@ def finished(state_dict: dict[str, Any]) -> dict[str, Any]:
     return {**state_dict, "format_version": FORMAT_VERSION}
 
 
-def _run_of(state_dict: dict[str, Any]) -> Sequence[Any] | None:
-    found = (entry.get("run") for entry in state_dict.get("state", {}).values())
-    return next(filter(None, found), None)
+def _current(state_dict: dict[str, Any], _: Sequence[Group]) -> records.Saved:
+    run = next(filter(None, (group.get("run") for group in state_dict["param_groups"])), None)
+
+    def put_back(found: dict[str, Any]) -> Any:
+        tensor = run[found["tensor"]] if run and "tensor" in found else None
+        return found if tensor is None else tensor if found["dimensions"] else tensor[0]
+
+    try:
+        parts = json.loads(run[0], object_hook=put_back) if run else ()
+    except (IndexError, ValueError):
+        raise records.Damaged(
+            "a part of its run is missing. A run on one batch must be loaded on every rank, "
+            "without broadcast_from_rank0"
+        ) from None
+    return records.Saved(state_dict["state"], *parts)
+
+
+_READERS = {1: version_1.upgraded, 2: version_2.upgraded, FORMAT_VERSION: _current}
 
 
 def _version_of(state_dict: dict[str, Any]) -> int:
-    version = state_dict.get("format_version", (_run_of(state_dict) or [None])[0])
-    if version is None:
+    groups = state_dict.get("param_groups") or [{}]
+    in_parts = (
+        2 if version_2.is_its(state_dict.get("state", {})) else groups[0].get("format_version")
+    )
+    if (version := state_dict.get("format_version", in_parts)) is None:
         raise ValueError(
             "This state_dict has no format_version, so GradRegNewton did not write it. "
             "Load the model's weights alone, and start with a new optimizer."
         )
-    if version not in (1, FORMAT_VERSION):
+    if version not in _READERS:
         raise ValueError(
             f"This state_dict has format version {version}, and this release of torch-gnr reads "
             f"versions up to {FORMAT_VERSION}. Upgrade torch-gnr."
@@ -94,51 +101,30 @@ def _loaded_group(saved: Group, group: Group) -> Group:
             f"This state_dict was saved with the penalty {saved['penalty']}, which it cannot "
             "hold. Pass the same penalty to the optimizer before loading."
         )
-    saved = {key: group.get(key, False) for key in NEWER_GROUP_OPTIONS} | saved
+    saved = {key: group.get(key, value) for key, value in GROUP_KEYS.items()} | saved
     check_group({**saved, "params": group["params"], "penalty": group["penalty"]})
-    return saved
+    return saved | {"run": None, "format_version": FORMAT_VERSION, "rates": tuple(saved["rates"])}
 
 
-def _check_size(index: object, size: int, parameter: Tensor | None) -> None:
-    if size != (here := 0 if parameter is None else real_size(parameter)):
-        raise ValueError(
-            f"This state_dict is for another model: parameter {index} had {size} entries, and "
-            f"has {here} here. Build the optimizer as it was built for saving."
-        )
-
-
-def _mini_batch_state(state_dict: dict[str, Any], groups: Sequence[Group]) -> MiniBatchState:
-    pairs = zip(state_dict["param_groups"], groups, strict=False)
-    named = {k: p for saved, g in pairs for k, p in zip(saved["params"], g["params"], strict=False)}
-    state = MiniBatchState()
-    for key, entry in state_dict["state"].items():
-        if missing := {"short", "long", "layer"} - set(entry):
-            raise records.Damaged(f"the entry of parameter {key} lacks {sorted(missing)}")
-        _check_size(key, entry["long"].numel(), named.get(key))
-        if entry["layer"] or entry["long"].any():
-            parts = records.read([entry["short"], entry["long"], *entry["layer"]])
-            state.parameters[named[key]] = ParameterState(*parts)
-    return state
-
-
-def loaded(
-    state_dict: dict[str, Any], groups: Sequence[Group], options: Options
-) -> tuple[Engine, list[Group]]:
-    """A new engine, and the saved groups. Raises if they do not fit, and changes nothing."""
-    version, engine, batches = _version_of(state_dict), Engine(options), MiniBatchState()
-    saved, parameters = state_dict["param_groups"], all_parameters(groups)
-    saved = [*map(_loaded_group, saved, groups), *saved[len(groups) :]]
-    memory = state_dict["state"].get("memory") if version == 1 else None
-    if memory is not None:
-        engine.state, engine.full_batch.state = version_1.run_records(memory)
-    elif version == FORMAT_VERSION and state_dict["state"]:
-        if (run := _run_of(state_dict)) is None:
-            raise records.Damaged("no parameter's entry has the run's records")
-        engine.state, engine.full_batch.state = records.read(run[1:])
-        batches = _mini_batch_state(state_dict, groups)
-    for index, size in engine.state.moving:
-        _check_size(index, size, parameters[index] if index < len(parameters) else None)
-    if memory is not None:
-        batches = version_1.mini_batch_state(memory, parameters)
-    engine.batches.stepper = MiniBatchStepper(options, batches)
-    return engine, saved
+def loaded(state_dict: dict[str, Any], groups: Sequence[Group], options: Options) -> Loaded:
+    """Raises if it does not fit, and changes nothing."""
+    saved, halves = _READERS[_version_of(state_dict)](state_dict, groups), Halves(options)
+    saved_groups, parameters = state_dict["param_groups"], all_parameters(groups)
+    pairs = list(zip(saved_groups, groups, strict=False))
+    new_groups = [*(_loaded_group(*pair) for pair in pairs), *saved_groups[len(groups) :]]
+    if saved.rates is not None:
+        saved.rates.store(new_groups[: len(groups)])
+    if saved.watch is not None:
+        halves.watch, halves.one_batch.state = records.read([saved.watch, saved.one_batch])
+    for index, size in halves.one_batch.state.moving:
+        records.check_size(index, size, parameters[index] if index < len(parameters) else None)
+    named = {k: p for old, g in pairs for k, p in zip(old["params"], g["params"], strict=False)}
+    own, others = {}, dict(saved.entries)
+    for key in named.keys() & saved.entries.keys():
+        entry, parameter = saved.entries[key], named[key]
+        if "long" in entry:
+            records.check_size(key, entry["long"].numel(), parameter)
+        own[parameter] = entries.copied({k: v for k, v in entry.items() if k in entries.KEYS})
+        others[key] = {k: v for k, v in entry.items() if k not in entries.KEYS}
+    penalties = [old["penalty"] and group["penalty"] for old, group in pairs]
+    return Loaded(halves, own, penalties, {"state": others, "param_groups": new_groups})

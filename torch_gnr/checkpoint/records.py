@@ -1,33 +1,32 @@
 """State records as plain values. The saved names stand here, so a field can be renamed freely."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from ..batches.radius import Radius
-from ..batches.rates import Rates
-from ..curvatures.secant import Pairs
-from ..metrics.factors import Block, BlockFactors, Factors
-from ..solvers.base import Sample
-from ..steppers.contest import Contest
-from ..steppers.state import FullBatchState, RunState
+from ..layout import real_size
+from ..one_batch.contest import Contest
+from ..one_batch.curvatures.secant import Pairs
+from ..one_batch.metrics.factors import Block, BlockFactors, Factors
+from ..one_batch.solvers.base import Sample
+from ..one_batch.state import OneBatchState
+from ..rates import Rates
+from ..watch import Watch
 
+Record = dict[str, Any]
 # For each kind of record: its class, and the saved name of each field, in the class's order.
 _RECORDS: dict[str, tuple[type, str]] = {
-    "run": (
-        RunState,
-        "steps loss changes moving jitter rates single_calls returns_loss tested_at "
-        "last_start falls",
+    "watch": (
+        Watch,
+        "steps loss changes jitter single_calls returns_loss tested_at last_start falls",
     ),
     "full_batch": (
-        FullBatchState,
+        OneBatchState,
         "gamma first_grad_norm converged_at factors factors_age magnitudes subgradient products "
-        "direct sample first_loss contest pairs pairs_metric secant_gamma "
-        "sketch_rows last_step",
+        "direct sample first_loss contest pairs pairs_metric secant_gamma sketch_rows last_step "
+        "moving",
     ),
-    "radius": (Radius, "steps growth first_size size mean_norm mean_slope measured peak_norm"),
-    "rates": (Rates, "last peak earlier_peak trusted foreign"),
     "contest": (Contest, "secant challenging turn spent rate gained shrunk unit"),
     "pairs": (Pairs, "vectors gram count sigma"),
     "factors": (Factors, "scale blocks ridge"),
@@ -35,7 +34,16 @@ _RECORDS: dict[str, tuple[type, str]] = {
     "block": (Block, "start outputs inputs flipped bias"),
     "sample": (Sample, "leverage blocks grad_norm"),
 }
-_KINDS = {record: kind for kind, (record, _) in _RECORDS.items()}
+_KINDS = {made: kind for kind, (made, _) in _RECORDS.items()}
+
+
+class Saved(NamedTuple):
+    """What a `state_dict` of any format holds, in today's terms. None stands for a new run."""
+
+    entries: dict[Any, Any]
+    watch: Record | None = None
+    one_batch: Record | None = None
+    rates: Rates | None = None
 
 
 class Damaged(ValueError):
@@ -46,14 +54,25 @@ class Damaged(ValueError):
         )
 
 
+def check_size(index: object, size: int, parameter: Tensor | None) -> None:
+    if size != (here := 0 if parameter is None else real_size(parameter)):
+        raise ValueError(
+            f"This state_dict is for another model: parameter {index} had {size} entries, and "
+            f"has {here} here. Build the optimizer as it was built for saving."
+        )
+
+
+def record(kind: str, *values: Any) -> Record:
+    return {"record": kind, **dict(zip(_RECORDS[kind][1].split(), values, strict=True))}
+
+
 def written(value: Any) -> Any:
     """Tensors are shared: a step replaces those of a record, and never changes them."""
     if (kind := _KINDS.get(type(value))) is not None:
         fields = value
         if dataclasses.is_dataclass(value):
             fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
-        names = _RECORDS[kind][1].split()
-        return {"record": kind, **dict(zip(names, map(written, fields), strict=True))}
+        return record(kind, *map(written, fields))
     return [*map(written, value)] if isinstance(value, list) else value
 
 
@@ -62,10 +81,10 @@ def read(value: Any) -> Any:
     if isinstance(value, dict):
         if value.get("record") not in _RECORDS:
             raise Damaged(f"it has a record of the unknown kind {value.get('record')!r}")
-        record, names = _RECORDS[value["record"]]
+        kind, names = _RECORDS[value["record"]]
         if wrong := {"record", *names.split()} ^ set(value):
             raise Damaged(f"its {value['record']} record lacks or adds {sorted(wrong)}")
-        return record(*(read(value[name]) for name in names.split()))
+        return kind(*(read(value[name]) for name in names.split()))
     if isinstance(value, list | tuple):
         return [*map(read, value)]
     return value.detach().clone() if isinstance(value, Tensor) else value

@@ -1,20 +1,17 @@
 """Reads format 1, which kept one flat "memory" entry beside the parameters."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor
 
-from .. import tuning
-from ..batches.radius import Radius
-from ..batches.rates import Rates
-from ..batches.stacks import real
-from ..batches.update import ParameterState
-from ..metrics.factors import Block, BlockFactors, Factors
-from ..solvers.base import Sample
-from ..steppers.contest import Contest
-from ..steppers.mini_batch import MiniBatchState
-from ..steppers.state import FullBatchState, RunState
-from .records import Damaged, read
+from ..layout import Group, all_parameters, real
+from ..mini_batch import tuning
+from ..one_batch.contest import Contest
+from ..one_batch.state import OneBatchState
+from ..rates import Rates
+from ..watch import Watch
+from .records import Damaged, Record, Saved, check_size, record, written
 
 _KEYS = (
     "steps gamma loss changes first_grad_norm rest moving factors factors_age magnitudes "
@@ -23,60 +20,60 @@ _KEYS = (
 )
 
 
-def _factors(named: dict[str, Tensor]) -> Factors | None:
+def _factors(named: dict[str, Tensor]) -> Record | None:
     """They were named "<start>:<outputs>:<inputs>:<flipped>:<bias>/<kind>"."""
-    if not named:
-        return None
-    layers, loose = [], []
-    for name, value in named.items():
-        label, _, kind = name.partition("/")
-        if kind == "diagonal":
-            loose.append(BlockFactors(Block(*map(int, label.split(":"))), read(value)))
-        elif kind == "inputs" and f"{label}/outputs" in named:
-            others = [named.get(f"{label}/{part}") for part in ("outputs", "density")]
-            layers.append(BlockFactors(Block(*map(int, label.split(":"))), *read([value, *others])))
-    return Factors(read(named["scale"]), layers + loose, read(named.get("ridge", 0.0)))
+    blocks = []
+    for wanted in ("inputs", "diagonal"):
+        for name, value in named.items():
+            label, _, kind = name.partition("/")
+            if kind == wanted and (kind == "diagonal" or f"{label}/outputs" in named):
+                others = [
+                    named.get(f"{label}/{k}") if kind == "inputs" else None
+                    for k in ("outputs", "density")
+                ]
+                block = record("block", *map(int, label.split(":")))
+                blocks.append(record("block_factors", block, value, *others))
+    return record("factors", named["scale"], blocks, named.get("ridge", 0.0)) if named else None
 
 
-def run_records(memory: dict[str, Any]) -> tuple[RunState, FullBatchState]:
+def upgraded(state_dict: dict[str, Any], groups: Sequence[Group]) -> Saved:
+    if (memory := state_dict["state"].get("memory")) is None:
+        return Saved({}, None, None, Rates(trusted=True))
     if wrong := set(memory) ^ set(_KEYS.split()):
         raise Damaged(f"its memory lacks or adds {sorted(wrong)}")
-
-    def taken(names: str) -> list[Any]:
-        return [read(memory[name]) for name in names.split()]
-
-    gamma, first_grad_norm, converged_at = taken("gamma first_grad_norm rest")
-    full_batch = FullBatchState(
-        gamma,
-        first_grad_norm,
-        converged_at,
-        _factors(memory["factors"]),
-        *taken("factors_age magnitudes subgradient products direct"),
-    )
-    if first_grad_norm is not None:
-        full_batch.contest = Contest(secant=False)  # That format knew only Newton steps.
+    kept = "gamma first_grad_norm factors_age magnitudes subgradient products direct moving"
+    one_batch = written(OneBatchState()) | {name: memory[name] for name in kept.split()}
+    one_batch.update(converged_at=memory["rest"], factors=_factors(memory["factors"]))
+    if memory["first_grad_norm"] is not None:
+        one_batch["contest"] = written(Contest(secant=False))  # That format knew only Newton steps.
     if memory["leverage"] is not None:
-        full_batch.sample = Sample(*taken("leverage blocks blocks_grad_norm"))
-    run = RunState(*taken("steps loss changes moving"))
-    run.tested_at, run.rates = run.steps, Rates(trusted=True)
-    return run, full_batch
+        one_batch["sample"] = record(
+            "sample", *(memory[k] for k in ("leverage", "blocks", "blocks_grad_norm"))
+        )
+    watch = Watch(memory["steps"], memory["loss"], memory["changes"], tested_at=memory["steps"])
+    keys = dict.fromkeys(key for group in state_dict["param_groups"] for key in group["params"])
+    return Saved(
+        _entries(memory, list(keys), all_parameters(groups)),
+        written(watch),
+        one_batch,
+        Rates(trusted=True),
+    )
 
 
-def mini_batch_state(memory: dict[str, Any], parameters: list[Tensor]) -> MiniBatchState:
+def _entries(memory: dict[str, Any], keys: list[Any], parameters: list[Tensor]) -> dict[Any, Any]:
     """The run keeps its age and its momentum, and each γ starts where a run that old has it.
 
     That format's factors and means of the loss belong to a rule that read the model's graph. Those
     of the present rule come from the next gradients.
     """
-    state, velocity = MiniBatchState(), memory["velocity"]
-    if velocity is None:
-        return state
-    steps = int(memory["batches"].get("steps", 0))
-    pieces = velocity.split([size for _, size in memory["moving"]])
-    for (index, _), piece in zip(memory["moving"], pieces, strict=True):
-        parameter = parameters[index]
-        # It was added four times over, where the long mean now makes up four fifths of a step.
-        radius = Radius(steps, growth=(1 + steps / tuning.GAIN_STEPS) ** -0.5)
-        mean = (piece * (4 / tuning.LONG_SHARE / radius.growth)).view(real(parameter).shape)
-        state.parameters[parameter] = ParameterState(mean.clone(), mean, radius)
-    return state
+    if memory["velocity"] is None:
+        return {}
+    steps, entries = int(memory["batches"].get("steps", 0)), {}
+    pieces = memory["velocity"].split([size for _, size in memory["moving"]])
+    for (index, size), piece in zip(memory["moving"], pieces, strict=True):
+        check_size(index, size, parameters[index] if index < len(parameters) else None)
+        # It was added four times over, where the long mean now makes up most of a step.
+        growth = (1 + steps / tuning.GAIN_STEPS) ** -0.5
+        mean = (piece * (4 / tuning.LONG_SHARE / growth)).view(real(parameters[index]).shape)
+        entries[keys[index]] = {"short": mean, "long": mean, "steps": steps, "growth": growth}
+    return entries

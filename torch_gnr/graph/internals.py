@@ -22,6 +22,10 @@ def is_dtensor(tensor: Tensor) -> bool:
     return type(tensor) not in _PLAIN and hasattr(tensor, "device_mesh")
 
 
+def whole(tensor: Tensor) -> Tensor:
+    return tensor.full_tensor() if is_dtensor(tensor) else tensor  # type: ignore[attr-defined]
+
+
 def is_sharded(parameter: Tensor) -> bool:
     return is_dtensor(parameter) or hasattr(parameter, "_is_flat_param")
 
@@ -52,5 +56,7 @@ def scale_each(targets: Sequence[Tensor], factors: Sequence[float]) -> None:
     torch._foreach_mul_(list(targets), list(factors))
 
 
-def norm_of_each(tensors: Sequence[Tensor]) -> Sequence[Tensor]:
-    return torch._foreach_norm(list(tensors)) if tensors else []
+def norm_of_each(tensors: Sequence[Tensor], order: int = 2) -> Sequence[Tensor]:
+    """In float32 at least, since a square can overflow in float16."""
+    wide = [tensor.float() if tensor.dtype == torch.float16 else tensor for tensor in tensors]
+    return torch._foreach_norm(wide, order) if wide else []

@@ -2,9 +2,10 @@
 
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
 from ..layout import Layout
@@ -30,6 +31,11 @@ class Recording:
         self.loss, self.layout, self.part = loss, layout, part
         self._probe_results = probe_results
         self._derived: dict[object, Any] = {}
+
+    def gradients(
+        self, leaves: list[Tensor], weight: Tensor | None = None
+    ) -> Sequence[Tensor | None]:
+        return torch.autograd.grad(self.loss, leaves, weight, retain_graph=True, allow_unused=True)
 
     def derived(self, build: Callable[["Recording"], T]) -> T:
         """`build(self)`, computed once. The result must not refer back to the recording."""

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .. import tuning
 from ..layout import Layout
 from ..numerics import CHUNK_ENTRIES, Noise, on_unit_vectors, reraise_out_of_memory
 from .heads import Head, by_columns, from_columns
@@ -17,6 +16,8 @@ from .tape import Tape
 # For each use of a weight: samples × rows per sample × outputs, and the same for the inputs.
 Factors = list[tuple[Use, Tensor, Tensor]]
 _FEWEST_DRAWN = 512
+_MOST_OUTSIDE_LAYERS = 16  # Each such parameter costs a pass through the graph.
+_FEW_ROWS = 64
 
 
 class SampleRows:
@@ -198,12 +199,12 @@ class HeadRows:
     @property
     def _drawable(self) -> SampleRows | None:
         rows = self._sample_rows if self._head.separable else None
-        return rows if rows is not None and rows.unknown_count <= tuning.TINY else None
+        return rows if rows is not None and rows.unknown_count <= _MOST_OUTSIDE_LAYERS else None
 
     @property
     def can_sample(self) -> bool:
         """Whether any few rows can be had without the others, or there are only a few."""
-        return self._drawable is not None or self.count <= tuning.SMALL
+        return self._drawable is not None or self.count <= _FEW_ROWS
 
     def sample(
         self, count: int, seed: int, residual: Tensor

@@ -1,0 +1,233 @@
+import math
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+from tests.support import blobs, flat, mlp, nothing_changes, run, train_on_batches
+from torch_gnr import GradRegNewton
+
+pytestmark = pytest.mark.usefixtures("device")
+
+
+def classifier(*hidden, rows=1000, scale=1.0, **options):
+    data, model = blobs(rows), mlp(6, *hidden, 3, activation=nn.ReLU)
+
+    def loss(x, y):
+        return scale * F.cross_entropy(model(x), y)
+
+    return model, GradRegNewton(model.parameters(), **options), loss, data
+
+
+@pytest.mark.parametrize("closure", [False, True])
+@pytest.mark.parametrize("batch", [32, 333, 4096])
+def test_batch_sizes_with_a_short_last_batch(batch, closure):
+    _, optimizer, loss, data = classifier(32, rows=max(1000, 2 * batch + 1))
+    reports = train_on_batches(optimizer, loss, data, batch, 150, closure=closure)
+    assert all(report.stochastic for report in reports)
+    assert sum(report.trials for report in reports) < 1.6 * len(reports)
+    assert loss(*data) < 0.08
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        *({"curvature": name} for name in ("hessian", "fisher", "zero")),
+        *({"metric": name} for name in ("identity", "diagonal", "kronecker")),
+        *({"solver": name} for name in ("cg", "direct")),
+    ],
+    ids=str,
+)
+def test_named_options_are_honoured(options):
+    _, optimizer, loss, data = classifier(16, **options)
+    report = train_on_batches(optimizer, loss, data, 100, 100)[-1]
+    assert report.stochastic
+    assert {name: getattr(report, name) for name in options} == options
+    assert loss(*data) < 0.2
+
+
+@pytest.mark.parametrize("forced", [True, False])
+def test_the_regime_can_be_forced(forced):
+    _, optimizer, loss, data = classifier(16, stochastic=forced)
+    reports = train_on_batches(optimizer, loss, data, 1000 if forced else 100, 12)
+    assert {report.stochastic for report in reports} == {forced}
+
+
+def test_the_regime_follows_the_objective():
+    _, optimizer, loss, data = classifier(100, 100, weight_decay=1e-3)
+    assert train_on_batches(optimizer, loss, data, 100, 30)[-1].stochastic
+    assert not train_on_batches(optimizer, loss, data, 1000, 22)[-1].stochastic
+    assert not optimizer.state_dict()["state"][0]["long"].any()
+    assert train_on_batches(optimizer, loss, data, 100, 3)[-1].stochastic
+
+
+@pytest.mark.parametrize("kind", ["dropout", "resampled"])
+def test_randomness_inside_a_full_batch_closure(kind):
+    model, grid = mlp(1, 32, 32, 1), torch.linspace(-2, 2, 200)[:, None]
+    model.insert(4, nn.Dropout(0.05 if kind == "dropout" else 0))
+
+    def closure():
+        x = grid if kind == "dropout" else 4 * torch.rand(200, 1) - 2
+        return F.mse_loss(model(x), torch.sin(3 * x))
+
+    assert run(GradRegNewton(model.parameters()), closure, 400)[-1].stochastic
+    assert F.mse_loss(model.eval()(grid), torch.sin(3 * grid)) < 5e-3
+
+
+def test_an_equation_on_resampled_points_keeps_full_steps():
+    model, grid = mlp(1, 12, 12, 1), torch.linspace(0, 1, 50)[:, None]
+
+    def closure():
+        t = torch.rand(300, 1, requires_grad=True)
+        (slope,) = torch.autograd.grad(model(t).sum(), t, create_graph=True)
+        return (slope - 3 * torch.cos(3 * t)).square().mean() + model(grid[0]).square().sum()
+
+    assert not any(
+        report.stochastic for report in run(GradRegNewton(model.parameters()), closure, 30)
+    )
+    assert (model(grid) - torch.sin(3 * grid)).abs().max() < 1e-4
+
+
+@pytest.mark.parametrize("kind", ["absolute", "negative"])
+def test_losses_without_a_convex_head(kind):
+    x, model = torch.randn(2000, 4), mlp(4, 24, 2)
+    y = torch.tanh(x[:, 0] - x[:, 1]) + 0.05 * torch.randn(2000)
+
+    def loss(x, y):
+        mean, spread = model(x).unbind(1)
+        if kind == "absolute":
+            return F.l1_loss(mean, y)
+        return -torch.distributions.Normal(mean, spread.exp()).log_prob(y).mean()
+
+    train_on_batches(GradRegNewton(model.parameters()), loss, (x, y), 100, 300)
+    assert loss(x, y) < (0.06 if kind == "absolute" else -1.2)
+
+
+@pytest.mark.parametrize("scale", [1e-8, 1e8])
+def test_the_scale_of_the_loss_does_not_matter(float64, scale):
+    ends = []
+    for factor in (1.0, scale):
+        torch.manual_seed(0)
+        model, optimizer, loss, data = classifier(16, scale=factor)
+        train_on_batches(optimizer, loss, data, 100, 30)
+        ends.append(flat(model))
+    torch.testing.assert_close(*ends)
+
+
+def test_it_settles_near_the_optimum_of_a_noisy_badly_scaled_problem():
+    x, model = torch.randn(4000, 20) * torch.logspace(-1, 2, 20), nn.Linear(20, 1)
+    y = (x / x.std(0)).sum(1, keepdim=True) + torch.randn(4000, 1)
+    best = F.mse_loss(x @ torch.linalg.lstsq(x, y).solution, y)
+    optimizer = GradRegNewton(model.parameters())
+    train_on_batches(optimizer, lambda x, y: F.mse_loss(model(x), y), (x, y), 100, 600)
+    assert F.mse_loss(model(x), y) < 1.02 * best
+
+
+def test_a_long_run_past_zero_loss_stays_there():
+    model, optimizer, loss, data = classifier(100, 100, rows=128)
+    reports = train_on_batches(optimizer, loss, data, 32, 800)
+    assert max(report.loss for report in reports[400:]) < 1e-3
+    assert flat(model).abs().max() < 100
+
+
+def test_hidden_units_that_start_tiny_get_no_huge_weights():
+    data, model = blobs(512), mlp(6, 16, 3)
+    with torch.no_grad():
+        model[0].weight[:8] *= 1e-5
+        model[0].bias[:8] = 0
+    optimizer = GradRegNewton(model.parameters(), stochastic=True)
+    train_on_batches(optimizer, lambda x, y: F.cross_entropy(model(x), y), data, 32, 40)
+    assert model[2].weight.abs().max() < 5
+
+
+def test_a_closure_is_seldom_called_twice_in_a_step():
+    (model, optimizer, loss, data), calls = classifier(100, 100), []
+    model.register_forward_hook(lambda *_: calls.append(1))
+    train_on_batches(optimizer, loss, data, 50, 300)
+    assert len(calls) < 1.04 * 300
+
+
+def trusting_run():
+    model, optimizer, loss, data = classifier(100, 100)
+    for step in range(100):
+        before = flat(model)
+        if not train_on_batches(optimizer, loss, data, 100, 1, step)[0].tested:
+            return model, optimizer, loss, data, before
+    pytest.fail("Every step was tested.")
+
+
+def test_a_step_taken_on_trust_is_undone_if_it_led_to_nan():
+    model, optimizer, loss, data, before = trusting_run()
+    bad = flat(model)
+    optimizer.step(lambda: loss(*data) * (math.nan if torch.equal(flat(model), bad) else 1))
+    assert optimizer.last_step.tested
+    nn.utils.vector_to_parameters(before, model.parameters())
+    assert optimizer.last_step.loss == pytest.approx(loss(*data).item(), rel=1e-4)
+
+
+def test_a_step_taken_on_trust_is_undone_if_it_left_the_domain():
+    model, optimizer, loss, data, before = trusting_run()
+    bad = flat(model)
+
+    def closure():
+        assert not torch.equal(flat(model), bad)
+        return loss(*data)
+
+    optimizer.step(closure)
+    nn.utils.vector_to_parameters(before, model.parameters())
+    assert optimizer.last_step.loss == pytest.approx(loss(*data).item(), rel=1e-4)
+
+
+@pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
+def test_an_exception_in_an_untested_step_loses_nothing(error):
+    model, (x, y) = nn.Sequential(mlp(6, 120, 120), nn.BatchNorm1d(120), mlp(120, 3)), blobs(200)
+    optimizer = GradRegNewton(model.parameters())
+    train_on_batches(optimizer, lambda x, y: F.cross_entropy(model(x), y), (x, y), 20, 5)
+
+    def closure():
+        model(x).sum().backward()
+        raise error
+
+    with nothing_changes(model, optimizer), pytest.raises(error):
+        optimizer.step(closure)
+
+
+@pytest.mark.parametrize("options", [{}, {"solver": "cg"}, {"stochastic": True}], ids=str)
+@pytest.mark.parametrize("steps", [3, 11])
+def test_a_batch_with_a_bad_gradient_is_skipped(options, steps):
+    model, (x, y) = nn.Sequential(mlp(6, 120, 120), nn.BatchNorm1d(120), mlp(120, 3)), blobs(200)
+    optimizer = GradRegNewton(model.parameters(), **options)
+    train_on_batches(optimizer, lambda x, y: F.cross_entropy(model(x), y), (x, y), 20, steps)
+    with nothing_changes(model, optimizer), pytest.warns(RuntimeWarning, match="changed nothing"):
+        assert optimizer.step(lambda: F.cross_entropy(model(x * math.nan), y)).isnan()
+    assert optimizer.last_step.status == "skipped"
+
+
+@pytest.mark.parametrize(("hidden", "bad"), [((), 1), ((), 9), ((40,), 0), ((40,), 1), ((40,), 9)])
+@pytest.mark.filterwarnings("error")
+def test_a_batch_whose_labels_are_all_ignored_is_survived(hidden, bad):
+    _, optimizer, loss, (x, y) = classifier(*hidden)
+    labels = y.index_fill(0, torch.arange(50 * bad, 50 * bad + 50), -100)
+    reports = train_on_batches(optimizer, loss, (x, labels), 50, 100)
+    assert math.isnan(reports[bad].loss) and all(report.stochastic for report in reports[1:])
+    assert loss(x, y) < 0.2
+
+
+def test_no_step_on_mini_batches_leaves_fused_attention():
+    layer, x, fused = nn.Linear(8, 24), torch.randn(12, 1, 2, 16, 8), []
+
+    def loss(x):
+        fused.append(torch.backends.cuda.flash_sdp_enabled())
+        return F.scaled_dot_product_attention(*layer(x[0]).chunk(3, -1)).square().mean()
+
+    train_on_batches(GradRegNewton(layer.parameters()), loss, (x,), 1, 12)
+    assert len(fused) > 12 and all(fused)
+
+
+def test_a_closure_that_returns_nothing_still_reports_its_loss():
+    _, optimizer, loss, (x, y) = classifier(16)
+    for rows in torch.arange(400).split(20):
+        wanted = loss(x[rows], y[rows]).item()
+        assert optimizer.step(lambda rows=rows: loss(x[rows], y[rows]).backward()) == wanted
+        assert optimizer.last_step.loss == pytest.approx(wanted)

@@ -1,0 +1,40 @@
+"""Reads whole optimizers that earlier releases pickled. A pickle names each class by its module."""
+
+import sys
+from collections import defaultdict
+from types import ModuleType
+from typing import Any
+
+from .. import frameworks
+from ..one_batch import options, searches, solvers
+from ..one_batch.searches import auto, paper, smoothness
+from ..one_batch.solvers import settings
+from ..rates import Rates
+from .format import GROUP_KEYS
+
+
+class _OldRates:
+    trusted = foreign = False
+
+
+for _module in (options, searches, auto, paper, smoothness, solvers, settings):
+    sys.modules[_module.__name__.replace(".one_batch", "")] = _module
+for _name in ("torch_gnr.batches", "torch_gnr.batches.rates"):
+    vars(sys.modules.setdefault(_name, ModuleType(_name))).update(Rates=_OldRates)
+vars(frameworks).update(Defaults=dict)
+
+
+def upgraded(state: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of a pickled optimizer, as this release would have pickled them."""
+    state = dict(state)
+    if "last_step" in state:  # The first release.
+        keys = {p: k for k, p in enumerate(p for g in state["param_groups"] for p in g["params"])}
+        groups = [{**g, "params": [keys[p] for p in g["params"]]} for g in state["param_groups"]]
+        groups = [{**g, "penalty": g["penalty"] and "custom"} for g in groups]
+        state["_saved"] = {"state": state["state"], "param_groups": groups, "format_version": 1}
+        state.update(_report=state.pop("last_step"), state=defaultdict(dict))
+    if "defaults" in state and "rates" not in state["defaults"]:
+        first = state.pop("_first_rates", Rates(trusted=True))
+        rates = tuple(Rates(trusted=first.trusted, foreign=first.foreign))
+        state["defaults"] = GROUP_KEYS | state["defaults"] | {"rates": rates}
+    return state

@@ -1,0 +1,269 @@
+"""The calls of the closure in one step: plain or recorded, and taken back if the step fails."""
+
+import contextlib
+import math
+import threading
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
+
+from ..graph import switches
+from ..graph.internals import own_buffers
+from ..graph.recording import ProbeResults, Recording
+from ..graph.tape import next_node_number
+from ..layout import Group, Layout, trainable
+from ..numerics import is_out_of_memory
+from . import ranks
+from .capture import Capture, Closure, NotRepeatable, total_loss
+from .deferred import NoLoss, added, checked_loss
+from .replay import Replay
+
+
+def as_closures(closure: object) -> Sequence[Closure]:
+    """Empty for None."""
+    closures: Any = closure if isinstance(closure, list | tuple) else [closure]
+    if closure is not None and not (closures and all(map(callable, closures))):
+        raise ValueError(
+            f"step() needs a closure, a list of them, or nothing, and got {closure!r}. Call "
+            "loss.backward() and then optimizer.step(), or pass a function that returns the loss."
+        )
+    return () if closure is None else closures
+
+
+class Known:
+    """What earlier calls showed. It is not saved, since the next call would show it again."""
+
+    def __init__(self) -> None:
+        self.modules: weakref.WeakSet[nn.Module] | None = None  # Those that have buffers.
+        self.wrapper_ranks: ranks.Ranks = None  # Those of a `DistributedDataParallel` model.
+        self.probe_results: ProbeResults = {}
+
+
+class Recorded(NamedTuple):
+    """One closure's call. `first_node` numbers the first node of the graph that it made."""
+
+    returned: Any
+    recording: Recording
+    capture: Capture
+    first_node: int
+
+
+class Calls:
+    """A list of closures stands for their sum, and several processes for their mean.
+
+    Attributes:
+        count: How many times the list has been called.
+        sign: −1 under `maximize`. A recorded loss has been multiplied by it.
+        wrappers: The `DistributedDataParallel` models that recorded calls have run.
+    """
+
+    def __init__(
+        self,
+        closures: Sequence[Closure],
+        groups: Sequence[Group],
+        known: Known,
+        named: ranks.Ranks,
+        most: float = math.inf,
+    ) -> None:
+        self.closures, self.groups, self.parameters = closures, groups, trainable(groups)
+        self.count, self._most, self.sign = 0, most, -1 if groups[0].get("maximize") else 1
+        self.wrappers: set[DistributedDataParallel] = set()
+        self.replay, self._known, self._named = Replay(), known, named
+        self._gradients = [p.grad for p in self.parameters]
+        self._kept: list[Tensor | None] | None = None
+        self._undo: list[Callable[[], object]] = []
+        self._kind = kind = self.parameters[0].device.type if self.parameters else "cpu"
+        casts = kind != "meta" and torch.is_autocast_enabled(kind)
+        self._autocast = torch.get_autocast_dtype(kind) if casts else None
+
+    @property
+    def ranks(self) -> ranks.Ranks:
+        return self._named or self._known.wrapper_ranks
+
+    @property
+    def are_spent(self) -> bool:
+        return self.count >= self._most
+
+    def __enter__(self) -> "Calls":
+        """An autocast block around `step` is for the closure, not for our arithmetic."""
+        self._modes = torch.no_grad(), self._casting(False)
+        for mode in self._modes:
+            mode.__enter__()
+        return self
+
+    def __exit__(self, failure: object, *details: Any) -> None:
+        """Leaves all as it was before the step if that failed, and else as after one call."""
+        try:
+            if failure is not None:
+                self.undo()
+            else:
+                self.restore_kept()
+        finally:
+            self._undo.clear()
+            self._resume_wrappers()
+            for mode in reversed(self._modes):
+                mode.__exit__(None, None, None)
+            torch.clear_autocast_cache()
+
+    def on_failure(self, undo: Callable[[], object]) -> None:
+        """For whoever changes the parameters or the state before the step's last call."""
+        self._undo.append(undo)
+
+    def undo(self) -> None:
+        """Put everything back as the step found it."""
+        for undo in reversed(self._undo):
+            undo()
+        self.take_back()
+
+    def take_back(self) -> None:
+        """Put the buffers, the random generators and `.grad` back as the step found them."""
+        self.replay.rewind()
+        self.set_gradients(self._gradients)
+        self._kept = None
+
+    def keep(self) -> None:
+        """The step is to leave them as they are now, whatever later calls do."""
+        self.replay.end_first_call()
+        self._kept = [p.grad for p in self.parameters]
+
+    def restore_kept(self) -> None:
+        if self._kept is not None:
+            self.replay.advance()
+            self.set_gradients(self._kept)
+
+    def set_gradients(self, gradients: Sequence[Tensor | None] = ()) -> None:
+        """Clears them by default."""
+        gradients = gradients or [None] * len(self.parameters)
+        for parameter, gradient in zip(self.parameters, gradients, strict=True):
+            parameter.grad = gradient
+
+    def plainly(self, clear: bool = True, spare_others: bool = True) -> Any:
+        """As `torch.optim.Adam` would, at full speed. Returns the sum of what the closures did.
+
+        It leaves the gradient in `.grad`. If a closure does not call `backward`, we do, and with
+        `spare_others` for our own parameters alone.
+        """
+        self._begin_call()
+        self._resume_wrappers()
+        returned, totals = None, list[Tensor | None]()
+        for closure in self.closures:
+            if clear:
+                self.set_gradients()
+            with torch.enable_grad(), self._casting(True), self._noticing(again=False):
+                value = closure()
+                if clear and all([p.grad is None for p in self.parameters]):
+                    # A wrapper's reducer waits for every leaf.
+                    spares = spare_others and self._known.wrapper_ranks is None
+                    checked_loss(value).backward(inputs=self.parameters if spares else None)
+            value = value.detach() if isinstance(value, Tensor) else value
+            if len(self.closures) == 1:
+                return value
+            gradients = [p.grad for p in self.parameters]
+            returned, totals = added(returned, value), [*map(added, totals, gradients)] or gradients
+        self.set_gradients(totals)
+        return returned
+
+    def share_gradients(self) -> None:
+        """After plain calls. A wrapper has seen to it in the backward pass."""
+        if self._named is not None and self._known.wrapper_ranks is None:
+            ranks.average_gradients(self.parameters, self._named)
+
+    def recorded(self, layout: Layout, captured: bool = True) -> Iterator[Recorded]:
+        """Each closure in turn, with its `backward` held back. Use it in `plain_execution`.
+
+        A closure that has shown that it only returns its loss is quicker if it is not `captured`.
+        """
+        self._begin_call(layout.device)
+        for part in range(len(self.closures)):
+            yield self._record(part, layout, captured)
+
+    def _record(self, part: int, layout: Layout, captured: bool) -> Recorded:
+        capture, first_node = Capture(self.parameters, self.replay), next_node_number()
+        with torch.enable_grad(), self._casting(True):
+            if captured:
+                with self._noticing(again=True, also=capture.notice_module), capture:
+                    returned = self.closures[part]()
+            else:
+                returned = self.closures[part]()
+            loss = total_loss(capture.backward.losses or [checked_loss(returned)])
+            loss = loss if self.sign > 0 else -loss
+        self.wrappers |= capture.wrappers.keys()
+        recording = Recording(loss, layout, part, self._known.probe_results)
+        return Recorded(returned, recording, capture, first_node)
+
+    def may_be_the_domain(self, error: Exception, again: Callable[[], object]) -> bool:
+        """Whether an error may be about the parameters' values. If so, it comes up `again`."""
+        if isinstance(error, NoLoss | NotRepeatable) or is_out_of_memory(error):
+            return False
+        try:
+            again()
+        except type(error):
+            return True
+        return False
+
+    def raise_together(self, error: Exception | None) -> None:
+        """On every process, if one has an error. Otherwise the others would wait for it."""
+        if ranks.summed([error is not None], self.ranks, self.parameters[0].device)[0]:
+            raise error or RuntimeError("The closure raised at every trial on another rank.")
+
+    @staticmethod
+    def check_used(have_gradients: Sequence[int]) -> None:
+        if not any(have_gradients):
+            raise ValueError(
+                "The loss does not depend on any parameter of this optimizer. Build the "
+                "optimizer from the parameters of the model that the closure runs."
+            )
+
+    def _begin_call(self, device: torch.device | None = None) -> None:
+        """Only a step that records pays for tracking the generators."""
+        if self.count:
+            self.replay.rewind()
+        self.count += 1
+        if device is not None:
+            self.replay.track_generators(device)
+        for module in self._known.modules or ():
+            self.replay.track_module(module)
+        # Inside any autocast block, even a disabled one, the cache would hide new weights.
+        torch.clear_autocast_cache()
+
+    def _resume_wrappers(self) -> None:
+        """A recorded call leaves them as `no_sync()` does, so that they would not send buffers."""
+        for wrapper in self.wrappers:
+            wrapper.require_forward_param_sync = True
+
+    def _casting(self, enabled: bool) -> contextlib.AbstractContextManager[Any]:
+        if self._autocast is None:
+            return _NOTHING
+        return torch.autocast(self._kind, self._autocast, enabled)
+
+    def _noticing(
+        self, again: bool, also: Callable[[nn.Module], None] | None = None
+    ) -> contextlib.AbstractContextManager[Any]:
+        """Looks at each module that runs, in the first call of a run and when asked `again`."""
+        known, thread = self._known, threading.get_ident()
+        if known.modules is not None and not again:
+            return _NOTHING
+        modules = known.modules = known.modules or weakref.WeakSet()
+
+        def notice(module: nn.Module, _: object) -> None:
+            if threading.get_ident() != thread:
+                return  # The hook is global, and this module belongs to another thread's work.
+            if own_buffers(module):
+                modules.add(module)
+                self.replay.track_module(module)
+            if isinstance(module, DistributedDataParallel):
+                known.wrapper_ranks = module.process_group
+            if also is not None:
+                also(module)
+
+        stack = contextlib.ExitStack()
+        stack.enter_context(switches.EAGER)  # A compiled module would hide those inside it.
+        stack.enter_context(nn.modules.module.register_module_forward_pre_hook(notice))
+        return stack
+
+
+_NOTHING = contextlib.nullcontext()

@@ -1,1 +1,0 @@
-"""From closures to values, gradients and graphs at a point."""

@@ -1,0 +1,228 @@
+"""Which half takes a step. Nothing else in the package knows of both."""
+
+import copy
+import functools
+import math
+from collections.abc import Sequence
+
+from . import frameworks
+from .closure import ranks
+from .closure.calls import Calls, Known
+from .closure.capture import Closure, NotRepeatable, plain_execution
+from .closure.glance import Glance, check_repeatable, glance, loss_here
+from .graph.internals import is_sharded
+from .graph.structure import Structure
+from .layout import Group, Layout
+from .mini_batch.closures import ClosureSteps
+from .mini_batch.entries import State
+from .mini_batch.stepper import MiniBatch
+from .one_batch.objective import Objective, Point
+from .one_batch.options import Options
+from .one_batch.plan import is_an_equation
+from .one_batch.stepper import OneBatch, is_finite, repeat
+from .penalties import CompositeTerm, is_penalised
+from .rates import Rates
+from .report import Step
+from .watch import Watch
+
+_FEW_PARAMETERS = 64  # So few cannot come to harm by fitting their first batch,
+_ROWS_PER_PARAMETER = 10  # and nor can a linear model with this many rows for each.
+_FIRST_TESTS, _TESTED_SIZE = 4, 10_000  # On a model this small, the first steps all get a trial.
+
+
+class Halves:
+    """All that an optimizer keeps beside `Optimizer.state`."""
+
+    def __init__(self, options: Options) -> None:
+        self.options, self.watch, self.known = options, Watch(), Known()
+        metric = options.metric if isinstance(options.metric, str) else "auto"
+        self.one_batch, self.mini_batch = OneBatch(options), MiniBatch(metric, options.gamma)
+        self.closure_steps = ClosureSteps(self.mini_batch)
+        self.layout: Layout | None = None
+
+    def step(
+        self, groups: Sequence[Group], state: State, closures: Sequence[Closure], most_calls: float
+    ) -> tuple[Step | None, int]:
+        """None if there was nothing to step by, and how often the closures were called."""
+        self.mini_batch.bind(groups, state)
+        if not closures and not any([group["lr"] for group in groups]):
+            return self.mini_batch.paused(), 0
+        with Calls(closures, groups, self.known, self.options.process_group, most_calls) as calls:
+            step = (choice := _Choice(self, calls)).step()
+        if step is not None and not step.skipped:
+            if not step.by_gradients:
+                self.closure_steps.forget_last_step()
+            elif self.layout is not None or self.one_batch.state.moving:
+                self.one_batch.forget_objective()
+                self.layout = None
+            self.watch = choice.watch
+            self.watch.note(step)
+        return step, calls.count
+
+
+class _Choice:
+    """For one step. `watch` is a working copy, and `_forced` says if the options have decided."""
+
+    def __init__(self, halves: Halves, calls: Calls) -> None:
+        self._halves, self._options, self._calls = halves, halves.options, calls
+        self.watch, self._first = copy.copy(halves.watch), not halves.watch.steps
+        self._forced = False if self._options.follows_paper else self._options.stochastic
+        self._seen: Glance | None = None
+        self._changed = False
+
+    def step(self) -> Step | None:
+        calls = self._calls
+        accumulates = bool(calls.closures) and frameworks.keeps_earlier_gradients(calls.closures[0])
+        reason = (
+            "Lightning's closure covers a part of the batch" if accumulates else self._obstacle()
+        )
+        if reason is None:
+            try:
+                return self._by_the_right_half()
+            except NotRepeatable as error:
+                calls.undo()
+                self.watch.single_calls, reason = True, str(error)
+            except Exception as error:
+                if (step := self._halves.closure_steps.after_error(calls, error)) is None:
+                    raise
+                return step
+        _check_gradient_suffices(self._options, calls, reason)
+        return self._halves.closure_steps.from_one_call(calls, clear=not accumulates)
+
+    def _by_the_right_half(self) -> Step | None:
+        """The graph is kept only where the options or the losses point to one batch."""
+        if self._expects_one_batch() or (
+            self._needs_a_glance() and not self._glance_shows_batches()
+        ):
+            with plain_execution(twice_differentiable=True):
+                if (step := self._on_one_batch()) is not None:
+                    return step
+            self._calls.take_back()
+            self._seen = self._seen or glance(self._calls, self._layout)[0]
+        if self._seen is not None and self._first and math.isfinite(self._seen.loss):
+            self.watch.jitter = check_repeatable(self._seen.loss, self._again(), self._seen.epsilon)
+        tested = self._seen is not None and self._is_tested()
+        return self._halves.closure_steps.step(self._calls, self._seen, tested)
+
+    def _obstacle(self) -> str | None:
+        """Why there is no function that a trial could test."""
+        calls, groups = self._calls, self._calls.groups
+        if not calls.closures:
+            return "step() got no closure"
+        if self.watch.single_calls:
+            return "the closure cannot be called twice in a step"
+        if any([group["weight_decay"] and group["decoupled_weight_decay"] for group in groups]):
+            return "decoupled weight decay is no part of the loss"
+        if len({group["maximize"] for group in groups}) > 1:
+            return "some groups maximize the loss, and others minimise it"
+        if self._halves.known.modules is None and (
+            any(map(is_sharded, calls.parameters))
+            or frameworks.synchronises_unseen(calls.closures[0])
+        ):
+            self.watch.single_calls = True
+            return "the work is sharded over processes"
+        return None
+
+    def _expects_one_batch(self) -> bool:
+        if self._forced is False or self._options.solves_each_batch:
+            return True
+        if self._forced or not self._first:
+            return not self._forced and bool(self._halves.one_batch.state.moving)
+        return self._layout.size <= _FEW_PARAMETERS or self._options.tolerance_grad is not None
+
+    def _is_tested(self) -> bool:
+        """Whether a mini-batch step ends with a trial."""
+        if self.watch.steps < _FIRST_TESTS and (
+            self._first or sum(p.numel() for p in self._calls.parameters) < _TESTED_SIZE
+        ):
+            return True
+        return self._forced is None and self.watch.is_in_doubt
+
+    def _needs_a_glance(self) -> bool:
+        compares = self._forced is None and self.watch.loss is not None
+        return compares or not self.watch.returns_loss or self._is_tested()
+
+    def _glance_shows_batches(self) -> bool:
+        unknown = self._first and self._forced is None
+        self._seen, structure = glance(self._calls, self._layout, surveyed=unknown)
+        self._changed = self.watch.compare(self._seen, self._again)
+        # Whether it is an equation, only the graph can tell.
+        return not (unknown and self._seen.differentiates) and self._has_batches(structure)
+
+    def _has_batches(self, structure: Structure | None) -> bool:
+        """One step cannot tell. Fitting a batch closely does lasting harm; caution costs a step."""
+        if self._forced is not None or not self._first or structure is None:
+            return self.watch.sees_batches if self._forced is None else self._forced
+        if self._options.solver is not None or (size := self._layout.size) <= _FEW_PARAMETERS:
+            return False
+        tall = structure.affine and structure.outputs >= _ROWS_PER_PARAMETER * size
+        return structure.has_layers and structure.has_samples and not tall
+
+    def _on_one_batch(self) -> Step | None:
+        """None if the recorded start shows that the other half must take this step."""
+        options, watch, half = self._options, self.watch, self._halves.one_batch
+        start, term = Objective(self._calls, self._layout).start(), self._term
+        if self._seen is None:
+            seen = start.objective.facts.glance
+            self._changed = watch.compare(seen, lambda: start.objective.at(start.x).loss)
+        finite, batches = is_finite(start), self._has_batches(start.structure())
+        if batches and not finite:
+            skips = options.solves_each_batch
+            return (
+                self._halves.closure_steps.skipped(
+                    self._calls, start.objective.facts.glance.returned
+                )
+                if skips
+                else None
+            )
+        batches = batches and not (self._forced is None and is_an_equation(options, start, term))
+        if batches and not (options.solves_each_batch or half.stays(start, term)):
+            return None
+        if self._first and finite:
+            self._check_repeatable(start)
+        groups, rates = (
+            self._calls.groups,
+            Rates.of(self._calls.groups).after(self._calls.groups, False),
+        )
+        step = half.step(start, term, watch.steps, self._changed, batches, exact=not watch.jitter)
+        rates.store(groups)
+        self._halves.mini_batch.reserve(afresh=self._halves.watch.changes > watch.changes == 0)
+        return step
+
+    def _check_repeatable(self, start: Point) -> None:
+        # A model that starts from zero has the same loss on every batch.
+        zero = any(p.ndim > 1 and not p.any() for p in self._layout.parameters)
+        if zero or self._seen is None or self._seen.loss != start.loss:
+            self.watch.jitter = repeat(start, gradient_too=zero)
+
+    def _again(self) -> float:
+        return float(ranks.mean(loss_here(self._calls, self._layout), self._calls.ranks))
+
+    @functools.cached_property
+    def _layout(self) -> Layout:
+        """Recorded calls need it, and they need a start inside the bounds."""
+        layout, self._term = self._halves.layout, None
+        if layout is None or not layout.fits(self._calls.groups):
+            layout = self._halves.layout = Layout(self._calls.groups)
+        if any(is_penalised(group) for group in layout.groups):
+            self._term, origin = CompositeTerm(layout), layout.read()
+            self._calls.on_failure(lambda: layout.write(origin))
+            layout.write(self._term.project(origin))
+        return layout
+
+
+def _check_gradient_suffices(options: Options, calls: Calls, reason: str) -> None:
+    needing = {
+        "a list of closures": len(calls.closures) > 1,
+        "a named search": options.follows_paper,
+        "a named solver": options.solver is not None,
+        "that curvature": options.curvature not in ("auto", "fisher"),
+        "that metric": not isinstance(options.metric, str),
+        "stochastic=False": options.stochastic is False,
+        "max_iter": options.max_iter > 1,
+    }
+    if names := [name for name, needs in needing.items() if needs]:
+        raise ValueError(
+            f"This step can use only the gradient, because {reason}, and {names[0]} needs a "
+            "closure that can be called again. Pass such a closure, or leave the option out."
+        )

@@ -1,0 +1,155 @@
+"""The constructor's options: checked early, and turned from names into objects."""
+
+import copy
+import math
+import warnings
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
+
+import torch.distributed as dist
+from torch import Tensor
+
+from ..protocols import Curvature, Metric
+from ..validation import check_count, check_range
+from .curvatures.choice import CURVATURES
+from .metrics.base import check_tensor
+from .searches.auto import AutoSearch
+from .searches.paper import FixedSearch, FunctionSearch, GradientSearch
+from .searches.smoothness import SmoothnessSearch
+from .searches.trials import Search
+from .solvers.settings import ConjugateGradients, DirectSolver
+
+Solver = ConjugateGradients | DirectSolver
+ConfiguredSearch = FunctionSearch | GradientSearch | SmoothnessSearch
+
+_METRICS = ("auto", "identity", "diagonal", "kronecker")
+_SOLVERS: dict[str, Solver | None] = {
+    "auto": None,
+    "cg": ConjugateGradients(),
+    "direct": DirectSolver(),
+}
+_SEARCHES: dict[str, Callable[[], Search]] = {
+    "auto": AutoSearch,
+    "function": FunctionSearch,
+    "gradient": GradientSearch,
+    "fixed": FixedSearch,
+    "smoothness": SmoothnessSearch,
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """A `solver` of None is chosen at each step. `follows_paper` is true of any named search."""
+
+    curvature: str | Curvature
+    metric: str | Tensor | Metric
+    solver: Solver | None
+    search: Search
+    follows_paper: bool
+    adapts_gamma: bool
+    gamma: float
+    stochastic: bool | None
+    process_group: "dist.ProcessGroup | None"
+    history_size: int | None = None
+    max_iter: int = 1
+    max_eval: int | None = None
+    tolerance_grad: float | None = None
+    tolerance_change: float | None = None
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "Options":
+        parts = {"curvature": self.curvature, "metric": self.metric}
+        return replace(self, **copy.deepcopy(parts, memo))  # type: ignore[arg-type]
+
+    def __getstate__(self) -> dict[str, object]:
+        if self.process_group is not None:
+            warnings.warn(
+                "A process_group cannot be pickled, so the unpickled optimizer will not average "
+                "over it. Save state_dict(), and load that into an optimizer that has the group.",
+                stacklevel=1,
+            )
+        return {**vars(self), "process_group": None}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        """The first release did not store the two flags."""
+        search = type(state["search"])
+        flags = {
+            "follows_paper": search is not AutoSearch,
+            "adapts_gamma": search is not FixedSearch,
+        }
+        vars(self).update(flags | state)
+
+    @property
+    def solves_each_batch(self) -> bool:
+        """Whether a part was named that the step from gradients alone does not have."""
+        named = self.curvature != "auto" or self.solver is not None
+        return named or not isinstance(self.metric, str)
+
+    @property
+    def fixes_curvature(self) -> bool:
+        """Whether secant and Newton steps may not stand in for each other."""
+        return self.follows_paper or self.curvature != "auto" or self.solver is not None
+
+
+def _check_choice(
+    option: str, value: object, names: Collection[str], is_object: bool, objects: str
+) -> None:
+    known = value in names if isinstance(value, str) else is_object and not isinstance(value, type)
+    if not known:
+        error = ValueError if isinstance(value, str) else TypeError
+        listed = ", ".join(map(repr, names))
+        raise error(f"{option} must be one of {listed}, or {objects}; got {value!r}.")
+
+
+def parse_options(
+    curvature: str | Curvature,
+    metric: str | Tensor | Metric,
+    solver: str | Solver,
+    search: str | ConfiguredSearch,
+    gamma: float = 1.0,
+    stochastic: bool | None = None,
+    process_group: "dist.ProcessGroup | None" = None,
+) -> Options:
+    own = isinstance(curvature, Curvature)
+    _check_choice("curvature", curvature, CURVATURES, own, "an object with product(x, v)")
+    own = isinstance(metric, Tensor | Metric)
+    _check_choice("metric", metric, _METRICS, own, "a tensor or an object with multiply and solve")
+    own = isinstance(solver, Solver)
+    _check_choice("solver", solver, _SOLVERS, own, "a ConjugateGradients or a DirectSolver")
+    own = isinstance(search, ConfiguredSearch)
+    _check_choice("search", search, _SEARCHES, own, "a search object such as FunctionSearch()")
+    check_range("gamma", gamma, 0, open_low=True)
+    if not isinstance(stochastic, bool | None):
+        raise TypeError(f"stochastic must be None, True or False, got {stochastic!r}.")
+    if process_group is not None and not isinstance(process_group, dist.ProcessGroup):
+        raise TypeError(
+            f"process_group must be None or a torch.distributed group, got {process_group!r}."
+        )
+    if curvature == "secant" and solver != "auto":
+        raise ValueError("curvature='secant' is solved in closed form. Leave solver at 'auto'.")
+    if isinstance(metric, Tensor):
+        metric = metric.detach().clone()
+        check_tensor(metric)
+    return Options(
+        curvature,
+        metric,
+        _SOLVERS[solver] if isinstance(solver, str) else solver,
+        _SEARCHES[search]() if isinstance(search, str) else search,
+        search != "auto",
+        search != "fixed",
+        float(gamma),
+        stochastic,
+        process_group,
+    )
+
+
+def with_lbfgs_arguments(
+    options: Options, line_search_fn: str | None, **arguments: float | None
+) -> Options:
+    if line_search_fn not in (None, "strong_wolfe"):
+        raise ValueError(f"line_search_fn must be None or 'strong_wolfe', got {line_search_fn!r}.")
+    for name, value in arguments.items():
+        if value is not None and name.startswith("tolerance"):
+            check_range(name, value, -math.inf)  # Scripts switch them off with −1.
+        elif value is not None or name == "max_iter":
+            check_count(name, value)
+    return replace(options, **arguments)  # type: ignore[arg-type]

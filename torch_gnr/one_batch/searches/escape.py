@@ -1,0 +1,89 @@
+"""Looks for descent where the gradient shows none: on a ridge, a saddle or a plateau."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ...numerics import Noise, widest
+from ...penalties import CompositeTerm
+from .. import tuning
+from ..curvatures.base import CurvatureAtPoint
+from ..objective import Point, objective_at
+
+
+class Surroundings:
+    """Probes of the objective around a point at which every search has failed.
+
+    Attributes:
+        noise: How much the objective changes with the last digits of the parameters.
+        is_flat: Whether no probe close by changed it by more than that.
+    """
+
+    def __init__(self, start: Point, term: CompositeTerm | None) -> None:
+        self._start, self._term, self._random = start, term, Noise(0, start.x)
+        self._value, x = objective_at(start, term), start.x
+        self._sizes = torch.where(x != 0, x.abs(), x.abs().max().clamp(min=1))
+        self.noise, self.is_flat = start.objective.epsilon * abs(self._value), True
+        last_digits = 2 * start.objective.layout.epsilon * x
+        for _ in range(tuning.NOISE_PROBES):
+            change = abs(self._probe(x + last_digits * self._random.signs(len(x)))[1])
+            self.noise = max(self.noise, change if change < math.inf else 0.0)
+        self.least_gain = tuning.NOISE_IN_ROUNDING_UNITS * self.noise
+
+    def _probe(self, x: Tensor) -> tuple[Point, float]:
+        objective = self._start.objective
+        point = objective.at(self._term.project(x) if self._term else objective.layout.rounded(x))
+        change = objective_at(point, self._term) - self._value
+        return point, change if math.isfinite(change) else math.inf
+
+    def _first_response(self, candidates: Iterator[Tensor]) -> Point | None:
+        """The first candidate that is lower, unless one before it is clearly higher."""
+        for x in candidates:
+            point, change = self._probe(x)
+            if change < -self.least_gain and point.gradient.isfinite().all():
+                return point
+            if change > max(self.least_gain, tuning.CLEAR_RISE * abs(self._value)):
+                break
+        return None
+
+    def _along(self, direction: Tensor) -> Point | None:
+        x = self._start.x
+        for ray in (direction, -direction):
+            if point := self._first_response(x + t * ray for t in tuning.PROBE_LENGTHS):
+                return point
+        return None
+
+    def _shrunk(self, part: Tensor) -> Point | None:
+        """Saturated sigmoids and vanished exponentials come back to life as parameters shrink."""
+        x, shares = self._start.x, (*tuning.PROBE_SHARES, 0.0)
+        return self._first_response(x - part + share * part for share in shares)
+
+    def _least_curved(self, hessian: CurvatureAtPoint) -> Tensor:
+        """The lowest Ritz vector of Lanczos, with each entry measured against its own size."""
+        sizes, v = self._sizes, self._random.uniform(len(self._sizes)) - 0.5
+        basis, images = [v / v.norm()], [sizes * hessian.product(sizes * v / v.norm())]
+        while len(basis) < min(len(v), tuning.LANCZOS_STEPS):
+            known, v = torch.stack(basis), images[-1] / images[-1].abs().max()
+            for _ in range(2):
+                v = v - (known @ v) @ known
+            if not (length := float(v.norm())) > torch.finfo(v.dtype).eps:
+                break
+            basis.append(v / length)
+            images.append(sizes * hessian.product(sizes * basis[-1]))
+        known = torch.stack(basis)
+        projected = widest((known @ torch.stack(images).T).cpu()).nan_to_num(0, 0, 0)
+        lowest = torch.linalg.eigh(projected)[1][:, 0]
+        return sizes * (lowest.to(v.dtype).to(v.device) @ known)
+
+    def lower_point(self, hessian: CurvatureAtPoint | None) -> Point | None:
+        x = self._start.x
+        ray = self._sizes * self._random.signs(len(x))
+        nearby = (abs(self._probe(x + t * tuning.FLAT_RADIUS * ray)[1]) for t in (1, -1))
+        self.is_flat = all(change <= self.least_gain for change in nearby)
+        if hessian is not None and (point := self._along(self._least_curved(hessian))):
+            return point
+        parts = [x, *(x.diag() if 1 < len(x) <= tuning.TINY else ())]
+        found = (self._shrunk(part) for part in parts if part.any())
+        return next(filter(None, found), None) or self._along(ray)

@@ -1,1 +1,0 @@
-"""Steppers: one for each regime. Each proposes new parameters and a new state of its own."""

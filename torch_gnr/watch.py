@@ -1,0 +1,83 @@
+"""Whether the objective changes between steps, told from losses that all processes share.
+
+A tested step ends by evaluating the point at which the next one starts. If the two losses differ,
+the objective has changed.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from .closure.glance import Glance, relative_difference
+from .report import Step
+
+_WATCHED_STEPS = 8  # Two changes among this many comparisons mean mini-batches.
+_SAME_LOSS = 2**-18  # A relative difference that the order of a float32 sum can cause.
+_JITTER_MULTIPLE = 100  # Of the difference between two calls at one point, from inexact kernels.
+_LARGEST_JITTER = 1e-2  # A larger relative difference is a new objective, without a second look.
+_SUSPICIOUS_FALLS = 7  # A loss that falls this often in a row may belong to one fixed objective,
+_LONGEST_UNTESTED = 256  # and so may any other, after this many steps.
+
+
+@dataclass
+class Watch:
+    """A step works on a copy.
+
+    Attributes:
+        steps: How many steps have been taken.
+        loss: The closure's loss where the last step ended, if that was computed.
+        changes: Whether the objective had changed, one bit for each recent step, the last lowest.
+            The start counts as one change.
+        jitter: The largest relative difference seen between two calls at one point.
+        single_calls: Whether the closure has shown that it can be called only once a step.
+        returns_loss: Whether it returns the loss that it differentiates.
+        tested_at: The last step that ended with a known loss.
+        last_start, falls: The last untested step's loss, and how often in a row that has fallen.
+    """
+
+    steps: int = 0
+    loss: float | None = None
+    changes: int = 1
+    jitter: float = 0.0
+    single_calls: bool = False
+    returns_loss: bool = False
+    tested_at: int = 0
+    last_start: float | None = None
+    falls: int = 0
+
+    @property
+    def sees_batches(self) -> bool:
+        return self.changes.bit_count() >= 2
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Whether it is worth a forward pass to see if the objective still changes."""
+        since = self.steps - self.tested_at
+        suspicious = self.falls >= _SUSPICIOUS_FALLS and since >= self.steps / 4
+        confirmed = self.sees_batches and self.changes & 1
+        return not confirmed or suspicious or since >= _LONGEST_UNTESTED
+
+    def compare(self, seen: Glance, again: Callable[[], float]) -> bool:
+        """Notes whether the objective has changed. `again` gives the same loss once more."""
+        self.returns_loss = seen.returns_loss
+        if self.loss is None or self.loss == seen.loss == 0:
+            return False
+        tolerance = min(_SAME_LOSS, seen.epsilon**0.5)
+        difference = relative_difference(self.loss, seen.loss)
+        if max(tolerance, _JITTER_MULTIPLE * self.jitter) < difference < _LARGEST_JITTER:
+            # Inexact kernels may be the cause, and their error grows relative to a falling loss.
+            self.jitter = max(self.jitter, relative_difference(again(), seen.loss))
+        changed = difference > max(tolerance, _JITTER_MULTIPLE * self.jitter)
+        self.changes = (2 * self.changes + changed) % 2**_WATCHED_STEPS
+        return changed
+
+    def note(self, step: Step) -> None:
+        if step.end_loss is not None:
+            self.tested_at, self.falls = self.steps, 0
+        elif step.loss is not None and not math.isfinite(step.loss):
+            if not self.steps:
+                return  # A first batch without a loss says nothing about the objective.
+        elif step.loss is not None:
+            falling = self.last_start is not None and step.loss < self.last_start
+            self.falls, self.last_start = self.falls + 1 if falling else 0, step.loss
+        self.steps, self.loss = self.steps + 1, step.end_loss
