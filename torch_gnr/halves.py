@@ -11,23 +11,23 @@ from .closure.calls import Calls, Known
 from .closure.capture import Closure, NotRepeatable, plain_execution
 from .closure.glance import Glance, check_repeatable, glance, loss_here
 from .graph.internals import is_sharded
-from .graph.structure import Structure
+from .graph.structure import Structure, survey
 from .layout import Group, Layout
 from .mini_batch.closures import ClosureSteps
-from .mini_batch.entries import State
+from .mini_batch.stacks import State
 from .mini_batch.stepper import MiniBatch
+from .mini_batch.update import is_due
 from .one_batch.objective import Objective, Point
 from .one_batch.options import Options
 from .one_batch.plan import is_an_equation
 from .one_batch.stepper import OneBatch, is_finite, repeat
-from .penalties import CompositeTerm, is_penalised
+from .penalties import is_penalised, move_inside
 from .rates import Rates
 from .report import Step
 from .watch import Watch
 
 _FEW_PARAMETERS = 64  # So few cannot come to harm by fitting their first batch,
 _ROWS_PER_PARAMETER = 10  # and nor can a linear model with this many rows for each.
-_FIRST_TESTS, _TESTED_SIZE = 4, 10_000  # On a model this small, the first steps all get a trial.
 
 
 class Halves:
@@ -46,13 +46,12 @@ class Halves:
         """None if there was nothing to step by, and how often the closures were called."""
         self.mini_batch.bind(groups, state)
         if not closures and not any([group["lr"] for group in groups]):
-            return self.mini_batch.paused(), 0
+            return Step(self.mini_batch.paused()), 0
         with Calls(closures, groups, self.known, self.options.process_group, most_calls) as calls:
             step = (choice := _Choice(self, calls)).step()
         if step is not None and not step.skipped:
-            if not step.by_gradients:
-                self.closure_steps.forget_last_step()
-            elif self.layout is not None or self.one_batch.state.moving:
+            self.closure_steps.may_go_back = step.loss is not None
+            if step.by_gradients and (self.layout is not None or self.one_batch.state.moving):
                 self.one_batch.forget_objective()
                 self.layout = None
             self.watch = choice.watch
@@ -91,18 +90,18 @@ class _Choice:
 
     def _by_the_right_half(self) -> Step | None:
         """The graph is kept only where the options or the losses point to one batch."""
-        if self._expects_one_batch() or (
-            self._needs_a_glance() and not self._glance_shows_batches()
-        ):
+        if self._expects_one_batch() or not self._losses_show_batches():
             with plain_execution(twice_differentiable=True):
                 if (step := self._on_one_batch()) is not None:
                     return step
             self._calls.take_back()
-            self._seen = self._seen or glance(self._calls, self._layout)[0]
-        if self._seen is not None and self._first and math.isfinite(self._seen.loss):
+        if self._first and self._seen is not None and math.isfinite(self._seen.loss):
             self.watch.jitter = check_repeatable(self._seen.loss, self._again(), self._seen.epsilon)
-        tested = self._seen is not None and self._is_tested()
-        return self._halves.closure_steps.step(self._calls, self._seen, tested)
+        in_doubt = self._forced is None and self.watch.is_in_doubt
+        if not (in_doubt or is_due(self.watch.steps)):
+            return self._halves.closure_steps.untested(self._calls, self._seen)
+        step = self._halves.closure_steps.tested(self._calls, self._layout, self.watch.steps)
+        return step if in_doubt else step._replace(end_loss=None)  # Comparing costs another call.
 
     def _obstacle(self) -> str | None:
         """Why there is no function that a trial could test."""
@@ -130,28 +129,23 @@ class _Choice:
             return not self._forced and bool(self._halves.one_batch.state.moving)
         return self._layout.size <= _FEW_PARAMETERS or self._options.tolerance_grad is not None
 
-    def _is_tested(self) -> bool:
-        """Whether a mini-batch step ends with a trial."""
-        if self.watch.steps < _FIRST_TESTS and (
-            self._first or sum(p.numel() for p in self._calls.parameters) < _TESTED_SIZE
-        ):
+    def _losses_show_batches(self) -> bool:
+        watch, calls, unknown = self.watch, self._calls, self._first and self._forced is None
+        settled = self._forced or (watch.sees_batches and watch.loss is None)
+        if settled and watch.returns_loss:
             return True
-        return self._forced is None and self.watch.is_in_doubt
+        self._seen, counts = glance(calls, self._layout, survey if unknown else lambda _: [])
+        self._changed = watch.compare(self._seen, self._again)
+        if unknown and self._seen.differentiates:
+            return False  # Whether it is an equation, only the graph can tell.
+        own = [*map(sum, zip(*counts, strict=True))]
+        return self._has_batches(
+            Structure(lambda: ranks.summed(own, calls.ranks, self._layout.device))
+        )
 
-    def _needs_a_glance(self) -> bool:
-        compares = self._forced is None and self.watch.loss is not None
-        return compares or not self.watch.returns_loss or self._is_tested()
-
-    def _glance_shows_batches(self) -> bool:
-        unknown = self._first and self._forced is None
-        self._seen, structure = glance(self._calls, self._layout, surveyed=unknown)
-        self._changed = self.watch.compare(self._seen, self._again)
-        # Whether it is an equation, only the graph can tell.
-        return not (unknown and self._seen.differentiates) and self._has_batches(structure)
-
-    def _has_batches(self, structure: Structure | None) -> bool:
+    def _has_batches(self, structure: Structure) -> bool:
         """One step cannot tell. Fitting a batch closely does lasting harm; caution costs a step."""
-        if self._forced is not None or not self._first or structure is None:
+        if self._forced is not None or not self._first:
             return self.watch.sees_batches if self._forced is None else self._forced
         if self._options.solver is not None or (size := self._layout.size) <= _FEW_PARAMETERS:
             return False
@@ -167,23 +161,14 @@ class _Choice:
             self._changed = watch.compare(seen, lambda: start.objective.at(start.x).loss)
         finite, batches = is_finite(start), self._has_batches(start.structure())
         if batches and not finite:
-            skips = options.solves_each_batch
-            return (
-                self._halves.closure_steps.skipped(
-                    self._calls, start.objective.facts.glance.returned
-                )
-                if skips
-                else None
-            )
+            steps, returned = self._halves.closure_steps, start.objective.facts.glance.returned
+            return steps.skipped(self._calls, returned) if options.solves_each_batch else None
         batches = batches and not (self._forced is None and is_an_equation(options, start, term))
         if batches and not (options.solves_each_batch or half.stays(start, term)):
             return None
         if self._first and finite:
             self._check_repeatable(start)
-        groups, rates = (
-            self._calls.groups,
-            Rates.of(self._calls.groups).after(self._calls.groups, False),
-        )
+        rates = Rates.of(groups := self._calls.groups).after(groups, may_rescale=False)
         step = half.step(start, term, watch.steps, self._changed, batches, exact=not watch.jitter)
         rates.store(groups)
         self._halves.mini_batch.reserve(afresh=self._halves.watch.changes > watch.changes == 0)
@@ -201,13 +186,12 @@ class _Choice:
     @functools.cached_property
     def _layout(self) -> Layout:
         """Recorded calls need it, and they need a start inside the bounds."""
-        layout, self._term = self._halves.layout, None
+        layout = self._halves.layout
         if layout is None or not layout.fits(self._calls.groups):
             layout = self._halves.layout = Layout(self._calls.groups)
         if any(is_penalised(group) for group in layout.groups):
-            self._term, origin = CompositeTerm(layout), layout.read()
-            self._calls.on_failure(lambda: layout.write(origin))
-            layout.write(self._term.project(origin))
+            self._calls.on_failure(functools.partial(layout.write, layout.read()))
+        self._term = move_inside(layout)
         return layout
 
 

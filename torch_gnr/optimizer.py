@@ -72,7 +72,7 @@ class GradRegNewton(torch.optim.Optimizer):
     """
 
     stop_reason: str | None
-    _report: StepReport | Callable[[], StepReport] | None
+    last_step: StepReport | None
 
     def __init__(
         self,
@@ -120,16 +120,6 @@ class GradRegNewton(torch.optim.Optimizer):
         self._halves = Halves(self._options)
         self.last_step = self.stop_reason = None
 
-    @property
-    def last_step(self) -> StepReport | None:
-        if callable(self._report):
-            self._report = self._report()
-        return self._report
-
-    @last_step.setter
-    def last_step(self, report: StepReport | None) -> None:
-        self._report = report
-
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
         try:
@@ -165,7 +155,7 @@ class GradRegNewton(torch.optim.Optimizer):
                 step = None  # Lightning's way to skip a batch.
             if step is None:
                 break
-            self._report, calls = step.report, calls - spent
+            self.last_step, calls = step.report, calls - spent
             returned = returned if count else step.returned
             if options.max_iter > 1 and (calls <= 0 or self._has_settled(step.longest)):
                 break
@@ -238,7 +228,6 @@ class GradRegNewton(torch.optim.Optimizer):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Reads every released format. One that does not fit is refused, and changes nothing."""
         found: list[checkpoint.Loaded] = []
-        self.last_step = self.last_step  # Its figures are in the state that is about to go.
 
         def check(_: object, saved: dict[str, Any]) -> dict[str, Any]:
             found.append(checkpoint.loaded(saved, self.param_groups, self._options))
@@ -266,7 +255,7 @@ class GradRegNewton(torch.optim.Optimizer):
     def __getstate__(self) -> dict[str, Any]:
         own = {
             "_options": self._options,
-            "_report": self.last_step,
+            "last_step": self.last_step,
             "stop_reason": self.stop_reason,
         }
         return {

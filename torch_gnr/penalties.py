@@ -117,3 +117,11 @@ class CompositeTerm:
             rounding = 8 * self._layout.epsilon * shifted.abs().max()
             nearest[slot.span] = pull + torch.where(offset.abs() > rounding, offset / step, 0)
         return nearest
+
+
+def move_inside(layout: Layout) -> CompositeTerm | None:
+    """Projects the parameters to where ψ is finite, and returns ψ if there is one."""
+    if not any(is_penalised(group) for group in layout.groups):
+        return None
+    layout.write((term := CompositeTerm(layout)).project(layout.read()))
+    return term

@@ -2,7 +2,6 @@
 
 import enum
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -107,14 +106,14 @@ class Step(NamedTuple):
     """What either half hands back.
 
     Attributes:
-        report: A function, where its figures would cost a read from the device.
         returned: What `step` returns.
-        loss, end_loss: The closure's loss before and after, where all processes know it.
+        loss: The closure's loss before a step that no trial tested, if all processes know it.
+        end_loss: Its loss after a step that one did test.
         longest: The largest change of an entry, where that was computed.
         by_gradients: Whether the mini-batch half moved the parameters.
     """
 
-    report: StepReport | Callable[[], StepReport]
+    report: StepReport
     returned: Any = None
     loss: float | None = None
     end_loss: float | None = None

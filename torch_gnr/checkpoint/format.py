@@ -1,6 +1,6 @@
 """Format 3 of `state_dict`, which holds only tensors and plain values.
 
-"state" is `Optimizer.state` itself: see `mini_batch/entries.py`. The rest of a run varies in shape,
+"state" is `Optimizer.state` itself: see `mini_batch/stacks.py`. The rest of a run varies in shape,
 and `torch.distributed.checkpoint` allows that only among a group's options. So the first group's
 "run" is a tuple: the records of the watch and of the one-batch half as JSON, and their tensors.
 """
@@ -15,7 +15,7 @@ from torch import Tensor
 from ..groups import check_group
 from ..halves import Halves
 from ..layout import Group, all_parameters
-from ..mini_batch import entries
+from ..mini_batch import stacks
 from ..one_batch.options import Options
 from ..protocols import Penalty
 from . import records, version_1, version_2
@@ -36,7 +36,7 @@ class Loaded(NamedTuple):
     """PyTorch would cast `entries` to the parameters' dtypes, so they are not `for_torch`."""
 
     halves: Halves
-    entries: dict[Tensor, entries.Entry]
+    entries: dict[Tensor, stacks.Entry]
     penalties: list[Penalty | None]
     for_torch: dict[str, Any]
 
@@ -124,7 +124,7 @@ def loaded(state_dict: dict[str, Any], groups: Sequence[Group], options: Options
         entry, parameter = saved.entries[key], named[key]
         if "long" in entry:
             records.check_size(key, entry["long"].numel(), parameter)
-        own[parameter] = entries.copied({k: v for k, v in entry.items() if k in entries.KEYS})
-        others[key] = {k: v for k, v in entry.items() if k not in entries.KEYS}
+        own[parameter] = stacks.copied({k: v for k, v in entry.items() if k in stacks.KEYS})
+        others[key] = {k: v for k, v in entry.items() if k not in stacks.KEYS}
     penalties = [old["penalty"] and group["penalty"] for old, group in pairs]
     return Loaded(halves, own, penalties, {"state": others, "param_groups": new_groups})

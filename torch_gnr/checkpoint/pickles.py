@@ -27,12 +27,14 @@ vars(frameworks).update(Defaults=dict)
 def upgraded(state: dict[str, Any]) -> dict[str, Any]:
     """The attributes of a pickled optimizer, as this release would have pickled them."""
     state = dict(state)
-    if "last_step" in state:  # The first release.
+    if "_report" in state:  # The second release.
+        state["last_step"] = state.pop("_report")
+    if "_options" in state and "_saved" not in state:  # The first.
         keys = {p: k for k, p in enumerate(p for g in state["param_groups"] for p in g["params"])}
         groups = [{**g, "params": [keys[p] for p in g["params"]]} for g in state["param_groups"]]
         groups = [{**g, "penalty": g["penalty"] and "custom"} for g in groups]
         state["_saved"] = {"state": state["state"], "param_groups": groups, "format_version": 1}
-        state.update(_report=state.pop("last_step"), state=defaultdict(dict))
+        state["state"] = defaultdict(dict)
     if "defaults" in state and "rates" not in state["defaults"]:
         first = state.pop("_first_rates", Rates(trusted=True))
         rates = tuple(Rates(trusted=first.trusted, foreign=first.foreign))

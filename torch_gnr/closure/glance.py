@@ -2,18 +2,21 @@
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..graph.internals import is_dtensor
-from ..graph.structure import Structure, survey
+from ..graph.recording import Recording
 from ..layout import Layout
 from ..numerics import widest
 from . import ranks
 from .calls import Calls, Recorded
 from .capture import NotRepeatable, plain_execution
+
+T = TypeVar("T")
 
 
 class Glance(NamedTuple):
@@ -72,22 +75,19 @@ def as_loss(returned: object, like: Tensor) -> Tensor | None:
     return returned.detach().reshape(()) if is_scalar else None  # type: ignore[attr-defined]
 
 
-def glance(calls: Calls, layout: Layout, surveyed: bool = False) -> tuple[Glance, Structure | None]:
-    """At the start of a step. The call is taken back."""
-    tally, counts = Tally(calls, layout), []
+def glance(calls: Calls, layout: Layout, look: Callable[[Recording], T]) -> tuple[Glance, list[T]]:
+    """At the start of a step, with a `look` at each closure's graph. The call is taken back."""
+    tally, found = Tally(calls, layout), []
     with plain_execution(twice_differentiable=False):
         for call in calls.recorded(layout):
             tally.add(call)
-            counts += [survey(call.recording)] if surveyed else []
+            found.append(look(call.recording))
             for leaf in call.capture.backward.other_leaves():
                 calls.replay.track_gradient(leaf)  # A trial may clear what another optimizer needs.
             del call
     calls.replay.end_first_call()
     calls.take_back()
-    if not surveyed:
-        return tally.total(), None
-    totals = ranks.summed([*map(sum, zip(*counts, strict=True))], calls.ranks, layout.device)
-    return tally.total(), Structure(lambda: totals)
+    return tally.total(), found
 
 
 def loss_here(calls: Calls, layout: Layout, with_gradient: bool = False) -> Tensor:

@@ -1,7 +1,7 @@
 """What the processes of a data-parallel run agree on. Alone, each function changes nothing."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -28,8 +28,11 @@ def summed(counts: Sequence[int], ranks: Ranks, device: torch.device) -> list[in
     return tensor.tolist()
 
 
-def mean_by_name(own: dict[T, Tensor], ranks: Ranks, like: Tensor) -> dict[T, Tensor]:
-    """A process may lack some names."""
+def mean_by_name(parts: Iterable[dict[T, Tensor]], ranks: Ranks, like: Tensor) -> dict[T, Tensor]:
+    """Of the sum of each process's parts. A part or a process may lack some names."""
+    own: dict[T, Tensor] = {}
+    for part in parts:
+        own |= {name: own[name] + v if name in own else v for name, v in part.items()}
     if ranks is None:
         return own
     gathered: list[Any] = [None] * dist.get_world_size(ranks)
@@ -37,6 +40,8 @@ def mean_by_name(own: dict[T, Tensor], ranks: Ranks, like: Tensor) -> dict[T, Te
     with torch.cuda.device(like.device) if like.is_cuda else contextlib.nullcontext():
         dist.all_gather_object(gathered, {name: v.shape for name, v in own.items()}, ranks)
     shapes = {name: shape for rank in gathered for name, shape in rank.items()}
+    if not shapes:
+        return own
     pieces = [own.get(name, like.new_zeros(shape)) for name, shape in shapes.items()]
     flat = mean(torch.cat([v.reshape(-1) for v in pieces]), ranks)
     pairs = zip(shapes.items(), flat.split([v.numel() for v in pieces]), strict=True)

@@ -1,6 +1,7 @@
 """The private parts of PyTorch that are needed outside an autograd graph."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -26,6 +27,18 @@ def whole(tensor: Tensor) -> Tensor:
     return tensor.full_tensor() if is_dtensor(tensor) else tensor  # type: ignore[attr-defined]
 
 
+def local(tensor: Tensor) -> Tensor:
+    return tensor.to_local() if is_dtensor(tensor) else tensor  # type: ignore[attr-defined]
+
+
+def summed_over_shards(part: Tensor, like: Any) -> Tensor:
+    """In place, over the processes that hold the other shards of `like`."""
+    for dimension, placement in enumerate(like.placements if is_dtensor(like) else ()):
+        if not placement.is_replicate():
+            torch.distributed.all_reduce(part, group=like.device_mesh.get_group(dimension))
+    return part
+
+
 def is_sharded(parameter: Tensor) -> bool:
     return is_dtensor(parameter) or hasattr(parameter, "_is_flat_param")
 
@@ -46,14 +59,6 @@ def edit_count(tensors: Iterable[Tensor]) -> int:
 
 def copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
     torch._foreach_copy_(list(targets), list(sources))
-
-
-def add_each(targets: Sequence[Tensor], terms: Sequence[Tensor], weight: float) -> None:
-    torch._foreach_add_(list(targets), list(terms), alpha=weight)
-
-
-def scale_each(targets: Sequence[Tensor], factors: Sequence[float]) -> None:
-    torch._foreach_mul_(list(targets), list(factors))
 
 
 def norm_of_each(tensors: Sequence[Tensor], order: int = 2) -> Sequence[Tensor]:

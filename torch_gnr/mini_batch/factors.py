@@ -1,10 +1,11 @@
-"""B for a stack of weights: the root of the batch gradients' running Fisher, as R ⊗ C.
+"""One Kronecker factor of a weight's Fisher matrix, over its rows or over its columns.
 
-R, over the rows, is diagonal. C, over the columns, is a diagonal and the correlations between the
-columns: all of them where that is cheap, and otherwise a few strong directions. Each factor is
-measured from gradients that the other has already whitened, and scaled to a mean eigenvalue of one.
-Tensors have the stack as their first dimension.
+A factor is a diagonal and the correlations: all of them where that is cheap, and otherwise a few
+strong directions. The diagonal gets the inverse root, as under Adam, and stiff directions more.
+Tensors may have a stack as their first dimension.
 """
+
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,188 +14,197 @@ from ..numerics import Noise, identity
 from . import tuning
 
 
-def _normalised(squares: Tensor) -> Tensor:
-    """What each matrix must be multiplied by for these sums of squares to have a mean of one."""
-    mean = squares.mean((1, 2), keepdim=True)
-    return torch.where(mean > torch.finfo(mean.dtype).tiny, 1 / mean, 0)
-
-
 def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """On the host, where small problems are quicker and every device can have them solved."""
-    host = matrices.cpu()
-    try:
-        values, vectors = torch.linalg.eigh(host)
-    except torch.linalg.LinAlgError:  # It can fail to converge in float32.
-        values, vectors = (part.to(host) for part in torch.linalg.eigh(host.double()))
-    return values.to(matrices.device)[:, None], vectors.to(matrices.device)
+    values, vectors = torch.linalg.eigh(matrices.cpu().double())
+    return values.to(matrices)[..., None, :].clamp_(min=0), vectors.to(matrices)
 
 
-class IdentityFactors:
-    """Its attributes are the stacked `tensors`, under the entries' keys. They change in place."""
+class Inversion(NamedTuple):
+    """How the running means become an inverse.
 
-    reads_data = False
+    Attributes:
+        unseen: More damping, since the first few samples miss most directions.
+        newton: From 0 for the inverse root of the correlations, to 1 for their damped inverse.
+        damping: Of the diagonal, if not the usual.
+        reads_data: Whether the factor is over the data's own columns, which have any units.
+    """
 
-    def __init__(self, tensors: dict[str, Tensor]) -> None:
-        vars(self).update(tensors)
+    unseen: float
+    newton: float
+    damping: float | None = None
+    reads_data: bool = False
 
-    @classmethod
-    def shapes(cls, rows: int, columns: int) -> dict[str, tuple[int, int]]:
-        """For one layer."""
-        return {}
-
-    @classmethod
-    def fresh(cls, rows: int, columns: int, like: Tensor) -> dict[str, Tensor]:
-        return {key: like.new_ones(shape) for key, shape in cls.shapes(rows, columns).items()}
-
-    def solve(self, g: Tensor, out: Tensor) -> None:
-        """B⁻¹g."""
-        out.copy_(g)
-
-    def inverse_diagonal(self) -> Tensor | float:
-        """Of a diagonal B."""
-        return 1.0
-
-    def measure(self, g: Tensor, scratch: Tensor, weight: float) -> None:
-        """Give g this weight in the running means."""
-
-    def refresh(self, steps: int) -> None:
-        """Work out B⁻¹ from the running means."""
+    def power(self, values: Tensor, trace: Tensor) -> Tensor:
+        """What the correlations' eigenvalues become."""
+        weak = values + (tuning.WEAK_LEVEL + self.unseen)
+        return weak ** ((self.newton - 1) / 2) * (weak + tuning.STIFF_SHARE * trace) ** -self.newton
 
 
-class DiagonalFactors(IdentityFactors):
-    rows: Tensor
-    row_scales: Tensor
-    columns: Tensor
-    column_scales: Tensor
-    density: Tensor
+class Factor:
+    """The identity. A subclass's attributes are tensors of the state, and change in place."""
 
-    @classmethod
-    def shapes(cls, rows: int, columns: int) -> dict[str, tuple[int, int]]:
-        across = dict.fromkeys(("columns", "column_scales", "density"), (1, columns))
-        return {"rows": (rows, 1), "row_scales": (rows, 1), **across}
-
-    def _solve_columns(self, g: Tensor, out: Tensor) -> Tensor:
-        return torch.mul(g, self.column_scales, out=out)
-
-    def solve(self, g: Tensor, out: Tensor) -> None:
-        self._solve_columns(g, out).mul_(self.row_scales)
-
-    def inverse_diagonal(self) -> Tensor:
-        return self.row_scales * self.column_scales
-
-    def measure(self, g: Tensor, scratch: Tensor, weight: float) -> None:
-        rows = torch.linalg.vector_norm(self._solve_columns(g, scratch), dim=2, keepdim=True)
-        self.rows.lerp_(rows.square_().mul_(_normalised(rows)), weight)
-        if g.shape[2] > 1:
-            moments = self._moments_of(torch.mul(g, self.row_scales, out=scratch))
-            squares = scratch.square_().sum(1, keepdim=True)
-            unit = _normalised(squares)
-            self.columns.lerp_(squares.mul_(unit), weight)
-            self.density.lerp_(squares.ne_(0), weight)
-            for mean, new in moments:
-                mean.lerp_(new.mul_(unit), weight)
-
-    def _moments_of(self, g: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """Running means that are linear in gᵀg, each with its value for this g."""
-        return []
-
-    def refresh(self, steps: int) -> None:
-        # The first few gradients say little about the directions that they missed.
-        unseen = (steps + 1) ** -2
-        torch.rsqrt(self.rows + max(tuning.RARE_DAMPING, unseen), out=self.row_scales)
-        # A root would only halve the effect of an input's unit, so outliers are brought to size.
-        units = (tuning.LARGEST_INPUT / self.columns).clamp_(max=1)
-        if self.reads_data:
-            larger = (tuning.SMALLEST_INPUT / (self.columns + 1e-20)).clamp_(min=1)
-            units *= larger.where(self.density > tuning.USUAL_DENSITY, 1)
-        units.mul_(_normalised(units * self.columns)).sqrt_()
-        units.masked_fill_(units == 0, 1)  # No signal has reached this layer yet.
-        scales = (self.columns * units.square() + max(tuning.RARE_DAMPING, unseen)).rsqrt_()
-        self._refresh_columns(units * scales, units * scales.sqrt(), tuning.FACTOR_DAMPING + unseen)
-
-    def _refresh_columns(self, scales: Tensor, outer: Tensor, damping: float) -> None:
-        """`scales` turns moments into correlations. C⁻¹ is outer·correlations^-½·outer."""
-        torch.square(outer, out=self.column_scales)
-
-
-class DenseFactors(DiagonalFactors):
-    moments: Tensor
-    inverse: Tensor
-
-    @classmethod
-    def shapes(cls, rows: int, columns: int) -> dict[str, tuple[int, int]]:
-        return super().shapes(rows, columns) | dict.fromkeys(
-            ("moments", "inverse"), (columns, columns)
+    def __init__(self, side: str, tensors: dict[str, Any]) -> None:
+        self._left = side == "row"
+        vars(self).update(
+            {k.removeprefix(f"{side}_"): v for k, v in tensors.items() if k.startswith(side)}
         )
 
     @classmethod
-    def fresh(cls, rows: int, columns: int, like: Tensor) -> dict[str, Tensor]:
-        return super().fresh(rows, columns, like) | {
-            k: identity(columns, like) for k in ("moments", "inverse")
-        }
+    def shapes(cls, width: int) -> dict[str, tuple[int, int]]:
+        return {}
 
-    def _solve_columns(self, g: Tensor, out: Tensor) -> Tensor:
-        return torch.bmm(g, self.inverse, out=out)
+    def solve(self, g: Tensor) -> Tensor:
+        return g
 
-    def _moments_of(self, g: Tensor) -> list[tuple[Tensor, Tensor]]:
-        return [(self.moments, g.mT @ g)]
+    def moments(self, samples: Tensor) -> list[Tensor]:
+        """Of width × count samples. Those of several parts add up."""
+        return []
 
-    def _refresh_columns(self, scales: Tensor, outer: Tensor, damping: float) -> None:
-        correlations = self.moments * scales * scales.mT
-        correlations.diagonal(0, 1, 2).add_(damping)
-        values, vectors = _eigh(correlations)
-        vectors = vectors * outer.mT
-        torch.bmm(vectors * values.clamp(min=damping).rsqrt(), vectors.mT, out=self.inverse)
+    def blend(self, moments: list[Tensor], weight: float) -> None:
+        """Into the running means, scaled so that the mean diagonal is 1."""
+
+    def invert(self, how: Inversion) -> None:
+        """Work out what `solve` needs from the running means."""
+
+    def reached(self, width: int) -> Tensor | int:
+        """How many of the rows or columns have had a gradient."""
+        return width
 
 
-class LowRankFactors(DiagonalFactors):
-    """A running Nyström sketch follows the strong directions, by one power iteration a refresh."""
+class DiagonalFactor(Factor):
+    squares: Tensor
+    density: Tensor
+    scales: Tensor
+
+    @classmethod
+    def shapes(cls, width: int) -> dict[str, tuple[int, int]]:
+        return dict.fromkeys(("squares", "density", "scales"), (width, 1))
+
+    def solve(self, g: Tensor) -> Tensor:
+        return g * (self.scales if self._left else self.scales.mT)
+
+    def reached(self, width: int) -> Tensor:
+        return self.squares.count_nonzero((1, 2))
+
+    def moments(self, samples: Tensor) -> list[Tensor]:
+        return [samples.square().sum(-1, keepdim=True)]
+
+    def blend(self, moments: list[Tensor], weight: float) -> None:
+        unit = moments[0].mean(-2, keepdim=True).reciprocal_().nan_to_num_(0, 0, 0)
+        self.density.lerp_(moments[0].sign(), weight)
+        for name, new in zip(("squares", "sketch"), moments, strict=False):
+            getattr(self, name).lerp_(new * unit, weight)
+
+    def invert(self, how: Inversion) -> None:
+        units = torch.ones_like(self.squares)
+        if not self._left:
+            # A root would only halve the effect of an input's unit, so outliers are brought to size.
+            units = (tuning.LARGEST_INPUT / self.squares).clamp_(max=1)
+        if how.reads_data:
+            # An input that is small because it is rare, or only rounding error, stays so.
+            floor = torch.finfo(units.dtype).eps ** 1.5
+            larger = (tuning.LARGEST_INPUT * (self.squares + floor)).reciprocal_().clamp_(min=1)
+            units *= larger.where(self.density > 1 - tuning.WEIGHT, 1)
+        units = (units / (units * self.squares).mean(-2, keepdim=True)).nan_to_num_(1, 1, 1)
+        root = (units * self.squares + ((how.damping or tuning.DAMPING) + how.unseen)).rsqrt_()
+        self._invert(units.sqrt_() * root, units * root.sqrt(), how)
+
+    def _invert(self, whitening: Tensor, outer: Tensor, how: Inversion) -> None:
+        """`whitening` turns moments into correlations. The inverse is outer·power(those)·outer."""
+        torch.square(outer, out=self.scales)
+
+
+class DenseFactor(DiagonalFactor):
+    sketch: Tensor
+    inverse: Tensor
+
+    @classmethod
+    def shapes(cls, width: int) -> dict[str, tuple[int, int]]:
+        return super().shapes(width) | dict.fromkeys(("sketch", "inverse"), (width, width))
+
+    def solve(self, g: Tensor) -> Tensor:
+        return torch.bmm(self.inverse, g) if self._left else torch.bmm(g, self.inverse)
+
+    def moments(self, samples: Tensor) -> list[Tensor]:
+        products = samples @ samples.mT
+        return [products.diagonal(0, -2, -1)[..., None], products]
+
+    def _invert(self, whitening: Tensor, outer: Tensor, how: Inversion) -> None:
+        values, vectors = _eigh(self.sketch * whitening * whitening.mT)
+        vectors, powers = vectors * outer, how.power(values, values.sum(2, keepdim=True))
+        torch.bmm(vectors * powers, vectors.mT, out=self.inverse)
+
+
+class LowRankFactor(DiagonalFactor):
+    """A running Nyström sketch follows the strong directions, by a power iteration per inversion."""
 
     probes: Tensor
     sketch: Tensor
     strong: Tensor
-    relief: Tensor
 
     @classmethod
-    def shapes(cls, rows: int, columns: int) -> dict[str, tuple[int, int]]:
-        tall = dict.fromkeys(("probes", "sketch", "strong"), (columns, tuning.RANK))
-        return super().shapes(rows, columns) | tall | {"relief": (1, tuning.RANK)}
+    def shapes(cls, width: int) -> dict[str, tuple[int, int]]:
+        tall = dict.fromkeys(("probes", "sketch", "strong"), (width, tuning.RANK))
+        return super().shapes(width) | tall
 
-    @classmethod
-    def fresh(cls, rows: int, columns: int, like: Tensor) -> dict[str, Tensor]:
-        tensors, host = (
-            super().fresh(rows, columns, like),
-            torch.empty(0, dtype=like.dtype, device="cpu"),
+    def solve(self, g: Tensor) -> Tensor:
+        strong = self.strong
+        pair = (
+            (strong, torch.bmm(strong.mT, g)) if self._left else (torch.bmm(g, strong), strong.mT)
         )
-        for key in ("sketch", "strong", "relief"):
-            tensors[key].zero_()
-        tensors["probes"].copy_(torch.linalg.qr(Noise(0, host).signs(columns, tuning.RANK)).Q)
-        return tensors
+        return super().solve(g).baddbmm_(*pair, alpha=-1)
 
-    def _solve_columns(self, g: Tensor, out: Tensor) -> Tensor:
-        along = torch.bmm(g, self.strong).mul_(self.relief)
-        return super()._solve_columns(g, out).baddbmm_(along, self.strong.mT)
+    def moments(self, samples: Tensor) -> list[Tensor]:
+        return [*super().moments(samples), samples @ (samples.mT @ self.probes)]
 
-    def _moments_of(self, g: Tensor) -> list[tuple[Tensor, Tensor]]:
-        return [(self.sketch, ((g @ self.probes).mT @ g).mT)]
-
-    def _refresh_columns(self, scales: Tensor, outer: Tensor, damping: float) -> None:
-        scales = scales.mT
-        core = self.probes.mT @ self.sketch
+    def _invert(self, whitening: Tensor, outer: Tensor, how: Inversion) -> None:
+        values, vectors = _eigh(self.probes.mT @ self.sketch)
         # The floor keeps a sketch of low rank from amplifying its own rounding errors.
-        floor = 1e-4 * core.diagonal(0, 1, 2).amax(1)[:, None, None] + torch.finfo(core.dtype).eps
-        values, vectors = _eigh(core)
-        root = scales * self.sketch @ (vectors * values.maximum(floor).rsqrt())
+        epsilon = torch.finfo(values.dtype).eps
+        floor = torch.finfo(torch.float32).eps ** 0.5 * values[..., -1:] + epsilon
+        root = whitening * self.sketch @ (vectors * values.maximum(floor).rsqrt())
         values, vectors = (part.flip(2) for part in _eigh(root.mT @ root))
         basis = torch.linalg.qr((root @ vectors).cpu()).Q.to(root.device)
-        torch.mul(basis, scales, out=self.probes)
-        torch.div(basis * values.clamp_(min=0), scales, out=self.sketch)
-        total = (self.columns * scales.mT.square()).sum(2, keepdim=True)
-        rest = ((total - values.sum(2, keepdim=True)) / (len(basis[0]) - tuning.RANK)).clamp(min=0)
-        level = (rest + damping).rsqrt()
-        torch.sub((values.maximum(rest) + damping).rsqrt(), level, out=self.relief)
-        torch.mul(basis, outer.mT, out=self.strong)
-        torch.mul(outer.square(), level, out=self.column_scales)
+        torch.mul(basis, whitening, out=self.probes)
+        torch.div(basis * values, whitening, out=self.sketch)
+        trace = (self.squares * whitening.square()).sum(1, keepdim=True)
+        rest = ((trace - values.sum(2, keepdim=True)) / (len(basis[0]) - tuning.RANK)).clamp(min=0)
+        level = how.power(rest, trace)
+        relief = (level - how.power(values, trace)).clamp_(min=0).sqrt_()
+        torch.mul(basis * outer, relief, out=self.strong)
+        torch.mul(outer.square(), level, out=self.scales)
 
 
-FACTORS = tuple(DenseFactors.shapes(1, 1) | LowRankFactors.shapes(1, 1))
+def is_table(rows: int, columns: int) -> bool:
+    """Far taller than any layer. Its rows are looked up apart, and few of its columns matter."""
+    return rows > max(tuning.DENSE, tuning.RANK * columns // 2)
+
+
+def kinds(rows: int, columns: int, metric: str) -> dict[str, type[Factor]]:
+    """For each side of a matrix."""
+
+    def kind(width: int) -> type[Factor]:
+        if metric == "identity" or width == 1:
+            return Factor
+        if metric == "diagonal" or min(rows, columns) == 1 or is_table(rows, columns):
+            return DiagonalFactor
+        return DenseFactor if width <= tuning.DENSE else LowRankFactor
+
+    return {"row": kind(rows), "column": kind(columns)}
+
+
+def fresh(key: str, shape: tuple[int, int], like: Tensor) -> Tensor:
+    """A tensor of the state before any measurement. Together they make the identity."""
+    if key.endswith("probes"):
+        return Noise(0, like).signs(*shape) / shape[0] ** 0.5
+    if key.endswith("inverse"):
+        return identity(shape[0], like)
+    return like.new_ones(shape) if key.endswith("scales") else like.new_zeros(shape)
+
+
+KEYS = [
+    f"{side}_{name}"
+    for side in ("row", "column")
+    for name in DenseFactor.shapes(1) | LowRankFactor.shapes(1)
+]

@@ -1,110 +1,131 @@
-"""Each layer's own γ, on the host."""
+"""Each tensor's own γ, on the host. It is in the units of the tensor's entries."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
+
+from torch import Tensor
 
 from . import tuning
 
-
-class Figures(NamedTuple):
-    """What a step measured on the device, with p = B⁻¹g: ‖p‖, ⟨g, p⟩ and ⟨g, long mean⟩."""
-
-    norm: float
-    overlap: float
-    slope: float
+_POINTS = 3  # A matrix with no more columns may hold points in space.
 
 
-class Summary(NamedTuple):
-    """Of a layer's last step. `change` estimates that of the objective to first order."""
+def is_untrained(matrix: Tensor, is_vector: bool) -> bool:
+    """Whether the entries are all alike, or look like independent noise around zero.
 
-    grad_norm: float
-    growth: float
-    change: float
+    Training correlates the rows. Points do not, so a narrow matrix must also fill the range that
+    PyTorch draws a layer's weights from.
+    """
+    corner = matrix[: 4 * tuning.DENSE, : 4 * tuning.DENSE]
+    if corner.numel() > 1 and bool((matrix == matrix[0, 0]).all()):
+        return True
+    (rows, columns), unit = corner.shape, corner / corner.square().mean().sqrt()
+    fills_range = 0.5 < float(corner.abs().max()) ** 2 * columns <= 1
+    if is_vector or (columns <= _POINTS and not fills_range):
+        return False
+    correlation = float((unit.T @ unit).square().sum()) / (rows * columns * (rows + columns + 1))
+    return correlation < 1.1 + 3 / math.sqrt(rows * columns)  # Noise gives 1, but for chance.
 
 
 class Radius:
-    """A layer's step changes its entries by about γ·`size`. Its attributes are the entry's keys."""
+    """Its attributes are the keys of a parameter's entry in the state."""
 
-    steps: int = 0  # How many gradients the layer has had,
-    measured: int = 0  # and how many its factors have been offered.
-    growth: float = 1.0  # γ over its first value.
-    first_size: float = 0.0  # Of the layer's entries at the start,
-    size: float = 0.0  # and the one in use.
-    mean_norm: float = 0.0  # The running mean of the length of p,
+    steps: int = 0  # How many gradients the tensor has had,
+    age: int = 0  # and how many since its factors were new.
+    graph_age: int = 0  # Until this age, they are measured from the graph and not from gradients.
+    untrained: bool = False  # As it was at the start.
+    size: float = 0.0  # Of its entries,
+    reached: float = 0.0  # and the root of how many of them have had a gradient.
+    gamma: float = 0.0
+    first_gamma: float = 0.0
+    bold: float = 0.0  # The first γ of a bold start, over `size`.
+    trust: float = 1.0  # What the trials have left of γ.
+    mean_norm: float = 0.0  # The running mean of ‖p‖,
     peak_norm: float = 0.0  # and its largest value.
     mean_slope: float = 0.0  # The running root mean square of the slope that `adapt` tests.
-    # The last step moved by rate·growth·d, with d = −length·p/(offset + ‖p‖).
-    rate: float = 0.0
-    length: float = 0.0
-    offset: float = 0.0
-    extent: float = 0.0  # The norm of the layer, by `size`.
-    scheduled: bool = False  # Whether a schedule was changing the rate.
+    direct: float = 1.0  # What is left of the step's direct part.
+    scale: float = 0.0  # `last` is this multiple of the last p,
+    last_norm: float = 0.0  # and has this norm.
+    last_length: float = 0.0  # The last step went back by this multiple of `last`,
+    long_length: float = 0.0  # and by this one of `long`.
 
     def __init__(self, entry: dict[str, Any]) -> None:
         self.__dict__ = entry
 
-    def _own_gain(self, figures: Figures) -> float:
-        """−⟨g, d⟩, for the batch that d was made from."""
-        return self.length * figures.overlap / (self.offset + figures.norm) if figures.norm else 0.0
+    @property
+    def in_use(self) -> float:
+        bold = self.bold * self.size / (1 + self.steps / (2 * tuning.HORIZON))
+        return self.trust * max(self.gamma, bold)
 
-    def summary(self, figures: Figures) -> Summary:
-        # B is scaled so that a step's norm is its change of the entries, over their size.
-        grad_norm = figures.overlap / figures.norm * self.extent if figures.norm else 0.0
-        share = tuning.LONG_SHARE
-        change = share * figures.slope - (1 - share) * self._own_gain(figures)
-        return Summary(grad_norm, self.growth, self.rate * self.growth * change)
+    def resize(self, matrix: Tensor, is_vector: bool, multiplier: float) -> None:
+        """γ follows the size by its root. In proportion, noise would grow both exponentially."""
+        size = float(matrix.norm()) / math.sqrt(matrix.numel())
+        if not self.first_gamma:
+            self.untrained = is_untrained(matrix, is_vector)
+        if self.untrained and is_vector:  # A gain of 1 needs no longer steps than a bias of 0.
+            size = tuning.LEAST_SIZE * max(1.0, size)
+        elif self.untrained or not size:
+            size = max(size, tuning.LEAST_SIZE / (1 if is_vector else (3 * matrix.shape[1]) ** 0.5))
+        elif is_vector:  # It may be passing through zero.
+            size = max(size, self.size)
+        if not self.first_gamma:
+            wide = min(1.0, tuning.USUAL_ENTRIES / matrix.numel()) ** 0.25
+            share = tuning.FIRST_GAMMA * wide if self.untrained else tuning.CAUTIOUS_GAMMA
+            self.first_gamma = multiplier * share * size
+            self.gamma = self.gamma or self.first_gamma
+        growth, self.size = math.sqrt(size / (self.size or size)), size
+        self.gamma, self.first_gamma = self.gamma * growth, self.first_gamma * growth
 
-    def resize(self, size: float) -> None:
-        """Steps in proportion to the present size would let noise grow it exponentially."""
-        self.first_size = self.first_size or size
-        self.size = self.first_size * (size / self.first_size) ** tuning.SIZE_POWER
+    def embolden(self, is_head: bool) -> None:
+        """Long steps replace random features by learnt ones. Those of a head would add noise."""
+        if is_head:
+            self.gamma = self.first_gamma = self.gamma * tuning.CAUTIOUS_GAMMA / tuning.FIRST_GAMMA
+        else:
+            self.bold = tuning.BOLDNESS * self.gamma / self.size
 
-    def adapt(self, figures: Figures, first_gamma: float) -> None:
+    def adapt(self, norm: float, slope: float, rate: float, scheduled: bool) -> None:
         """The paper's gradient test, late: γ grows while the recent steps still point downhill.
 
-        The slope is that of a batch which those steps never saw.
+        `slope` is ⟨g, long⟩ for a batch that those steps never saw.
         """
-        norm, slope, own = figures.norm, -figures.slope, self._own_gain(figures)
-        if not (self.rate and 0 < norm < math.inf):
-            return
-        weight = max(tuning.NORM_WEIGHT, 2 / (self.measured + 1)) if self.mean_norm else 1.0
-        self.mean_norm += (norm - self.mean_norm) * min(1.0, weight)
+        weight = max(tuning.NORM_WEIGHT, 2 / (self.age + 1)) if self.mean_norm else 1.0
+        self.mean_norm += (norm - self.mean_norm) * weight
         self.peak_norm = max(self.peak_norm, self.mean_norm)
-        slope -= tuning.CONFIRMED_SHARE * self._noise() * own * long_weight(self.steps)
-        if not 0 < abs(slope := slope / (self.mean_norm * self.size)) < math.inf:
-            return
-        weight = max(tuning.SLOPE_WEIGHT, 1 / max(1, self.measured - 1)) if self.mean_slope else 1.0
-        self.mean_slope = math.hypot(self.mean_slope * (1 - weight) ** 0.5, slope * weight**0.5)
-        evidence = max(-1.0, min(1.0, slope / self.mean_slope))
-        # γ must not undo a schedule by growing, nor anneal a second time by falling.
-        rise = (min(1.0, self.rate) * min(1.0, self.measured / tuning.FIRST_SLOPES)) ** 2
-        fall = tuning.SCHEDULED_FALL if self.scheduled else 1.0
-        change = evidence * (rise if evidence > 0 else fall) - tuning.NEEDED_EVIDENCE * fall
-        speed = max(tuning.GAIN / math.sqrt(1 + self.steps / tuning.GAIN_STEPS), tuning.LEAST_GAIN)
-        least = min(self._floor(), self.growth * tuning.CATCH_UP)
-        most = tuning.LARGEST_GAMMA / math.sqrt(1 + self.steps / tuning.SETTLING_STEPS)
-        self.growth = min(max(self.growth * math.exp(speed * change), least), most / first_gamma)
+        if 0 < abs(slope := slope / self.mean_norm) < math.inf:
+            weight = max(tuning.WEIGHT, 1 / max(1, self.age - 1)) if self.mean_slope else 1.0
+            self.mean_slope = math.hypot(self.mean_slope * (1 - weight) ** 0.5, slope * weight**0.5)
+            evidence = max(-1.0, min(1.0, slope / self.mean_slope))
+            if evidence > 0:  # γ must not undo a schedule, or a trial's verdict, by growing.
+                evidence *= (min(1.0, rate) * self.trust) ** 2
+            self.gamma *= math.exp(tuning.GAIN * self._settled() * (evidence - tuning.MARGIN))
+        self.gamma = max(self.gamma, self.first_gamma * (1.0 if scheduled else self._floor()))
 
-    def _noise(self) -> float:
-        """Near 1 while the gradient stays as long as it ever was, as that of noisy labels does."""
-        return (self.mean_norm / self.peak_norm) ** tuning.NOISE_POWER
+    def limit(self, is_lone: bool, multiplier: float) -> None:
+        """A lone number is often a multiplier, whose gradient answers late to what it does."""
+        usual = tuning.LARGEST_GAMMA * self.size * self._settled()
+        most = tuning.CAUTIOUS_GAMMA * max(1.0, self.size) if is_lone else usual
+        self.gamma = min(self.gamma, multiplier * min(usual, most))
+
+    def _settled(self) -> float:
+        return 1 / math.sqrt(1 + self.steps / tuning.HORIZON)
 
     def _floor(self) -> float:
         """In a narrow valley the gradient pushes back whatever γ is, so the test needs a floor.
 
-        It falls with time and with the gradient, and faster in noise, unless a schedule does the
-        annealing.
+        A gradient that stays as long as it ever was is mostly noise, as that of noisy labels is.
         """
-        if self.scheduled:
-            return 1.0
-        age = self.steps / tuning.FLOOR_STEPS
-        floor = math.sqrt(self.mean_norm / self.peak_norm / (1 + age))
-        return max(tuning.LEAST_GROWTH, floor / (1 + tuning.NOISY_FALL * self._noise() * age))
+        left = self.mean_norm / self.peak_norm
+        noise = 1 + left**4 * self.steps / tuning.HORIZON
+        return math.sqrt(left / (1 + self.steps / tuning.FLOOR_STEPS)) / noise
+
+    def after_trial(self, halvings: int) -> None:
+        """The paper's rule, up to the γ that later batches bear out."""
+        self.trust = self.trust / 2**halvings if halvings else min(1.0, 2 * self.trust)
+
+    def damp(self, cosine: float) -> None:
+        """A direction that reverses the last one has overshot across a narrow valley."""
+        direct = self.direct * math.exp(tuning.GAIN * (cosine + tuning.OPPOSITION))
+        self.direct = min(1.0, max(tuning.WEIGHT**2, direct))
 
 
 NUMBERS = {name: getattr(Radius, name) for name in Radius.__annotations__}
-
-
-def long_weight(steps: int) -> float:
-    """Of a new direction in the long mean."""
-    return max(tuning.HORIZON / (steps + tuning.HORIZON), tuning.LEAST_WEIGHT)

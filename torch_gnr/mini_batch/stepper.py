@@ -1,219 +1,183 @@
-"""A step from `.grad`: check it, and update each stack of layers. The host reads once."""
+"""A step from `.grad`, for all stacks. In an ordinary step the host reads from the device once."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..graph.internals import is_dtensor, norm_of_each
-from ..layout import Group, all_parameters, check_parameters, real, signature, working_dtype
+from ..graph.internals import local, norm_of_each, summed_over_shards
+from ..layout import Group, all_parameters, check_parameters, real, signature
 from ..penalties import added_terms, is_penalised
 from ..rates import Rates
-from ..report import NOT_FINITE, Status, Step, StepReport
-from . import entries, tuning
-from .entries import State
-from .factors import DenseFactors, DiagonalFactors, IdentityFactors, LowRankFactors
-from .radius import Figures, Radius
-from .stacks import Layer, Stack, layers_of, packed
-from .update import Exchange, StackUpdate
+from ..report import NOT_FINITE, Status, StepReport
+from . import stacks, tuning, update
+from .fisher import Moments, blend, embolden
+from .stacks import Stack, State
+from .update import Figures
 
 
 class Reading(NamedTuple):
-    """The step's one read from the device.
-
-    Attributes:
-        finite: Whether the gradient is.
-        loss, added: The loss that was given, and its weight decay and ψ. None and 0 without one.
-        figures: What the last step measured in each layer.
-    """
+    """`finite` is of the gradient. `loss` is the one that was given, and `added` its weight decay and ψ."""
 
     finite: bool
     loss: float | None
     added: float
     figures: list[Figures]
 
+    @property
+    def sound(self) -> bool:
+        return self.finite and math.isfinite(self.loss or 0)
+
 
 class MiniBatch:
     """It holds only views of the state, and makes them again when someone has changed that."""
 
     def __init__(self, metric: str, gamma: float) -> None:
-        self._metric, self._gamma = "kronecker" if metric == "auto" else metric, gamma
-        self._first_gamma = gamma
-        self._updates: list[StackUpdate] = []
-        self._built_for: object = None
+        self.metric, self._gamma = "kronecker" if metric == "auto" else metric, gamma
+        self._stacks: list[Stack] = []
         self._reserved_for: object = None
 
     def bind(self, groups: Sequence[Group], state: State) -> None:
         """Before each step, since loading replaces both."""
         self.groups, self.state = groups, state
 
-    def _factors_for(self, layer: Layer, group: Group) -> type[IdentityFactors]:
-        """A prox is exact only where B is diagonal, and the user's own takes one step size."""
-        if self._metric == "identity" or group["penalty"] is not None:
-            return IdentityFactors
-        if self._metric == "diagonal" or layer.shape[1] == 1 or is_penalised(group):
-            return DiagonalFactors
-        widest = tuning.DENSE_KERNEL_COLUMNS if layer.weight.ndim > 2 else tuning.DENSE_COLUMNS
-        return DenseFactors if layer.shape[1] <= widest else LowRankFactors
-
     def _signature(self) -> object:
         kinds = [(is_penalised(group), group["penalty"] is None) for group in self.groups]
         return kinds, signature(self.groups, with_rates=False), id(self.state), len(self.state)
 
-    def _layers(self) -> list[tuple[Group, list[Layer]]]:
-        """Each with its entries complete. Those of parameters that were removed are dropped."""
-        found, seen = [], dict[Tensor, None]()
-        for group in self.groups:
-            wanted = [
-                p for p in dict.fromkeys(group["params"]) if p.requires_grad and p not in seen
-            ]
-            found.append(
-                (group, layers_of([p for p in wanted if p.numel()], group["penalty"] is None))
-            )
-            seen.update(dict.fromkeys(wanted))
-        check_parameters(list(seen))
-        self._like = torch.zeros((), dtype=working_dtype(seen), device=next(iter(seen)).device)
-        for parameter in self.state.keys() - set(all_parameters(self.groups)):
-            if "long" in self.state[parameter]:
-                del self.state[parameter]
-        for parameter in seen:
-            self.state.setdefault(parameter, {})
-        for group, layers in found:
-            for layer in layers:
-                entries.complete(self.state, layer, self._factors_for(layer, group), self._like)
-        return found
+    def _members(self) -> list[tuple[Group, list[Tensor]]]:
+        owners = {p: group for group in self.groups for p in group["params"] if p.requires_grad}
+        check_parameters(list(owners))
+        return [(group, [p for p in owners if owners[p] is group]) for group in self.groups]
 
-    def reserve(self, afresh: bool = False) -> None:
+    def reserve(self, afresh: bool = False, always: bool = False) -> None:
         """Give each parameter its entry, so that a checkpoint fits any optimizer of this model."""
         if afresh := afresh and any(entry.get("steps") for entry in self.state.values()):
             for entry in self.state.values():
-                entries.forget(entry)
-        if afresh or self._reserved_for != self._signature():
-            self._updates, self._built_for = [], None
-            self._layers()
-            self._reserved_for = self._signature()
+                stacks.forget(entry)
+        if afresh or always or self._reserved_for != self._signature():
+            for group, members in self._members():
+                for p in members:
+                    stacks.complete(self.state.setdefault(p, {}), p, group, self.metric)
+            for removed in self.state.keys() - set(all_parameters(self.groups)):
+                if "long" in self.state[removed]:
+                    del self.state[removed]
+            self._stacks, self._reserved_for = [], self._signature()
 
-    def _build(self) -> None:
-        stacks, layers = [], self._layers()
-        weights = [layer.weight for _, members in layers for layer in members]
-        # The first weight is taken to read the data. A wide one's columns are words or pixels.
-        first = next((p for p in all_parameters(self.groups) if p.ndim > 1), None)
-        narrow = first is not None and math.prod(first.shape[1:]) < tuning.DENSE_COLUMNS
-        for group, members in layers:
-            keys = [
-                (a.weight.dtype, narrow and a.weight is first, self.state[a.weight]["measured"])
-                for a in members
-            ]
-            stacks += [(part, group) for part in packed(members, keys)]
-        sizes = [len(part) * math.prod(part[0].shape) for part, _ in stacks]
-        scratch, self._exchange = (
-            self._like.new_empty(2, max(sizes)),
-            Exchange(len(weights), self._like),
-        )
-        self._updates = []
-        for part, group in stacks:
-            kind: type[Stack] = Stack
-            if is_dtensor(part[0].weight):
-                from .sharded import ShardedStack as kind  # It is slow to import.
-            factors = self._factors_for(part[0], group)
-            update = StackUpdate(kind(part, group, scratch), factors, self.state, self._exchange)
-            update.factors.reads_data = narrow and part[0].weight is first
-            self._updates.append(update)
-        usual = tuning.FIRST_GAMMA * (sum(sizes) / tuning.USUAL_SIZE) ** -tuning.GAMMA_POWER
-        self._first_gamma = self._gamma * min(usual, tuning.LARGEST_FIRST_GAMMA)
-        self._built_for = self._signature()
+    def stacks(self) -> list[Stack]:
+        current = self._stacks and self._reserved_for == self._signature()
+        if not (current and all([stack.is_in(self.state) for stack in self._stacks])):
+            self.reserve(always=True)
+            everything = all_parameters(self.groups)
+            # The first weight is taken to read the data. A wide one's columns are words or pixels.
+            first = [p for p in everything if p.ndim > 1][:1]
+            reading = {p for p in first if stacks.matrix_shape(p)[1] <= tuning.DENSE}
+            biases = {b for w, b in pairwise(everything) if w.ndim > 1 and b.shape == w.shape[:1]}
+            lone = {p for p in everything if p.numel() == 1 and p.ndim < 2} - biases
+            for group, members in self._members():
+                alone = set(members) if is_penalised(group) else reading | lone
+                for part in stacks.packed([p for p in members if p.numel()], self.state, alone):
+                    self._stacks.append(stack := Stack(part, group, self.state, self.metric))
+                    stack.reads_data, stack.is_lone = part[0] in reading, part[0] in lone
+        return self._stacks
 
-    def read(self, loss: Tensor | None) -> Reading:
-        if self._built_for != self._signature() or not all(
-            [u.views(self.state) for u in self._updates]
-        ):
-            self._build()
-        parameters = [p for update in self._updates for p in update.stack.parameters]
-        gradients: list[Any] = [real(p.grad) for p in parameters if p.grad is not None]
-        shards = [g for g in gradients if is_dtensor(g)]
-        norms = norm_of_each(
-            [g.to_local() if is_dtensor(g) else g for g in gradients] if shards else gradients
-        )
-        size = torch.stack([*norms, self._like]).sum(dtype=self._like.dtype)
-        if shards:
-            from .sharded import summed
+    def read(
+        self, loss: Tensor | None, moments: Moments | None = None, even_so: bool = False
+    ) -> Reading:
+        """Works out the directions, unless the gradient is not finite: then it changes nothing.
 
-            summed(size, shards[0].device_mesh)
-        extras = (
-            [size]
-            if loss is None
-            else [size, *(t.to(size) for t in (loss, *added_terms(self.groups)))]
-        )
-        (total, *values), figures = self._exchange.read(extras)
+        The same goes for the loss, if it is not told to go on `even_so`.
+        """
+        everything = self.stacks()
+        used = [p for stack in everything for p in stack.parameters if p.grad is not None]
+        self._moving = [
+            s
+            for s in everything
+            if s.group["lr"] and any([p.grad is not None for p in s.parameters])
+        ]
+        norms = norm_of_each([local(real(p.grad)) for p in used])  # type: ignore[arg-type]
+        size = torch.stack([*norms, everything[0].long.new_zeros(())]).sum()
+        for parameter in {getattr(p, "device_mesh", None): p for p in used}.values():
+            size = summed_over_shards(size, parameter)
+        finite = (size if loss is None or even_so else size + 0 * loss).isfinite()
+        if (moments or any([update.learns(stack) for stack in self._moving])) and finite:
+            for stack in self._moving:
+                update.learn(stack, bool(moments) and blend(stack, moments or {}), self._gamma)
+            embolden(self._moving, moments or {})
+        extras = [size] if loss is None else [size, loss, *added_terms(self.groups)]
+        parts = [update.direction(stack, finite).flatten() for stack in self._moving]
+        numbers = torch.cat([torch.stack(extras), *parts]).tolist()
+        total, *values = numbers[: len(extras)]
+        figures = [Figures(*numbers[k : k + 4]) for k in range(len(extras), len(numbers), 4)]
         return Reading(
             math.isfinite(total), values[0] if values else None, sum(values[1:]), figures
         )
 
-    def move(self, reading: Reading) -> None:
-        """By the gradient that was just read, and found finite."""
-        before = Rates.of(self.groups)
-        rates = before.after(self.groups, may_rescale=True)
-        rates.store(self.groups)
-        scheduled, unit = before.last not in (None, rates.last), rates.unit
-        radii = [radius for update in self._updates for radius in update.radii]
-        for radius, figures in zip(radii, reading.figures, strict=True):
-            radius.adapt(figures, self._first_gamma / self._gamma)
-        orders = [o for u in self._updates for o in u.plan(self._first_gamma, unit, scheduled)]
-        self._exchange.send(orders)
-        for update in self._updates:
-            update.take(self._first_gamma)
+    def move(self, reading: Reading) -> tuple[StepReport, float]:
+        """By the directions that were just read. Also returns ⟨g, step⟩."""
+        before, figures, plans = Rates.of(self.groups), iter(reading.figures), []
+        (rates := before.after(self.groups, may_rescale=True)).store(self.groups)
+        scheduled = before.last not in (None, rates.last)
+        for radius in [radius for stack in self._stacks for radius in stack.radii]:
+            radius.last_length = radius.long_length = 0.0
+        for stack in self._moving:
+            rate = float(stack.group["lr"]) / rates.unit
+            for row, (radius, own) in enumerate(zip(stack.radii, figures, strict=False)):
+                radius.age += 1
+                if stack.parameters[row].grad is not None:
+                    plans.append(
+                        update.plan(radius, own, rate, scheduled, stack.is_lone, self._gamma)
+                    )
+                    update.move(stack, row, plans[-1])
+        slope, norm = (
+            sum([plan.slope for plan in plans]),
+            math.hypot(*[plan.grad_norm for plan in plans]),
+        )
+        loss = None if reading.loss is None else reading.loss + reading.added
+        return self.report(loss, None if loss is None else loss + slope, norm), slope
 
     def restorer(self) -> Callable[[], None]:
         """A function that puts the state back as it is now."""
         groups, rates, state = self.groups, Rates.of(self.groups), self.state
-        saved = {parameter: entries.copied(entry) for parameter, entry in state.items()}
+        saved = {parameter: stacks.copied(entry) for parameter, entry in state.items()}
 
         def restore() -> None:
             rates.store(groups)
             state.clear()
             state.update(saved)
-            self._built_for = self._reserved_for = None
 
         return restore
 
-    def retreat(self) -> None:
-        """After the last step left the loss's domain: halve γ, and forget where it was heading."""
-        for entry in self.state.values():
-            for key in entry.keys() & entries.MEANS:
-                entry[key].zero_()
-            if "growth" in entry:
-                entry["growth"] /= 2
-
-    def report(self, reading: Reading | None, **known: Any) -> StepReport:
-        """Of the last step, at the cost of a read."""
-        moving = [entry for entry in self.state.values() if entry.get("rate")]
-        rows = [entry[key] for entry in moving for key in entries.FIGURES]
-        numbers = torch.stack(rows).view(len(moving), -1).tolist() if moving else []
-        moved = [Radius(e).summary(Figures(*row)) for e, row in zip(moving, numbers, strict=True)]
-        growth = sum(part.growth for part in moved) / len(moved) if moved else 1.0
-        loss = None if reading is None or reading.loss is None else reading.loss + reading.added
-        figures: dict[str, Any] = dict(
-            loss=loss,
-            loss_after=None if loss is None else loss + sum(part.change for part in moved),
-            grad_norm=None if reading is None else math.hypot(*(part.grad_norm for part in moved)),
-            gamma=self._first_gamma * growth,
-            trials=int(reading is not None),
-            status=Status.ACCEPTED,
-            tested=False,
+    def report(
+        self,
+        loss: float | None,
+        after: float | None,
+        norm: float | None,
+        status: Status = Status.ACCEPTED,
+    ) -> StepReport:
+        """γ is the mean over the entries, relative to their size."""
+        sized = [
+            (r.in_use / r.size, r.reached**2)
+            for stack in self._stacks
+            for r in stack.radii
+            if r.size
+        ]
+        gamma = (
+            sum([g * n for g, n in sized]) / sum([n for _, n in sized]) if sized else self._gamma
         )
-        names: dict[str, Any] = dict(curvature="fisher", metric=self._metric, solver="direct")
-        return StepReport(**figures | names | known, products=0, stochastic=True)
+        message, names = (
+            NOT_FINITE if status == Status.SKIPPED else "",
+            ("fisher", self.metric, "direct"),
+        )
+        return StepReport(
+            loss, after, norm, gamma, int(norm is not None), 0, status, *names, True, False, message
+        )
 
-    def skipped(self, returned: Any) -> Step:
-        warnings.warn(NOT_FINITE, RuntimeWarning, stacklevel=1)
-        report = self.report(None, status=Status.SKIPPED, message=NOT_FINITE)
-        return Step(report, returned, skipped=True)
-
-    def paused(self) -> Step:
+    def paused(self) -> StepReport:
         """Every `lr` is zero. It is also how `torch.distributed.checkpoint` asks for the state."""
         Rates.of(self.groups).after(self.groups, may_rescale=False).store(self.groups)
         self.reserve()
-        return Step(lambda: self.report(None))
+        return self.report(None, None, None)

@@ -1,219 +1,140 @@
-"""The paper's step for one stack of layers: d = −(H + ‖g‖*/γ·B)⁻¹g, with H = κB."""
+"""The paper's step, d = −(H + ‖g‖*/γ·B)⁻¹g with H = κB, for one stack of tensors.
+
+B is the Fisher matrix in Kronecker factors, which `learn` keeps up. The device works out p = B⁻¹g
+in `direction`, the host reads a few figures and adapts each γ in `plan`, and `move` takes the step.
+"""
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..graph.internals import scale_each
+from ..graph.internals import local, summed_over_shards
 from ..layout import real
 from ..penalties import is_penalised
-from . import tuning
-from .entries import MEANS, State
-from .factors import IdentityFactors
-from .proximal import StackPenalty
-from .radius import Figures, Radius, long_weight
-from .stacks import Stack, used
+from . import proximal, tuning
+from .factors import Inversion
+from .radius import Radius
+from .stacks import Stack
 
 
-def _is_due(steps: int, share: int, shortest: int, longest: int) -> bool:
-    """At powers of two at first, and then at intervals that grow with the run."""
-    interval = min(longest, max(shortest, 2 ** (steps // share).bit_length() // 2))
-    return steps % interval == 0 or (steps < interval and steps & (steps - 1) == 0)
+def is_due(age: int) -> bool:
+    """At every step at first, and then at intervals of up to half of the run so far."""
+    return age % min(tuning.LONGEST_INTERVAL, 2 ** (age // 4).bit_length()) == 0
 
 
-class Order(NamedTuple):
-    """The host's part of a layer's step, growth·d with d = −length·p/(offset + ‖p‖).
+def learns(stack: Stack) -> bool:
+    """Whether `learn` has anything to do in this step. It has, whenever an inversion is due."""
+    return stack.radii[0].age % min(8, 2 ** (stack.radii[0].age // 8).bit_length()) == 0
 
-    The running means leave `growth` out, so that a change of γ takes effect at once.
+
+def learn(stack: Stack, from_graph: bool, multiplier: float) -> None:
+    """Measure B from the gradients, unless the graph does that, and now and then invert it."""
+    age, rows, columns = stack.radii[0].age, stack.rows, stack.columns
+    estimated = any([radius.graph_age <= age for radius in stack.radii])
+    if learns(stack) and estimated:
+        g = stack.matrices([p.grad for p in stack.parameters])
+        weight = max(tuning.WEIGHT, 2 / (age + 2))
+        # Each side sees the gradient after the other has evened it out.
+        rows.blend(rows.moments(columns.solve(g)), weight)
+        columns.blend(columns.moments(rows.solve(g).mT), weight)
+    if from_graph or is_due(age):
+        # Factors from gradients hold the mean gradient too, which a full inverse would cancel.
+        how = Inversion(unseen=(age + 1) ** -2, newton=0.5 if estimated else 1.0)
+        rows.invert(how._replace(damping=tuning.HELD_DAMPING) if stack.is_held else how)
+        columns.invert(how._replace(reads_data=stack.reads_data))
+        reached = rows.reached(stack.shape[1]) * columns.reached(stack.shape[2])
+        counts = torch.as_tensor(reached).expand(len(stack.radii)).tolist()
+        values = stack.matrices(stack.parameters)
+        for radius, matrix, count in zip(stack.radii, values, counts, strict=True):
+            radius.resize(matrix, stack.parameters[0].ndim < 2, multiplier)
+            radius.reached = math.sqrt(count or matrix.numel())
+
+
+class Figures(NamedTuple):
+    """What a step measures on the device: ⟨p, p⟩, ⟨g, p⟩, ⟨g, long⟩ and ⟨p, last⟩."""
+
+    square: float
+    overlap: float
+    slope: float
+    turn: float
+
+
+def direction(stack: Stack, finite: Tensor) -> Tensor:
+    """Leaves p in `last` if the gradient is `finite`, and returns a row of `Figures` for each."""
+    group, g = stack.group, stack.matrices([p.grad for p in stack.parameters])
+    g = -g if group["maximize"] else g
+    if group["weight_decay"] and not group["decoupled_weight_decay"]:
+        used = [None if p.grad is None else p for p in stack.parameters]
+        g = g.add(stack.matrices(used), alpha=float(group["weight_decay"]))
+    p = stack.columns.solve(stack.rows.solve(g))
+    if stack.mixes_entries:  # An entry whose gradient the script has masked must stay still.
+        p.mul_(torch.ne(g, 0, out=torch.empty_like(g)))
+    g, p = stack.own_part(g), stack.own_part(p)
+    square, overlap, slope = stack.dots(p, p), stack.dots(g, p), stack.dots(g, stack.long)
+    if is_penalised(group):
+        square, overlap, slope = proximal.figures(stack, p, square) or (square, overlap, slope)
+    figures = torch.stack([square, overlap, slope, stack.dots(p, stack.last)], 1)
+    torch.where(finite, p, stack.last, out=stack.last)
+    return summed_over_shards(figures, stack.parameters[0])
+
+
+class Plan(NamedTuple):
+    """Of one tensor's step.
+
+    Attributes:
+        weight: Of the new direction in the running mean.
+        slope, grad_norm: ⟨g, step⟩, and ‖g‖* where steps are measured against the entries' size.
     """
 
-    length: float
-    offset: float
-    growth: float
+    weight: float
+    slope: float
+    grad_norm: float
 
 
-class Exchange:
-    """Each layer's `Order` and `Figures` on the device, so that one copy serves each direction."""
+def plan(
+    radius: Radius, figures: Figures, rate: float, scheduled: bool, is_lone: bool, multiplier: float
+) -> Plan:
+    """`radius.scale` turns p into d/γ, whose usual norm is 1."""
+    norm, weight = math.sqrt(figures.square), tuning.HORIZON / (radius.steps + tuning.HORIZON)
+    radius.steps, radius.scale, grad_norm = radius.steps + 1, 0.0, 0.0
+    if 0 < norm < math.inf:
+        kappa = tuning.FISHER_SHARE * (radius.mean_norm or norm)
+        radius.scale = (1 + tuning.FISHER_SHARE) / (kappa + norm)
+        radius.adapt(norm, figures.slope, rate, scheduled)
+        radius.limit(is_lone, multiplier)
+        if radius.last_norm:
+            radius.damp(figures.turn / (norm * radius.last_norm))
+        radius.last_norm = radius.scale * norm
+        grad_norm = figures.overlap / norm * radius.size * radius.reached
+    else:
+        radius.last_norm = 0.0
+    length = rate * radius.in_use * radius.reached
+    radius.last_length = length * (1 - tuning.LONG_SHARE) * radius.direct
+    radius.long_length = length * tuning.LONG_SHARE
+    own = radius.scale * figures.overlap
+    mean = figures.slope + weight * (own - figures.slope)
+    return Plan(weight, -radius.last_length * own - radius.long_length * mean, grad_norm)
 
-    def __init__(self, layers: int, like: Tensor) -> None:
-        self._orders, self._figures = like.new_zeros(2, 3, layers)
-        self._taken = 0
 
-    def columns(self, count: int) -> tuple[Any, Any]:
-        """For the next layers, with a tensor in each field."""
-        span, self._taken = slice(self._taken, self._taken + count), self._taken + count
-        return Order(*self._orders[:, span, None, None]), Figures(*self._figures[:, span])
-
-    def send(self, orders: Sequence[Order]) -> None:
-        self._orders.copy_(torch.tensor(orders, dtype=self._orders.dtype, device="cpu").T, True)
-
-    def read(self, extras: list[Tensor]) -> tuple[list[float], list[Figures]]:
-        numbers = torch.cat([torch.stack(extras), self._figures.flatten()]).tolist()
-        own, layers = numbers[len(extras) :], self._taken
-        return numbers[: len(extras)], [Figures(*own[k::layers]) for k in range(layers)]
+def move(stack: Stack, row: int, step: Plan) -> None:
+    parameter, entry, radius = stack.parameters[row], stack.entries[row], stack.radii[row]
+    x, last, long = local(real(parameter)), local(entry["last"]), local(entry["long"])
+    long.lerp_(last.mul_(radius.scale), step.weight)
+    if stack.group["decoupled_weight_decay"] and (decay := float(stack.group["weight_decay"])):
+        # As in AdamW, it is multiplied by the size that the step has in each entry.
+        x.mul_(max(0.5, 1 - decay * radius.long_length / tuning.LONG_SHARE / radius.reached))
+    if x.dtype == last.dtype:
+        x.sub_(last, alpha=radius.last_length).sub_(long, alpha=radius.long_length)
+    else:  # Rounding once loses less.
+        x.sub_(last.mul(radius.last_length).add_(long, alpha=radius.long_length))
+    if is_penalised(stack.group):
+        x.copy_(proximal.prox(stack, x.to(last.dtype).reshape(1, -1)).view(x.shape))
 
 
-class StackUpdate:
-    """Copies the layers' entries into stacked tensors, and leaves views of those in their place."""
-
-    def __init__(
-        self, stack: Stack, kind: type[IdentityFactors], state: State, exchange: Exchange
-    ) -> None:
-        owners, shapes = (
-            [layer.weight for layer in stack.layers],
-            kind.shapes(*stack.layers[0].shape),
-        )
-        tensors = {k: stack.gradient.new_empty(len(owners), *shape) for k, shape in shapes.items()}
-        self.stack, self.factors = stack, kind(tensors)
-        self.radii = [Radius(state[weight]) for weight in owners]
-        self._order, self._figures = exchange.columns(len(owners))
-        self._sums: Any = Figures(
-            *(row.squeeze(0) for row in self._figures)
-        )  # As `Stack.dot` writes.
-        self._norms, self._root_size = (
-            self._figures.norm[:, None, None],
-            stack.gradient[0].numel() ** 0.5,
-        )
-        views = {
-            p: dict(zip(MEANS, pair, strict=True))
-            for p, pair in zip(stack.parameters, stack.means(), strict=True)
-        }
-        for key, stacked in (tensors | self._figures._asdict()).items():
-            for weight, row in zip(owners, stacked, strict=True):
-                views[weight][key] = row
-        for parameter, named in views.items():
-            state[parameter].update({k: v.copy_(state[parameter][k]) for k, v in named.items()})
-        self._bound = [
-            (p, state[p], len(state[p]), {k: (v, v.data_ptr()) for k, v in named.items()})
-            for p, named in views.items()
-        ]
-        self._gradients: list[Tensor | None] = []
-
-    def views(self, state: State) -> bool:
-        """Whether the entries are still those that were made here."""
-        return all(
-            [
-                p in state
-                and state[p] is entry
-                and len(entry) == size
-                and entry[key] is view
-                and view.data_ptr() == address
-                for p, entry, size, named in self._bound
-                for key, (view, address) in named.items()
-            ]
-        )
-
-    @property
-    def _measured(self) -> int:
-        return min([radius.measured for radius in self.radii])
-
-    def _measure_sizes(self) -> None:
-        """When due. A layer that starts from zero gets a share of PyTorch's initial size."""
-        if not _is_due(self._measured, *tuning.REFRESHES):
-            return
-        stack = self.stack
-        values = dict(zip(stack.parameters, stack.values(), strict=True))
-        weights = [values[layer.weight] for layer in stack.layers]
-        norms = torch.stack(
-            [torch.linalg.vector_norm(w, dtype=stack.gradient.dtype) for w in weights]
-        )
-        for radius, weight, norm in zip(self.radii, weights, norms.tolist(), strict=True):
-            size = norm / math.sqrt(weight.numel())
-            if stack.layers[0].weight.ndim > 1:
-                radius.resize(max(size, tuning.LEAST_SIZE / math.sqrt(3 * weight[0].numel())))
-            else:
-                radius.resize(max(tuning.VECTOR_SHARE * size, tuning.LEAST_VECTOR_SIZE))
-
-    def plan(self, gamma: float, unit: float, scheduled: bool) -> list[Order]:
-        """For `.grad`, with the group's `lr` divided by `unit`."""
-        self._gradients = [None if p.grad is None else real(p.grad) for p in self.stack.parameters]
-        idle = all([gradient is None for gradient in self._gradients])
-        if rate := 0.0 if idle else float(self.stack.group["lr"]) / unit:
-            self._measure_sizes()
-        for radius in self.radii:
-            radius.rate, radius.scheduled, radius.extent = (
-                rate,
-                scheduled,
-                radius.size * self._root_size,
-            )
-            warmed = min(1.0, (radius.measured + 1) / tuning.WARM_UP_STEPS)
-            radius.length = (
-                gamma * radius.extent * warmed * (1 + tuning.FISHER_SHARE * bool(radius.mean_norm))
-            )
-            radius.offset = tuning.FISHER_SHARE * radius.mean_norm
-        return [Order(-radius.length, radius.offset, radius.growth) for radius in self.radii]
-
-    def take(self, gamma: float) -> None:
-        """After the orders of `plan` have reached the device."""
-        gradients, self._gradients, rate = self._gradients, [], self.radii[0].rate
-        if not rate:
-            return
-        stack, factors, measured = self.stack, self.factors, self._measured
-        g, d, steps = stack.gradient, stack.direction, max([radius.steps for radius in self.radii])
-        stack.read_gradients(gradients, -1.0 if stack.group["maximize"] else 1.0)
-        if _is_due(measured, *tuning.MEASUREMENTS) or measured < tuning.FIRST_MEASUREMENTS:
-            factors.measure(g, d, max(tuning.FACTOR_WEIGHT, 2 / (measured + 2)))
-        if _is_due(measured, *tuning.REFRESHES):
-            factors.refresh(measured)
-        if (decay := float(stack.group["weight_decay"])) and stack.group["decoupled_weight_decay"]:
-            self._decay(gradients, rate * gamma * decay)
-        elif decay:
-            stack.add_decay(decay, gradients)
-        factors.solve(g, d)
-        stack.dot(stack.flat_gradient, stack.flat_direction, self._sums.overlap)
-        if is_penalised(stack.group):
-            self._move_with_penalty(gradients, rate, steps)
-        else:
-            stack.slopes(self._sums.slope)
-            # B mixes entries, but one that a mask holds at zero must stay still.
-            d.mul_(g.ne_(0))
-            d.mul_(self._scales())
-            stack.move(self._averaged(stack.local(d), steps), rate, gradients)
-        for radius in self.radii:
-            radius.steps, radius.measured = radius.steps + 1, radius.measured + 1
-
-    def _scales(self, extra: Tensor | None = None) -> Tensor:
-        """What turns p into d. `extra` is added to ‖p‖²."""
-        self.stack.dot(self.stack.flat_direction, self.stack.flat_direction, self._sums.norm)
-        if extra is not None:
-            self._norms += extra[:, None, None]
-        return torch.div(self._order.length, self._norms.sqrt_() + self._order.offset).nan_to_num_(
-            0, 0, 0
-        )
-
-    def _averaged(self, d: Tensor, steps: int) -> Tensor:
-        """The step: a weighted mean of d and of its two running means. It overwrites d."""
-        stack = self.stack
-        stack.short.lerp_(d, max(1 - tuning.MOMENTUM, 1 / (steps + 1)))
-        stack.long.lerp_(d, long_weight(steps))
-        d.lerp_(stack.short, tuning.MOMENTUM).lerp_(stack.long, tuning.LONG_SHARE)
-        return d.mul_(
-            self._order.growth if d.shape == stack.direction.shape else self._order.growth[0, 0, 0]
-        )
-
-    def _decay(self, gradients: Sequence[Tensor | None], rate: float) -> None:
-        """As in AdamW, it is multiplied by the size that the step has in each entry."""
-        layers = zip(self.stack.layers, self.radii, strict=True)
-        kept = [
-            1 - min(0.5, rate * r.growth * r.size) for layer, r in layers for _ in layer.parameters
-        ]
-        scale_each(used(self.stack.parameters, gradients), used(kept, gradients))  # type: ignore[arg-type]
-
-    def _move_with_penalty(
-        self, gradients: Sequence[Tensor | None], rate: float, steps: int
-    ) -> None:
-        stack, inverse = self.stack, self.factors.inverse_diagonal()
-        penalty, x = StackPenalty(stack), stack.read_parameters()
-        scales = self._scales(penalty.squared_slopes(x, inverse))
-        d, lengths = stack.direction.mul_(scales), -scales * inverse
-        # The gradient test applies to what ψ leaves of the gradient and of the mean step.
-        left = ((x - penalty.prox(x + d, lengths)) / lengths).nan_to_num_(0, 0, 0)
-        mean = penalty.prox(x + stack.whole(stack.long), lengths) - x
-        stack.dot(stack.flat(left), stack.flat(mean), self._sums.slope)
-        step = stack.whole(self._averaged(stack.local(d), steps))
-        stack.write_parameters(
-            penalty.prox(x + rate * step, rate * self._order.growth * lengths), gradients
-        )
+def move_back(stack: Stack) -> None:
+    """To where the last step started, but for rounding and what a prox did."""
+    for parameter, entry, radius in zip(stack.parameters, stack.entries, stack.radii, strict=True):
+        x = real(parameter).add_(entry["last"], alpha=radius.last_length)
+        x.add_(entry["long"], alpha=radius.long_length)

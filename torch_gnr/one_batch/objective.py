@@ -182,13 +182,6 @@ class Point:
         parts = self.each(function)
         return self.objective.mean(sum(parts, next(parts)))
 
-    def merged(self, function: Callable[[Recording], dict[T, Tensor]]) -> dict[T, Tensor]:
-        """`total` for named tensors, where a closure or a process may lack some names."""
-        totals: dict[T, Tensor] = {}
-        for part in self.each(function):
-            totals |= {name: totals[name] + v if name in totals else v for name, v in part.items()}
-        return ranks.mean_by_name(totals, self.objective.calls.ranks, self.x)
-
     def count(self, function: Callable[[Recording], Sequence[int]]) -> list[int]:
         """Counts summed over closures and processes, so that every process decides alike."""
         counts = [sum(column) for column in zip(*self.each(function), strict=True)]

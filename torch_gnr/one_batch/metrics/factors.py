@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
+from ...closure.ranks import mean_by_name
 from ...graph.layers import Piece, Use
 from ...graph.products import backward
 from ...graph.recording import Recording
@@ -213,7 +214,9 @@ class _Sums:
 
 
 def measure(point: Point, how: Measurement, seed: int) -> Factors:
-    sums = point.merged(lambda recording: _Sums(recording, how, seed).sums)
+    sums = mean_by_name(
+        point.each(lambda r: _Sums(r, how, seed).sums), point.objective.calls.ranks, point.x
+    )
     scale = sums.get((None, _Sum.SCALE), point.x.new_zeros(()))
     divisor, layers, loose = scale.clamp(min=torch.finfo(scale.dtype).tiny), [], []
     for (block, kind), value in sums.items():
