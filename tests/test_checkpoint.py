@@ -105,10 +105,20 @@ def test_format_1_arrives_whole_on_one_batch(name):
 def test_format_1_keeps_the_age_and_the_momentum_of_a_mini_batch_run():
     saved, resumed = resumed_from(FIXTURES / "mini_batch_v1.pt")
     entries = resumed.optimizer.state_dict()["state"].values()
-    radius = next(iter(entries))
-    long = radius["growth"] * flat(entry["long"] for entry in entries) * tuning.LONG_SHARE
-    torch.testing.assert_close(long, 4 * saved["optimizer"]["state"]["memory"]["velocity"])
-    assert radius["steps"] == 4
+    long = flat(-e["gamma"] * e["long"].numel() ** 0.5 * e["long"] for e in entries)
+    velocity = saved["optimizer"]["state"]["memory"]["velocity"]
+    torch.testing.assert_close(tuning.LONG_SHARE * long, 4 * velocity)
+    assert {entry["steps"] for entry in entries} == {4}
+
+
+@pytest.mark.parametrize("name", ["mini_batch", "gradient"])
+def test_format_2_goes_on_along_its_long_mean_on_mini_batches(name):
+    saved, resumed = resumed_from(FIXTURES / f"{name}_v2.pt")
+    old = [*saved["optimizer"]["state"].values()]
+    mean = flat(e["long"] * old[k - k % 2]["layer"][0]["growth"] for k, e in enumerate(old))
+    resumed.train(4, 5)
+    step = flat(resumed.model) - saved["parameters"]
+    assert F.cosine_similarity(step, mean, 0) > 0.5 and 0.5 < step.norm() / mean.norm() < 2.5
 
 
 @pytest.mark.parametrize("name", [name for name in RUNS if RUNS[name][1] == 96])

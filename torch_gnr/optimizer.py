@@ -144,7 +144,7 @@ class GradRegNewton(torch.optim.Optimizer):
         if self._halves.watch.steps and not self.state:  # As in any `torch.optim` optimizer.
             self._halves = Halves(options)
             Rates(*self.defaults["rates"]).store(self.param_groups)
-        version_2.upgrade_in_place(self.state)
+        version_2.upgrade_in_place(self.state, options.gamma)
         returned, calls = None, options.max_eval or math.inf
         for count in range(options.max_iter):
             try:

@@ -231,3 +231,34 @@ def test_a_closure_that_returns_nothing_still_reports_its_loss():
         wanted = loss(x[rows], y[rows]).item()
         assert optimizer.step(lambda rows=rows: loss(x[rows], y[rows]).backward()) == wanted
         assert optimizer.last_step.loss == pytest.approx(wanted)
+
+
+def test_a_trial_halves_gamma_on_a_cliff_and_later_ones_double_it_back():
+    model, optimizer, loss, data = classifier(100, 100, stochastic=True)
+    start = flat(model)
+
+    def cliff():
+        moved = nn.utils.parameters_to_vector(model.parameters()) - start
+        return loss(*data) + 1e3 * F.relu(moved.norm() / start.norm() - 0.05)
+
+    optimizer.step(cliff)
+    first = optimizer.last_step
+    assert first.trials > 2 and (flat(model) - start).norm() < 0.051 * start.norm()
+    later = train_on_batches(optimizer, loss, data, 100, 5)
+    assert max(report.gamma for report in later) > 2 * first.gamma
+
+
+@pytest.mark.parametrize("kind", ["new", "trained", "adapter"])
+def test_only_a_new_network_starts_boldly(kind):
+    changes = []
+    for closure in (False, True):
+        torch.manual_seed(0)
+        model, optimizer, loss, data = classifier(60, 60, 60)
+        if kind == "trained":
+            model[4].weight.data += 0.1 * torch.randn(60).outer(torch.randn(60))
+        if kind == "adapter":
+            model[0].weight.data.zero_()
+        before = model[2].weight.detach().clone()
+        train_on_batches(optimizer, loss, data, 100, 1, closure=closure)
+        changes.append((model[2].weight - before).norm())
+    assert changes[1] / changes[0] == pytest.approx(2.1 if kind == "new" else 1, rel=0.1)

@@ -1,7 +1,5 @@
 """The step from gradients alone against dense answers, and what each of its rules is for."""
 
-import math
-
 import pytest
 import torch
 import torch.nn.functional as F
@@ -10,7 +8,8 @@ from torch import nn
 from tests.support import blobs, flat, mlp, train_on_batches
 from torch_gnr import GradRegNewton
 from torch_gnr.mini_batch import tuning
-from torch_gnr.mini_batch.factors import DenseFactors, LowRankFactors
+from torch_gnr.mini_batch.factors import DenseFactor, Inversion, LowRankFactor, fresh
+from torch_gnr.mini_batch.radius import is_untrained
 
 
 def power(matrix, exponent):
@@ -28,34 +27,53 @@ def fed(optimizer, parameter, gradients):
     return moves
 
 
-def test_the_first_step_is_the_papers_with_the_root_of_the_fisher_as_its_metric(float64):
-    w, g = torch.randn(9, 4, requires_grad=True), torch.randn(9, 4)
-    size, rows = w.detach().norm(), g.square().sum(1) / g.square().sum(1).mean()
-    moments = g.T @ g / (g.T @ g).diagonal().mean()
-    assert moments.diagonal().min() > tuning.SMALLEST_INPUT
-    roots = (moments.diagonal() + 1).sqrt()
-    correlations = moments / roots.outer(roots) + (1 + tuning.FACTOR_DAMPING) * torch.eye(4)
-    columns = power(correlations, 0.5) * roots.outer(roots).sqrt()
-    metric = torch.kron((rows + 1).sqrt().diag(), columns)
-    natural = torch.linalg.solve(metric, g.flatten())
-    gamma = tuning.LARGEST_FIRST_GAMMA / tuning.WARM_UP_STEPS
+def inverse_of(moments, damping):
+    """The manual's formula for one side at the first step, where the unseen part is 1."""
+    moments = moments / moments.diagonal().mean()
+    assert 1 / tuning.LARGEST_INPUT < moments.diagonal().min() < moments.diagonal().max() < 5
+    roots, one = (moments.diagonal() + damping + 1).sqrt(), torch.eye(len(moments))
+    correlations = moments / roots.outer(roots)
+    level = 1 + tuning.WEAK_LEVEL + tuning.STIFF_SHARE * correlations.trace()
+    return torch.linalg.inv(correlations + level * one) / roots.outer(roots).sqrt()
+
+
+def test_without_a_closure_both_factors_come_from_the_gradient(float64):
+    w, g = torch.randn(9, 6, requires_grad=True), torch.randn(9, 6)
+    natural = torch.kron(inverse_of(g @ g.T, 0.5), inverse_of(g.T @ g, 0.5)) @ g.flatten()
+    wanted = -tuning.FIRST_GAMMA * w.detach().norm() * natural / natural.norm()
     (move,) = fed(GradRegNewton([w]), w, [g])
-    torch.testing.assert_close(move.flatten(), -gamma * size * natural / natural.norm())
+    torch.testing.assert_close(move.flatten(), wanted)
 
 
-@pytest.mark.parametrize("kind", [DenseFactors, LowRankFactors])
-def test_the_factors_find_the_root_of_a_covariance_with_a_few_strong_directions(float64, kind):
-    strong = torch.linalg.qr(torch.randn(100, 3)).Q
-    covariance = 0.25 * torch.eye(100) + 25 * strong @ strong.T
-    root, out = power(covariance, 0.5), torch.empty(1, 100, 100)
-    factors = kind({k: v[None] for k, v in kind.fresh(100, 100, out).items()})
+def test_with_a_closure_they_are_those_of_the_gauss_newton_matrix(float64):
+    """With one output, the sampled signs drop out, and autograd gives the factors exactly."""
+    first, rest = nn.Linear(6, 9, bias=False), nn.Sequential(nn.Tanh(), nn.Linear(9, 1))
+    nn.init.uniform_(rest[1].weight, 0.2, 0.3)
+    x, y, before = torch.randn(200, 6), torch.randn(200, 1), first.weight.detach().clone()
+    (rows,) = torch.autograd.grad(rest(hidden := first(x)).sum(), hidden)
+    (g,) = torch.autograd.grad(F.mse_loss(rest(first(x)), y), first.weight)
+    natural = inverse_of(rows.T @ rows, 1) @ g @ inverse_of(x.T @ x, 1)
+    optimizer = GradRegNewton([first.weight, *rest.parameters()], stochastic=True)
+    optimizer.step(lambda: F.mse_loss(rest(first(x)), y))
+    bold = tuning.BOLDNESS * tuning.FIRST_GAMMA / (1 + 0.5 / tuning.HORIZON)
+    length = bold * before.norm() / 2 ** (optimizer.last_step.trials - 1)
+    torch.testing.assert_close(first.weight - before, -length * natural / natural.norm())
+
+
+@pytest.mark.parametrize("side", ["row", "column"])
+@pytest.mark.parametrize("kind", [DenseFactor, LowRankFactor])
+def test_a_factor_inverts_a_covariance_with_a_few_strong_directions(float64, kind, side):
+    strong = torch.linalg.qr(torch.randn(100, 3).sign()).Q
+    root = power(0.25 * torch.eye(100) + 25 * strong @ strong.T, 0.5)
+    tensors = {f"{side}_{k}": fresh(k, shape, root)[None] for k, shape in kind.shapes(100).items()}
+    factor = kind(side, tensors)
     for step in range(60):
-        factors.measure(torch.randn(1, 100, 100) @ root, out, 1 / (step + 1) ** 0.7)
-        factors.refresh(1000)
-    factors.solve(torch.eye(100)[None], out)
-    along = (strong.T @ out[0] @ strong).diagonal().mean() / out[0].diagonal().median()
-    damping = tuning.FACTOR_DAMPING
-    assert along == pytest.approx(((0.25 + damping) / (25.25 + damping)) ** 0.5, rel=0.3)
+        factor.blend(factor.moments(root @ torch.randn(1, 100, 100)), 1 / (step + 1) ** 0.7)
+        factor.invert(Inversion(unseen=0, damping=tuning.DAMPING))
+    inverse = factor.solve(torch.eye(100)[None])[0]
+    along = (strong.T @ inverse @ strong).diagonal().mean() / inverse.diagonal().median()
+    damping = tuning.WEAK_LEVEL * (1 + tuning.DAMPING) + 100 * tuning.STIFF_SHARE
+    assert along == pytest.approx((0.25 + damping) / (25.25 + damping), rel=0.15)
 
 
 @pytest.mark.parametrize("closure", [False, True])
@@ -80,13 +98,12 @@ def test_adding_a_constant_to_the_loss_changes_nothing(float64, closure):
 def test_gamma_grows_on_a_slope_falls_in_noise_and_recovers_when_the_objective_drifts():
     w = torch.zeros(200, requires_grad=True)
     optimizer, gammas = GradRegNewton([w]), []
-    for centre, steps in ((30.0, 20), (30.0, 1500), (31.0, 150)):
+    for centre, steps in ((30.0, 20), (30.0, 1500), (31.0, 250)):
         for _ in range(steps):
             fed(optimizer, w, [w.detach() - centre + torch.randn(200)])
-        gammas.append(optimizer.last_step.gamma)
-        distance = (w - centre).abs().mean()
-    assert gammas[0] > 2 * tuning.LARGEST_FIRST_GAMMA > 10 * gammas[1]
-    assert gammas[2] > 1.5 * gammas[1] and distance < 0.7
+            gammas.append(optimizer.last_step.gamma)
+    assert gammas[19] > 2 * tuning.FIRST_GAMMA > 10 * gammas[1519]
+    assert max(gammas[1520:]) > 1.5 * gammas[1519] and (w - 31).abs().mean() < 0.7
 
 
 def test_an_outlier_moves_no_further_than_a_few_usual_steps():
@@ -97,26 +114,34 @@ def test_an_outlier_moves_no_further_than_a_few_usual_steps():
 
 def test_the_means_cancel_an_oscillation():
     w = torch.ones(50, requires_grad=True)
-    moves = fed(
-        optimizer := GradRegNewton([w]), w, [(-1) ** k * torch.ones(50) for k in range(200)]
-    )
-    whole = optimizer.last_step.gamma * tuning.VECTOR_SHARE * math.sqrt(50)
-    assert moves[-1].norm() < 0.2 * whole
+    moves = fed(GradRegNewton([w]), w, [(-1) ** k * torch.ones(50) for k in range(200)])
+    assert moves[-1].norm() < 1e-2 * moves[0].norm()
 
 
-def test_a_larger_model_starts_with_smaller_changes():
-    shares = []
-    for width in (30, 1500):
+def test_the_first_gamma_follows_a_layers_width_and_not_its_company():
+    def first_change(width, company=()):
         w = torch.randn(width, width, requires_grad=True)
-        shares.append(fed(GradRegNewton([w]), w, [torch.randn(width, width)])[0].norm() / width)
-    assert shares[1] < 0.02 and shares[1] < shares[0] / 5
+        return fed(GradRegNewton([w, *company]), w, [torch.randn_like(w)])[0].norm() / width
+
+    company = [torch.randn(1000, 1000, requires_grad=True)]
+    assert first_change(60, company) == pytest.approx(first_change(60), rel=0.05)
+    assert first_change(1024) == pytest.approx(first_change(512) / 2**0.5, rel=0.05)
+
+
+def test_new_weights_are_told_from_trained_ones_and_from_points():
+    new = [nn.Linear(64, 64), nn.Linear(2, 64), nn.Linear(500, 2), nn.Embedding(900, 8)]
+    assert all(is_untrained(layer.weight.detach(), False) for layer in new)
+    assert is_untrained(torch.zeros(8, 8), False) and is_untrained(torch.ones(8, 1), True)
+    trained = torch.randn(64, 64) + 0.4 * torch.randn(64, 2) @ torch.randn(2, 64)
+    others = [trained, torch.rand(300, 2), 2 * torch.rand(300, 3) - 1, torch.randn(300, 3)]
+    assert not any(is_untrained(matrix, False) for matrix in others)
 
 
 def test_gamma_does_not_undo_a_schedule():
     w = torch.ones(50, requires_grad=True)
     optimizer = GradRegNewton([w], lr=0.1)
     fed(optimizer, w, [torch.ones(50)] * 40)
-    assert optimizer.last_step.gamma < 1.2 * tuning.LARGEST_FIRST_GAMMA
+    assert optimizer.last_step.gamma < 1.2 * tuning.FIRST_GAMMA
 
 
 def test_noise_does_not_grow_the_weights_exponentially():

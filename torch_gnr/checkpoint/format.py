@@ -6,7 +6,7 @@ and `torch.distributed.checkpoint` allows that only among a group's options. So 
 """
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -57,7 +57,7 @@ def finished(state_dict: dict[str, Any], halves: Halves) -> dict[str, Any]:
     return {**state_dict, "format_version": FORMAT_VERSION}
 
 
-def _current(state_dict: dict[str, Any], _: Sequence[Group]) -> records.Saved:
+def _current(state_dict: dict[str, Any], *_: object) -> records.Saved:
     run = next(filter(None, (group.get("run") for group in state_dict["param_groups"])), None)
 
     def put_back(found: dict[str, Any]) -> Any:
@@ -74,7 +74,11 @@ def _current(state_dict: dict[str, Any], _: Sequence[Group]) -> records.Saved:
     return records.Saved(state_dict["state"], *parts)
 
 
-_READERS = {1: version_1.upgraded, 2: version_2.upgraded, FORMAT_VERSION: _current}
+_READERS: dict[int, Callable[..., records.Saved]] = {
+    1: version_1.upgraded,
+    2: version_2.upgraded,
+    FORMAT_VERSION: _current,
+}
 
 
 def _version_of(state_dict: dict[str, Any]) -> int:
@@ -108,7 +112,10 @@ def _loaded_group(saved: Group, group: Group) -> Group:
 
 def loaded(state_dict: dict[str, Any], groups: Sequence[Group], options: Options) -> Loaded:
     """Raises if it does not fit, and changes nothing."""
-    saved, halves = _READERS[_version_of(state_dict)](state_dict, groups), Halves(options)
+    saved, halves = (
+        _READERS[_version_of(state_dict)](state_dict, groups, options.gamma),
+        Halves(options),
+    )
     saved_groups, parameters = state_dict["param_groups"], all_parameters(groups)
     pairs = list(zip(saved_groups, groups, strict=False))
     new_groups = [*(_loaded_group(*pair) for pair in pairs), *saved_groups[len(groups) :]]

@@ -1,5 +1,6 @@
 """Reads format 1, which kept one flat "memory" entry beside the parameters."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -36,7 +37,7 @@ def _factors(named: dict[str, Tensor]) -> Record | None:
     return record("factors", named["scale"], blocks, named.get("ridge", 0.0)) if named else None
 
 
-def upgraded(state_dict: dict[str, Any], groups: Sequence[Group]) -> Saved:
+def upgraded(state_dict: dict[str, Any], groups: Sequence[Group], _: float) -> Saved:
     if (memory := state_dict["state"].get("memory")) is None:
         return Saved({}, None, None, Rates(trusted=True))
     if wrong := set(memory) ^ set(_KEYS.split()):
@@ -61,7 +62,7 @@ def upgraded(state_dict: dict[str, Any], groups: Sequence[Group]) -> Saved:
 
 
 def _entries(memory: dict[str, Any], keys: list[Any], parameters: list[Tensor]) -> dict[Any, Any]:
-    """The run keeps its age and its momentum, and each γ starts where a run that old has it.
+    """The run keeps its age and its momentum, whose length gives each tensor its γ.
 
     That format's factors and means of the loss belong to a rule that read the model's graph. Those
     of the present rule come from the next gradients.
@@ -72,8 +73,9 @@ def _entries(memory: dict[str, Any], keys: list[Any], parameters: list[Tensor]) 
     pieces = memory["velocity"].split([size for _, size in memory["moving"]])
     for (index, size), piece in zip(memory["moving"], pieces, strict=True):
         check_size(index, size, parameters[index] if index < len(parameters) else None)
-        # It was added four times over, where the long mean now makes up most of a step.
-        growth = (1 + steps / tuning.GAIN_STEPS) ** -0.5
-        mean = (piece * (4 / tuning.LONG_SHARE / growth)).view(real(parameters[index]).shape)
-        entries[keys[index]] = {"short": mean, "long": mean, "steps": steps, "growth": growth}
+        # It was added four times over. A long mean is about as long as the root of its weight.
+        share = math.sqrt(tuning.HORIZON / (steps + tuning.HORIZON))
+        gamma = 4 * float(piece.norm()) / (math.sqrt(size) * tuning.LONG_SHARE * share)
+        long = (piece * (-share / piece.norm())).nan_to_num().view(real(parameters[index]).shape)
+        entries[keys[index]] = {"long": long, "steps": steps, "gamma": gamma}
     return entries

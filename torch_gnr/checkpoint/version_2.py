@@ -11,35 +11,39 @@ from ..layout import Group
 from ..rates import Rates
 from .records import Damaged, Saved
 
-_DIAGONALS = ("rows", "row_scales", "columns", "column_scales", "density")
-_FACTORS = {
-    7: (*_DIAGONALS, "moments", "inverse"),
-    9: (*_DIAGONALS, "probes", "sketch", "strong", "relief"),
-}
-
 
 def is_its(state: Mapping[Any, Any]) -> bool:
     return any("long" in entry and ("layer" in entry or "run" in entry) for entry in state.values())
 
 
-def _entry(old: dict[str, Any]) -> dict[str, Any]:
-    entry = {key: value for key, value in old.items() if key not in ("layer", "run")}
-    if layer := old.get("layer"):
-        radius, factors = layer[0], layer[1] if layer[1:] else []
-        entry |= {key: value for key, value in radius.items() if key != "record"}
-        entry |= zip(_FACTORS.get(len(factors), _DIAGONALS), factors, strict=False)
-    return entry
+def _entries(state: Mapping[Any, Any], multiplier: float) -> dict[Any, Any]:
+    """Each tensor keeps its age, its γ and its long mean, so its steps go on as they were.
+
+    That format's γ was `growth` times a first value that followed from the model's size, and a
+    bias had that of the weight before it. Its factors were of another kind, so they start afresh.
+    """
+    entries: dict[Any, Any] = {}
+    count = sum(entry["long"].numel() for entry in state.values() if "long" in entry)
+    share, radius = multiplier * min(0.12, 0.15 * (1e5 / max(count, 1)) ** 0.66), None
+    for key, old in state.items():
+        entries[key] = {k: v for k, v in old.items() if k not in ("short", "long", "layer", "run")}
+        radius = old["layer"][0] if old.get("layer") else radius
+        if radius and radius["size"] and "long" in old:
+            first = share * radius["size"]
+            long = old["long"] / (-first * old["long"].numel() ** 0.5)
+            gammas = {"gamma": first * radius["growth"], "first_gamma": first}
+            entries[key] |= {"long": long, "steps": radius["steps"], **gammas}
+    return entries
 
 
-def upgrade_in_place(state: dict[Any, Any]) -> None:
+def upgrade_in_place(state: dict[Any, Any], multiplier: float) -> None:
     """`ZeroRedundancyOptimizer` loads by writing to the state, which no hook sees."""
     if state and "layer" in next(iter(state.values())) and is_its(state):
-        state.update({parameter: _entry(entry) for parameter, entry in state.items()})
+        state.update(_entries(state, multiplier))
 
 
-def upgraded(state_dict: dict[str, Any], _: Sequence[Group]) -> Saved:
-    state = state_dict["state"]
-    entries = {key: _entry(entry) for key, entry in state.items()}
+def upgraded(state_dict: dict[str, Any], _: Sequence[Group], multiplier: float) -> Saved:
+    entries = _entries(state := state_dict["state"], multiplier)
     if (found := next(filter(None, (entry.get("run") for entry in state.values())), None)) is None:
         return Saved(entries)
     try:

@@ -1,7 +1,8 @@
 """One Kronecker factor of a weight's Fisher matrix, over its rows or over its columns.
 
 A factor is a diagonal and the correlations: all of them where that is cheap, and otherwise a few
-strong directions. The diagonal gets the inverse root, as under Adam, and stiff directions more.
+strong directions. The diagonal gets about the inverse root, as under Adam. The correlations get the
+paper's damped inverse, which takes out stiff directions and does not amplify weak ones.
 Tensors may have a stack as their first dimension.
 """
 
@@ -12,6 +13,8 @@ from torch import Tensor
 
 from ..numerics import Noise, identity
 from . import tuning
+
+DENSE = 4 * tuning.RANK  # Up to this width, a dense factor costs as much as a low-rank one.
 
 
 def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
@@ -25,20 +28,17 @@ class Inversion(NamedTuple):
 
     Attributes:
         unseen: More damping, since the first few samples miss most directions.
-        newton: From 0 for the inverse root of the correlations, to 1 for their damped inverse.
-        damping: Of the diagonal, if not the usual.
+        damping: Of the diagonal, as a share of its mean.
         reads_data: Whether the factor is over the data's own columns, which have any units.
     """
 
     unseen: float
-    newton: float
-    damping: float | None = None
+    damping: float
     reads_data: bool = False
 
     def power(self, values: Tensor, trace: Tensor) -> Tensor:
         """What the correlations' eigenvalues become."""
-        weak = values + (tuning.WEAK_LEVEL + self.unseen)
-        return weak ** ((self.newton - 1) / 2) * (weak + tuning.STIFF_SHARE * trace) ** -self.newton
+        return (values + (tuning.WEAK_LEVEL + self.unseen + tuning.STIFF_SHARE * trace)) ** -1
 
 
 class Factor:
@@ -99,7 +99,7 @@ class DiagonalFactor(Factor):
     def invert(self, how: Inversion) -> None:
         units = torch.ones_like(self.squares)
         if not self._left:
-            # A root would only halve the effect of an input's unit, so outliers are brought to size.
+            # A root would only halve the effect of an input's unit, so outliers are scaled down.
             units = (tuning.LARGEST_INPUT / self.squares).clamp_(max=1)
         if how.reads_data:
             # An input that is small because it is rare, or only rounding error, stays so.
@@ -107,7 +107,7 @@ class DiagonalFactor(Factor):
             larger = (tuning.LARGEST_INPUT * (self.squares + floor)).reciprocal_().clamp_(min=1)
             units *= larger.where(self.density > 1 - tuning.WEIGHT, 1)
         units = (units / (units * self.squares).mean(-2, keepdim=True)).nan_to_num_(1, 1, 1)
-        root = (units * self.squares + ((how.damping or tuning.DAMPING) + how.unseen)).rsqrt_()
+        root = (units * self.squares + (how.damping + how.unseen)).rsqrt_()
         self._invert(units.sqrt_() * root, units * root.sqrt(), how)
 
     def _invert(self, whitening: Tensor, outer: Tensor, how: Inversion) -> None:
@@ -137,7 +137,7 @@ class DenseFactor(DiagonalFactor):
 
 
 class LowRankFactor(DiagonalFactor):
-    """A running Nyström sketch follows the strong directions, by a power iteration per inversion."""
+    """A Nyström sketch follows the strong directions, by a power iteration at each inversion."""
 
     probes: Tensor
     sketch: Tensor
@@ -178,7 +178,7 @@ class LowRankFactor(DiagonalFactor):
 
 def is_table(rows: int, columns: int) -> bool:
     """Far taller than any layer. Its rows are looked up apart, and few of its columns matter."""
-    return rows > max(tuning.DENSE, tuning.RANK * columns // 2)
+    return rows > max(DENSE, tuning.RANK * columns // 2)
 
 
 def kinds(rows: int, columns: int, metric: str) -> dict[str, type[Factor]]:
@@ -189,7 +189,7 @@ def kinds(rows: int, columns: int, metric: str) -> dict[str, type[Factor]]:
             return Factor
         if metric == "diagonal" or min(rows, columns) == 1 or is_table(rows, columns):
             return DiagonalFactor
-        return DenseFactor if width <= tuning.DENSE else LowRankFactor
+        return DenseFactor if width <= DENSE else LowRankFactor
 
     return {"row": kind(rows), "column": kind(columns)}
 

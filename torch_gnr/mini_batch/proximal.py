@@ -1,4 +1,4 @@
-"""A group's `l1`, `bounds` or `penalty`, for a stack of one. B is diagonal, so the prox is exact."""
+"""A group's `l1`, `bounds` or `penalty`, for a stack of one. With B diagonal, the prox is exact."""
 
 import math
 

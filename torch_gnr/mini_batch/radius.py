@@ -8,6 +8,7 @@ from torch import Tensor
 from . import tuning
 
 _POINTS = 3  # A matrix with no more columns may hold points in space.
+_SAMPLE = 512  # So many rows and columns tell as much as all of them.
 
 
 def is_untrained(matrix: Tensor, is_vector: bool) -> bool:
@@ -16,7 +17,7 @@ def is_untrained(matrix: Tensor, is_vector: bool) -> bool:
     Training correlates the rows. Points do not, so a narrow matrix must also fill the range that
     PyTorch draws a layer's weights from.
     """
-    corner = matrix[: 4 * tuning.DENSE, : 4 * tuning.DENSE]
+    corner = matrix[:_SAMPLE, :_SAMPLE]
     if corner.numel() > 1 and bool((matrix == matrix[0, 0]).all()):
         return True
     (rows, columns), unit = corner.shape, corner / corner.square().mean().sqrt()
@@ -62,16 +63,17 @@ class Radius:
         size = float(matrix.norm()) / math.sqrt(matrix.numel())
         if not self.first_gamma:
             self.untrained = is_untrained(matrix, is_vector)
-        if self.untrained and is_vector:  # A gain of 1 needs no longer steps than a bias of 0.
-            size = tuning.LEAST_SIZE * max(1.0, size)
+        if is_vector:  # It may be passing through zero.
+            size = max(self.size, size) or tuning.LEAST_SIZE
         elif self.untrained or not size:
-            size = max(size, tuning.LEAST_SIZE / (1 if is_vector else (3 * matrix.shape[1]) ** 0.5))
-        elif is_vector:  # It may be passing through zero.
-            size = max(size, self.size)
+            size = max(size, tuning.LEAST_SIZE / math.sqrt(3 * matrix.shape[1]))
         if not self.first_gamma:
             wide = min(1.0, tuning.USUAL_ENTRIES / matrix.numel()) ** 0.25
             share = tuning.FIRST_GAMMA * wide if self.untrained else tuning.CAUTIOUS_GAMMA
-            self.first_gamma = multiplier * share * size
+            is_gain = is_vector and self.untrained  # It needs no longer steps than a bias of 0.
+            self.first_gamma = (
+                multiplier * share * (min(size, tuning.LEAST_SIZE) if is_gain else size)
+            )
             self.gamma = self.gamma or self.first_gamma
         growth, self.size = math.sqrt(size / (self.size or size)), size
         self.gamma, self.first_gamma = self.gamma * growth, self.first_gamma * growth
@@ -98,7 +100,9 @@ class Radius:
             if evidence > 0:  # γ must not undo a schedule, or a trial's verdict, by growing.
                 evidence *= (min(1.0, rate) * self.trust) ** 2
             self.gamma *= math.exp(tuning.GAIN * self._settled() * (evidence - tuning.MARGIN))
-        self.gamma = max(self.gamma, self.first_gamma * (1.0 if scheduled else self._floor()))
+        self.gamma = max(
+            self.gamma, self.first_gamma * (tuning.SCHEDULED_FLOOR if scheduled else self._floor())
+        )
 
     def limit(self, is_lone: bool, multiplier: float) -> None:
         """A lone number is often a multiplier, whose gradient answers late to what it does."""
@@ -115,7 +119,7 @@ class Radius:
         A gradient that stays as long as it ever was is mostly noise, as that of noisy labels is.
         """
         left = self.mean_norm / self.peak_norm
-        noise = 1 + left**4 * self.steps / tuning.HORIZON
+        noise = 1 + 2 * left**4 * self.steps / tuning.FLOOR_STEPS
         return math.sqrt(left / (1 + self.steps / tuning.FLOOR_STEPS)) / noise
 
     def after_trial(self, halvings: int) -> None:

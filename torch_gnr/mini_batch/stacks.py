@@ -8,6 +8,7 @@ factors. Keys and shapes follow from the parameter and the options alone, as
 
 import math
 from collections.abc import MutableMapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -70,6 +71,17 @@ def forget(entry: Entry, keys: Any = KEYS) -> None:
 
 def copied(entry: Entry) -> Entry:
     return {k: v.clone() if k in KEYS and isinstance(v, Tensor) else v for k, v in entry.items()}
+
+
+def roles(parameters: list[Tensor]) -> tuple[set[Tensor], set[Tensor]]:
+    """By their order: the weight that reads the data's own columns, and numbers that are no bias.
+
+    A wide first layer reads words or pixels, which need no units.
+    """
+    biases = {b for w, b in pairwise(parameters) if w.ndim > 1 and b.shape == w.shape[:1]}
+    first = [p for p in parameters if p.ndim > 1][:1]
+    lone = {p for p in parameters if p.numel() == 1 and p.ndim < 2} - biases
+    return {p for p in first if matrix_shape(p)[1] <= factors.DENSE}, lone
 
 
 def packed(parameters: Sequence[Tensor], state: State, alone: set[Tensor]) -> list[list[Tensor]]:
@@ -135,7 +147,7 @@ class Stack:
         )
 
     def matrices(self, tensors: Sequence[Tensor | None]) -> Tensor:
-        """One for each parameter, where None stands for zeros. It may be a view: do not change it."""
+        """One for each parameter, with zeros for None. It may be a view: do not change it."""
         pairs = zip(tensors, self.parameters, strict=True)
         parts = [real(torch.zeros_like(p) if tensor is None else tensor) for tensor, p in pairs]
         return (

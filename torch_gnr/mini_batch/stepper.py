@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -13,14 +12,14 @@ from ..layout import Group, all_parameters, check_parameters, real, signature
 from ..penalties import added_terms, is_penalised
 from ..rates import Rates
 from ..report import NOT_FINITE, Status, StepReport
-from . import stacks, tuning, update
+from . import stacks, update
 from .fisher import Moments, blend, embolden
 from .stacks import Stack, State
 from .update import Figures
 
 
 class Reading(NamedTuple):
-    """`finite` is of the gradient. `loss` is the one that was given, and `added` its weight decay and ψ."""
+    """`finite` is of the gradient, `loss` is as it was given, and `added` is weight decay and ψ."""
 
     finite: bool
     loss: float | None
@@ -71,12 +70,7 @@ class MiniBatch:
         current = self._stacks and self._reserved_for == self._signature()
         if not (current and all([stack.is_in(self.state) for stack in self._stacks])):
             self.reserve(always=True)
-            everything = all_parameters(self.groups)
-            # The first weight is taken to read the data. A wide one's columns are words or pixels.
-            first = [p for p in everything if p.ndim > 1][:1]
-            reading = {p for p in first if stacks.matrix_shape(p)[1] <= tuning.DENSE}
-            biases = {b for w, b in pairwise(everything) if w.ndim > 1 and b.shape == w.shape[:1]}
-            lone = {p for p in everything if p.numel() == 1 and p.ndim < 2} - biases
+            reading, lone = stacks.roles(all_parameters(self.groups))
             for group, members in self._members():
                 alone = set(members) if is_penalised(group) else reading | lone
                 for part in stacks.packed([p for p in members if p.numel()], self.state, alone):

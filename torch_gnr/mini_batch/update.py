@@ -19,14 +19,19 @@ from .radius import Radius
 from .stacks import Stack
 
 
-def is_due(age: int) -> bool:
-    """At every step at first, and then at intervals of up to half of the run so far."""
-    return age % min(tuning.LONGEST_INTERVAL, 2 ** (age // 4).bit_length()) == 0
+def _is_due(age: int, share: int, longest: int) -> bool:
+    """At every step at first, and then at intervals that grow with the run."""
+    return age % min(longest, 2 ** (age // share).bit_length()) == 0
+
+
+def is_tested(steps: int) -> bool:
+    """Whether a step with a closure measures the graph and has a trial."""
+    return _is_due(steps, 8, tuning.LONGEST_INTERVAL)
 
 
 def learns(stack: Stack) -> bool:
     """Whether `learn` has anything to do in this step. It has, whenever an inversion is due."""
-    return stack.radii[0].age % min(8, 2 ** (stack.radii[0].age // 8).bit_length()) == 0
+    return _is_due(stack.radii[0].age, 8, 8)
 
 
 def learn(stack: Stack, from_graph: bool, multiplier: float) -> None:
@@ -39,9 +44,9 @@ def learn(stack: Stack, from_graph: bool, multiplier: float) -> None:
         # Each side sees the gradient after the other has evened it out.
         rows.blend(rows.moments(columns.solve(g)), weight)
         columns.blend(columns.moments(rows.solve(g).mT), weight)
-    if from_graph or is_due(age):
-        # Factors from gradients hold the mean gradient too, which a full inverse would cancel.
-        how = Inversion(unseen=(age + 1) ** -2, newton=0.5 if estimated else 1.0)
+    if from_graph or _is_due(age, 4, tuning.LONGEST_INTERVAL):
+        # The graph is measured on far fewer batches, so its diagonals get more damping.
+        how = Inversion((age + 1) ** -2, tuning.DAMPING * (1 if estimated else 2))
         rows.invert(how._replace(damping=tuning.HELD_DAMPING) if stack.is_held else how)
         columns.invert(how._replace(reads_data=stack.reads_data))
         reached = rows.reached(stack.shape[1]) * columns.reached(stack.shape[2])
