@@ -116,8 +116,9 @@ def test_format_2_goes_on_along_its_long_mean_on_mini_batches(name):
     saved, resumed = resumed_from(FIXTURES / f"{name}_v2.pt")
     old = [*saved["optimizer"]["state"].values()]
     mean = flat(e["long"] * old[k - k % 2]["layer"][0]["growth"] for k, e in enumerate(old))
+    before = flat(resumed.model).clone()
     resumed.train(4, 5)
-    step = flat(resumed.model) - saved["parameters"]
+    step = flat(resumed.model) - before
     assert F.cosine_similarity(step, mean, 0) > 0.5 and 0.5 < step.norm() / mean.norm() < 2.5
 
 

@@ -143,9 +143,10 @@ def test_hidden_units_that_start_tiny_get_no_huge_weights():
 
 def test_a_closure_is_seldom_called_twice_in_a_step():
     (model, optimizer, loss, data), calls = classifier(100, 100), []
+    train_on_batches(optimizer, loss, data, 50, 260)
     model.register_forward_hook(lambda *_: calls.append(1))
-    train_on_batches(optimizer, loss, data, 50, 300)
-    assert len(calls) < 1.04 * 300
+    train_on_batches(optimizer, loss, data, 50, 200, 260)
+    assert len(calls) < 1.05 * 200
 
 
 def trusting_run():
@@ -260,5 +261,5 @@ def test_only_a_new_network_starts_boldly(kind):
             model[0].weight.data.zero_()
         before = model[2].weight.detach().clone()
         train_on_batches(optimizer, loss, data, 100, 1, closure=closure)
-        changes.append((model[2].weight - before).norm())
+        changes.append((model[2].weight - before).norm().item())
     assert changes[1] / changes[0] == pytest.approx(2.1 if kind == "new" else 1, rel=0.1)

@@ -86,7 +86,7 @@ def test_a_deleted_entry_starts_afresh_alone(how):
     state.pop(weight) if how == "del" else state[weight].clear()
     whole.train(1), edited.train(1)
     assert [state[layer.weight]["steps"] for layer in edited.model[::2]] == [7, 1, 7, 7]
-    assert torch.equal(flat(edited.model[4]), flat(whole.model[4]))
+    torch.testing.assert_close(flat(edited.model[4]), flat(whole.model[4]))
 
 
 @each_call

@@ -10,6 +10,7 @@ from ..graph.products import backward
 from ..graph.recording import Recording
 from ..graph.terms import Term
 from ..numerics import Noise
+from ..penalties import is_penalised
 from . import tuning
 from .stacks import Stack
 
@@ -30,7 +31,7 @@ def _inner_nodes(recording: Recording) -> set[object]:
 
 
 def measure(recording: Recording, stacks: list[Stack], seed: int) -> Moments:
-    """For linear and convolutional layers, keyed by their place in the layout for now."""
+    """For linear and convolutional layers. In place of ids, the keys have places in the layout."""
     homes = {
         p: (s, entry) for s in stacks for p, entry in zip(s.parameters, s.entries, strict=True)
     }
@@ -44,7 +45,10 @@ def measure(recording: Recording, stacks: list[Stack], seed: int) -> Moments:
     if not (uses and sources):
         return found
     (edges, weights), inner = zip(*sources, strict=True), _inner_nodes(recording)
-    gradients = backward(edges, weights, [use.edge for use in uses])
+    try:
+        gradients = backward(edges, weights, [use.edge for use in uses])
+    except RuntimeError:  # A framework's hook refuses it, or memory is short. The gradients serve.
+        return found
     for use, gradient in zip(uses, gradients, strict=True):
         (stack, entry), index = homes[use.weight.slot.parameter], use.weight.slot.index
         order = -1 if use.flipped else 1
@@ -85,7 +89,8 @@ def embolden(stacks: list[Stack], moments: Moments) -> None:
         for p, radius in zip(stack.parameters, stack.radii, strict=True)
         if (id(p), "hidden", 0) in moments
     ]
-    if all(radius.untrained and not radius.steps for radius, _, _ in layers):
+    free = not any(is_penalised(stack.group) for stack in stacks)  # Its weights must grow.
+    if free and all(radius.untrained and not radius.steps for radius, _, _ in layers):
         hidden = [p for _, p, is_hidden in layers if is_hidden]
         for radius, _, is_hidden in layers if hidden and all(p.any() for p in hidden) else ():
             radius.embolden(is_head=not is_hidden)

@@ -55,7 +55,8 @@ class Radius:
 
     @property
     def in_use(self) -> float:
-        bold = self.bold * self.size / (1 + self.steps / (2 * tuning.HORIZON))
+        left = self.mean_norm / self.peak_norm if self.peak_norm else 1.0
+        bold = self.bold * self.size * left**0.5 / (1 + self.steps / (2 * tuning.HORIZON))
         return self.trust * max(self.gamma, bold)
 
     def resize(self, matrix: Tensor, is_vector: bool, multiplier: float) -> None:

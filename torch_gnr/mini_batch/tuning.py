@@ -14,7 +14,7 @@ OPPOSITION = 0.3  # Directions that oppose the last by a larger cosine come from
 FIRST_GAMMA = 0.13  # For weights that are still random, and so have nothing to lose,
 USUAL_ENTRIES = 2**18  # and less in a larger layer than this, as the root of its width.
 CAUTIOUS_GAMMA = 0.004  # For all else: trained weights, positions, scalars.
-LARGEST_GAMMA = 1.5  # This limit falls as 1/√t, so that noise cannot pile up.
+LARGEST_GAMMA = 0.6  # This limit falls as 1/√t, so that noise cannot pile up.
 LEAST_SIZE = 0.2  # For what starts from zero: of PyTorch's initial size, or of 1 for a vector.
 GAIN = 0.5  # Of log γ in one step. It falls as 1/√t too.
 MARGIN = 0.18  # The evidence that γ needs to hold its level. Without it, noise is fitted.
@@ -28,7 +28,7 @@ DAMPING = 0.5  # Of a factor's mean diagonal. Less would fit the noise of rare i
 HELD_DAMPING = 0.002  # but for the rows of a table that weight decay holds.
 WEAK_LEVEL = 0.15  # The damping of the correlations is this,
 STIFF_SHARE = 0.006  # and this share of their trace. Only stiffer directions are taken out.
-LARGEST_INPUT = 25.0  # Inputs that are this far from the mean square must have other units.
+LARGEST_INPUT = 8.0  # Inputs that are this far from the mean square must have other units.
 LONGEST_INTERVAL = 64  # Steps between two inversions of the factors, or two looks at the graph.
 STACK_ENTRIES = 2**19  # A larger stack of layers falls out of the cache.
 

@@ -50,7 +50,7 @@ def learn(stack: Stack, from_graph: bool, multiplier: float) -> None:
         rows.invert(how._replace(damping=tuning.HELD_DAMPING) if stack.is_held else how)
         columns.invert(how._replace(reads_data=stack.reads_data))
         reached = rows.reached(stack.shape[1]) * columns.reached(stack.shape[2])
-        counts = torch.as_tensor(reached).expand(len(stack.radii)).tolist()
+        counts = reached.tolist() if isinstance(reached, Tensor) else [reached] * len(stack.radii)
         values = stack.matrices(stack.parameters)
         for radius, matrix, count in zip(stack.radii, values, counts, strict=True):
             radius.resize(matrix, stack.parameters[0].ndim < 2, multiplier)
