@@ -24,16 +24,20 @@ from .tuning import PEERS, best_rate
 Maker = Callable[[list[Tensor]], torch.optim.Optimizer]
 _RATES = PEERS / "ordinary.toml"
 ABLATIONS: dict[str, dict[str, float]] = {
-    "no correlations in B": {"FACTOR_DAMPING": 1e6},
-    "no short mean": {"MOMENTUM": 0.0},
-    "no long mean": {"LONG_SHARE": 0.0},
+    "no correlations in B": {"WEAK_LEVEL": 1e6},
+    "no damping by the trace": {"STIFF_SHARE": 0.0},
+    "little damping of the diagonal": {"DAMPING": 0.002},
+    "inputs keep their units": {"LARGEST_INPUT": 1e12},
+    "no running mean": {"LONG_SHARE": 1e-6},
     "no κ": {"FISHER_SHARE": 0.0},
-    "no adaptation of γ": {"GAIN": 0.0, "LEAST_GAIN": 0.0},
-    "no evidence needed": {"NEEDED_EVIDENCE": 0.0},
-    "no confirmation in noise": {"CONFIRMED_SHARE": 0.0},
-    "the floor ignores noise": {"NOISY_FALL": 0.0},
-    "no floor on γ": {"CATCH_UP": 0.0},
-    "sizes fixed at the start": {"SIZE_POWER": 0.0},
+    "no damping of overshoots": {"OPPOSITION": 2.0},
+    "a small first γ for all": {"FIRST_GAMMA": tuning.CAUTIOUS_GAMMA},
+    "a large first γ for all": {"CAUTIOUS_GAMMA": tuning.FIRST_GAMMA},
+    "no adaptation of γ": {"GAIN": 0.0},
+    "no evidence needed": {"MARGIN": 0.0},
+    "no floor on γ": {"FLOOR_STEPS": 1e-9, "SCHEDULED_FLOOR": 0.0},
+    "a floor that stays up": {"FLOOR_STEPS": 1e9},
+    "no limit on γ": {"LARGEST_GAMMA": 1e9},
 }
 
 

@@ -27,11 +27,11 @@ def fed(optimizer, parameter, gradients):
     return moves
 
 
-def inverse_of(moments, damping):
+def inverse_of(moments, caution):
     """The manual's formula for one side at the first step, where the unseen part is 1."""
     moments = moments / moments.diagonal().mean()
     assert 1 / tuning.LARGEST_INPUT < moments.diagonal().min() < moments.diagonal().max() < 5
-    roots, one = (moments.diagonal() + damping + 1).sqrt(), torch.eye(len(moments))
+    roots, one = (moments.diagonal() + caution * tuning.DAMPING + 1).sqrt(), torch.eye(len(moments))
     correlations = moments / roots.outer(roots)
     level = 1 + tuning.WEAK_LEVEL + tuning.STIFF_SHARE * correlations.trace()
     return torch.linalg.inv(correlations + level * one) / roots.outer(roots).sqrt()
@@ -39,7 +39,7 @@ def inverse_of(moments, damping):
 
 def test_without_a_closure_both_factors_come_from_the_gradient(float64):
     w, g = torch.randn(9, 6, requires_grad=True), torch.randn(9, 6)
-    natural = torch.kron(inverse_of(g @ g.T, 0.5), inverse_of(g.T @ g, 0.5)) @ g.flatten()
+    natural = torch.kron(inverse_of(g @ g.T, 1), inverse_of(g.T @ g, 1)) @ g.flatten()
     wanted = -tuning.FIRST_GAMMA * w.detach().norm() * natural / natural.norm()
     (move,) = fed(GradRegNewton([w]), w, [g])
     torch.testing.assert_close(move.flatten(), wanted)
@@ -52,7 +52,7 @@ def test_with_a_closure_they_are_those_of_the_gauss_newton_matrix(float64):
     x, y, before = torch.randn(200, 6), torch.randn(200, 1), first.weight.detach().clone()
     (rows,) = torch.autograd.grad(rest(hidden := first(x)).sum(), hidden)
     (g,) = torch.autograd.grad(F.mse_loss(rest(first(x)), y), first.weight)
-    natural = inverse_of(rows.T @ rows, 1) @ g @ inverse_of(x.T @ x, 1)
+    natural = inverse_of(rows.T @ rows, 2) @ g @ inverse_of(x.T @ x, 2)
     optimizer = GradRegNewton([first.weight, *rest.parameters()], stochastic=True)
     optimizer.step(lambda: F.mse_loss(rest(first(x)), y))
     bold = tuning.BOLDNESS * tuning.FIRST_GAMMA / (1 + 0.5 / tuning.HORIZON)
@@ -69,7 +69,7 @@ def test_a_factor_inverts_a_covariance_with_a_few_strong_directions(float64, kin
     factor = kind(side, tensors)
     for step in range(60):
         factor.blend(factor.moments(root @ torch.randn(1, 100, 100)), 1 / (step + 1) ** 0.7)
-        factor.invert(Inversion(unseen=0, damping=tuning.DAMPING))
+        factor.invert(Inversion(0, tuning.DAMPING))
     inverse = factor.solve(torch.eye(100)[None])[0]
     along = (strong.T @ inverse @ strong).diagonal().mean() / inverse.diagonal().median()
     damping = tuning.WEAK_LEVEL * (1 + tuning.DAMPING) + 100 * tuning.STIFF_SHARE

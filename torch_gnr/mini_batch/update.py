@@ -45,8 +45,8 @@ def learn(stack: Stack, from_graph: bool, multiplier: float) -> None:
         rows.blend(rows.moments(columns.solve(g)), weight)
         columns.blend(columns.moments(rows.solve(g).mT), weight)
     if from_graph or _is_due(age, 4, tuning.LONGEST_INTERVAL):
-        # The graph is measured on far fewer batches, so its diagonals get more damping.
-        how = Inversion((age + 1) ** -2, tuning.DAMPING * (1 if estimated else 2))
+        caution = 1 if estimated else 2  # The graph is measured on far fewer batches.
+        how = Inversion((age + 1) ** -2, caution * tuning.DAMPING)
         rows.invert(how._replace(damping=tuning.HELD_DAMPING) if stack.is_held else how)
         columns.invert(how._replace(reads_data=stack.reads_data))
         reached = rows.reached(stack.shape[1]) * columns.reached(stack.shape[2])
