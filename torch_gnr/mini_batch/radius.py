@@ -54,16 +54,20 @@ class Radius:
         self.__dict__ = entry
 
     @property
+    def _left(self) -> float:
+        """Of the gradient's greatest length. Long steps at a loss near zero can only do harm."""
+        return self.mean_norm / self.peak_norm if self.peak_norm else 1.0
+
+    @property
     def in_use(self) -> float:
-        left = self.mean_norm / self.peak_norm if self.peak_norm else 1.0
-        bold = self.bold * self.size * left**0.5 / (1 + self.steps / (2 * tuning.HORIZON))
+        bold = self.bold * self.size * self._left**0.5 / (1 + self.steps / (2 * tuning.HORIZON))
         return self.trust * max(self.gamma, bold)
 
     def resize(self, matrix: Tensor, is_vector: bool, multiplier: float) -> None:
         """γ follows the size by its root. In proportion, noise would grow both exponentially."""
         size = float(matrix.norm()) / math.sqrt(matrix.numel())
         if not self.first_gamma:
-            self.untrained = is_untrained(matrix, is_vector)
+            self.untrained = self.untrained or is_untrained(matrix, is_vector)
         if is_vector:  # It may be passing through zero.
             size = max(self.size, size) or tuning.LEAST_SIZE
         elif self.untrained or not size:
@@ -107,7 +111,7 @@ class Radius:
 
     def limit(self, is_lone: bool, multiplier: float) -> None:
         """A lone number is often a multiplier, whose gradient answers late to what it does."""
-        usual = tuning.LARGEST_GAMMA * self.size * self._settled()
+        usual = tuning.LARGEST_GAMMA * self.size * self._settled() * self._left**0.25
         most = tuning.CAUTIOUS_GAMMA * max(1.0, self.size) if is_lone else usual
         self.gamma = min(self.gamma, multiplier * min(usual, most))
 
@@ -119,9 +123,8 @@ class Radius:
 
         A gradient that stays as long as it ever was is mostly noise, as that of noisy labels is.
         """
-        left = self.mean_norm / self.peak_norm
-        noise = 1 + 2 * left**4 * self.steps / tuning.FLOOR_STEPS
-        return math.sqrt(left / (1 + self.steps / tuning.FLOOR_STEPS)) / noise
+        noise = 1 + 2 * self._left**4 * self.steps / tuning.FLOOR_STEPS
+        return math.sqrt(self._left / (1 + self.steps / tuning.FLOOR_STEPS)) / noise
 
     def after_trial(self, halvings: int) -> None:
         """The paper's rule, up to the γ that later batches bear out."""

@@ -58,9 +58,13 @@ class MiniBatch:
             for entry in self.state.values():
                 stacks.forget(entry)
         if afresh or always or self._reserved_for != self._signature():
+            # A tensor that this run found new is not taken for a pretrained one if it starts again.
+            held = [zip(stack.parameters, stack.entries, strict=True) for stack in self._stacks]
+            new = {p for pairs in held for p, entry in pairs if entry.get("untrained")}
             for group, members in self._members():
                 for p in members:
                     stacks.complete(self.state.setdefault(p, {}), p, group, self.metric)
+                    self.state[p]["untrained"] |= p in new
             for removed in self.state.keys() - set(all_parameters(self.groups)):
                 if "long" in self.state[removed]:
                     del self.state[removed]

@@ -13,12 +13,12 @@ OPPOSITION = 0.3  # Directions that oppose the last by a larger cosine come from
 
 FIRST_GAMMA = 0.13  # For weights that are still random, and so have nothing to lose,
 USUAL_ENTRIES = 2**18  # and less in a larger layer than this, as the root of its width.
-CAUTIOUS_GAMMA = 0.003  # For all else: trained weights, positions, scalars.
+CAUTIOUS_GAMMA = 0.004  # For all else: trained weights, positions, scalars.
 LARGEST_GAMMA = 0.6  # This limit falls as 1/√t, so that noise cannot pile up.
 LEAST_SIZE = 0.2  # For what starts from zero: of PyTorch's initial size, or of 1 for a vector.
 GAIN = 0.5  # Of log γ in one step. It falls as 1/√t too.
-MARGIN = 0.3  # The evidence that γ needs to hold its level. Without it, noise is fitted.
-FLOOR_STEPS = 50  # The test is greedy, so γ has a floor. It falls as 1/√t from about this step.
+MARGIN = 0.22  # The evidence that γ needs to hold its level. Without it, noise is fitted.
+FLOOR_STEPS = 60  # The test is greedy, so γ has a floor. It falls as 1/√t from about this step.
 SCHEDULED_FLOOR = 1.4  # Over the first γ, while a schedule does the warming up and the annealing.
 
 # B and H
