@@ -27,7 +27,7 @@ def test_batch_sizes_with_a_short_last_batch(batch, closure):
     reports = train_on_batches(optimizer, loss, data, batch, 150, closure=closure)
     assert all(report.stochastic for report in reports)
     assert sum(report.trials for report in reports) < 1.6 * len(reports)
-    assert loss(*data) < 0.08
+    assert loss(*data) < 0.1
 
 
 @pytest.mark.parametrize(

@@ -166,3 +166,9 @@ def test_on_noisy_labels_the_best_point_of_a_run_is_as_good_as_adams():
                 errors[make] = min(error, errors.get(make, error))
     ours, adams = errors.values()
     assert ours < 1.02 * adams
+
+
+def test_a_penalty_pulls_from_the_first_step_where_the_gradient_is_zero():
+    w = torch.ones(20, requires_grad=True)
+    (move,) = fed(GradRegNewton([w], l1=0.1), w, [torch.zeros(20)])
+    assert (move < 0).all() and (w > 0.9).all()

@@ -14,10 +14,9 @@ def _inverse(stack: Stack) -> Tensor:
     return stack.own_part(stack.columns.solve(stack.rows.solve(ones)))
 
 
-def prox(stack: Stack, x: Tensor) -> Tensor:
-    """For x in the form of `long`. ψ pulls for as long as the last step's gradients did."""
-    (radius,), (parameter,), group = stack.radii, stack.parameters, stack.group
-    step = radius.scale * (radius.last_length + radius.long_length)
+def prox(stack: Stack, x: Tensor, step: float) -> Tensor:
+    """For x in the form of `long`."""
+    (parameter,), group = stack.parameters, stack.group
     if group["penalty"] is not None:
         whole = stack.whole(x)
         return stack.own_part(
@@ -34,14 +33,18 @@ def prox(stack: Stack, x: Tensor) -> Tensor:
     return (x - x.clamp(-shrink, shrink)).clamp_(*sides)
 
 
-def figures(stack: Stack, p: Tensor, square: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
-    """⟨p, p⟩, ⟨g, p⟩ and ⟨g, long⟩ for what ψ leaves of them. None before the first step."""
+def figures(
+    stack: Stack, p: Tensor, square: Tensor, overlap: Tensor, slope: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """⟨p, p⟩, ⟨g, p⟩ and ⟨g, long⟩ for what ψ leaves of them, by the last step's length."""
     (radius,), x = stack.radii, stack.own_part(stack.matrices(stack.parameters))
     length = radius.last_length + radius.long_length
-    if not (step := length * radius.scale):
-        return None
-    left = (x - prox(stack, x - step * p)) / step
-    mean = (x - prox(stack, x - length * stack.long)) / length
-    pull = (x - prox(stack, x)) / step  # Where the batch's gradient vanishes, ψ sets the scale.
+    step = length * radius.scale or radius.gamma or 1.0
+    pull = (x - prox(stack, x, step)) / step  # Where the gradient vanishes, ψ sets the scale.
+    square = square + stack.dots(pull, pull)
+    if not length * radius.scale:
+        return square, overlap, slope
+    left = (x - prox(stack, x - step * p, step)) / step
+    mean = (x - prox(stack, x - length * stack.long, step)) / length
     g = left / _inverse(stack)
-    return square + stack.dots(pull, pull), stack.dots(g, left), stack.dots(g, mean)
+    return square, stack.dots(g, left), stack.dots(g, mean)

@@ -79,7 +79,7 @@ def direction(stack: Stack, finite: Tensor) -> Tensor:
     g, p = stack.own_part(g), stack.own_part(p)
     square, overlap, slope = stack.dots(p, p), stack.dots(g, p), stack.dots(g, stack.long)
     if is_penalised(group):
-        square, overlap, slope = proximal.figures(stack, p, square) or (square, overlap, slope)
+        square, overlap, slope = proximal.figures(stack, p, square, overlap, slope)
     figures = torch.stack([square, overlap, slope, stack.dots(p, stack.last)], 1)
     torch.where(finite, p, stack.last, out=stack.last)
     return summed_over_shards(figures, stack.parameters[0])
@@ -134,8 +134,9 @@ def move(stack: Stack, row: int, step: Plan) -> None:
         x.sub_(last, alpha=radius.last_length).sub_(long, alpha=radius.long_length)
     else:  # Rounding once loses less.
         x.sub_(last.mul(radius.last_length).add_(long, alpha=radius.long_length))
-    if is_penalised(stack.group):
-        x.copy_(proximal.prox(stack, x.to(last.dtype).reshape(1, -1)).view(x.shape))
+    if is_penalised(stack.group):  # ψ pulls for as long as the gradients did.
+        pull = radius.scale * (radius.last_length + radius.long_length)
+        x.copy_(proximal.prox(stack, x.to(last.dtype).reshape(1, -1), pull).view(x.shape))
 
 
 def move_back(stack: Stack) -> None:
