@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from examples.support.problems import ridged_gram
 from torch_gnr import GradRegNewton, losses
+from torch_gnr.one_batch.curvatures.choice import curvature_at
 from torch_gnr.one_batch.gamma import point_of
-from torch_gnr.one_batch.plan import curvature_at
 
 from .measuring import Result, median_seconds, peak_megabytes
 from .networks import convolutional_network, digits, stack

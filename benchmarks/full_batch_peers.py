@@ -16,7 +16,7 @@ from sklearn.linear_model._linear_loss import LinearModelLoss
 from torch import Tensor
 
 from torch_gnr import GradRegNewton
-from torch_gnr.one_batch.curvatures.choice import named_curvature
+from torch_gnr.one_batch.curvatures.choice import curvature_at
 from torch_gnr.one_batch.gamma import point_of
 from torch_gnr.one_batch.metrics.base import Identity
 from torch_gnr.one_batch.solvers.direct import direct_system
@@ -162,8 +162,10 @@ def natural_gradient(fit: Fit, look: Look, damping: float) -> None:
     parameters = list(fit.model.parameters())
     for _ in range(_ENDLESS):
         with point_of(GradRegNewton(parameters).param_groups, partial(fit.loss, True)) as start:
-            system = direct_system(named_curvature(start, "gauss_newton"), Identity(start.x))
+            system = direct_system(curvature_at(start, "gauss_newton"), Identity(start.x))
             direction, best = system.direction(min(damping, start.loss)), start
+            if direction is None:  # Rounding has failed Cholesky.
+                direction = system.steadier().direction(min(damping, start.loss))
             for halvings in range(30):
                 trial = start.objective.at(start.x + direction / 2**halvings)
                 if trial.loss >= best.loss and best is not start:

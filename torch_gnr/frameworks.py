@@ -51,7 +51,7 @@ def starting_rate(lr: float) -> tuple[float, bool]:
 
 def is_scaling_the_loss() -> bool:
     """Asked by `Capture` for a multiplication. A `GradScaler` leaves no other mark on a loss."""
-    return sys._getframe(3).f_globals.get("__name__") == "torch.amp.grad_scaler"
+    return sys._getframe(2).f_globals.get("__name__") == "torch.amp.grad_scaler"
 
 
 def lightning_trainer(closure: object) -> Any:

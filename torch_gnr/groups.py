@@ -1,14 +1,15 @@
 """The options that each parameter group may set, checked early."""
 
+import itertools
 import math
 
 import torch
 from torch import Tensor
 
 from .layout import Group
-from .penalties import is_penalised
+from .penalties import bounds_of, is_penalised
 from .protocols import Penalty
-from .validation import check_range
+from .validation import broadcasts, check_range
 
 
 def check_group_numbers(group: Group) -> None:
@@ -24,7 +25,7 @@ def check_group(group: Group) -> None:
         if group[name] not in (False, True):
             raise TypeError(f"{name} must be True or False, got {group[name]!r}.")
     if group["bounds"] is not None:
-        _check_bounds(group["bounds"], group["params"])
+        _check_bounds(group)
     if (penalty := group["penalty"]) is not None:
         if not isinstance(penalty, Penalty) or isinstance(penalty, type):
             raise TypeError(
@@ -39,25 +40,17 @@ def check_group(group: Group) -> None:
         raise ValueError("l1, bounds and penalty need real parameters. Split the complex ones.")
 
 
-def _check_bounds(bounds: object, parameters: list[Tensor]) -> None:
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+def _check_bounds(group: Group) -> None:
+    if not isinstance(bounds := group["bounds"], tuple | list) or len(bounds) != 2:
         raise ValueError(f"bounds must be a pair (low, high), got {bounds!r}.")
-    sides = []
-    for bound, absent in zip(bounds, (-math.inf, math.inf), strict=True):
-        if not isinstance(bound, int | float | Tensor | None):
-            raise TypeError(f"Each of the bounds must be a float, a tensor or None, got {bound!r}.")
-        side = torch.as_tensor(
-            absent if bound is None else bound, dtype=torch.float64, device="cpu"
-        )
-        for parameter in parameters:
-            try:
-                side.expand(parameter.shape)
-            except RuntimeError:
-                raise ValueError(
-                    f"bounds of shape {tuple(side.shape)} do not broadcast to a parameter of "
-                    f"shape {tuple(parameter.shape)}. Give that parameter a group of its own."
-                ) from None
-        sides.append(side)
-    low, high = sides
+    if not all(isinstance(bound, int | float | Tensor | None) for bound in bounds):
+        raise TypeError(f"Each of the bounds must be a float, a tensor or None, got {bounds!r}.")
+    low, high = bounds_of(group, torch.empty(0, dtype=torch.float64, device="cpu"))
+    for side, parameter in itertools.product((low, high), group["params"]):
+        if not broadcasts(side, parameter):
+            raise ValueError(
+                f"bounds of shape {tuple(side.shape)} do not broadcast to a parameter of "
+                f"shape {tuple(parameter.shape)}. Give that parameter a group of its own."
+            )
     if not ((low <= high) & (low < math.inf) & (high > -math.inf)).all():
         raise ValueError(f"bounds are crossed or NaN: low must not exceed high, got {bounds!r}.")

@@ -3,7 +3,7 @@
 import copy
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from . import frameworks
 from .closure import ranks
@@ -20,10 +20,10 @@ from .mini_batch.update import is_tested
 from .one_batch.objective import Objective, Point
 from .one_batch.options import Options
 from .one_batch.plan import is_an_equation
-from .one_batch.stepper import OneBatch, is_finite, repeat
+from .one_batch.stepper import OneBatch
 from .penalties import is_penalised, move_inside
 from .rates import Rates
-from .report import Step
+from .report import Status, Step
 from .watch import Watch
 
 _FEW_PARAMETERS = 64  # So few cannot come to harm by fitting their first batch,
@@ -34,9 +34,12 @@ class Halves:
     """All that an optimizer keeps beside `Optimizer.state`."""
 
     def __init__(self, options: Options) -> None:
-        self.options, self.watch, self.known = options, Watch(), Known()
+        self.options, self.watch, self.known = options, Watch(), Known(options.process_group)
         metric = options.metric if isinstance(options.metric, str) else "auto"
-        self.one_batch, self.mini_batch = OneBatch(options), MiniBatch(metric, options.gamma)
+        self.one_batch, self.mini_batch = (
+            OneBatch(options, options.gamma),
+            MiniBatch(metric, options.gamma),
+        )
         self.closure_steps = ClosureSteps(self.mini_batch)
         self.layout: Layout | None = None
 
@@ -47,12 +50,13 @@ class Halves:
         self.mini_batch.bind(groups, state)
         if not closures and not any([group["lr"] for group in groups]):
             return Step(self.mini_batch.paused()), 0
-        with Calls(closures, groups, self.known, self.options.process_group, most_calls) as calls:
+        with Calls(closures, groups, self.known) as calls:
+            calls.most = most_calls
             step = (choice := _Choice(self, calls)).step()
-        if step is not None and not step.skipped:
+        if step is not None and step.report.status != Status.SKIPPED:
             self.closure_steps.may_go_back = step.loss is not None
             if step.by_gradients and (self.layout is not None or self.one_batch.state.moving):
-                self.one_batch.forget_objective()
+                self.one_batch = OneBatch(self.options, self.one_batch.state.gamma)
                 self.layout = None
             self.watch = choice.watch
             self.watch.note(step)
@@ -72,9 +76,7 @@ class _Choice:
     def step(self) -> Step | None:
         calls = self._calls
         accumulates = bool(calls.closures) and frameworks.keeps_earlier_gradients(calls.closures[0])
-        reason = (
-            "Lightning's closure covers a part of the batch" if accumulates else self._obstacle()
-        )
+        reason = "Lightning's closure is a part of the batch" if accumulates else self._obstacle()
         if reason is None:
             try:
                 return self._by_the_right_half()
@@ -138,38 +140,36 @@ class _Choice:
         self._changed = watch.compare(self._seen, self._again)
         if unknown and self._seen.differentiates:
             return False  # Whether it is an equation, only the graph can tell.
-        own = [*map(sum, zip(*counts, strict=True))]
-        return self._has_batches(
-            Structure(lambda: ranks.summed(own, calls.ranks, self._layout.device))
-        )
+        return self._has_batches(lambda: Structure(*calls.summed(counts)))
 
-    def _has_batches(self, structure: Structure) -> bool:
+    def _has_batches(self, structure: Callable[[], Structure]) -> bool:
         """One step cannot tell. Fitting a batch closely does lasting harm; caution costs a step."""
         if self._forced is not None or not self._first:
             return self.watch.sees_batches if self._forced is None else self._forced
         if self._options.solver is not None or (size := self._layout.size) <= _FEW_PARAMETERS:
             return False
-        tall = structure.affine and structure.outputs >= _ROWS_PER_PARAMETER * size
-        return structure.has_layers and structure.has_samples and not tall
+        shape = structure()
+        tall = not shape.nonlinear and shape.outputs >= _ROWS_PER_PARAMETER * size
+        return shape.has_samples and not tall
 
     def _on_one_batch(self) -> Step | None:
         """None if the recorded start shows that the other half must take this step."""
         options, watch, half = self._options, self.watch, self._halves.one_batch
-        start, term = Objective(self._calls, self._layout).start(), self._term
+        start = Objective(self._calls, self._layout, self._term).start()
         if self._seen is None:
             seen = start.objective.facts.glance
             self._changed = watch.compare(seen, lambda: start.objective.at(start.x).loss)
-        finite, batches = is_finite(start), self._has_batches(start.structure())
+        finite, batches = start.is_finite(), self._has_batches(lambda: start.structure)
         if batches and not finite:
             steps, returned = self._halves.closure_steps, start.objective.facts.glance.returned
             return steps.skipped(self._calls, returned) if options.solves_each_batch else None
-        batches = batches and not (self._forced is None and is_an_equation(options, start, term))
-        if batches and not (options.solves_each_batch or half.stays(start, term)):
+        batches = batches and not (self._forced is None and is_an_equation(options, start))
+        if batches and not (options.solves_each_batch or half.stays(start)):
             return None
         if self._first and finite:
             self._check_repeatable(start)
         rates = Rates.of(groups := self._calls.groups).after(groups, may_rescale=False)
-        step = half.step(start, term, watch.steps, self._changed, batches, exact=not watch.jitter)
+        step = half.step(start, watch.steps, self._changed, batches, exact=not watch.jitter)
         rates.store(groups)
         self._halves.mini_batch.reserve(afresh=self._halves.watch.changes > watch.changes == 0)
         return step
@@ -178,7 +178,7 @@ class _Choice:
         # A model that starts from zero has the same loss on every batch.
         zero = any(p.ndim > 1 and not p.any() for p in self._layout.parameters)
         if zero or self._seen is None or self._seen.loss != start.loss:
-            self.watch.jitter = repeat(start, gradient_too=zero)
+            self.watch.jitter = start.repeat(gradient_too=zero)
 
     def _again(self) -> float:
         return float(ranks.mean(loss_here(self._calls, self._layout), self._calls.ranks))

@@ -47,21 +47,10 @@ def working_dtype(parameters: Iterable[Tensor]) -> torch.dtype:
     return functools.reduce(torch.promote_types, dtypes, torch.float32)
 
 
-def signature(groups: Sequence[Group], with_rates: bool = True) -> list[object]:
-    """Equal for as long as what was built from these groups still holds."""
-    return [
-        (
-            id(group),
-            id(p),
-            p.requires_grad,
-            p.shape,
-            p.dtype,
-            p.device,
-            with_rates and bool(group["lr"] == 0),
-        )
-        for group in groups
-        for p in group["params"]
-    ]
+def signature(groups: Sequence[Group]) -> list[object]:
+    """Equal for as long as the groups have the same parameters, of the same kinds."""
+    pairs = ((group, p) for group in groups for p in group["params"])
+    return [(id(group), id(p), p.requires_grad, p.shape, p.dtype, p.device) for group, p in pairs]
 
 
 class Layout:
@@ -90,7 +79,7 @@ class Layout:
         check_parameters(self.parameters)
         self.moving = [[slot.index, slot.span.stop - slot.span.start] for slot in self.slots]
         self.groups = list({id(slot.group): slot.group for slot in self.slots}.values())
-        self._all_groups, self._signature = list(groups), signature(groups)
+        self._signature = signature(groups), [not group["lr"] for group in groups]
         self.device = self.parameters[0].device
         dtypes = {p.dtype.to_real() for p in self.parameters}
         self.dtype = working_dtype(self.parameters)
@@ -98,7 +87,7 @@ class Layout:
         self._rounds = dtypes != {self.dtype}
 
     def fits(self, groups: Sequence[Group]) -> bool:
-        return signature(groups) == self._signature
+        return (signature(groups), [not group["lr"] for group in groups]) == self._signature
 
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=self.dtype, device=self.device)
@@ -141,10 +130,7 @@ class Layout:
         values = [float(slot.group[option]) if slot.used else 0.0 for slot in self.slots]
         if len(set(values)) == 1:
             return values[0]
-        vector = self.zeros(self.size)
-        for slot, value in zip(self.slots, values, strict=True):
-            vector[slot.span] = value
-        return vector
+        return torch.cat([self.zeros(n) + v for (_, n), v in zip(self.moving, values, strict=True)])
 
 
 def check_parameters(parameters: list[Tensor]) -> None:

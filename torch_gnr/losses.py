@@ -7,7 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .graph import heads, recognition
+from .graph import heads
+from .graph.recognition import declare
+from .validation import broadcasts
 
 __all__ = ["convex", "logistic", "power_norm", "soft_maximum"]
 
@@ -25,7 +27,7 @@ def power_norm(u: Tensor, p: float = 2, weight: Tensor | None = None) -> Tensor:
     root = None if weight is None else _weight_root(weight, u)
     square = heads.whiten(u, root).square().sum()
     loss = square / 2 if p == 2 else square ** (p / 2) / p
-    return recognition.declare(loss, u, lambda z, c: heads.power_norm(z, c, p, root))
+    return declare(loss, u, lambda z, c: heads.power_norm(z, c, p, root))
 
 
 def _weight_root(weight: Tensor, u: Tensor) -> Tensor:
@@ -35,8 +37,7 @@ def _weight_root(weight: Tensor, u: Tensor) -> Tensor:
         if failed:
             raise ValueError("The weight of power_norm is not positive definite. Add a ridge.")
         return factor
-    trailing = zip(reversed(weight.shape), reversed(u.shape), strict=False)
-    if weight.ndim > u.ndim or any(size not in (1, wanted) for size, wanted in trailing):
+    if not broadcasts(weight, u):
         raise ValueError(
             f"The weight of power_norm has shape {tuple(weight.shape)}. It must broadcast to "
             f"{tuple(u.shape)}, or be a {u.numel()} × {u.numel()} matrix."
@@ -52,9 +53,7 @@ def soft_maximum(u: Tensor, mu: float = 1.0) -> Tensor:
         raise ValueError(f"soft_maximum needs a positive, finite mu, got {mu}.")
     u = u.reshape(-1)
     loss = mu * torch.logsumexp(u / mu, 0)
-    return recognition.declare(
-        loss, u, lambda z, c: heads.Softmax(z, torch.softmax(z.values / mu, 0), c / mu, 0)
-    )
+    return declare(loss, u, lambda z, c: heads.Softmax(z, (z.values / mu).softmax(0), c / mu, 0))
 
 
 def logistic(t: Tensor, reduction: str = "mean") -> Tensor:
@@ -74,4 +73,4 @@ def convex(fn: Callable[[Tensor], Tensor], outputs: Tensor) -> Tensor:
     loss = fn(outputs)
     if not isinstance(loss, Tensor) or loss.numel() != 1:
         raise ValueError("convex needs a function that returns a scalar tensor. Sum its terms.")
-    return recognition.declare(loss.sum(), outputs, lambda z, c: heads.Convex(z, c, fn))
+    return declare(loss.sum(), outputs, lambda z, c: heads.Convex(z, c, fn))

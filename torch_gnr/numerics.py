@@ -140,3 +140,9 @@ def norm_from_square(
     if square < 0:
         raise ValueError("The metric is not positive definite: ⟨g, B⁻¹g⟩ < 0. Add a ridge to it.")
     return largest * math.sqrt(square)
+
+
+def solve_with_root(root: Tensor, vector: Tensor) -> Tensor:
+    """(LLᵀ)⁻¹v, also for a batch. Two triangular solves are quicker than `cholesky_solve`."""
+    half = torch.linalg.solve_triangular(root, vector[..., None].to(root), upper=False)
+    return torch.linalg.solve_triangular(root.mT, half, upper=True)[..., 0].to(vector.dtype)

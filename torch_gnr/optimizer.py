@@ -1,6 +1,7 @@
 """The `torch.optim` contract."""
 
 import dataclasses
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -20,6 +21,7 @@ from .closure.capture import Closure
 from .closure.deferred import NoLoss
 from .groups import check_group, check_group_numbers
 from .halves import Halves
+from .layout import Group, trainable
 from .one_batch.options import ConfiguredSearch, Solver, parse_options, with_lbfgs_arguments
 from .protocols import Curvature, Metric, Penalty
 from .rates import SMALLEST_RATE, Rates
@@ -99,19 +101,12 @@ class GradRegNewton(torch.optim.Optimizer):
         history_size: int | None = None,
         line_search_fn: str | None = None,
     ) -> None:
-        self._options = with_lbfgs_arguments(
-            parse_options(curvature, metric, solver, search, gamma, stochastic, process_group),
-            line_search_fn,
-            max_iter=max_iter,
-            max_eval=max_eval,
-            tolerance_grad=tolerance_grad,
-            tolerance_change=tolerance_change,
-            history_size=history_size,
-        )
-        defaults: dict[str, Any] = dict(lr=lr, weight_decay=weight_decay, l1=l1, bounds=bounds)
-        defaults.update(
-            penalty=penalty, maximize=maximize, decoupled_weight_decay=decoupled_weight_decay
-        )
+        options = parse_options(curvature, metric, solver, search, gamma, stochastic, process_group)
+        limits = dict(max_iter=max_iter, max_eval=max_eval, history_size=history_size)
+        tolerances = dict(tolerance_grad=tolerance_grad, tolerance_change=tolerance_change)
+        self._options = with_lbfgs_arguments(options, line_search_fn, **limits, **tolerances)
+        defaults: Group = dict(lr=lr, maximize=maximize, l1=l1, bounds=bounds, penalty=penalty)
+        defaults.update(weight_decay=weight_decay, decoupled_weight_decay=decoupled_weight_decay)
         check_group_numbers(defaults)
         defaults["lr"], foreign = frameworks.starting_rate(lr)
         # A small rate that the user chose has had its warning.
@@ -166,11 +161,8 @@ class GradRegNewton(torch.optim.Optimizer):
         assert report is not None
         if report.stochastic or report.loss is None or report.loss_after is None:
             return report.status == Status.SKIPPED
-        small = (
-            tolerance is not None
-            and min(longest, abs(report.loss - report.loss_after)) <= tolerance
-        )
-        return small or report.status != Status.ACCEPTED
+        change = min(longest, abs(report.loss - report.loss_after))
+        return report.status != Status.ACCEPTED or (tolerance is not None and change <= tolerance)
 
     def minimize(
         self,
@@ -220,9 +212,8 @@ class GradRegNewton(torch.optim.Optimizer):
 
         As in `torch.optim`, it refers to the live state. Copy or save it before the next step.
         """
-        with self.register_state_dict_post_hook(
-            lambda _, d: checkpoint.finished(d, self._halves), prepend=True
-        ):
+        finish = functools.partial(checkpoint.finished, self._halves)
+        with self.register_state_dict_post_hook(finish, prepend=True):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -246,24 +237,14 @@ class GradRegNewton(torch.optim.Optimizer):
         for parameter, entry in loaded.entries.items():
             self.state[parameter].update(entry)
         self._halves = loaded.halves
-        if loaded.halves.watch.steps and any(
-            p.requires_grad for g in self.param_groups for p in g["params"]
-        ):
+        if loaded.halves.watch.steps and trainable(self.param_groups):
             loaded.halves.mini_batch.bind(self.param_groups, self.state)
             loaded.halves.mini_batch.reserve()
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {
-            "_options": self._options,
-            "last_step": self.last_step,
-            "stop_reason": self.stop_reason,
-        }
-        return {
-            **super().__getstate__(),
-            **own,
-            "_saved": self.state_dict(),
-            "state": defaultdict(dict),
-        }
+        own = {name: vars(self)[name] for name in ("_options", "last_step", "stop_reason")}
+        saved = {"_saved": self.state_dict(), "state": defaultdict(dict)}
+        return super().__getstate__() | own | saved
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = pickles.upgraded(state)

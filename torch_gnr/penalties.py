@@ -17,20 +17,24 @@ def is_penalised(group: Group) -> bool:
     return group["l1"] > 0 or group["bounds"] is not None or group["penalty"] is not None
 
 
+def bounds_of(group: Group, like: Tensor) -> list[Tensor]:
+    """Low and high, in the dtype of `like` and on its device."""
+    sides = zip(group["bounds"] or (None, None), (-math.inf, math.inf), strict=True)
+    bounds = [absent if bound is None else bound for bound, absent in sides]
+    return [torch.as_tensor(bound, dtype=like.dtype, device=like.device) for bound in bounds]
+
+
 def added_terms(groups: Sequence[Group]) -> list[Tensor]:
     """What weight decay and ψ add to the loss, for the parameters that have a gradient."""
     terms = []
     for group in groups:
-        decay = 0.0 if group["decoupled_weight_decay"] else float(group["weight_decay"])
-        if decay or group["l1"] or group["penalty"] is not None:
-            used = [p.detach() for p in group["params"] if p.grad is not None]
-            squares = (norm.square() * (decay / 2) for norm in norm_of_each(used if decay else []))
-            terms += [
-                *squares,
-                *(group["l1"] * n for n in norm_of_each(used if group["l1"] else [], 1)),
-            ]
-            if (own := group["penalty"]) is not None:
-                terms += [torch.as_tensor(own.value(x), device=x.device) for x in used]
+        used = [p for p in group["params"] if p.grad is not None]
+        if (decay := float(group["weight_decay"])) and not group["decoupled_weight_decay"]:
+            terms += [norm.square() * (decay / 2) for norm in norm_of_each(used)]
+        if group["l1"]:
+            terms += [group["l1"] * norm for norm in norm_of_each(used, 1)]
+        if (own := group["penalty"]) is not None:
+            terms += [torch.as_tensor(own.value(x.detach()), device=x.device) for x in used]
     return [whole(term) for term in terms]
 
 
@@ -45,11 +49,9 @@ class CompositeTerm:
         self.low = layout.zeros(layout.size) - math.inf
         self.high = -self.low
         for slot in self.slots:
-            sides = zip((self.low, self.high), slot.group["bounds"] or (), strict=False)
-            for vector, bound in sides:
-                if bound is not None:
-                    bound = torch.as_tensor(bound, dtype=slot.parameter.dtype, device=layout.device)
-                    vector[slot.span] = bound.expand(slot.parameter.shape).reshape(-1)
+            bounds = bounds_of(slot.group, slot.parameter)
+            for vector, bound in zip((self.low, self.high), bounds, strict=True):
+                vector[slot.span] = bound.expand(slot.parameter.shape).reshape(-1)
 
     def pin(self, entries: Tensor, x: Tensor) -> None:
         """Keep these entries as they are in x."""

@@ -38,21 +38,6 @@ _EXPLANATIONS = {
         "report's message says which it seems to be."
     ),
 }
-KINK = (
-    "The gradient promises a gain that no step delivers. This is a kink (abs, max, relu), the edge "
-    "of the loss's domain, or a wrong gradient. It may be the minimum. Smooth the loss (Huber, "
-    "logsumexp), use l1 or bounds, or check any detach and custom backward."
-)
-PLATEAU = (
-    "The loss is flat all around this point, so it may be far from a minimum. Look for saturated "
-    "or dead units. Standardise the inputs, or start elsewhere."
-)
-UNBOUNDED = "The loss fell to the end of its dtype's range. It has no minimum: check its sign."
-TOO_SHORT = "There is descent from here, but not at the fixed γ. Change gamma, or the search."
-SWITCHED = (
-    "The gradients disagreed with the curvature that was read from the loss, so secant steps have "
-    "taken over."
-)
 
 
 class NotFiniteAtStart(ValueError):
@@ -103,20 +88,11 @@ class StepReport:
 
 
 class Step(NamedTuple):
-    """What either half hands back.
-
-    Attributes:
-        returned: What `step` returns.
-        loss: The closure's loss before a step that no trial tested, if all processes know it.
-        end_loss: Its loss after a step that one did test.
-        longest: The largest change of an entry, where that was computed.
-        by_gradients: Whether the mini-batch half moved the parameters.
-    """
+    """What either half hands back."""
 
     report: StepReport
-    returned: Any = None
-    loss: float | None = None
-    end_loss: float | None = None
-    longest: float = math.inf
-    skipped: bool = False
-    by_gradients: bool = False
+    returned: Any = None  # What `step` returns.
+    loss: float | None = None  # The closure's, before an untested step, if all processes know it.
+    end_loss: float | None = None  # Its loss after a step that a trial did test.
+    longest: float = math.inf  # The largest change of an entry, where that was computed.
+    by_gradients: bool = False  # Whether the mini-batch half moved the parameters.

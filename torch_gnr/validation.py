@@ -7,23 +7,16 @@ from torch import Tensor
 
 
 def check_range(
-    name: str,
-    value: object,
-    low: float,
-    high: float = math.inf,
-    *,
-    open_low: bool = False,
-    open_high: bool = False,
+    name: str, value: object, low: float, high: float = math.inf, ends: str = "[)"
 ) -> None:
+    """`ends` are the interval's brackets."""
     if isinstance(value, Tensor) and value.numel() == 1:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {value!r}.")
-    number, open_high = float(value), open_high or high == math.inf
-    excluded = (open_low and number == low) or (open_high and number == high)
-    if excluded or not low <= number <= high:
-        interval = f"{'(' if open_low else '['}{low:g}, {high:g}{')' if open_high else ']'}"
-        raise ValueError(f"{name} must be in {interval}, got {value!r}.")
+    excluded = (ends[0] == "(" and value == low) or (ends[1] == ")" and value == high)
+    if excluded or not low <= float(value) <= high:
+        raise ValueError(f"{name} must be in {ends[0]}{low:g}, {high:g}{ends[1]}, got {value!r}.")
 
 
 def check_count(name: str, value: object, least: int = 1) -> None:
@@ -38,3 +31,8 @@ def checked_vector(result: object, like: Tensor, method: str) -> Tensor:
             f"The {method} returned {found}. Return a tensor of shape {tuple(like.shape)}."
         )
     return result.detach().to(like)
+
+
+def broadcasts(tensor: Tensor, to: Tensor) -> bool:
+    trailing = zip(reversed(tensor.shape), reversed(to.shape), strict=False)
+    return tensor.ndim <= to.ndim and all(size in (1, wanted) for size, wanted in trailing)

@@ -21,29 +21,17 @@ _LONGEST_UNTESTED = 256  # and so may any other, after this many steps.
 
 @dataclass
 class Watch:
-    """A step works on a copy.
+    """A step works on a copy."""
 
-    Attributes:
-        steps: How many steps have been taken.
-        loss: The closure's loss where the last step ended, if that was computed.
-        changes: Whether the objective had changed, one bit for each recent step, the last lowest.
-            The start counts as one change.
-        jitter: The largest relative difference seen between two calls at one point.
-        single_calls: Whether the closure has shown that it can be called only once a step.
-        returns_loss: Whether it returns the loss that it differentiates.
-        tested_at: The last step that ended with a known loss.
-        last_start, falls: The last untested step's loss, and how often in a row that has fallen.
-    """
-
-    steps: int = 0
-    loss: float | None = None
-    changes: int = 1
-    jitter: float = 0.0
-    single_calls: bool = False
-    returns_loss: bool = False
-    tested_at: int = 0
-    last_start: float | None = None
-    falls: int = 0
+    steps: int = 0  # How many have been taken.
+    loss: float | None = None  # The closure's where the last step ended, if that was computed.
+    changes: int = 1  # A bit for each recent comparison, the last lowest. The start counts as one.
+    jitter: float = 0.0  # The largest relative difference seen between two calls at one point.
+    single_calls: bool = False  # Whether the closure can be called only once a step.
+    returns_loss: bool = False  # Whether it returns the loss that it differentiates.
+    tested_at: int = 0  # The last step that ended with a known loss.
+    last_start: float | None = None  # The last untested step's loss,
+    falls: int = 0  # and how often in a row that has fallen.
 
     @property
     def sees_batches(self) -> bool:

@@ -11,7 +11,7 @@ from benchmarks import nist_problems
 from benchmarks.systems import SYSTEMS
 from tests.support import blobs, mlp, run
 from torch_gnr import GradRegNewton
-from torch_gnr.one_batch import attempts
+from torch_gnr.one_batch import metric_choice
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -82,7 +82,7 @@ def test_the_preconditioner_follows_a_linear_model_that_separates_its_rows():
 
 def test_the_papers_search_keeps_one_metric_for_a_linear_model(monkeypatch):
     (x, y), model = blobs(400, 200, 10), torch.nn.Linear(200, 10)
-    monkeypatch.setattr(attempts, "measure", measure := Mock(wraps=attempts.measure))
+    monkeypatch.setattr(metric_choice, "measure", measure := Mock(wraps=metric_choice.measure))
     optimizer = GradRegNewton(model.parameters(), weight_decay=1e-4, search="function", solver="cg")
     reports = run(optimizer, lambda: F.cross_entropy(model(x), y), 10)
     assert reports[-2].products > 15

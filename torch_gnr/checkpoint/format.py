@@ -41,7 +41,7 @@ class Loaded(NamedTuple):
     for_torch: dict[str, Any]
 
 
-def finished(state_dict: dict[str, Any], halves: Halves) -> dict[str, Any]:
+def finished(halves: Halves, _: object, state_dict: dict[str, Any]) -> dict[str, Any]:
     tensors: list[Tensor] = []
 
     def set_aside(tensor: Tensor) -> dict[str, int]:
@@ -82,10 +82,8 @@ _READERS: dict[int, Callable[..., records.Saved]] = {
 
 
 def _version_of(state_dict: dict[str, Any]) -> int:
-    groups = state_dict.get("param_groups") or [{}]
-    in_parts = (
-        2 if version_2.is_its(state_dict.get("state", {})) else groups[0].get("format_version")
-    )
+    in_groups = (state_dict.get("param_groups") or [{}])[0].get("format_version")
+    in_parts = 2 if version_2.is_its(state_dict.get("state", {})) else in_groups
     if (version := state_dict.get("format_version", in_parts)) is None:
         raise ValueError(
             "This state_dict has no format_version, so GradRegNewton did not write it. "
@@ -112,10 +110,8 @@ def _loaded_group(saved: Group, group: Group) -> Group:
 
 def loaded(state_dict: dict[str, Any], groups: Sequence[Group], options: Options) -> Loaded:
     """Raises if it does not fit, and changes nothing."""
-    saved, halves = (
-        _READERS[_version_of(state_dict)](state_dict, groups, options.gamma),
-        Halves(options),
-    )
+    saved = _READERS[_version_of(state_dict)](state_dict, groups, options.gamma)
+    halves = Halves(options)
     saved_groups, parameters = state_dict["param_groups"], all_parameters(groups)
     pairs = list(zip(saved_groups, groups, strict=False))
     new_groups = [*(_loaded_group(*pair) for pair in pairs), *saved_groups[len(groups) :]]

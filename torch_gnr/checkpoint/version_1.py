@@ -28,10 +28,8 @@ def _factors(named: dict[str, Tensor]) -> Record | None:
         for name, value in named.items():
             label, _, kind = name.partition("/")
             if kind == wanted and (kind == "diagonal" or f"{label}/outputs" in named):
-                others = [
-                    named.get(f"{label}/{k}") if kind == "inputs" else None
-                    for k in ("outputs", "density")
-                ]
+                others = [named.get(f"{label}/{k}") for k in ("outputs", "density")]
+                others = others if kind == "inputs" else [None, None]
                 block = record("block", *map(int, label.split(":")))
                 blocks.append(record("block_factors", block, value, *others))
     return record("factors", named["scale"], blocks, named.get("ridge", 0.0)) if named else None
@@ -48,17 +46,12 @@ def upgraded(state_dict: dict[str, Any], groups: Sequence[Group], _: float) -> S
     if memory["first_grad_norm"] is not None:
         one_batch["contest"] = written(Contest(secant=False))  # That format knew only Newton steps.
     if memory["leverage"] is not None:
-        one_batch["sample"] = record(
-            "sample", *(memory[k] for k in ("leverage", "blocks", "blocks_grad_norm"))
-        )
+        sample = memory["leverage"], memory["blocks"], memory["blocks_grad_norm"]
+        one_batch["sample"] = record("sample", *sample)
     watch = Watch(memory["steps"], memory["loss"], memory["changes"], tested_at=memory["steps"])
     keys = dict.fromkeys(key for group in state_dict["param_groups"] for key in group["params"])
-    return Saved(
-        _entries(memory, list(keys), all_parameters(groups)),
-        written(watch),
-        one_batch,
-        Rates(trusted=True),
-    )
+    entries = _entries(memory, list(keys), all_parameters(groups))
+    return Saved(entries, written(watch), one_batch, Rates(trusted=True))
 
 
 def _entries(memory: dict[str, Any], keys: list[Any], parameters: list[Tensor]) -> dict[Any, Any]:

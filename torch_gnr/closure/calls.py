@@ -4,7 +4,7 @@ import contextlib
 import math
 import threading
 import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -18,9 +18,12 @@ from ..graph.tape import next_node_number
 from ..layout import Group, Layout, trainable
 from ..numerics import is_out_of_memory
 from . import ranks
-from .capture import Capture, Closure, NotRepeatable, total_loss
+from .capture import Capture, Closure, NotRepeatable
 from .deferred import NoLoss, added, checked_loss
 from .replay import Replay
+
+_Context = contextlib.AbstractContextManager[Any]
+_NOTHING = contextlib.nullcontext()
 
 
 def as_closures(closure: object) -> Sequence[Closure]:
@@ -37,7 +40,8 @@ def as_closures(closure: object) -> Sequence[Closure]:
 class Known:
     """What earlier calls showed. It is not saved, since the next call would show it again."""
 
-    def __init__(self) -> None:
+    def __init__(self, named: ranks.Ranks = None) -> None:
+        self.named_ranks = named  # Those that the user gave.
         self.modules: weakref.WeakSet[nn.Module] | None = None  # Those that have buffers.
         self.wrapper_ranks: ranks.Ranks = None  # Those of a `DistributedDataParallel` model.
         self.probe_results: ProbeResults = {}
@@ -53,26 +57,14 @@ class Recorded(NamedTuple):
 
 
 class Calls:
-    """A list of closures stands for their sum, and several processes for their mean.
+    """A list of closures stands for their sum, and several processes for their mean."""
 
-    Attributes:
-        count: How many times the list has been called.
-        sign: −1 under `maximize`. A recorded loss has been multiplied by it.
-        wrappers: The `DistributedDataParallel` models that recorded calls have run.
-    """
-
-    def __init__(
-        self,
-        closures: Sequence[Closure],
-        groups: Sequence[Group],
-        known: Known,
-        named: ranks.Ranks,
-        most: float = math.inf,
-    ) -> None:
+    def __init__(self, closures: Sequence[Closure], groups: Sequence[Group], known: Known) -> None:
         self.closures, self.groups, self.parameters = closures, groups, trainable(groups)
-        self.count, self._most, self.sign = 0, most, -1 if groups[0].get("maximize") else 1
-        self.wrappers: set[DistributedDataParallel] = set()
-        self.replay, self._known, self._named = Replay(), known, named
+        self.count, self.most = 0, math.inf  # How often the list has been called, and may be.
+        self.sign = -1 if groups[0].get("maximize") else 1  # A recorded loss has this factor.
+        self.wrappers: set[DistributedDataParallel] = set()  # Those that recorded calls have run.
+        self.replay, self._known = Replay(), known
         self._gradients = [p.grad for p in self.parameters]
         self._kept: list[Tensor | None] | None = None
         self._undo: list[Callable[[], object]] = []
@@ -82,11 +74,7 @@ class Calls:
 
     @property
     def ranks(self) -> ranks.Ranks:
-        return self._named or self._known.wrapper_ranks
-
-    @property
-    def are_spent(self) -> bool:
-        return self.count >= self._most
+        return self._known.named_ranks or self._known.wrapper_ranks
 
     def __enter__(self) -> "Calls":
         """An autocast block around `step` is for the closure, not for our arithmetic."""
@@ -153,7 +141,7 @@ class Calls:
         for closure in self.closures:
             if clear:
                 self.set_gradients()
-            with torch.enable_grad(), self._casting(True), self._noticing(again=False):
+            with torch.enable_grad(), self._casting(True), self._noticing():
                 value = closure()
                 if clear and all([p.grad is None for p in self.parameters]):
                     # A wrapper's reducer waits for every leaf.
@@ -169,8 +157,8 @@ class Calls:
 
     def share_gradients(self) -> None:
         """After plain calls. A wrapper has seen to it in the backward pass."""
-        if self._named is not None and self._known.wrapper_ranks is None:
-            ranks.average_gradients(self.parameters, self._named)
+        if self._known.wrapper_ranks is None:
+            ranks.average_gradients(self.parameters, self.ranks)
 
     def recorded(self, layout: Layout, captured: bool = True) -> Iterator[Recorded]:
         """Each closure in turn, with its `backward` held back. Use it in `plain_execution`.
@@ -185,11 +173,13 @@ class Calls:
         capture, first_node = Capture(self.parameters, self.replay), next_node_number()
         with torch.enable_grad(), self._casting(True):
             if captured:
-                with self._noticing(again=True, also=capture.notice_module), capture:
+                with self._noticing(capture), capture:
                     returned = self.closures[part]()
             else:
                 returned = self.closures[part]()
-            loss = total_loss(capture.backward.losses or [checked_loss(returned)])
+            first, *others = capture.backward.losses or [checked_loss(returned)]
+            loss = sum(others, first)
+            loss = loss.sum() if loss.ndim or loss.grad_fn is None else loss
             loss = loss if self.sign > 0 else -loss
         self.wrappers |= capture.wrappers.keys()
         recording = Recording(loss, layout, part, self._known.probe_results)
@@ -205,9 +195,14 @@ class Calls:
             return True
         return False
 
+    def summed(self, parts: Iterable[Sequence[int]]) -> list[int]:
+        """Each closure's counts, added up over the closures and the processes."""
+        counts = [sum(column) for column in zip(*parts, strict=True)]
+        return ranks.summed(counts, self.ranks, self.parameters[0].device)
+
     def raise_together(self, error: Exception | None) -> None:
         """On every process, if one has an error. Otherwise the others would wait for it."""
-        if ranks.summed([error is not None], self.ranks, self.parameters[0].device)[0]:
+        if self.summed([[error is not None]])[0]:
             raise error or RuntimeError("The closure raised at every trial on another rank.")
 
     @staticmethod
@@ -235,17 +230,13 @@ class Calls:
         for wrapper in self.wrappers:
             wrapper.require_forward_param_sync = True
 
-    def _casting(self, enabled: bool) -> contextlib.AbstractContextManager[Any]:
-        if self._autocast is None:
-            return _NOTHING
-        return torch.autocast(self._kind, self._autocast, enabled)
+    def _casting(self, enabled: bool) -> _Context:
+        return torch.autocast(self._kind, self._autocast, enabled) if self._autocast else _NOTHING
 
-    def _noticing(
-        self, again: bool, also: Callable[[nn.Module], None] | None = None
-    ) -> contextlib.AbstractContextManager[Any]:
-        """Looks at each module that runs, in the first call of a run and when asked `again`."""
+    def _noticing(self, capture: Capture | None = None) -> _Context:
+        """Looks at each module that runs, in the first call of a run and for any `capture`."""
         known, thread = self._known, threading.get_ident()
-        if known.modules is not None and not again:
+        if known.modules is not None and capture is None:
             return _NOTHING
         modules = known.modules = known.modules or weakref.WeakSet()
 
@@ -257,13 +248,10 @@ class Calls:
                 self.replay.track_module(module)
             if isinstance(module, DistributedDataParallel):
                 known.wrapper_ranks = module.process_group
-            if also is not None:
-                also(module)
+            if capture is not None:
+                capture.notice_module(module)
 
         stack = contextlib.ExitStack()
         stack.enter_context(switches.EAGER)  # A compiled module would hide those inside it.
         stack.enter_context(nn.modules.module.register_module_forward_pre_hook(notice))
         return stack
-
-
-_NOTHING = contextlib.nullcontext()

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..graph.products import backward
 from ..graph.tape import leaves_of
 from .replay import Replay
 
@@ -56,9 +57,8 @@ class DeferredBackward:
             if not set(_as_sequence(inputs)) & set(self._parameters):
                 return False
             self._inputs = _as_sequence(inputs)
-        if self.delivered and not any(
-            p.grad is not None and p.grad.any() for p in self._parameters
-        ):
+        held = (p.grad is not None and p.grad.any() for p in self._parameters)
+        if self.delivered and not any(held):
             del self.losses[: self.delivered]  # The closure has cleared their gradients.
             self.delivered = 0
         self._create_graph = bool(kwargs.get("create_graph"))
@@ -66,9 +66,8 @@ class DeferredBackward:
         weights = args[1] if args[1:] else kwargs.get("gradient", kwargs.get("grad_tensors"))
         weights = [None] * len(losses) if weights is None else _as_sequence(weights)
         for loss, weight in zip(losses, weights, strict=True):
-            self.losses.append(
-                checked_loss(loss if weight is None else (loss * weight.detach()).sum())
-            )
+            scalar = loss if weight is None else (loss * weight.detach()).sum()
+            self.losses.append(checked_loss(scalar))
         return True
 
     def other_leaves(self) -> list[Tensor]:
@@ -90,9 +89,8 @@ class DeferredBackward:
         if self.delivered == len(self.losses):
             return
         leaves = [*self._parameters, *self.other_leaves()]
-        gradients = torch.autograd.grad(
-            self.losses[self.delivered :], leaves, None, True, self._create_graph, allow_unused=True
-        )
+        terms = [(loss, torch.ones_like(loss)) for loss in self.losses[self.delivered :]]
+        gradients = backward(terms, leaves, self._create_graph)
         for parameter in () if self.delivered else self._parameters:
             parameter.grad = None  # The closure need not have cleared it.
         ours = gradients[: len(self._parameters)]

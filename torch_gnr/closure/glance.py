@@ -1,6 +1,5 @@
 """What a recorded call shows without a backward pass. Its graph is dropped at once."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -20,19 +19,13 @@ T = TypeVar("T")
 
 
 class Glance(NamedTuple):
-    """All processes have the same, but for `returned`, which is what `step` is to return.
-
-    Attributes:
-        epsilon: The rounding unit of the coarsest dtype in the graph.
-        returns_loss: Whether each closure returned the loss that it differentiates.
-        differentiates: Whether one called `autograd.grad`.
-    """
+    """All processes have the same, but for `returned`, which is what `step` is to return."""
 
     loss: float
     returned: Tensor
-    epsilon: float
-    returns_loss: bool
-    differentiates: bool
+    epsilon: float  # The rounding unit of the coarsest dtype in the graph.
+    returns_loss: bool  # Whether each closure returned the loss that it differentiates.
+    differentiates: bool  # Whether one called `autograd.grad`.
 
 
 class Tally:
@@ -62,9 +55,9 @@ class Tally:
         self._differentiates |= call.capture.differentiates
 
     def total(self) -> Glance:
-        group, flags = self._calls.ranks, [self._hides_loss, self._differentiates]
-        hides_loss, differentiates = ranks.summed(flags, group, self._loss.device)
-        loss, returned = ranks.mean(self._loss, group), functools.reduce(torch.add, self._returned)
+        hides_loss, differentiates = self._calls.summed([[self._hides_loss, self._differentiates]])
+        loss = ranks.mean(self._loss, self._calls.ranks)
+        returned = sum(self._returned[1:], self._returned[0])
         return Glance(float(loss), returned, self._epsilon, not hides_loss, differentiates > 0)
 
 

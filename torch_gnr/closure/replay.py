@@ -1,5 +1,6 @@
 """Makes every call of the closure within a step see what the first call saw."""
 
+import functools
 import random
 import sys
 from collections.abc import Callable
@@ -47,19 +48,10 @@ class Replay:
             self._track("numpy", numpy.get_state, numpy.set_state)
         if device.type != "cpu":
             backend = torch.get_device_module(device)
-            self._track(
-                "device",
-                lambda: backend.get_rng_state(device),
-                lambda state: backend.set_rng_state(state, device),
-            )
+            write = functools.partial(backend.set_rng_state, device=device)
+            self._track("device", lambda: backend.get_rng_state(device), write)
 
-    def _track(
-        self,
-        key: object,
-        read: Callable[[], Any],
-        write: Callable[[Any], object],
-        is_buffer: bool = False,
-    ) -> None:
+    def _track(self, key: object, read: Any, write: Any, is_buffer: bool = False) -> None:
         if key not in self._settings:
             now = read()
             self._settings[key] = _Setting(read, write, now, now, is_buffer)
@@ -68,12 +60,11 @@ class Replay:
         self._track(generator_identity(generator), generator.get_state, generator.set_state)
 
     def track_tensor(self, tensor: Tensor | None) -> None:
-        if tensor is None or nn.parameter.is_lazy(tensor) or tensor.layout != torch.strided:
+        if tensor is None or nn.parameter.is_lazy(tensor):
             return
-        if 0 not in tensor.stride():
+        if tensor.layout == torch.strided and 0 not in tensor.stride():
             # `.data` leaves the version counter alone: the graph may have saved this tensor.
-            data = tensor.data
-            self._track(id(tensor), lambda: tensor.detach().clone(), data.copy_, is_buffer=True)
+            self._track(id(tensor), tensor.data.clone, tensor.data.copy_, is_buffer=True)
 
     def track_gradient(self, leaf: Tensor) -> None:
         def read() -> Tensor | None:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from .tape import Node, operation
+from .tape import Node, nodes_below, operation
 
 _GEOMETRY = ("stride", "padding", "dilation", "transposed", "output_padding", "groups")
 
@@ -43,9 +43,7 @@ class _Pullback(torch.autograd.Function):
 
     @staticmethod
     def forward(u: Tensor, convolution: _Convolution, *pulled: Tensor | None) -> Any:
-        return tuple(
-            None if gradient is None else gradient.view_as(gradient) for gradient in pulled
-        )
+        return tuple(None if part is None else part.view_as(part) for part in pulled)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
@@ -58,25 +56,17 @@ class _Pullback(torch.autograd.Function):
         return ctx.convolution.change(*changes) if reached else None, *[None] * 4
 
 
-def _replace(
-    convolution: _Convolution, pulled: Sequence[Tensor | None], u: Sequence[Tensor | None]
-) -> Any:
-    if u[0] is None:
-        return None
-    return _Pullback.apply(u[0], convolution, *(g if g is None else g.detach() for g in pulled))
+def _replace(convolution: _Convolution, pulled: Any, u: Any) -> Any:
+    detached = (None if part is None else part.detach() for part in pulled)
+    return None if u[0] is None else _Pullback.apply(u[0], convolution, *detached)
 
 
 @contextlib.contextmanager
 def lean_convolutions(edges: Sequence[GradientEdge]) -> Iterator[None]:
     """While the pullback from these edges is recorded."""
-    pending: list[Node] = [edge.node for edge in edges]
-    seen = {None}
     with contextlib.ExitStack() as stack:
-        while pending:
-            if (node := pending.pop()) not in seen:
-                seen.add(node)
-                pending += [below for below, _ in node.next_functions]
-                if operation(node) == "Convolution":
-                    hook = node.register_hook(functools.partial(_replace, _Convolution(node)))
-                    stack.callback(hook.remove)
+        for node in nodes_below(edge.node for edge in edges):
+            if operation(node) == "Convolution":
+                hook = node.register_hook(functools.partial(_replace, _Convolution(node)))
+                stack.callback(hook.remove)
         yield

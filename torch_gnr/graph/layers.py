@@ -1,7 +1,7 @@
 """Where parameters enter the graph as the weights of linear maps."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch.nn.functional as F
@@ -11,7 +11,6 @@ from torch.autograd.graph import GradientEdge
 from ..layout import Slot
 from ..numerics import Noise
 from .tape import Node, Tape, metadata, operand, operation
-from .terms import is_linear
 
 _RESHAPES = ("View", "UnsafeView", "ReshapeAlias", "Unsqueeze", "Squeeze")
 # On CUDA these take the input gates, the hidden gates, the state, and then the gates' two biases.
@@ -32,15 +31,12 @@ class Piece(NamedTuple):
 
 @dataclass(eq=False)
 class Use:
-    """One application of a weight, whose gradient is the sum over rows of output ⊗ input.
-
-    `flipped` says that the weight is stored as inputs × outputs.
-    """
+    """One application of a weight, whose gradient is the sum over rows of output ⊗ input."""
 
     node: Node
     position: int
     weight: Piece
-    flipped: bool
+    flipped: bool  # Whether the weight is stored as inputs × outputs.
     bias: Piece | None = None
 
     @property
@@ -84,13 +80,14 @@ class Use:
     def outputs(self, gradient: Tensor) -> Tensor:
         """Rows × outputs, from a gradient with respect to the node's result."""
         name = operation(self.node)
-        if name == "Convolution":
-            gradient = gradient.movedim(1, -1)
-        elif name == "Mv":
-            gradient = gradient[:, None]
-        elif name == "Mm" and self.position == 0:
-            gradient = gradient.T
+        gradient = gradient[:, None] if name == "Mv" else gradient.movedim(self._axis, -1)
         return gradient.reshape(-1, gradient.shape[-1])
+
+    @property
+    def _axis(self) -> int:
+        """That of the outputs in the node's result."""
+        name = operation(self.node)
+        return 1 if name == "Convolution" else 0 if (name, self.position) == ("Mm", 0) else -1
 
     @property
     def row_count(self) -> int:
@@ -99,9 +96,7 @@ class Use:
     @property
     def widths(self) -> tuple[int, int]:
         """(outputs, inputs), without the bias."""
-        name, shape = operation(self.node), metadata(self.edge).shape
-        axis = 1 if name == "Convolution" else 0 if (name, self.position) == ("Mm", 0) else -1
-        outputs = 1 if name == "Mv" else shape[axis]
+        outputs = 1 if operation(self.node) == "Mv" else metadata(self.edge).shape[self._axis]
         return outputs, (self.weight.stop - self.weight.start) // outputs
 
 
@@ -114,12 +109,9 @@ def _patches(node: Node, images: Tensor) -> Tensor:
     return images.movedim(1, len(kernel) + 1).reshape(-1, images.shape[1] * kernel.numel())
 
 
-@dataclass
-class Layers:
-    """`covered` holds the parameters that enter the graph through `uses` and in no other way."""
-
-    uses: list[Use] = field(default_factory=list)
-    covered: set[Slot] = field(default_factory=set)
+class Layers(NamedTuple):
+    uses: list[Use]
+    covered: set[Slot]  # The parameters that enter the graph through `uses` and in no other way.
 
 
 def _entries(tape: Tape, node: Node, piece: Piece, flipped: bool = False) -> list[Use]:
@@ -184,19 +176,3 @@ def find_layers(tape: Tape) -> Layers:
         else:
             covered.discard(use.weight.slot)
     return Layers([weights[node] for node in tape if node in weights], covered)
-
-
-def is_affine(tape: Tape, edge: GradientEdge) -> bool:
-    """Whether the tensor at an edge is an affine function of the parameters."""
-    pending, seen = [edge.node], set()
-    while pending:
-        node = pending.pop()
-        if node in seen or node in tape.leaves:
-            continue
-        seen.add(node)
-        live, name = tape.live_operands(node), operation(node)
-        factors = [position for position in live if (name, position) != ("Addmm", 0)]
-        if not (is_linear(node, tape) or (name in ("Mm", "Mv", "Addmm") and len(factors) < 2)):
-            return False
-        pending += [operand(node, position).node for position in live]
-    return True

@@ -49,10 +49,8 @@ def read_linear_model(recording: Recording) -> LinearModel | None:
     if not isinstance(head, Diagonal):
         return None
     # Signs drop out of the squares exactly if each output depends on one entry of the layer's.
-    signs = Noise(0, head.outputs.values).signs(*head.shape)
-    pulled = [
-        backward([head.outputs.edge], [head.root(u)], [use.edge])[0] for u in (signs, signs**2)
-    ]
+    s = Noise(0, head.outputs.values).signs(*head.shape)
+    pulled = [backward([(head.outputs.edge, head.root(u))], [use.edge])[0] for u in (s, s**2)]
     first, second = (use.outputs(gradient).to(dtype).square() for gradient in pulled)  # type: ignore[arg-type]
     if not torch.allclose(first, second, rtol=recording.tolerance, atol=0):
         return None

@@ -10,26 +10,18 @@ from .products import Hessian, Jacobian, backward
 from .terms import Term, Terms
 
 
-def _close(value: Tensor, wanted: Tensor, tolerance: float) -> bool:
-    # NaN is no evidence against a reading: it is dealt with where the products are used.
-    return not (value - wanted).abs().max() > tolerance * wanted.abs().max()
-
-
 def _slope(head: Head, source: Term, noise: Noise, tolerance: float) -> Tensor | None:
     """∇ℓ with respect to the head's outputs, or None if its Hessian is not autograd's."""
     edge = head.outputs.edge
     with torch.enable_grad():
-        (slope,) = backward([source.edge], [source.weight], [edge], create_graph=True)
-    if slope is None:
-        # These outputs were formed by the reader: a difference, or the parts of a complex tensor.
+        (slope,) = backward([source], [edge], create_graph=True)
+    if slope is None or (isinstance(head, Squares) and not head.exact):
+        # The reader formed these outputs (a difference, a complex tensor's parts), or a bound.
         return head.multiply(head.outputs.values) if isinstance(head, Squares) else None
-    if isinstance(head, Squares) and not head.exact:
-        return head.multiply(head.outputs.values)
     v = noise.signs(*head.shape)
     product, wanted = head.multiply(v), None
     if slope.requires_grad:
-        edges = [torch.autograd.graph.get_gradient_edge(slope)]
-        (wanted,) = backward(edges, [v], [edge])
+        (wanted,) = backward([(slope, v)], [edge])
     wanted = torch.zeros_like(v) if wanted is None else wanted.to(v.dtype)
     # Where a sigmoid saturates, autograd's second derivative is rounding noise.
     floor = tolerance * source.weight.abs().max() / max(1, v.numel() // source.weight.numel())
@@ -57,28 +49,20 @@ def terms_add_up(terms: Terms, whole: Term, layout: Layout, tolerance: float) ->
     return not error.abs().max() > tolerance * scale.abs().max()
 
 
-def transposes(jacobian: Jacobian, heads: list[Head], layout: Layout, tolerance: float) -> bool:
-    """Whether ⟨Jv, u⟩ = ⟨v, Jᵀu⟩, which fails if a backward formula is not differentiable."""
+def has_products(terms: Terms, jacobian: Jacobian, layout: Layout, tolerance: float) -> bool:
+    """Whether the remainder has a Hessian, and ⟨Jv, u⟩ = ⟨v, Jᵀu⟩ for the heads.
+
+    That fails if a backward formula is not differentiable. NaN is no evidence against it.
+    """
     noise = Noise(1, layout.zeros(0))
-    u = [noise.signs(*head.shape) for head in heads]
-    v = jacobian.pull(u)
+    u = [noise.signs(*head.shape) for head in terms.heads]
+    v = jacobian.pull(u) if u else layout.zeros(layout.size)
     try:
-        pushed = jacobian.push(v)
+        pushed = jacobian.push(v) if u else []
+        if terms.remainder:
+            Hessian(terms.remainder, layout).product(v)
     except RuntimeError as error:
-        return _absent(error)
-    forward = torch.stack([(z * part).sum() for z, part in zip(pushed, u, strict=True)]).sum()
-    return _close(forward, v.square().sum(), tolerance)
-
-
-def differentiates_twice(terms: list[Term], layout: Layout) -> bool:
-    try:
-        hessian = Hessian([term.edge for term in terms], [term.weight for term in terms], layout)
-        hessian.product(layout.zeros(layout.size))
-    except RuntimeError as error:
-        return _absent(error)
-    return True
-
-
-def _absent(error: RuntimeError) -> bool:
-    reraise_out_of_memory(error)
-    return False
+        reraise_out_of_memory(error)
+        return False
+    forward = sum((z * part).sum() for z, part in zip(pushed, u, strict=True))
+    return not (forward - v.square().sum()).abs() > tolerance * v.square().sum()

@@ -1,7 +1,8 @@
 """Jacobian and Hessian products on the activations that one forward pass saved."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,31 +18,19 @@ _TINY = 2048  # With fewer parameters and outputs, torch.func's wrappers cost mo
 
 
 def backward(
-    edges: Sequence[GradientEdge],
-    weights: Sequence[Tensor],
-    inputs: Sequence[Tensor | GradientEdge],
-    create_graph: bool = False,
+    terms: Iterable[tuple[Any, Tensor]], inputs: Sequence[Any], create_graph: bool = False
 ) -> Gradients:
     """The gradient of Σ⟨weight, edge⟩, None where it vanishes. The graph is kept."""
-    return torch.autograd.grad(
-        edges,
-        inputs,  # type: ignore[arg-type]
-        weights,
-        retain_graph=True,
-        create_graph=create_graph,
-        allow_unused=True,
-    )
+    edges, weights = zip(*terms, strict=True)
+    return torch.autograd.grad(edges, inputs, weights, True, create_graph, allow_unused=True)
 
 
 def _vector_jacobian(
     outputs: Gradients, inputs: Sequence[Tensor], vectors: Sequence[Tensor]
 ) -> Gradients:
-    pairs = [(y, v) for y, v in zip(outputs, vectors, strict=True) if y is not None]
-    pairs = [(y, v) for y, v in pairs if y.requires_grad]
-    if not pairs:
-        return [None] * len(inputs)
-    live, weights = zip(*pairs, strict=True)
-    return torch.autograd.grad(live, inputs, weights, retain_graph=True, allow_unused=True)
+    pairs = zip(outputs, vectors, strict=True)
+    live = [(y, v) for y, v in pairs if y is not None and y.requires_grad]
+    return backward(live, inputs) if live else [None] * len(inputs)
 
 
 class Jacobian:
@@ -55,7 +44,10 @@ class Jacobian:
         self._edges, self._layout = edges, layout
 
     def pull(self, u: Sequence[Tensor]) -> Tensor:
-        return self._layout.flatten(backward(self._edges, u, self._layout.parameters))
+        return self._layout.flatten(self._pulled(u))
+
+    def _pulled(self, u: Sequence[Tensor], create_graph: bool = False) -> Gradients:
+        return backward(zip(self._edges, u, strict=True), self._layout.parameters, create_graph)
 
     def push(self, v: Tensor) -> list[Tensor]:
         return [z.to(v.dtype) for z in self._transposed(self._layout.split(v))]
@@ -64,13 +56,10 @@ class Jacobian:
         """Record the transposed graph now, which cannot be done inside `vmap`."""
         _ = self._transposed
 
-    def _zeros(self) -> list[Tensor]:
-        wanted, device = map(metadata, self._edges), self._layout.device
-        return [torch.zeros(item.shape, dtype=item.dtype, device=device) for item in wanted]
-
     @functools.cached_property
     def _transposed(self) -> Callable[[list[Tensor]], Sequence[Tensor]]:
-        parameters, zeros = self._layout.parameters, self._zeros()
+        wanted, parameters = map(metadata, self._edges), self._layout.parameters
+        zeros = [self._layout.zeros().new_zeros(item.shape, dtype=item.dtype) for item in wanted]
         large = self._layout.size + sum(u.numel() for u in zeros) > _TINY
         if large and not any(p.is_complex() for p in parameters):
             try:
@@ -80,7 +69,7 @@ class Jacobian:
                 # formulas that apply an old-style autograd.Function.
                 reraise_out_of_memory(error)
         with torch.enable_grad():
-            pulled = backward(self._edges, [u.requires_grad_() for u in zeros], parameters, True)
+            pulled = self._pulled([u.requires_grad_() for u in zeros], create_graph=True)
 
         def push(v: list[Tensor]) -> list[Tensor]:
             pushed = _vector_jacobian(pulled, zeros, v)
@@ -92,7 +81,7 @@ class Jacobian:
         reached: list[int] = []
 
         def pullback(*u: Tensor) -> list[Tensor]:
-            pulled = backward(self._edges, u, self._layout.parameters, create_graph=True)
+            pulled = self._pulled(u, create_graph=True)
             reached.extend(i for i, gradient in enumerate(pulled) if gradient is not None)
             return [gradient for gradient in pulled if gradient is not None]
 
@@ -104,12 +93,10 @@ class Jacobian:
 class Hessian:
     """The exact Hessian of Σ⟨weight, edge⟩."""
 
-    def __init__(
-        self, edges: Sequence[GradientEdge], weights: Sequence[Tensor], layout: Layout
-    ) -> None:
+    def __init__(self, terms: Sequence[tuple[GradientEdge, Tensor]], layout: Layout) -> None:
         self._layout = layout
         with torch.enable_grad():
-            self._gradient = backward(edges, weights, layout.parameters, create_graph=True)
+            self._gradient = backward(terms, layout.parameters, create_graph=True)
 
     def product(self, v: Tensor) -> Tensor:
         layout = self._layout

@@ -27,10 +27,9 @@ class _Site:
     node: Node
     weight: Tensor
     tape: Tape
-    dtype: torch.dtype
 
     def saved(self, name: str, node: Node = None) -> Tensor:
-        return getattr(node or self.node, f"_saved_{name}").detach().to(self.dtype)
+        return getattr(node or self.node, f"_saved_{name}").detach().to(self.tape.dtype)
 
     def outputs(self, name: str = "self", node: Node = None) -> Outputs:
         return Outputs(operand(node or self.node), self.saved(name, node))
@@ -48,7 +47,7 @@ class _Site:
         if z.is_complex():
             with torch.enable_grad():
                 z = torch.view_as_real(z.resolve_conj())
-        return Outputs(get_gradient_edge(z), z.detach().to(self.dtype))
+        return Outputs(get_gradient_edge(z), z.detach().to(self.tape.dtype))
 
     def squares(self, z: Tensor, weight: Tensor) -> Head:
         return Squares(self.of_tensor(z), 2 * (weight[..., None] if z.is_complex() else weight))
@@ -86,7 +85,8 @@ def _power(site: _Site) -> Head | None:
 def _is_sum_of_squares(node: Node) -> bool:
     if operation(node) in ("Sum", "Mean"):
         node = operand(node).node
-    return operation(node) == "MseLoss" or _is_self_product(node) or _is_square(node)
+    square = operation(node) == "Pow" and node._saved_self.numel() > 1
+    return square or operation(node) == "MseLoss" or _is_self_product(node)
 
 
 def is_root_of_squares(node: Node) -> bool:
@@ -95,10 +95,9 @@ def is_root_of_squares(node: Node) -> bool:
     exponent = getattr(node, "_saved_exponent", None) if name == "Pow" else None
     if not (name in ("Sqrt", "Log") or (isinstance(exponent, float) and 0 < exponent < 1)):
         return False
-    while (
-        operation(below := operand(node).node) in ("Add", "Div") and not below.next_functions[1][0]
-    ):
-        node = below
+    below: Node = operand(node).node
+    while operation(below) in ("Add", "Div") and not below.next_functions[1][0]:
+        node, below = below, operand(below).node
     return metadata(operand(node)).shape in ([], [1]) and _is_sum_of_squares(below)
 
 
@@ -111,14 +110,9 @@ def _norm(site: _Site) -> Head | None:
     return Squares(site.of_tensor(node._saved_self), weight, exact=False)
 
 
-def _is_square(node: Node) -> bool:
-    return operation(node) == "Pow" and node._saved_self.numel() > 1
-
-
 def _is_self_product(node: Node) -> bool:
-    if operation(node) not in ("Mul", "Dot") or len(node.next_functions) != 2:
-        return False
-    return bool(node.next_functions[0] == node.next_functions[1])
+    operands = node.next_functions
+    return operation(node) in ("Mul", "Dot") and len(operands) == 2 and operands[0] == operands[1]
 
 
 def _self_product(site: _Site) -> Head | None:
@@ -166,10 +160,8 @@ def _binary(site: _Site) -> Head:
         for view in views:
             curvature = view(curvature)
         return Diagonal(outputs, curvature)
-    curvature = target / p.square().clamp(min=1e-12) + (1 - target) / (1 - p).square().clamp(
-        min=1e-12
-    )
-    return Diagonal(site.outputs(), site.term_weights() * curvature)
+    near, far = p.square().clamp(min=1e-12), (1 - p).square().clamp(min=1e-12)
+    return Diagonal(site.outputs(), site.term_weights() * (target / near + (1 - target) / far))
 
 
 def _softplus(site: _Site) -> Head:
@@ -217,22 +209,19 @@ _RULES: dict[str, Callable[[_Site], Head | None]] = {
     "SmoothL1Loss": _huber,
     "Softplus": _softplus,
 }
-_ALLOW_A_LIVE_SECOND_OPERAND = (_mean_square, _self_product)
 
 
-def recognise(edge: GradientEdge, weight: Tensor, tape: Tape, dtype: torch.dtype) -> Head | None:
+def recognise(edge: GradientEdge, weight: Tensor, tape: Tape) -> Head | None:
     """The head ⟨weight, edge⟩, if that is a convex function of some outputs."""
     node = edge.node
     if weight.is_complex():
         return None
-    site = _Site(node, weight.to(dtype), tape, dtype)
+    site = _Site(node, weight.to(tape.dtype), tape)
     if weight.ndim == 0 and _DECLARED in node.metadata:  # type: ignore[operator]
         z, declared = node.metadata[_DECLARED]  # type: ignore[index]
         return declared(site.of_tensor(z), site.weight) if weight >= 0 else None
-    rule = _RULES.get(operation(node))
-    if rule is None or not (
-        rule in _ALLOW_A_LIVE_SECOND_OPERAND or tape.live_operands(node) == [0]
-    ):
+    rule, alone = _RULES.get(operation(node)), tape.live_operands(node) == [0]
+    if rule is None or not (alone or rule in (_mean_square, _self_product)):
         return None
     head = rule(site)
     if isinstance(head, Diagonal):

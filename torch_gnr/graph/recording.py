@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import torch
@@ -12,7 +12,7 @@ from ..layout import Layout
 from ..numerics import reraise_out_of_memory
 from . import probes
 from .layers import Layers, find_layers
-from .products import Jacobian
+from .products import Gradients
 from .tape import Tape
 from .terms import Terms, read_terms, whole
 
@@ -23,25 +23,14 @@ _MOST_PROBE_RESULTS = 256
 
 
 class Recording:
-    """`part` is the closure's place in its list. `probe_results` outlive the step."""
+    """`part` is the closure's place in its list. The `known` results of probes outlive the step."""
 
-    def __init__(
-        self, loss: Tensor, layout: Layout, part: int, probe_results: ProbeResults
-    ) -> None:
-        self.loss, self.layout, self.part = loss, layout, part
-        self._probe_results = probe_results
-        self._derived: dict[object, Any] = {}
+    def __init__(self, loss: Tensor, layout: Layout, part: int, known: ProbeResults) -> None:
+        self.loss, self.layout, self.part, self._probe_results = loss, layout, part, known
+        self.derived: dict[object, Any] = {}  # What others have built from it.
 
-    def gradients(
-        self, leaves: list[Tensor], weight: Tensor | None = None
-    ) -> Sequence[Tensor | None]:
+    def gradients(self, leaves: list[Tensor], weight: Tensor | None = None) -> Gradients:
         return torch.autograd.grad(self.loss, leaves, weight, retain_graph=True, allow_unused=True)
-
-    def derived(self, build: Callable[["Recording"], T]) -> T:
-        """`build(self)`, computed once. The result must not refer back to the recording."""
-        if build not in self._derived:
-            self._derived[build] = build(self)
-        return self._derived[build]
 
     def probed(self, question: str, probe: Callable[[], T]) -> T:
         """A probe runs once for all graphs of the same operations."""
@@ -71,12 +60,12 @@ class Recording:
     @functools.cached_property
     def unread(self) -> Terms:
         """The loss as one term with its exact Hessian."""
-        return Terms(remainder=[whole(self.tape, self.layout)] if self.tape.leaves else [])
+        return Terms(remainder=[whole(self.tape)] if self.tape.leaves else [])
 
     @functools.cached_property
     def _read(self) -> Terms | str:
         try:
-            return read_terms(self.tape, self.layout) if self.tape.leaves else self.unread
+            return read_terms(self.tape) if self.tape.leaves else self.unread
         except READING_ERRORS as error:
             reraise_out_of_memory(error)
             return repr(error)
@@ -112,15 +101,4 @@ class Recording:
         try:
             return find_layers(self.tape)
         except READING_ERRORS:
-            return Layers()
-
-    def has_products(self, terms: Terms, jacobian: Jacobian, name: str) -> bool:
-        """Whether the graph has the second derivatives that these terms need."""
-
-        def probe() -> bool:
-            heads, layout = terms.heads, self.layout
-            if heads and not probes.transposes(jacobian, heads, layout, self.tolerance):
-                return False
-            return not terms.remainder or probes.differentiates_twice(terms.remainder, layout)
-
-        return self.probed(name, probe)
+            return Layers([], set())

@@ -1,51 +1,55 @@
 """What a problem looks like, as far as the choices of "auto" need to know."""
 
-import functools
-from collections.abc import Callable
+from typing import NamedTuple
 
-from .layers import is_affine
+from torch.autograd.graph import GradientEdge
+
 from .recording import Recording
+from .tape import Tape, nodes_below, operation
+from .terms import is_linear
 
 
-def survey(recording: Recording) -> list[int]:
-    """Counts that can be summed over closures and processes."""
+class Structure(NamedTuple):
+    """Counts, so that they can be summed over closures and processes."""
+
+    layers: int
+    hidden_layers: int  # Those that read learnt features, and not the data.
+    nonlinear: int  # Terms that are no convex head of outputs that are affine in the parameters.
+    coupled: int  # Heads that couple all rows, as a soft maximum does.
+    not_squares: int
+    kinks: int  # Terms that are an absolute value, a maximum or the like.
+    outputs: int  # How many numbers reach the heads,
+    entries: int  # and flow through the graph.
+
+    @property
+    def has_samples(self) -> bool:
+        return self.layers > 0 and not self.coupled
+
+    @property
+    def is_fitted_network(self) -> bool:
+        return bool(self.layers and self.nonlinear) and not self.not_squares
+
+
+def survey(recording: Recording) -> Structure:
     terms, tape, uses = recording.unchecked_terms, recording.tape, recording.layers.uses
-    edges = [head.outputs.edge for head in terms.heads]
-    return [
+    return Structure(
         len(uses),
         sum(not use.reads_data for use in uses),
-        bool(terms.remainder) or not all(is_affine(tape, edge) for edge in edges),
+        len(terms.remainder) or not _is_affine(tape, [head.outputs.edge for head in terms.heads]),
         sum(not head.separable and head.has_root for head in terms.heads),
         not terms.least_squares,
+        terms.has_kinks,
         sum(head.shape.numel() for head in terms.heads),
         tape.entries,
-        terms.has_kinks,
-    ]
+    )
 
 
-class Structure:
-    """`count` gives the sums of `survey`. It is called when something is first asked.
-
-    Attributes:
-        affine: Whether the loss is convex heads of outputs that are affine in the parameters.
-        has_samples: False if a head couples all rows, as a soft maximum does.
-        one_layer: Whether a single linear layer reads the data, whatever the loss.
-        has_kinks: Whether a term of the loss is an absolute value, a maximum or the like.
-        outputs, entries: How many numbers reach the heads, and flow through the graph.
-    """
-
-    def __init__(self, count: Callable[[], list[int]]) -> None:
-        self._count = count
-
-    @functools.cached_property
-    def _counts(self) -> list[int]:
-        return self._count()
-
-    has_layers = property(lambda self: self._counts[0] > 0)
-    one_layer = property(lambda self: self._counts[0] > 0 and not self._counts[1])
-    affine = property(lambda self: not self._counts[2])
-    has_samples = property(lambda self: not self._counts[3])
-    least_squares = property(lambda self: not self._counts[4])
-    outputs = property(lambda self: self._counts[5])
-    entries = property(lambda self: self._counts[6])
-    has_kinks = property(lambda self: self._counts[7] > 0)
+def _is_affine(tape: Tape, edges: list[GradientEdge]) -> bool:
+    """Whether the tensors at these edges are affine functions of the parameters."""
+    for node in nodes_below(edge.node for edge in edges):
+        if node in tape.consumers and node not in tape.leaves:
+            name = operation(node)
+            factors = [k for k in tape.live_operands(node) if (name, k) != ("Addmm", 0)]
+            if not (is_linear(node, tape) or (name in ("Mm", "Mv", "Addmm") and len(factors) < 2)):
+                return False
+    return True

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -42,15 +42,19 @@ def next_node_number() -> int:
     return torch.autograd._get_sequence_nr()  # type: ignore[attr-defined]
 
 
-def leaves_of(losses: Sequence[Tensor]) -> list[Tensor]:
-    """Every tensor whose `.grad` a backward pass from these losses would fill."""
-    pending: list[Node] = [get_gradient_edge(loss).node for loss in losses]
-    seen: dict[Node, None] = {None: None}
+def nodes_below(roots: Iterable[Node]) -> list[Node]:
+    pending, seen = list(roots), dict[Node, None]({None: None})
     while pending:
         if (node := pending.pop()) not in seen:
             seen[node] = None
             pending += [below for below, _ in node.next_functions]
-    return [node.variable for node in seen if operation(node) == "AccumulateGrad"]
+    return list(seen)[1:]
+
+
+def leaves_of(losses: Sequence[Tensor]) -> list[Tensor]:
+    """Every tensor whose `.grad` a backward pass from these losses would fill."""
+    nodes = nodes_below(get_gradient_edge(loss).node for loss in losses)
+    return [node.variable for node in nodes if operation(node) == "AccumulateGrad"]
 
 
 class Tape:
@@ -58,6 +62,7 @@ class Tape:
 
     def __init__(self, loss: Tensor, layout: Layout) -> None:
         self.root = GradientEdge(loss.grad_fn, loss.output_nr)  # type: ignore[arg-type]
+        self.device, self.dtype = layout.device, layout.dtype
         self.leaves: dict[Node, Slot] = {}
         self.consumers: dict[Node, list[tuple[Node, int]]] = {}
         slots = {id(slot.parameter): slot for slot in layout.slots}
@@ -79,9 +84,6 @@ class Tape:
                     self.leaves[node] = slot
                     self.consumers[node] = []
         self.hides_parameters = "CheckpointFunction" in map(operation, operands)
-
-    def __contains__(self, node: Node) -> bool:
-        return node in self.consumers
 
     def __iter__(self) -> Iterator[Node]:
         return iter(self.consumers)

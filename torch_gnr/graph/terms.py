@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
-from ..layout import Layout
 from .heads import Diagonal, Head, Outputs, Squares
 from .recognition import MEAN, is_root_of_squares, recognise
 from .tape import VIEWS, Node, Tape, metadata, operand, operation
@@ -21,8 +20,6 @@ _FUSED_SUMS = {
     *("BinaryCrossEntropy", "BinaryCrossEntropyWithLogits", "HuberLoss", "MseLoss"),
     *("SmoothL1Loss", "SoftMarginLoss"),
 }
-
-
 _KINKED = {
     *("Abs", "Amax", "Amin", "Clamp", "ClampMax", "ClampMin", "L1Loss", "LinalgVectorNorm", "Max"),
     *("Maximum", "Median", "Min", "Minimum", "MultiMarginLoss", "Relu"),
@@ -38,21 +35,13 @@ class Term(NamedTuple):
 
 @dataclass(eq=False)
 class Terms:
-    """The loss is the sum of these.
+    """The loss is the sum of these."""
 
-    Attributes:
-        heads: Convex functions of outputs.
-        ridges: Sums of squares of a parameter itself, whose curvature is diagonal.
-        remainder: Terms that were not recognised, and keep their exact Hessian.
-        linear: Terms that are linear in a parameter or in a head's outputs.
-        sources: The term that each head and ridge stands for.
-    """
-
-    heads: list[Head] = field(default_factory=list)
-    ridges: list[Squares] = field(default_factory=list)
-    remainder: list[Term] = field(default_factory=list)
-    linear: list[Term] = field(default_factory=list)
-    sources: dict[Head, Term] = field(default_factory=dict)
+    heads: list[Head] = field(default_factory=list)  # Convex functions of outputs.
+    ridges: list[Squares] = field(default_factory=list)  # Squares of a parameter itself.
+    remainder: list[Term] = field(default_factory=list)  # These keep their exact Hessian.
+    linear: list[Term] = field(default_factory=list)  # In a parameter, or in a head's outputs.
+    sources: dict[Head, Term] = field(default_factory=dict)  # What each head and ridge stands for.
 
     @property
     def has_kinks(self) -> bool:
@@ -64,6 +53,9 @@ class Terms:
         return bool(self.heads) and squares and not (self.remainder or self.linear)
 
 
+_Finder = Callable[[Term], Head | None]
+
+
 def is_linear(node: Node, tape: Tape) -> bool:
     name = operation(node)
     if name in ("Mul", "Dot"):
@@ -71,19 +63,14 @@ def is_linear(node: Node, tape: Tape) -> bool:
     return tape.live_operands(node) == [0] if name == "Div" else name in _LINEAR
 
 
-def whole(tape: Tape, layout: Layout) -> Term:
-    return Term(tape.root, torch.ones((), dtype=metadata(tape.root).dtype, device=layout.device))
+def whole(tape: Tape) -> Term:
+    return Term(tape.root, torch.ones((), dtype=metadata(tape.root).dtype, device=tape.device))
 
 
-def _descend(
-    tape: Tape,
-    layout: Layout,
-    find_head: Callable[[Term], Head | None],
-    passes: Callable[[Term], bool],
-) -> Terms:
+def _descend(tape: Tape, find_head: _Finder, passes: Callable[[Term], bool]) -> Terms:
     """Carry the weights down through linear nodes. Each node's own backward formula does it."""
     terms = Terms()
-    reached: dict[Node, dict[int, Tensor]] = {tape.root.node: {0: whole(tape, layout).weight}}
+    reached: dict[Node, dict[int, Tensor]] = {tape.root.node: {0: whole(tape).weight}}
     outputs = set()
     for node in reversed(tape.consumers):
         if not reached:
@@ -124,17 +111,16 @@ def _weights_below(term: Term, tape: Tape) -> list[Term]:
     return below
 
 
-def read_terms(tape: Tape, layout: Layout) -> Terms:
+def read_terms(tape: Tape) -> Terms:
     """The terms of the Gauss-Newton matrix."""
     return _descend(
         tape,
-        layout,
-        lambda term: recognise(term.edge, term.weight, tape, layout.dtype),
+        lambda term: recognise(term.edge, term.weight, tape),
         lambda term: is_linear(term.edge.node, tape) or is_root_of_squares(term.edge.node),
     )
 
 
-def read_summands(tape: Tape, layout: Layout) -> Terms:
+def read_summands(tape: Tape) -> Terms:
     """For each sum c·Σfᵢ in the loss, a head with the curvature c·Σ∇fᵢ∇fᵢᵀ."""
 
     def summands(term: Term) -> Head | None:
@@ -145,15 +131,13 @@ def read_summands(tape: Tape, layout: Layout) -> Terms:
         if tape.live_operands(node) != [0]:
             return None
         ((edge, slope),) = _weights_below(term, tape)
-        slope = slope.to(layout.dtype)
+        slope = slope.to(tape.dtype)
         if name not in _FUSED_SUMS:
             return Diagonal(Outputs(edge, slope), slope)
         factor = term.weight.sum() / (slope.numel() if node._saved_reduction == MEAN else 1)
-        return Diagonal(Outputs(edge, slope), slope.square() / factor.to(layout.dtype))
+        return Diagonal(Outputs(edge, slope), slope.square() / factor.to(tape.dtype))
 
-    return _descend(
-        tape,
-        layout,
-        summands,
-        lambda term: term.weight.numel() == 1 and is_linear(term.edge.node, tape),
-    )
+    def passes(term: Term) -> bool:
+        return term.weight.numel() == 1 and is_linear(term.edge.node, tape)
+
+    return _descend(tape, summands, passes)

@@ -123,7 +123,7 @@ class ClosureSteps:
         warnings.warn(NOT_FINITE, RuntimeWarning, stacklevel=1)
         calls.keep()
         calls.replay.spare_buffers()
-        return Step(self._stepper.report(None, None, None, Status.SKIPPED), returned, skipped=True)
+        return Step(self._stepper.report(None, None, None, Status.SKIPPED), returned)
 
     def after_error(self, calls: Calls, error: Exception) -> Step | None:
         """A step, if the last one is to blame. Other processes would not join in a second call."""

@@ -44,9 +44,9 @@ def measure(recording: Recording, stacks: list[Stack], seed: int) -> Moments:
         sources = [Term(h.outputs.edge, h.root(noise.signs(*h.shape))) for h in terms.heads]
     if not (uses and sources):
         return found
-    (edges, weights), inner = zip(*sources, strict=True), _inner_nodes(recording)
+    inner = _inner_nodes(recording)
     try:
-        gradients = backward(edges, weights, [use.edge for use in uses])
+        gradients = backward(sources, [use.edge for use in uses])
     except RuntimeError:  # A framework's hook refuses it, or memory is short. The gradients serve.
         return found
     for use, gradient in zip(uses, gradients, strict=True):

@@ -45,7 +45,7 @@ class MiniBatch:
 
     def _signature(self) -> object:
         kinds = [(is_penalised(group), group["penalty"] is None) for group in self.groups]
-        return kinds, signature(self.groups, with_rates=False), id(self.state), len(self.state)
+        return kinds, signature(self.groups), id(self.state), len(self.state)
 
     def _members(self) -> list[tuple[Group, list[Tensor]]]:
         owners = {p: group for group in self.groups for p in group["params"] if p.requires_grad}

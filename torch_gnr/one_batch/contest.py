@@ -12,26 +12,16 @@ from . import tuning
 
 @dataclass
 class Contest:
-    """Who takes the next step, and how both have done.
-
-    Attributes:
-        secant: Whether the next step is a secant one.
-        challenging: Whether it is not the leader's.
-        turn: The length of the leader's turn, in units.
-        spent: The cost of the leader's poor steps, or of all the challenger's.
-        rate: The leader's recent decrease of the objective for each gradient.
-        gained, shrunk: The challenger's decrease, and the factor on ‖g‖*, so far.
-        unit: The cost of a few Newton steps, once it has been worked out.
-    """
+    """Who takes the next step, and how both have done."""
 
     secant: bool
-    challenging: bool = False
-    turn: float = tuning.FIRST_TURN
-    spent: float = 0.0
-    rate: float = 0.0
-    gained: float = 0.0
-    shrunk: float = 1.0
-    unit: float | None = None
+    challenging: bool = False  # Whether that step is not the leader's.
+    turn: float = tuning.FIRST_TURN  # The length of the leader's turn, in units.
+    spent: float = 0.0  # The cost of the leader's poor steps, or of all the challenger's.
+    rate: float = 0.0  # The leader's recent decrease of the objective for each gradient.
+    gained: float = 0.0  # The challenger's decrease so far,
+    shrunk: float = 1.0  # and its factor on ‖g‖*.
+    unit: float | None = None  # The cost of a few Newton steps, once it has been worked out.
 
     def after(self, cost: float, decrease: float, shrunk: float, poor: bool) -> "Contest":
         """The standing after one step."""

@@ -18,20 +18,13 @@ from ..numerics import is_out_of_memory
 
 
 class Facts(NamedTuple):
-    """The defaults are safe for a closure that has not been called yet.
-
-    Attributes:
-        decay: The weight decay of each entry.
-        masked: The entries whose gradient the closure holds at zero.
-        needs_capture: Whether it does more than return its loss.
-        is_ordinary: Whether a plain call gives the same loss and gradient as a recorded one.
-    """
+    """The defaults are safe for a closure that has not been called yet."""
 
     glance: Glance = None  # type: ignore[assignment]
-    decay: float | Tensor = 0.0
-    masked: Tensor | None = None
-    needs_capture: bool = True
-    is_ordinary: bool = False
+    decay: float | Tensor = 0.0  # The weight decay of each entry.
+    masked: Tensor | None = None  # The entries whose gradient the closure holds at zero.
+    needs_capture: bool = True  # Whether it does more than return its loss.
+    is_ordinary: bool = False  # Whether a plain call gives what a recorded one does.
 
 
 def first_call(
@@ -51,7 +44,7 @@ def first_call(
         del call, backward
     glance, left = tally.total(), [p.grad for p in layout.parameters]
     flags = [reads_gradient, *(total is not None for total in totals)]
-    anyone_reads, *used = ranks.summed(flags, calls.ranks, layout.device)
+    anyone_reads, *used = calls.summed([flags])
     gradient = _publish(calls, layout, totals, used)
     masked = _masked(layout, gradient, left if reads_gradient else None, calls, anyone_reads > 0)
     alone = kept is not None and calls.ranks is None and calls.sign > 0 and not layout.held

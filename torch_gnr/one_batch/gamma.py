@@ -12,21 +12,20 @@ from ..layout import Group, Layout
 from ..protocols import Curvature, Metric
 from ..report import NotFiniteAtStart
 from .attempts import Attempts
-from .metrics.store import MetricStore
+from .curvatures.choice import curvature_at
+from .metric_choice import Metrics
 from .objective import Objective, Point
 from .options import parse_options
-from .plan import curvature_at
 from .searches.smoothness import SmoothnessSearch, estimate
 from .searches.trials import LocalModel
 from .state import OneBatchState
-from .stepper import is_finite
 
 
 @contextlib.contextmanager
 def point_of(groups: Sequence[Group], closure: Closure | Sequence[Closure]) -> Iterator[Point]:
     """The objective at the parameters' values, outside any run. Afterwards all is as it was."""
-    with Calls(as_closures(closure), groups, Known(), None) as calls, plain_execution(True):
-        if not is_finite(start := Objective(calls, Layout(groups)).start()):
+    with Calls(as_closures(closure), groups, Known()) as calls, plain_execution(True):
+        if not (start := Objective(calls, Layout(groups)).start()).is_finite():
             raise NotFiniteAtStart(start.value)
         yield start
         start.objective.place(start.x)
@@ -53,6 +52,5 @@ def estimate_gamma(
             if curvature == "secant":
                 raise ValueError("A secant H needs a run's steps. Name another curvature.")
             options = dataclasses.replace(options, curvature="zero")
-        metrics = MetricStore(options.metric)
-        model = Attempts(options, OneBatchState(), metrics, start, None).model()
+        model = Attempts(options, OneBatchState(), Metrics(options), start).model()
         return estimate(model, 1.0, directions) if isinstance(model, LocalModel) else float("inf")

@@ -1,5 +1,6 @@
 """The closures as a function of the flat parameters, and its points with their graphs."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from ..closure import ranks
 from ..closure.calls import Calls, Recorded
+from ..closure.glance import check_repeatable
 from ..graph.internals import edit_count
 from ..graph.recording import Recording
 from ..graph.structure import Structure, survey
@@ -29,24 +31,21 @@ class EditedParameters(RuntimeError):
 
 
 class Objective:
-    """Lives for one step, which begins with `start`. It moves the parameters to where it is asked.
+    """Lives for one step, from `start` on. It moves the parameters to where it is asked."""
 
-    Attributes:
-        facts: What the first call showed.
-        edits: It grows whenever a call has written to the parameters in place.
-    """
-
-    def __init__(self, calls: Calls, layout: Layout) -> None:
-        self.calls, self.layout, self.facts = calls, layout, Facts()
-        self.edits = edit_count(layout.parameters)
+    def __init__(self, calls: Calls, layout: Layout, term: CompositeTerm | None = None) -> None:
+        self.calls, self.layout, self.term, self.facts = calls, layout, term, Facts()
+        self.edits = edit_count(layout.parameters)  # It grows when a call writes to them in place.
         self._placed = self._origin = origin = layout.read()
         self._refusal: Exception | None = None
         self._any_trial_ran = False
         calls.on_failure(lambda: layout.write(origin))
 
     def start(self) -> "Point":
-        recorded = self._recorded()
-        self.facts, gradient, recording = first_call(self.calls, self.layout, recorded)
+        self.facts, gradient, recording = first_call(self.calls, self.layout, self._recorded())
+        if self.facts.masked is not None:
+            self.term = self.term or CompositeTerm(self.layout)
+            self.term.pin(self.facts.masked, self._origin)
         return Point(self, self._origin, self.facts.glance.loss, recording, gradient)
 
     @property
@@ -65,11 +64,8 @@ class Objective:
 
     def _recorded(self) -> Iterator[Recorded]:
         for call in self.calls.recorded(self.layout, self.facts.needs_capture):
-            capture, edits, self.edits = (
-                call.capture,
-                self.edits,
-                edit_count(self.layout.parameters),
-            )
+            capture, edits = call.capture, self.edits
+            self.edits = edit_count(self.layout.parameters)
             capture.handled |= edits != self.edits
             may_be_edited = (edits != self.edits or capture.reads_data) and not capture.renormalises
             if may_be_edited and not torch.equal(self.layout.read(), self._placed):
@@ -91,19 +87,14 @@ class Objective:
     def _plainly(self, x: Tensor) -> "Point":
         self.place(x)
         loss, self.edits = float(self.calls.plainly()), edit_count(self.layout.parameters)
-        return Point(
-            self, x, loss, None, self.layout.flatten(p.grad for p in self.layout.parameters)
-        )
+        gradient, self._any_trial_ran = [p.grad for p in self.layout.parameters], True
+        return Point(self, x, loss, None, self.layout.flatten(gradient))
 
     def at(self, x: Tensor, gradient_alone: bool = False) -> "Point":
-        """The loss is infinite outside the closure's domain.
-
-        Where no graph is wanted, but the `gradient_alone`, a plain call is quicker.
-        """
+        """The loss is infinite outside its domain. The `gradient_alone` needs no graph."""
         try:
             if gradient_alone and self.facts.is_ordinary:
-                point, self._any_trial_ran = self._plainly(x), True
-                return point
+                return self._plainly(x)
             loss, kept = self._local_loss(x)
             self._any_trial_ran |= x is not self._origin
         except Exception as error:
@@ -113,20 +104,18 @@ class Objective:
                 raise
             self._local_loss(self._origin)  # An error that does not depend on the point comes up.
             self._refusal, loss, kept = error, self.layout.zeros() + math.inf, None
-        value = float(loss if self.calls.ranks is None else self.mean(widest(loss)))
+        value = float(
+            loss if self.calls.ranks is None else ranks.mean(widest(loss), self.calls.ranks)
+        )
         gradient = None if math.isfinite(value) else torch.full_like(x, math.nan)
         return Point(self, x, value, kept, gradient)
-
-    def mean(self, tensor: Tensor) -> Tensor:
-        """Over the processes."""
-        return ranks.mean(tensor, self.calls.ranks)
 
     def raise_if_every_trial_did(self) -> None:
         self.calls.raise_together(None if self._any_trial_ran else self._refusal)
 
 
 class Point:
-    """The smooth objective at x. `loss` and `loss_gradient` leave weight decay out."""
+    """The objective at x: `loss` is the closure's, `value` adds weight decay, and `whole` ψ."""
 
     def __init__(
         self,
@@ -137,34 +126,41 @@ class Point:
         loss_gradient: Tensor | None = None,
     ) -> None:
         self.objective, self.x, self.loss, self.recording = objective, x, loss, recording
-        self._loss_gradient, self._edits = loss_gradient, objective.edits
-        self._gradient: Tensor | None = None
-        self.value = loss
+        self._edits, self.value = objective.edits, loss
+        if loss_gradient is not None:
+            self.loss_gradient = loss_gradient
         if not is_zero(decay := objective.facts.decay):
             self.value += float(widest(decay * x) @ widest(x)) / 2
 
-    @property
+    @functools.cached_property
+    def whole(self) -> float:
+        return self.value + (self.objective.term.value(self.x) if self.objective.term else 0.0)
+
+    @functools.cached_property
     def loss_gradient(self) -> Tensor:
-        if self._loss_gradient is None:
-            layout = self.objective.layout
-            self._loss_gradient = self.total(
-                lambda r: layout.flatten(r.gradients(layout.parameters))
-            )
-        return self._loss_gradient
+        return self.total(lambda r: r.layout.flatten(r.gradients(r.layout.parameters)))
 
-    @property
+    @functools.cached_property
     def gradient(self) -> Tensor:
-        if self._gradient is None:
-            decay, gradient = self.objective.facts.decay, self.loss_gradient
-            self._gradient = gradient if is_zero(decay) else gradient + decay * self.x
-        return self._gradient
+        decay = self.objective.facts.decay
+        return self.loss_gradient if is_zero(decay) else self.loss_gradient + decay * self.x
 
+    @functools.cached_property
     def structure(self) -> Structure:
-        return Structure(lambda: self.count(survey))
+        return Structure(*self.count(survey))
 
-    def release(self) -> None:
-        """Free the graph. It is recorded again if it is needed after all."""
-        self.recording = None
+    def is_finite(self) -> bool:
+        # The sum is a quick filter; it can overflow where the entries are finite.
+        quick = math.isfinite(self.value + float(self.gradient.sum()))
+        return quick or (math.isfinite(self.value) and bool(self.gradient.isfinite().all()))
+
+    def repeat(self, gradient_too: bool) -> float:
+        """Calls the closure here again. Returns how far the two losses differ, relatively."""
+        again, epsilon, same = self.objective.at(self.x), self.objective.epsilon, True
+        if gradient_too:
+            allowed = 0.01 * self.loss_gradient.abs().max() + epsilon**0.5 * abs(self.loss)
+            same = not (again.loss_gradient - self.loss_gradient).abs().max() > allowed
+        return check_repeatable(self.loss, again.loss, epsilon, same)
 
     def each(self, function: Callable[[Recording], T]) -> Iterator[T]:
         """`function` of each of this process's graphs, which are recorded again if not kept."""
@@ -180,14 +176,8 @@ class Point:
     def total(self, function: Callable[[Recording], Tensor]) -> Tensor:
         """Combined over closures and processes as the loss is."""
         parts = self.each(function)
-        return self.objective.mean(sum(parts, next(parts)))
+        return ranks.mean(sum(parts, next(parts)), self.objective.calls.ranks)
 
     def count(self, function: Callable[[Recording], Sequence[int]]) -> list[int]:
         """Counts summed over closures and processes, so that every process decides alike."""
-        counts = [sum(column) for column in zip(*self.each(function), strict=True)]
-        return ranks.summed(counts, self.objective.calls.ranks, self.x.device)
-
-
-def objective_at(point: Point, term: CompositeTerm | None) -> float:
-    """With weight decay and penalties."""
-    return point.value + (term.value(point.x) if term else 0.0)
+        return self.objective.calls.summed(self.each(function))

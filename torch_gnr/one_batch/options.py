@@ -3,8 +3,9 @@
 import copy
 import math
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch.distributed as dist
 from torch import Tensor
@@ -14,7 +15,7 @@ from ..validation import check_count, check_range
 from .curvatures.choice import CURVATURES
 from .metrics.base import check_tensor
 from .searches.auto import AutoSearch
-from .searches.paper import FixedSearch, FunctionSearch, GradientSearch
+from .searches.paper import DescentSearch, FixedSearch, FunctionSearch, GradientSearch
 from .searches.smoothness import SmoothnessSearch
 from .searches.trials import Search
 from .solvers.settings import ConjugateGradients, DirectSolver
@@ -23,11 +24,7 @@ Solver = ConjugateGradients | DirectSolver
 ConfiguredSearch = FunctionSearch | GradientSearch | SmoothnessSearch
 
 _METRICS = ("auto", "identity", "diagonal", "kronecker")
-_SOLVERS: dict[str, Solver | None] = {
-    "auto": None,
-    "cg": ConjugateGradients(),
-    "direct": DirectSolver(),
-}
+_SOLVERS: dict[str, Any] = {"auto": None, "cg": ConjugateGradients(), "direct": DirectSolver()}
 _SEARCHES: dict[str, Callable[[], Search]] = {
     "auto": AutoSearch,
     "function": FunctionSearch,
@@ -39,14 +36,12 @@ _SEARCHES: dict[str, Callable[[], Search]] = {
 
 @dataclass(frozen=True)
 class Options:
-    """A `solver` of None is chosen at each step. `follows_paper` is true of any named search."""
+    """A `solver` of None is chosen at each step."""
 
     curvature: str | Curvature
     metric: str | Tensor | Metric
     solver: Solver | None
     search: Search
-    follows_paper: bool
-    adapts_gamma: bool
     gamma: float
     stochastic: bool | None
     process_group: "dist.ProcessGroup | None"
@@ -69,14 +64,14 @@ class Options:
             )
         return {**vars(self), "process_group": None}
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        """The first release did not store the two flags."""
-        search = type(state["search"])
-        flags = {
-            "follows_paper": search is not AutoSearch,
-            "adapts_gamma": search is not FixedSearch,
-        }
-        vars(self).update(flags | state)
+    @property
+    def follows_paper(self) -> bool:
+        """True of any named search."""
+        return not isinstance(self.search, AutoSearch | DescentSearch)
+
+    @property
+    def adapts_gamma(self) -> bool:
+        return not isinstance(self.search, FixedSearch)
 
     @property
     def solves_each_batch(self) -> bool:
@@ -90,9 +85,7 @@ class Options:
         return self.follows_paper or self.curvature != "auto" or self.solver is not None
 
 
-def _check_choice(
-    option: str, value: object, names: Collection[str], is_object: bool, objects: str
-) -> None:
+def _check_choice(option: str, value: object, names: Any, is_object: bool, objects: str) -> None:
     known = value in names if isinstance(value, str) else is_object and not isinstance(value, type)
     if not known:
         error = ValueError if isinstance(value, str) else TypeError
@@ -117,7 +110,7 @@ def parse_options(
     _check_choice("solver", solver, _SOLVERS, own, "a ConjugateGradients or a DirectSolver")
     own = isinstance(search, ConfiguredSearch)
     _check_choice("search", search, _SEARCHES, own, "a search object such as FunctionSearch()")
-    check_range("gamma", gamma, 0, open_low=True)
+    check_range("gamma", gamma, 0, ends="()")
     if not isinstance(stochastic, bool | None):
         raise TypeError(f"stochastic must be None, True or False, got {stochastic!r}.")
     if process_group is not None and not isinstance(process_group, dist.ProcessGroup):
@@ -129,17 +122,9 @@ def parse_options(
     if isinstance(metric, Tensor):
         metric = metric.detach().clone()
         check_tensor(metric)
-    return Options(
-        curvature,
-        metric,
-        _SOLVERS[solver] if isinstance(solver, str) else solver,
-        _SEARCHES[search]() if isinstance(search, str) else search,
-        search != "auto",
-        search != "fixed",
-        float(gamma),
-        stochastic,
-        process_group,
-    )
+    system = _SOLVERS[solver] if isinstance(solver, str) else solver
+    rule = _SEARCHES[search]() if isinstance(search, str) else search
+    return Options(curvature, metric, system, rule, float(gamma), stochastic, process_group)
 
 
 def with_lbfgs_arguments(

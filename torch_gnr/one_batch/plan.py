@@ -3,86 +3,33 @@
 import functools
 
 from ..graph.linear_model import LinearModel, read_linear_model
-from ..graph.structure import Structure
 from ..numerics import is_zero
-from ..penalties import CompositeTerm
-from ..protocols import Curvature
 from . import tuning
 from .curvatures.base import CurvatureAtPoint, RankOne
-from .curvatures.choice import named_curvature, recorded_curvature
+from .curvatures.choice import curvature_at
+from .curvatures.recorded import RecordedCurvature
 from .metrics.base import MetricAtPoint
-from .metrics.factors import Measurement
 from .metrics.kronecker import KroneckerMetric
-from .metrics.sides import Damping
 from .objective import Point
 from .options import Options
-from .solvers import sampled
 from .solvers.base import ShermanMorrison, System
 from .solvers.composite import CompositeSystem
 from .solvers.direct import Dual, direct_system, uses_dual
-from .solvers.krylov import Krylov
+from .solvers.krylov import Accuracy, Krylov
+from .solvers.sampled import SampledSystem, pays
 from .solvers.settings import ConjugateGradients, DirectSolver
 from .state import OneBatchState
-
-
-def curvature_at(point: Point, option: str | Curvature) -> CurvatureAtPoint | None:
-    """None where only the secant curvature is wanted, or to be had."""
-    if option != "auto":
-        return None if option == "secant" else named_curvature(point, option)
-    curvature = recorded_curvature(point, "gauss_newton")
-    if not curvature.recognised:
-        curvature.name = "hessian"
-    return curvature if curvature.has_products else None
-
-
-def widest_factor(metric: object) -> int | None:
-    """`Measurement.widest` for a value of the `metric` option."""
-    return {"diagonal": 0, "kronecker": None}.get(str(metric), tuning.WIDEST_FACTOR)
-
-
-def factors_are_stale(
-    options: Options, state: OneBatchState, structure: Structure, steps: int
-) -> bool:
-    # A linear model's curvature moves only with the loss, which matters once CG is slow.
-    # The paper's searches keep its B all the same, since their rates need a fixed one.
-    slow = not options.follows_paper and state.products > tuning.SLOW_PRODUCTS
-    old = state.factors_age >= min(steps, tuning.STEPS_PER_MEASUREMENT)
-    return old and (slow or not structure.affine)
-
-
-def measurement(options: Options, name: str, structure: Structure) -> Measurement:
-    widest = widest_factor(name if name == "diagonal" else options.metric)
-    rows, exact = tuning.MEASURED_ROWS, structure.affine or structure.one_layer
-    return Measurement(widest, tuning.EXACT_COLUMNS, rows, bound_diagonal=exact)
-
-
-def damping(structure: Structure, for_secant: bool) -> Damping:
-    if for_secant:
-        return Damping(*tuning.SECANT_DAMPING)
-    linear = structure.affine or structure.one_layer
-    return Damping(*tuning.LINEAR_DAMPING if linear else tuning.NETWORK_DAMPING)
-
-
-def explained_promise(structure: Structure) -> float:
-    """In units of the loss's noise. In float32, many small kinks promise little more than it."""
-    return 1.0 if structure.has_kinks else tuning.UNEXPLAINED_PROMISE
 
 
 class Plan:
     """The metric and the solver for one point. It reads `state`, and never writes to it."""
 
-    def __init__(
-        self,
-        options: Options,
-        curvature: CurvatureAtPoint,
-        term: CompositeTerm | None,
-        state: OneBatchState,
-        structure: Structure,
-    ) -> None:
-        self._structure = structure
-        self._options, self._curvature, self._term, self._state = options, curvature, term, state
+    def __init__(self, options: Options, curvature: CurvatureAtPoint, state: OneBatchState) -> None:
+        self._options, self._curvature, self._state = options, curvature, state
         self._start, self._size = curvature.point, len(curvature.point.x)
-        plain = term is None and is_zero(curvature.ridge)
+        self._structure, self._term = self._start.structure, self._start.objective.term
+        self._affine = not self._structure.nonlinear
+        plain = self._term is None and is_zero(curvature.ridge)
         self._closed_form = plain and isinstance(curvature, RankOne)
         # A named solver or search gets the H that was asked for, on all rows.
         self._may_sample = options.solver is None and not options.follows_paper
@@ -90,8 +37,8 @@ class Plan:
     @functools.cached_property
     def sketch_rows(self) -> int:
         """How many rows to fit in a step, where all would cost too much. Otherwise 0."""
-        curvature, size = self._curvature, self._size
-        if not self._may_sample or self._term is not None or not curvature.least_squares:
+        curvature, size, plain = self._curvature, self._size, self._may_sample and not self._term
+        if not (plain and isinstance(curvature, RecordedCurvature) and curvature.least_squares):
             return 0
         first = max(tuning.FEWEST_SKETCH_ROWS, (tuning.SKETCH_WORK * curvature.outputs) ** 0.5)
         most = min((tuning.DIRECT_FLOPS / 4 / size) ** 0.5, tuning.DIRECT_BYTES / (32 * size))
@@ -102,7 +49,7 @@ class Plan:
             return 0
         # A fit to noisy data does not carry over from some rows to the others. An equation's does.
         exact = self._start.objective.facts.glance.differentiates and self._options.metric == "auto"
-        return rows if exact and curvature.can_sketch() else 0
+        return rows if exact and curvature.can_draw_root() else 0
 
     @functools.cached_property
     def _dense_needs(self) -> tuple[float, float]:
@@ -138,8 +85,7 @@ class Plan:
     @functools.cached_property
     def _direct_cost(self) -> float:
         """In products."""
-        affine = self._structure.affine
-        most = tuning.PRODUCT_ENTRIES_LINEAR if affine else tuning.PRODUCT_ENTRIES_NETWORK
+        most = tuning.PRODUCT_ENTRIES_LINEAR if self._affine else tuning.PRODUCT_ENTRIES_NETWORK
         entries = min(self._curvature.outputs * self._size, most)
         product = tuning.PRODUCT_OVERHEAD_FLOPS + tuning.PRODUCT_FLOPS_PER_ENTRY * entries
         return self._dense_needs[1] / product
@@ -152,7 +98,7 @@ class Plan:
     def _direct_pays(self) -> bool:
         curvature = self._curvature
         # CG needs hundreds of products on nonlinear least squares, and a handful on other losses.
-        hard = curvature.least_squares and not self._structure.affine
+        hard = curvature.least_squares and not self._affine
         if not (hard or self._direct_cost <= tuning.FEW_PRODUCTS or self.has_outgrown_cg):
             return False
         return self._size <= tuning.TINY or curvature.dense_cost() <= tuning.DIRECT_GRAPH_ENTRIES
@@ -161,13 +107,13 @@ class Plan:
         """For a `metric` option that is a name. "magnitudes" is the diagonal without layers."""
         dense = self._size <= tuning.SMALL or (self.direct and not self._closed_form)
         name = self._best_metric(dense) if self._options.metric == "auto" else self._options.metric
-        layerless = name == "diagonal" and dense and not self._structure.has_layers
+        layerless = name == "diagonal" and dense and not self._structure.layers
         return "magnitudes" if layerless else str(name)
 
     def _best_metric(self, dense: bool) -> str:
-        if not self._structure.has_layers:
+        if not self._structure.layers:
             return "diagonal" if dense else "identity"
-        if self.direct and not self._structure.affine:
+        if self.direct and not self._affine:
             return "identity"  # An exact solve needs no preconditioner, and nets start well scaled.
         if self._term is not None:
             return "diagonal"
@@ -175,18 +121,12 @@ class Plan:
 
     def step_cost(self, products: float) -> float:
         """In gradients."""
-        if not self.direct:
-            return tuning.STEP_OVERHEAD + products
-        return tuning.STEP_OVERHEAD + self._dense_cost
+        return tuning.STEP_OVERHEAD + (self._dense_cost if self.direct else products)
 
     @functools.cached_property
     def _dense_cost(self) -> float:
         graph = max(self._structure.entries, tuning.PASS_ENTRIES)
         return self._direct_cost + self._curvature.dense_cost() / graph
-
-    def contest_unit(self) -> float:
-        cost = self.step_cost(tuning.USUAL_PRODUCTS)
-        return max(tuning.LEAST_UNIT, tuning.STEPS_PER_UNIT * cost)
 
     def has_cheap_rows(self) -> bool:
         limit = tuning.CHEAP_ROW_PASSES * self._structure.entries
@@ -197,24 +137,22 @@ class Plan:
 
         They do where H is exact and solved exactly, and on a network's small residuals.
         """
-        structure = self._structure
-        if structure.least_squares and structure.has_layers and not structure.affine:
+        if self._structure.is_fitted_network:
             return is_zero(self._curvature.ridge) and self.has_cheap_rows()
-        return structure.affine and self.direct
+        return self._affine and self.direct
 
     def has_momentum(self) -> bool:
         """A network's least squares has long, flat valleys, which damped steps only creep along."""
         free = self._may_sample and self._term is None and self._size > tuning.SMALL
-        fitted = self._curvature.least_squares and not self._structure.affine
+        fitted = self._curvature.least_squares and not self._affine
         return free and fitted and self.is_reliable()
 
     def doubts_metric(self) -> bool:
         """Whether B could hide descent. A linear model's factors follow the units of its data."""
-        measured = self._structure.affine and self._structure.has_layers and not self.direct
+        measured = self._affine and self._structure.layers and not self.direct
         return not (measured or self._closed_form or self.sketch_rows)
 
-    def _accuracy(self, grad_norm: float) -> tuple[float, int]:
-        """The relative residual to reach, and the most iterations to spend."""
+    def _accuracy(self, grad_norm: float) -> Accuracy:
         options = self._options
         solver = options.solver if isinstance(options.solver, ConjugateGradients) else None
         tight = (self.direct or solver is not None) and options.follows_paper
@@ -232,88 +170,66 @@ class Plan:
         start, curvature = self._start, self._curvature
         eligible = self._may_sample and curvature.name == "gauss_newton"
         large = curvature.outputs * self._size > tuning.LARGE_LINEAR_ENTRIES
-        if not (eligible and large and start.objective.is_whole and self._structure.affine):
+        if not (eligible and large and start.objective.is_whole and self._affine):
             return None
         (model,) = start.each(read_linear_model)
-        return model if model is not None and sampled.pays(model, start.x) else None
+        return model if model is not None and pays(model, start.x) else None
 
     def _direct_system(self, metric: MetricAtPoint, seed: int) -> System:
         curvature, size = self._curvature, self._size
         if isinstance(curvature, RankOne) and self._closed_form:
             return ShermanMorrison(curvature, metric)
-        if self.sketch_rows:
-            curvature.sketch(self.sketch_rows, seed)
+        if isinstance(curvature, RecordedCurvature) and self.sketch_rows:
+            curvature.draw_root(self.sketch_rows, seed)
             return Dual(curvature, metric)
         rows = max(tuning.GRAM_ROWS_PER_PARAMETER * size, tuning.FEWEST_GRAM_ROWS)
-        pays = size > tuning.FEWEST_SAMPLED_PARAMETERS and curvature.outputs > 2 * rows
-        if self._may_sample and pays and not self._structure.affine:
-            curvature.approximate(rows / curvature.outputs, seed)
+        large = size > tuning.FEWEST_SAMPLED_PARAMETERS and curvature.outputs > 2 * rows
+        draws = self._may_sample and large and not self._affine
+        if isinstance(curvature, RecordedCurvature) and draws and curvature.has_rows:
+            curvature.draw_matrix(rows / curvature.outputs, seed)
         return direct_system(curvature, metric)
 
-    def system(
-        self, metric: MetricAtPoint, grad_norm: float, seed: int
-    ) -> System | CompositeSystem:
+    def system(self, metric: MetricAtPoint, norm: float, seed: int) -> System | CompositeSystem:
         curvature, solver, state = self._curvature, self._options.solver, self._state
-        tolerance, limit = self._accuracy(grad_norm)
+        accuracy = self._accuracy(norm)
         if self._term is not None:
-            return CompositeSystem(curvature, metric, self._term, self.direct, tolerance, limit)
+            return CompositeSystem(curvature, metric, self.direct, accuracy)
         if self.direct:
             return self._direct_system(metric, seed)
         if isinstance(metric, KroneckerMetric) and (model := self.large_linear_model()):
             slow = state.products > tuning.PRODUCTS_BEFORE_BLOCKS
-            return sampled.SampledSystem(
-                curvature, metric, model, state.sample, seed, slow, grad_norm, tolerance, limit
-            )
+            return SampledSystem(curvature, metric, model, state.sample, seed, slow, accuracy)
         settings = solver if isinstance(solver, ConjugateGradients) else ConjugateGradients()
         capacity = settings.max_basis_bytes // (2 * self._start.x.nbytes) - 1
-        capacity = max(1, min(tuning.LARGEST_BASIS, capacity))
-        return Krylov(curvature, metric, grad_norm, tolerance, limit, capacity)
+        return Krylov(curvature, metric, accuracy, max(1, min(tuning.LARGEST_BASIS, capacity)))
 
 
-def opens_with_secant(options: Options, start: Point, term: CompositeTerm | None) -> bool:
+def opens_with_secant(options: Options, start: Point) -> bool:
     """Secant steps cost next to nothing, so they go first unless Newton steps are known to win."""
-    if options.fixes_curvature or term is not None:
+    if options.fixes_curvature or start.objective.term is not None:
         return options.curvature == "secant"
-    structure, size = start.structure(), len(start.x)
-    if structure.least_squares and size <= tuning.SMALL:
+    shape, size = start.structure, len(start.x)
+    if not shape.not_squares and size <= tuning.SMALL:
         return False
-    fitted_network = structure.least_squares and structure.has_layers and not structure.affine
-    tall = structure.affine and structure.outputs * size > tuning.LARGE_LINEAR_ENTRIES
-    if not (fitted_network or tall) or (curvature := curvature_at(start, "auto")) is None:
+    tall = not shape.nonlinear and shape.outputs * size > tuning.LARGE_LINEAR_ENTRIES
+    if not (shape.is_fitted_network or tall) or (curvature := curvature_at(start, "auto")) is None:
         return True
-    plan = Plan(options, curvature, term, OneBatchState(), structure)
-    return not (plan.has_cheap_rows() if fitted_network else plan.large_linear_model() is not None)
+    plan = Plan(options, curvature, OneBatchState())
+    return not (plan.large_linear_model() if tall else plan.has_cheap_rows())
 
 
-def secant_moves(options: Options, steps: int) -> int:
-    """How many moves one step may make. The first step cannot tell that it has all the data."""
-    unsure = steps == 0 and options.stochastic is None
-    single = options.curvature == "secant" or options.follows_paper or unsure
-    return 1 if single else tuning.SECANT_MOVES
-
-
-def secant_capacity(options: Options, start: Point) -> int:
+def secant_capacity(start: Point) -> int:
     entries = start.count(lambda recording: [recording.tape.entries])[0]
-    costly = entries >= max(
-        tuning.COSTLY_GRAPH_ENTRIES, tuning.ENTRIES_PER_PARAMETER * len(start.x)
-    )
+    costly = max(tuning.COSTLY_GRAPH_ENTRIES, tuning.ENTRIES_PER_PARAMETER * len(start.x))
     fitting = max(tuning.FEWEST_SECANT_PAIRS, tuning.SECANT_BYTES // (2 * start.x.nbytes))
-    wanted = tuning.MOST_SECANT_PAIRS if costly else tuning.SECANT_PAIRS
-    return options.history_size or min(wanted, fitting)
+    return min(fitting, tuning.MOST_SECANT_PAIRS if entries >= costly else tuning.SECANT_PAIRS)
 
 
-def secant_metric(options: Options, structure: Structure) -> str:
-    if options.metric != "auto":
-        return str(options.metric)
-    return "kronecker" if structure.has_layers and structure.has_samples else "identity"
-
-
-def is_an_equation(options: Options, start: Point, term: CompositeTerm | None) -> bool:
+def is_an_equation(options: Options, start: Point) -> bool:
     """The residuals of a differential equation have no noise, so any points may be fitted."""
-    if not start.objective.facts.glance.differentiates:
-        return False
-    curvature = curvature_at(start, options.curvature)
+    differentiates = start.objective.facts.glance.differentiates
+    curvature = curvature_at(start, options.curvature) if differentiates else None
     if curvature is None or not curvature.least_squares:
         return False
-    plan = Plan(options, curvature, term, OneBatchState(), start.structure())
+    plan = Plan(options, curvature, OneBatchState())
     return curvature.outputs >= tuning.FEWEST_EQUATION_POINTS and plan.direct

@@ -18,46 +18,26 @@ from .solvers.base import Sample
 
 @dataclass
 class OneBatchState:
-    """Vectors span the parameters that move.
+    """Vectors span the parameters that move."""
 
-    Attributes:
-        gamma: The γ that the next step starts from.
-        first_grad_norm: ‖g‖* where the current objective was first seen.
-        converged_at: The objective and ‖g‖* at which the last step found nothing to gain.
-        factors: The Kronecker factors of B.
-        factors_age: Steps since they were measured.
-        magnitudes: The typical size of each entry, for the diagonal metric.
-        subgradient: ψ′ from the last composite step.
-        products: How many products the last step took.
-        direct: Whether CG has ever taken more products than a direct solve is worth.
-        sample: What the solver of a large linear model keeps.
-        first_loss: The objective where it was first seen.
-        contest: Whether secant or Newton steps are taken.
-        pairs, pairs_metric, secant_gamma: The secant H, the name of the B that its Gram matrix
-            holds for, and the γ of secant steps.
-        sketch_rows: How many rows the recent steps would have needed in a sketch.
-        last_step: The Newton step that led here, where momentum is in use.
-        moving: The index and size of each of those parameters. Empty until this half has stepped.
-    """
-
-    gamma: float = 1.0
-    first_grad_norm: float | None = None
-    converged_at: list[float] | None = None
-    factors: Factors | None = None
-    factors_age: int = 0
-    magnitudes: Tensor | None = None
-    subgradient: Tensor | None = None
-    products: int = 0
-    direct: bool = False
-    sample: Sample | None = None
-    first_loss: float | None = None
-    contest: Contest | None = None
-    pairs: Pairs | None = None
-    pairs_metric: str = ""
-    secant_gamma: float | None = None
-    sketch_rows: float = 0.0
-    last_step: Tensor | None = None
-    moving: list[list[int]] = field(default_factory=list)
+    gamma: float = 1.0  # That which the next step starts from.
+    first_grad_norm: float | None = None  # ‖g‖* where the current objective was first seen.
+    converged_at: list[float] | None = None  # The objective and ‖g‖* where nothing was to gain.
+    factors: Factors | None = None  # Those of B,
+    factors_age: int = 0  # and the steps since they were measured.
+    magnitudes: Tensor | None = None  # The typical size of each entry, for the diagonal metric.
+    subgradient: Tensor | None = None  # ψ′ from the last composite step.
+    products: int = 0  # How many the last step took.
+    direct: bool = False  # Whether CG has ever taken more than a direct solve is worth.
+    sample: Sample | None = None  # What the solver of a large linear model keeps.
+    first_loss: float | None = None  # The objective where it was first seen.
+    contest: Contest | None = None  # Whether secant or Newton steps are taken.
+    pairs: Pairs | None = None  # The secant H,
+    pairs_metric: str = ""  # the name of the B that its Gram matrix holds for,
+    secant_gamma: float | None = None  # and the γ of secant steps.
+    sketch_rows: float = 0.0  # How many rows the recent steps would have needed in a sketch.
+    last_step: Tensor | None = None  # The Newton step that led here, where momentum is in use.
+    moving: list[list[int]] = field(default_factory=list)  # Each parameter's index and size.
 
 
 def moved(state: Any, device: torch.device, dtype: torch.dtype) -> Any:

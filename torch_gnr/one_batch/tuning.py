@@ -16,6 +16,7 @@ FEW_PRODUCTS = 5  # CG seldom needs fewer, so a direct solve this cheap always p
 GRAM_ROWS_PER_PARAMETER = 6  # Enough drawn rows for JᵀJ to be right within a factor of two,
 FEWEST_GRAM_ROWS = 2048  # and no fewer than this, since small samples save nothing.
 FEWEST_SAMPLED_PARAMETERS = 100  # Below this, drawing rows costs as much as using all.
+FEWEST_DRAWN_SAMPLES = 512  # A term with a smaller share keeps all of its rows.
 CHEAP_SVD_FLOPS = 2e6  # Below this an SVD, which serves every λ, costs no more than Cholesky.
 LARGEST_SVD_ENTRIES = 2**24  # Above this, more damping is cheaper than an SVD after Cholesky fails.
 

@@ -8,7 +8,7 @@ from torch import nn
 
 from tests.support import blobs, columns, dense_gauss_newton, functional, leaf, minimized, point_of
 from torch_gnr import GradRegNewton
-from torch_gnr.one_batch.plan import curvature_at
+from torch_gnr.one_batch.curvatures.choice import curvature_at
 
 pytestmark = pytest.mark.usefixtures("float64")
 

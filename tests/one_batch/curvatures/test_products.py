@@ -11,7 +11,7 @@ from torch.autograd.functional import hessian, jacobian
 from tests.support import columns, dense_gauss_newton, functional, mlp, point_of
 from torch_gnr import GradRegNewton, losses
 from torch_gnr.graph import convolutions
-from torch_gnr.one_batch.plan import curvature_at
+from torch_gnr.one_batch.curvatures.choice import curvature_at
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -63,7 +63,6 @@ def check(model, closure, name, wanted, weight_decay=0.0):
         curvature, v = curvature_at(point, name), torch.randn_like(point.x)
         assert curvature.name == name
         torch.testing.assert_close(columns(curvature.product, v), wanted, rtol=1e-8, atol=1e-10)
-        torch.testing.assert_close(curvature.quadratic(v), v @ wanted @ v)
         ridge = (torch.zeros_like(v) + curvature.ridge).diag()
         torch.testing.assert_close(curvature.matrix() + ridge, wanted, rtol=1e-8, atol=1e-10)
 

@@ -4,12 +4,10 @@ import torch.nn.functional as F
 from torch import nn
 
 from tests.support import columns, dense_gauss_newton, functional, point_of
-from torch_gnr.one_batch.metrics.factors import Measurement, measure
+from torch_gnr.one_batch.metrics.factors import measure
 from torch_gnr.one_batch.metrics.kronecker import KroneckerMetric
-from torch_gnr.one_batch.metrics.sides import Damping
 
 pytestmark = pytest.mark.usefixtures("float64")
-EXACT = Measurement(widest=100, exact_columns=10, rows=10_000)
 
 
 @pytest.mark.parametrize("kind", ["linear", "convolution", "embedding"])
@@ -22,8 +20,8 @@ def test_one_layer_under_squares_has_exactly_kronecker_curvature(kind):
     outputs, at = functional(model, x)
     wanted = dense_gauss_newton(outputs, lambda z: z.square().mean(), at)
     with point_of(model.parameters(), lambda: model(x).square().mean()) as point:
-        factors = measure(point, EXACT, 0)
-    metric = KroneckerMetric("kronecker", factors, Damping(0, 0), at)
+        factors = measure(point, widest=100, exact=False, seed=0)
+    metric = KroneckerMetric("kronecker", factors, (0, 0, 0), at)
     torch.testing.assert_close(factors.scale * metric.matrix, wanted)
     torch.testing.assert_close(columns(metric.solve, at), metric.matrix.inverse())
     torch.testing.assert_close(metric.diagonal(), metric.matrix.diagonal())
@@ -38,7 +36,7 @@ def test_attention_gets_factors_and_a_wide_layer_a_diagonal():
         return F.cross_entropy(head(norm(attention(h, h, h)[0])).flatten(0, 1), text.flatten())
 
     with point_of(nn.ModuleList([table, attention, norm, head]).parameters(), closure) as point:
-        factors = measure(point, EXACT, 0)
+        factors = measure(point, widest=100, exact=False, seed=0)
     found = {
         (*part.block[1:3], kind, factor.ndim)
         for part in factors.blocks

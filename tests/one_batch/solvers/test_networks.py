@@ -10,7 +10,7 @@ from torch.autograd.functional import jacobian
 from tests.support import flat, functional, mlp, point_of, run
 from torch_gnr import GradRegNewton
 from torch_gnr.one_batch import tuning
-from torch_gnr.one_batch.curvatures.choice import named_curvature
+from torch_gnr.one_batch.curvatures.choice import curvature_at
 from torch_gnr.one_batch.metrics.base import Identity
 from torch_gnr.one_batch.searches.trials import LocalModel
 from torch_gnr.one_batch.solvers import direct
@@ -28,7 +28,7 @@ def fit(rows):
 
 
 def local_model(point):
-    system = direct.direct_system(named_curvature(point, "gauss_newton"), Identity(point.x))
+    system = direct.direct_system(curvature_at(point, "gauss_newton"), Identity(point.x))
     return LocalModel(system, point.gradient, float(point.gradient.norm()))
 
 
@@ -55,7 +55,7 @@ def test_the_count_of_fitted_directions_is_near_the_dense_trace():
     a, x = torch.randn(300, 400) * torch.logspace(0, -6, 400), torch.ones(400, requires_grad=True)
     values = torch.linalg.eigvalsh(2 * a @ a.T)
     with point_of([x], lambda: (a @ x).square().sum()) as point:
-        system = direct.Dual(named_curvature(point, "gauss_newton"), Identity(point.x))
+        system = direct.Dual(curvature_at(point, "gauss_newton"), Identity(point.x))
         for damping in (1e-4, 1e-1):
             expected = (values / (values + damping)).sum().item()
             assert system.fitted_rows(damping) == pytest.approx(expected, rel=0.25)

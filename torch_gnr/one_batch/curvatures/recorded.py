@@ -1,99 +1,82 @@
 """Curvatures made of the terms of recorded graphs, summed over closures and processes."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from ...graph.heads import Squares, from_columns
+from ...graph.probes import has_products
 from ...graph.products import Hessian, Jacobian
 from ...graph.recording import Recording
 from ...graph.rows import HeadRows
 from ...graph.terms import Terms
-from ...layout import Layout
 from ...numerics import CHUNK_ENTRIES, gram, is_zero, on_unit_vectors, widest
+from .. import tuning
 from ..objective import Point
 from .base import CurvatureAtPoint
-from .selections import Selection
+
+Selection = Callable[[Recording], Terms]
 
 
 class _Share:
-    """One graph's share of H, without its ridges."""
+    """One graph's share of H, without its ridges. It must not refer to the recording."""
 
-    def __init__(self, terms: Terms, layout: Layout) -> None:
-        self.terms, self._layout = terms, layout
-        self.jacobian = Jacobian([head.outputs.edge for head in terms.heads], layout)
-        self.head_rows: list[HeadRows] | None = None
+    def __init__(self, terms: Terms, recording: Recording) -> None:
+        self.terms, self._layout, self.entries = terms, recording.layout, recording.tape.entries
+        self.jacobian = Jacobian([head.outputs.edge for head in terms.heads], recording.layout)
+        self.has_root = all(head.has_root for head in terms.heads) and not terms.remainder
+        self.head_rows: list[HeadRows] = []
 
     @functools.cached_property
-    def hessian(self) -> Hessian:
-        edges, weights = zip(*self.terms.remainder, strict=True)
-        return Hessian(edges, weights, self._layout)
+    def _hessian(self) -> Hessian:
+        return Hessian(self.terms.remainder, self._layout)
 
     def product(self, v: Tensor) -> Tensor:
         heads, remainder = self.terms.heads, self.terms.remainder
         if not heads:
-            return self.hessian.product(v) if remainder else torch.zeros_like(v)
+            return self._hessian.product(v) if remainder else torch.zeros_like(v)
         pushed = zip(heads, self.jacobian.push(v), strict=True)
         product = self.jacobian.pull([head.multiply(z) for head, z in pushed])
-        return product + self.hessian.product(v) if remainder else product
+        return product + self._hessian.product(v) if remainder else product
 
-    def quadratic(self, v: Tensor) -> Tensor:
-        if self.terms.remainder or not self.terms.heads:
-            return self.product(v) @ v
-        pushed = zip(self.terms.heads, self.jacobian.push(v), strict=True)
-        return torch.stack([(head.multiply(z) * z).sum() for head, z in pushed]).sum()
-
-    @property
-    def has_root(self) -> bool:
-        return all(head.has_root for head in self.terms.heads) and not self.terms.remainder
-
-    def prepare(self) -> None:
-        if self.terms.heads:
-            self.jacobian.prepare()
-        if self.terms.remainder:
-            _ = self.hessian
-
-
-@functools.cache
-def _share_builder(select: Selection) -> "functools.partial[_Share]":
-    return functools.partial(lambda recording: _Share(select(recording), recording.layout))
+    def matrix(self, x: Tensor) -> Tensor:
+        self.product(x)  # The graphs of a product cannot be recorded inside `vmap`.
+        indices = torch.arange(len(x), device=x.device)
+        columns = widest(on_unit_vectors(self.product, indices, x, self.entries))
+        return (columns + columns.T) / 2
 
 
 class RecordedCurvature(CurvatureAtPoint):
     def __init__(self, name: str, select: Selection, point: Point) -> None:
         super().__init__(name, point)
-        self._build = _share_builder(select)
+        self._select = select
         self._root: Tensor | None = None
         self._drawn: tuple[Tensor, Tensor] | None = None
-        counts = point.count(self._survey)
-        self.heads, ridges, rows, rootless, not_squares, broken = counts
-        self.has_products = not broken
-        self.recognised = self.heads + ridges > 0
-        self.outputs = rows
+        heads, ridges, self.outputs, rootless, not_squares, broken = point.count(self._survey)
+        self.has_products, self.recognised, self.has_rows = not broken, heads + ridges, not rootless
         # The rows of other processes are not at hand.
-        self.rows = None if rootless or point.objective.calls.ranks is not None else rows
+        self.rows = None if rootless or point.objective.calls.ranks is not None else self.outputs
         self.least_squares = name == "gauss_newton" and not not_squares
-        self._from_rows = not rootless
         if ridges:
             self.ridge = self.ridge + point.total(self._ridges)
 
+    def share(self, recording: Recording) -> _Share:
+        if self._select not in recording.derived:
+            recording.derived[self._select] = _Share(self._select(recording), recording)
+        return recording.derived[self._select]
+
     def _survey(self, recording: Recording) -> list[int]:
-        share = recording.derived(self._build)
-        terms = share.terms
-        return [
-            len(terms.heads),
-            len(terms.ridges),
-            sum(head.shape.numel() for head in terms.heads),
-            not share.has_root,
-            not terms.least_squares,
-            not recording.has_products(terms, share.jacobian, self.name),
-        ]
+        terms = (share := self.share(recording)).terms
+        probe = functools.partial(has_products, terms, share.jacobian, recording.layout)
+        works = recording.probed(self.name, lambda: probe(recording.tolerance))
+        counts = len(terms.heads), len(terms.ridges), sum(h.shape.numel() for h in terms.heads)
+        return [*counts, not share.has_root, not terms.least_squares, not works]
 
     def _ridges(self, recording: Recording) -> Tensor:
         total = recording.layout.zeros(recording.layout.size)
-        for head in recording.derived(self._build).terms.ridges:
+        for head in self.share(recording).terms.ridges:
             span = recording.tape.leaves[head.outputs.edge.node].span
             total[span] += head.second_derivatives.expand(head.shape).reshape(-1)
         return total
@@ -101,49 +84,39 @@ class RecordedCurvature(CurvatureAtPoint):
     def _product(self, v: Tensor) -> Tensor:
         if self._root is not None:
             return (self._root @ v) @ self._root
-        return self.point.total(lambda recording: recording.derived(self._build).product(v))
-
-    def quadratic(self, v: Tensor) -> Tensor:
-        self.products += 1
-        plain = self.point.total(lambda recording: recording.derived(self._build).quadratic(v))
-        return plain + (self.ridge * v) @ v
+        return self.point.total(lambda recording: self.share(recording).product(v))
 
     def _head_rows(self, recording: Recording) -> list[HeadRows]:
-        share = recording.derived(self._build)
-        if share.head_rows is None:
-            share.head_rows = [
-                HeadRows(
-                    head, recording.tape, recording.layers, recording.layout, recording.tolerance
-                )
-                for head in share.terms.heads
-            ]
+        share = self.share(recording)
+        share.head_rows = share.head_rows or [HeadRows(h, recording) for h in share.terms.heads]
         return share.head_rows
 
     def _blocks(self, recording: Recording, share: float = 1.0, seed: int = 0) -> Iterator[Tensor]:
         for rows in self._head_rows(recording):
-            yield from rows.blocks(share, seed)
+            count = int(share * rows.samples)
+            drawn = tuning.FEWEST_DRAWN_SAMPLES <= count < rows.samples
+            yield from (part.block for part in rows.blocks(count if drawn else None, seed))
 
-    def approximate(self, share: float, seed: int) -> None:
-        if self._from_rows:
-            self._matrix = self.point.total(lambda recording: self._gram(recording, share, seed))
-            self.rows = None
+    def draw_matrix(self, share: float, seed: int) -> None:
+        """Let H be the dense matrix of about this share of the samples."""
+        self._matrix, self.rows = self.point.total(lambda r: self._gram(r, share, seed)), None
 
-    def can_sketch(self) -> bool:
+    def can_draw_root(self) -> bool:
         if not (self.least_squares and self.point.objective.is_whole and is_zero(self.ridge)):
             return False
-        (rows,) = self.point.each(self._head_rows)
-        return all(head.can_sample for head in rows)
+        return all(rows.can_draw for rows in next(self.point.each(self._head_rows)))
 
-    def sketch(self, count: int, seed: int) -> None:
-        """Let the root and the residual be those of about `count` drawn rows."""
+    def draw_root(self, count: int, seed: int) -> None:
+        """Let the root and the residual be those of about `count` rows."""
         (heads,) = self.point.each(self._head_rows)
         residuals = self.residual(self.point).split([rows.count for rows in heads])
         # A small term, such as a boundary condition, matters more than its number of rows says.
         shares = [len(residual) ** 0.5 for residual in residuals]
         parts, first = [], 0
         for rows, residual, share in zip(heads, residuals, shares, strict=True):
-            drawn = rows.sample(int(count * share / sum(shares)), seed, residual)
-            parts += [(block, indices + first, scales) for block, indices, scales in drawn]
+            samples = max(1, int(count * share / sum(shares)) * rows.samples // rows.count)
+            drawn = rows.blocks(samples, seed, residual)
+            parts += [part._replace(indices=part.indices + first) for part in drawn]
             first += len(residual)
         self._root, indices, scales = map(torch.cat, zip(*parts, strict=True))
         self._drawn, self.rows = (indices, scales), len(indices)
@@ -151,13 +124,14 @@ class RecordedCurvature(CurvatureAtPoint):
     def dense_cost(self) -> float:
         def cost(recording: Recording) -> list[int]:
             passes = recording.layout.size
-            if self._from_rows:
+            if self.has_rows:
                 passes = sum(rows.passes for rows in self._head_rows(recording))
             return [passes * recording.tape.entries]
 
         return self.point.count(cost)[0]
 
     def root(self) -> Tensor:
+        """R with H = RᵀR + ridge."""
         if self._root is None:
             parts = self.point.each(lambda recording: list(self._blocks(recording)))
             blocks = [block for part in parts for block in part] or [self.point.x[None, :][:0]]
@@ -167,21 +141,14 @@ class RecordedCurvature(CurvatureAtPoint):
     def _dense(self) -> Tensor:
         if self._root is not None:
             return gram(widest(self._root))
-        return self.point.total(self._gram if self._from_rows else self._columns)
+        x = self.point.x
+        return self.point.total(self._gram if self.has_rows else lambda r: self.share(r).matrix(x))
 
     def _gram(self, recording: Recording, share: float = 1.0, seed: int = 0) -> Tensor:
-        size = recording.layout.size
-        total = widest(recording.layout.zeros()).new_zeros(size, size)
+        total = widest(recording.layout.zeros()).new_zeros([recording.layout.size] * 2)
         for block in self._blocks(recording, share, seed):
             total += gram(widest(block))
         return total
-
-    def _columns(self, recording: Recording) -> Tensor:
-        share, x = recording.derived(self._build), self.point.x
-        share.prepare()
-        indices = torch.arange(len(x), device=x.device)
-        columns = widest(on_unit_vectors(share.product, indices, x, recording.tape.entries))
-        return (columns + columns.T) / 2
 
     def diagonal(self) -> Tensor:
         size = len(self.point.x)
@@ -190,27 +157,33 @@ class RecordedCurvature(CurvatureAtPoint):
         return super().diagonal()
 
     def residual(self, point: Point) -> Tensor:
-        def read(recording: Recording) -> Tensor:
-            squares = [head for head in recording.terms.heads if isinstance(head, Squares)]
-            return torch.cat([point.x[:0], *(head.residual() for head in squares)])
-
-        residual = torch.cat(list(point.each(read)))
+        """For least squares, ρ with loss = ‖ρ‖²/2 + ridges + const, in the order of R's rows."""
+        squares = point.each(lambda r: [h.residual() for h in r.terms.heads if type(h) is Squares])
+        residual = torch.cat([point.x[:0], *(piece for part in squares for piece in part)])
         if self._drawn is not None and len(residual) == self.outputs:
             return residual[self._drawn[0]] * self._drawn[1]
         return residual
 
+    @functools.cached_property
+    def start_residual(self) -> Tensor:
+        return self.residual(self.point)
+
+    def residual_change(self, other: Point) -> Tensor:
+        """Zero if the closure made other residuals there, so that none correspond."""
+        residual, start = self.residual(other), self.start_residual
+        return residual - start if residual.shape == start.shape else torch.zeros_like(start)
+
     def pull_residual(self, residual: Tensor) -> Tensor:
+        """Rᵀρ."""
         if self._root is not None:
             return residual @ self._root
-        start = 0
 
         def pull(recording: Recording) -> Tensor:
-            nonlocal start
-            share, u = recording.derived(self._build), []
-            for head in share.terms.heads:
-                piece = residual[start : start + head.shape.numel()]
-                u.append(head.root(from_columns(piece, head.shape)))
-                start += len(piece)
-            return share.jacobian.pull(u)
+            nonlocal residual
+            heads = (share := self.share(recording)).terms.heads
+            sizes = [head.shape.numel() for head in heads]
+            *pieces, residual = residual.split([*sizes, len(residual) - sum(sizes)])
+            pairs = zip(heads, pieces, strict=True)
+            return share.jacobian.pull([h.root(from_columns(u, h.shape)) for h, u in pairs])
 
         return self.point.total(pull)

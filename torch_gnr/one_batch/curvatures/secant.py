@@ -20,23 +20,12 @@ from .base import CurvatureAtPoint
 
 @dataclass
 class Pairs:
-    """Steps, and the changes of the gradient that they caused, scaled so that ⟨s, y⟩ = 1.
+    """Steps, and the changes of the gradient that they caused, scaled so that ⟨s, y⟩ = 1."""
 
-    Attributes:
-        vectors: capacity × 2 × n. Pair number k is in row k % capacity.
-        gram: G, in float64 on the host, with a pair's two rows next to each other.
-        count: How many pairs there have been.
-        sigma: ⟨y, B⁻¹y⟩ of the latest.
-    """
-
-    vectors: Tensor
-    gram: Tensor
-    count: int = 0
-    sigma: float = 0.0
-
-
-def _on_host(tensor: Tensor) -> Tensor:
-    return tensor.cpu().double()
+    vectors: Tensor  # capacity × 2 × n. Pair number k is in row k % capacity.
+    gram: Tensor  # G, in float64 on the host, with a pair's two rows next to each other.
+    count: int = 0  # How many pairs there have been.
+    sigma: float = 0.0  # ⟨y, B⁻¹y⟩ of the latest.
 
 
 @functools.lru_cache(maxsize=2)
@@ -47,11 +36,8 @@ def _chronological(capacity: int) -> Tensor:
     """
     ages = torch.arange(capacity, device="cpu")
     kept = torch.zeros(capacity, 2, capacity, 2, dtype=torch.float64, device="cpu")
-    kept[:, 0, :, 0], kept[:, 0, :, 1], kept[:, 1, :, 0] = (
-        1,
-        ages[:, None] > ages,
-        ages[:, None] < ages,
-    )
+    kept[:, 0, :, 0] = 1
+    kept[:, 0, :, 1], kept[:, 1, :, 0] = ages[:, None] > ages, ages[:, None] < ages
     return kept.view(2 * capacity, -1).repeat(2, 2)
 
 
@@ -79,11 +65,10 @@ class SecantMatrix:
         """ZBv for rows v, given v and Bv."""
         rows = self._rows[: self._size]
         if self._identity:
-            return _on_host(
-                rows @ plain if plain.ndim == 1 else torch.stack([rows @ v for v in plain])
-            )
-        parts = [lowered @ rows[0::2].T, plain @ rows[1::2].T]
-        return _on_host(torch.stack(parts, -1).flatten(-2))
+            overlaps = rows @ plain if plain.ndim == 1 else torch.stack([rows @ v for v in plain])
+        else:
+            overlaps = torch.stack([lowered @ rows[0::2].T, plain @ rows[1::2].T], -1).flatten(-2)
+        return overlaps.cpu().double()
 
     def rebase(self) -> None:
         """After B has changed."""

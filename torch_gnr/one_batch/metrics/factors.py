@@ -4,7 +4,6 @@ They are scaled so that ‖d‖ in their metric is about the root-mean-square ch
 outputs. A loss without convex heads is measured by its gradients.
 """
 
-import enum
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,7 +11,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import GradientEdge
 
 from ...closure.ranks import mean_by_name
 from ...graph.layers import Piece, Use
@@ -37,48 +35,22 @@ class Block(NamedTuple):
 
 @dataclass
 class BlockFactors:
-    """A block outside any layer has only `inputs`, which is its diagonal.
-
-    Attributes:
-        density: How often each input is not zero.
-    """
+    """A block outside any layer has only `inputs`, which is its diagonal."""
 
     block: Block
     inputs: Tensor
     outputs: Tensor | None = None
-    density: Tensor | None = None
+    density: Tensor | None = None  # How often each input is not zero.
 
 
-@dataclass
+@dataclass(eq=False)
 class Factors:
-    """`scale` is the only part that grows with the loss. `ridge` is the diagonal part of H."""
-
-    scale: Tensor
+    scale: Tensor  # The only part that grows with the loss.
     blocks: list[BlockFactors]
-    ridge: Tensor | float = 0.0
+    ridge: Tensor | float = 0.0  # The diagonal part of H, so that a resumed run has the same B.
 
 
-_Sum = enum.Enum("_Sum", "SCALE ROWS INPUTS OUTPUTS DENSITY DIAGONAL", qualname="_Sum")
-_Key = tuple[Block | None, _Sum]
-
-
-@dataclass(frozen=True)
-class Measurement:
-    """How to measure.
-
-    Attributes:
-        widest: A wider factor is kept as its diagonal. None refuses one that does not fit.
-        exact_columns: Outputs with at most this many columns get a pass for each; others get one
-            pass with random signs.
-        rows: A factor is averaged over at most this many rows, or four times its width.
-        bound_diagonal: Raise the diagonal of a sampled input factor to the exact one, so that a
-            rare feature is not missed.
-    """
-
-    widest: int | None
-    exact_columns: int
-    rows: int
-    bound_diagonal: bool = False
+_Key = tuple[Block | None, str]
 
 
 def _tiled(pieces: list[Piece]) -> set[Slot]:
@@ -115,14 +87,14 @@ def _blocks(uses: list[Use]) -> tuple[dict[Block, list[Use]], set[Slot]]:
     return blocks, factored | biased
 
 
-def _passes(recording: Recording, exact_columns: int, noise: Noise) -> Iterator[list[Term]]:
+def _passes(recording: Recording, noise: Noise) -> Iterator[list[Term]]:
     """Cotangents whose outer products add up, in expectation, to the Hessian of the heads."""
     heads = recording.terms.heads
     if not heads or not all(head.has_root for head in heads):
         yield recording.unread.remainder
         return
     columns = max(head.shape[1:].numel() for head in heads)
-    if columns > exact_columns:
+    if columns > tuning.EXACT_COLUMNS:
         yield [Term(head.outputs.edge, head.root(noise.signs(*head.shape))) for head in heads]
         return
     for column in range(columns):
@@ -138,94 +110,89 @@ def _passes(recording: Recording, exact_columns: int, noise: Noise) -> Iterator[
 class _Sums:
     """One graph's contribution to the factors, before any averaging."""
 
-    def __init__(self, recording: Recording, how: Measurement, seed: int) -> None:
-        self._how, self._zero = how, recording.layout.zeros()
+    def __init__(self, recording: Recording, widest: float, exact: bool, seed: int) -> None:
+        self._widest, self._exact, self._zero = widest, exact, recording.layout.zeros()
         self._noise = Noise(seed * 1009 + recording.part, self._zero)
         self.sums: dict[_Key, Tensor] = {}
         blocks, factored = _blocks(recording.layers.uses)
-        for block, group in blocks.items():
-            for use in group:
-                self._add_inputs(block, use)
         uses = [(block, use) for block, group in blocks.items() for use in group]
+        for block, use in uses:
+            self._add_inputs(block, use)
         loose = [slot for slot in recording.tape.leaves.values() if slot not in factored]
-        for terms in _passes(recording, how.exact_columns, self._noise):
-            if terms:
-                self._add_pass(terms, uses, loose, from_loss=terms is recording.unread.remainder)
+        for terms in filter(None, _passes(recording, self._noise)):
+            self._add_pass(terms, uses, loose, from_loss=terms is recording.unread.remainder)
 
-    def _add(self, block: Block | None, kind: _Sum, value: Tensor | int) -> None:
+    def _add(self, block: Block | None, kind: str, value: Tensor | int) -> None:
         self.sums[block, kind] = self.sums.get((block, kind), self._zero) + value
 
     def _is_dense(self, width: int) -> bool:
-        if self._how.widest is None and 8 * width**2 > tuning.LARGEST_FACTOR_BYTES:
+        if width <= self._widest and 8 * width**2 > tuning.LARGEST_FACTOR_BYTES:
             raise ValueError(
                 f"metric='kronecker' needs a {width} × {width} factor for one layer, which is too "
                 "large for memory. Use metric='auto', which keeps the diagonal of such a factor."
             )
-        return self._how.widest is None or width <= self._how.widest
+        return width <= self._widest
 
     def _add_inputs(self, block: Block, use: Use) -> None:
         count = use.row_count
-        self._add(block, _Sum.ROWS, count)
+        self._add(block, "rows", count)
         if use.is_lookup:
             ones = self._zero.new_ones(count)
             seen = self._zero.new_zeros(block.inputs).index_add_(0, use.inputs().long(), ones)
-            self._add(block, _Sum.INPUTS, seen)
+            self._add(block, "inputs", seen)
             return
         dense = self._is_dense(block.inputs)
-        rows = use.some_inputs(max(self._how.rows, 4 * block.inputs), self._noise).to(self._zero)
+        most = max(tuning.MEASURED_ROWS, 4 * block.inputs)
+        rows = use.some_inputs(most, self._noise).to(self._zero)
         if block.bias >= 0:
             rows = torch.cat([rows, rows.new_ones(len(rows), 1)], 1)
         moments = (gram(rows) if dense else rows.square().sum(0)) * (count / max(1, len(rows)))
-        if self._how.bound_diagonal and len(rows) < count:
+        if self._exact and len(rows) < count:  # A sample could miss a rare feature.
             exact = sum(part.to(rows).square().sum(0) for part in use.inputs().split(256))
             (moments.diagonal() if dense else moments)[: block.inputs].clamp_(min=exact)  # type: ignore[arg-type]
-        self._add(block, _Sum.INPUTS, moments)
-        self._add(block, _Sum.DENSITY, rows.count_nonzero(0).to(rows) * (count / max(1, len(rows))))
+        self._add(block, "inputs", moments)
+        self._add(block, "density", rows.count_nonzero(0).to(rows) * (count / max(1, len(rows))))
 
     def _add_pass(
         self, terms: list[Term], uses: list[tuple[Block, Use]], loose: list[Slot], from_loss: bool
     ) -> None:
-        edges, weights = zip(*terms, strict=True)
-        wanted: list[Tensor | GradientEdge] = [
-            *(use.edge for _, use in uses),
-            *(slot.parameter for slot in loose),
-        ]
-        gradients = backward(edges, weights, wanted)
+        wanted = [*(use.edge for _, use in uses), *(slot.parameter for slot in loose)]
+        gradients, weights = backward(terms, wanted), [term.weight for term in terms]
         for (block, use), gradient in zip(uses, gradients, strict=False):
             dense = self._is_dense(block.outputs)
             rows = self._zero.new_zeros(1, block.outputs)
             if gradient is not None:
                 rows = use.outputs(gradient).to(self._zero)
-            count, limit = len(rows), max(self._how.rows, 4 * block.outputs)
+            count, limit = len(rows), max(tuning.MEASURED_ROWS, 4 * block.outputs)
             if count > limit and count * block.outputs**2 > 2**24:
                 rows = rows[self._noise.rows(limit, count)]
             moments = gram(rows) if dense else rows.square().sum(0)
-            self._add(block, _Sum.OUTPUTS, moments * (count / max(1, len(rows))))
+            self._add(block, "outputs", moments * (count / max(1, len(rows))))
         for slot, gradient in zip(loose, gradients[len(uses) :], strict=True):
             if gradient is not None:
                 squares = real(gradient).to(self._zero).square().reshape(-1)
-                self._add(Block(slot.span.start, 1, len(squares), 0, -1), _Sum.DIAGONAL, squares)
+                self._add(Block(slot.span.start, 1, len(squares), 0, -1), "diagonal", squares)
         if from_loss:
             # Without heads, the last layer's outputs stand in for the model's.
             last = [g for g in gradients[: len(uses)] if g is not None][-1:]
-            weights = tuple(last or (g.to_dense().abs() for g in gradients if g is not None))
+            weights = last or [g.to_dense().abs() for g in gradients if g is not None]
         for weight in weights:
-            self._add(None, _Sum.SCALE, weight.to(self._zero).square().sum())
+            self._add(None, "scale", weight.to(self._zero).square().sum())
 
 
-def measure(point: Point, how: Measurement, seed: int) -> Factors:
-    sums = mean_by_name(
-        point.each(lambda r: _Sums(r, how, seed).sums), point.objective.calls.ranks, point.x
-    )
-    scale = sums.get((None, _Sum.SCALE), point.x.new_zeros(()))
+def measure(point: Point, widest: float, exact: bool, seed: int) -> Factors:
+    """A factor over `widest` is kept as its diagonal. If `exact`, that comes from all rows."""
+    parts = point.each(lambda recording: _Sums(recording, widest, exact, seed).sums)
+    sums = mean_by_name(parts, point.objective.calls.ranks, point.x)
+    scale = sums.get((None, "scale"), point.x.new_zeros(()))
     divisor, layers, loose = scale.clamp(min=torch.finfo(scale.dtype).tiny), [], []
     for (block, kind), value in sums.items():
-        if block is not None and kind is _Sum.DIAGONAL:
+        if block is not None and kind == "diagonal":
             loose.append(BlockFactors(block, value / divisor))
-        elif block is not None and kind is _Sum.OUTPUTS:
-            rows = sums[block, _Sum.ROWS].clamp(min=1)
-            layer = BlockFactors(block, sums[block, _Sum.INPUTS] / rows, value / divisor)
-            if (block, _Sum.DENSITY) in sums:
-                layer.density = sums[block, _Sum.DENSITY] / rows
+        elif block is not None and kind == "outputs":
+            rows = sums[block, "rows"].clamp(min=1)
+            layer = BlockFactors(block, sums[block, "inputs"] / rows, value / divisor)
+            if (block, "density") in sums:
+                layer.density = sums[block, "density"] / rows
             layers.append(layer)
     return Factors(scale, layers + loose)

@@ -5,19 +5,18 @@ from torch import Tensor
 
 from ...numerics import identity
 from .. import tuning
-from .base import DiagonalMetric, MetricAtPoint
+from .base import MetricAtPoint
 from .factors import Block, BlockFactors, Factors
-from .sides import Damping, Side, damped_side
+from .sides import Side
+
+Damping = tuple[float, float, float]  # See `tuning.LINEAR_DAMPING`.
 
 
 def read_block(block: Block, v: Tensor) -> Tensor:
     """The block's entries of v as outputs × inputs, with the bias as a last column."""
     flat = v[..., block.start : block.start + block.outputs * block.inputs]
-    weight = (
-        flat.unflatten(-1, (block.inputs, -1)).mT
-        if block.flipped
-        else flat.unflatten(-1, (-1, block.inputs))
-    )
+    weight = flat.unflatten(-1, (block.inputs, -1) if block.flipped else (-1, block.inputs))
+    weight = weight.mT if block.flipped else weight
     if block.bias < 0:
         return weight
     return torch.cat([weight, v[..., block.bias : block.bias + block.outputs, None]], -1)
@@ -57,42 +56,37 @@ class KroneckerMetric(MetricAtPoint):
                 sides = _sides(part, part.outputs, damping, ridges[span].mean())
                 self._blocks.append((part.block, *sides))
             else:
-                mean = max(damping.inputs, tuning.LEAST_DIAGONAL_DAMPING)
-                loose[span] = damped_side(part.inputs, mean, ridge=ridges[span]).diagonal
+                mean = max(damping[0], tuning.LEAST_DIAGONAL_DAMPING)
+                loose[span] = Side(part.inputs, mean, ridge=ridges[span]).diagonal
         covered = sum(len(span) for block, _, _ in self._blocks for span in _spans(block))
-        self._rest = None if covered == len(like) else Side(loose)
+        self._rest = None if covered == len(like) else loose
         in_order = [block.outputs == 1 and block.start == 0 for block, _, _ in self._blocks]
         self._is_one_factor = self._rest is None and in_order == [True]
 
-    def _apply(self, v: Tensor, method: str) -> Tensor:
+    def _apply(self, v: Tensor, inverse: bool) -> Tensor:
         if self._is_one_factor:
-            return getattr(self._blocks[0][2], method)(v, left=False)
-        result = (
-            v.new_empty(v.shape)
-            if self._rest is None
-            else getattr(self._rest, method)(v, left=False)
-        )
+            return self._blocks[0][2].apply(v, inverse)
+        rest = self._rest
+        result = v.new_empty(v.shape) if rest is None else v / rest if inverse else v * rest
         for block, outputs, inputs in self._blocks:
-            matrix = getattr(inputs, method)(read_block(block, v), left=False)
-            if outputs is not None:
-                matrix = getattr(outputs, method)(matrix, left=True)
-            write_block(block, matrix, result)
+            matrix = inputs.apply(read_block(block, v), inverse)
+            write_block(block, outputs.apply(matrix, inverse, True) if outputs else matrix, result)
         return result
 
     def multiply(self, v: Tensor) -> Tensor:
-        return self._apply(v, "multiply")
+        return self._apply(v, inverse=False)
 
     def solve(self, v: Tensor) -> Tensor:
-        return self._apply(v, "solve")
+        return self._apply(v, inverse=True)
 
     def dense_factors(self) -> tuple[Tensor, Tensor]:
         """For a single layer, the diagonal of its output factor, and its input factor."""
         ((_, outputs, inputs),) = self._blocks
-        dense = inputs.multiply(identity(len(inputs.diagonal), self._like), left=False)
+        dense = inputs.apply(identity(len(inputs.diagonal), self._like), inverse=False)
         return self._like.new_ones(1) if outputs is None else outputs.diagonal, dense
 
     def diagonal(self) -> Tensor:
-        result = super().diagonal() if self._rest is None else self._rest.diagonal.clone()
+        result = super().diagonal() if self._rest is None else self._rest.clone()
         for block, outputs, inputs in self._blocks:
             left = 1.0 if outputs is None else outputs.diagonal[:, None]
             write_block(block, left * inputs.diagonal[None], result)
@@ -103,14 +97,8 @@ def _sides(
     part: BlockFactors, outputs: Tensor, damping: Damping, ridge: Tensor
 ) -> tuple[Side | None, Side]:
     """A single output needs no side of its own: its factor is a number."""
-    inputs, density = part.inputs, part.density
-    left = damped_side(outputs, damping.outputs)
+    (of_inputs, of_outputs, own), inputs = damping, part.inputs
+    left = Side(outputs, of_outputs)
     level, single = left.diagonal.mean(), len(left.diagonal) == 1
     inputs, ridge = (inputs * level, ridge) if single else (inputs, ridge / level)
-    right = damped_side(inputs, damping.inputs, damping.own, ridge, density)
-    return None if single else left, right
-
-
-def from_factors(name: str, factors: Factors, damping: Damping, like: Tensor) -> MetricAtPoint:
-    metric = KroneckerMetric(name, factors, damping, like)
-    return DiagonalMetric(name, metric.diagonal()) if name == "diagonal" else metric
+    return None if single else left, Side(inputs, of_inputs, own, ridge, part.density)

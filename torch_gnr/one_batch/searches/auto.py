@@ -2,10 +2,8 @@
 
 import math
 
-from torch import Tensor
-
-from ...numerics import norm_from_square
 from .. import tuning
+from ..curvatures.recorded import RecordedCurvature
 from ..solvers.base import System
 from .paper import makes_progress
 from .trials import LARGEST_GAMMA, LocalModel, Outcome, Trial
@@ -14,30 +12,27 @@ from .trials import LARGEST_GAMMA, LocalModel, Outcome, Trial
 class AutoSearch:
     def run(self, model: LocalModel, gamma: float) -> Outcome:
         first, rejected, blind = gamma, math.inf, 0
-        noise = tuning.NOISE_IN_ROUNDING_UNITS * model.rounding
         while model.trials < tuning.MAX_TRIALS and blind < tuning.MOST_BLIND_TRIALS:
             trial = model.trial(gamma)
             if trial is None:
                 gamma /= 2
-            elif rejected == math.inf and model.is_held_back(trial, noise):
+            elif rejected == math.inf and model.is_held_back(trial):
                 gamma *= tuning.BLIND_GROWTH
             elif not trial.moves:
                 break
-            elif (
-                rejected < math.inf and (length := step_length(model, trial.step)) > 0.8 * rejected
-            ):
+            elif rejected < math.inf and (length := model.length(trial.step)) > 0.8 * rejected:
                 # λ is too small to matter yet, so the closure would give the same answer.
                 gamma /= 2 if length < 0.99 * rejected else 8
             else:
-                too_fine = abs(trial.predicted) <= noise and trial.decrease >= -noise
+                too_fine = abs(trial.predicted) <= model.noise and trial.decrease >= -model.noise
                 best = trial if too_fine else _corrected(model, trial)
                 accepts = slopes_accept if too_fine else _values_accept
                 if accepts(model, best) and best.has_gradient:
                     if too_fine or rejected < math.inf:
-                        return Outcome(best, 2 * gamma)
+                        return best, 2 * gamma
                     return _lengthened(model, best)
-                rejected, gamma, blind = step_length(model, trial.step), gamma / 2, blind + too_fine
-        return Outcome(None, first)
+                rejected, gamma, blind = model.length(trial.step), gamma / 2, blind + too_fine
+        return None, first
 
 
 def _values_accept(model: LocalModel, trial: Trial) -> bool:
@@ -54,45 +49,38 @@ def slopes_accept(model: LocalModel, trial: Trial) -> bool:
     return decrease >= tuning.ENOUGH_GAIN * trial.predicted and trial.grad_norm < model.grad_norm
 
 
-def step_length(model: LocalModel, step: Tensor) -> float:
-    return norm_from_square(step, model.metric.multiply)
-
-
 def _lengthened(model: LocalModel, best: Trial) -> Outcome:
     """While the loss falls as if it were linear, a longer trial is cheaper than another step."""
     while best.decrease > tuning.LINEAR_GAIN * best.predicted and best.gamma < LARGEST_GAMMA:
         trial = model.trial(best.gamma * tuning.LINEAR_GROWTH)
         if trial is None or model.trials >= tuning.MAX_TRIALS:
             break
-        if not (trial.predicted > 2 * best.predicted and trial.decrease > trial.predicted):
+        further = trial.predicted > 2 * best.predicted and trial.decrease > trial.predicted
+        if not (further and trial.has_gradient):
             break
-        if not trial.has_gradient:
-            break
-        best.point.release()
-        best = trial
+        best.point.recording, best = None, trial
     timid = best.decrease > tuning.TIMID_GAIN * best.predicted
-    return Outcome(best, best.gamma * (4 if timid else 2))
+    return best, best.gamma * (4 if timid else 2)
 
 
 def _corrected(model: LocalModel, plain: Trial) -> Trial:
     """Turn a weak least-squares step to follow the valley, reusing the Jacobian at x."""
     system, best, good = model.system, plain, tuning.GOOD_GAIN * plain.predicted
-    if not isinstance(system, System) or not system.curvature.least_squares:
+    if not (isinstance(system, System) and isinstance(system.curvature, RecordedCurvature)):
         return plain
-    if not -math.inf < plain.decrease < good:
+    if not (system.curvature.least_squares and -math.inf < plain.decrease < good):
         return plain
-    limit = step_length(model, plain.step) / 2
+    limit = model.length(plain.step) / 2
     for _ in range(system.corrections):
         change = system.curvature.residual_change(best.point)
         correction = system.correction(model.damping(plain.gamma), best.step, change)
-        if correction is None or not step_length(model, correction) <= limit:
+        if correction is None or not model.length(correction) <= limit:
             break
         corrected = Trial(model, plain.gamma, plain.x + model.rates * correction)
         corrected.predicted = plain.predicted
         if corrected.decrease <= best.decrease:
             break
-        best.point.release()
-        best = corrected
+        best.point.recording, best = None, corrected
         if best.decrease >= good:
             break
     return best

@@ -7,23 +7,17 @@ import torch
 from torch import Tensor
 
 from ...numerics import Noise, widest
-from ...penalties import CompositeTerm
 from .. import tuning
 from ..curvatures.base import CurvatureAtPoint
-from ..objective import Point, objective_at
+from ..objective import Point
 
 
 class Surroundings:
-    """Probes of the objective around a point at which every search has failed.
+    """Probes around a point at which every search has failed. Its last digits show its `noise`."""
 
-    Attributes:
-        noise: How much the objective changes with the last digits of the parameters.
-        is_flat: Whether no probe close by changed it by more than that.
-    """
-
-    def __init__(self, start: Point, term: CompositeTerm | None) -> None:
-        self._start, self._term, self._random = start, term, Noise(0, start.x)
-        self._value, x = objective_at(start, term), start.x
+    def __init__(self, start: Point) -> None:
+        self._start, self._term, self._random = start, start.objective.term, Noise(0, start.x)
+        self._value, x = start.whole, start.x
         self._sizes = torch.where(x != 0, x.abs(), x.abs().max().clamp(min=1))
         self.noise, self.is_flat = start.objective.epsilon * abs(self._value), True
         last_digits = 2 * start.objective.layout.epsilon * x
@@ -35,7 +29,7 @@ class Surroundings:
     def _probe(self, x: Tensor) -> tuple[Point, float]:
         objective = self._start.objective
         point = objective.at(self._term.project(x) if self._term else objective.layout.rounded(x))
-        change = objective_at(point, self._term) - self._value
+        change = point.whole - self._value
         return point, change if math.isfinite(change) else math.inf
 
     def _first_response(self, candidates: Iterator[Tensor]) -> Point | None:

@@ -18,12 +18,12 @@ def halve_until(
         if trial is None:
             continue
         if trial.moves and accepts(model, trial) and trial.has_gradient:
-            return Outcome(trial, 2 * trial.gamma)
-        if model.is_negligible(trial):
-            break
+            return trial, 2 * trial.gamma
+        if not trial.moves or abs(trial.predicted) <= model.rounding:
+            break  # The loss could not show what a shorter one promises.
     else:
         model.gave_up = True
-    return Outcome(None, gamma)
+    return None, gamma
 
 
 def makes_progress(model: LocalModel, trial: Trial) -> bool:
@@ -59,7 +59,7 @@ class GradientSearch:
     max_trials: int = 80
 
     def __post_init__(self) -> None:
-        check_range("exponent", self.exponent, 0, 1)
+        check_range("exponent", self.exponent, 0, 1, "[]")
         check_count("max_trials", self.max_trials)
 
     @staticmethod
@@ -74,16 +74,14 @@ class GradientSearch:
         trial, gamma = halve_until(self._accepts, model, gamma, self.max_trials)
         if trial is not None and trial.grad_norm > 0:
             gamma *= (trial.grad_norm / model.grad_norm) ** (1 - self.exponent)
-        return Outcome(trial, gamma)
+        return trial, gamma
 
 
 class DescentSearch:
     """For one of many batches, where any descent will do, and the next batch is worth more."""
 
     def run(self, model: LocalModel, gamma: float) -> Outcome:
-        return halve_until(
-            lambda _, trial: trial.decrease > 0, model, gamma, tuning.MAX_BATCH_TRIALS
-        )
+        return halve_until(lambda _, t: t.decrease > 0, model, gamma, tuning.MAX_BATCH_TRIALS)
 
 
 @dataclass(frozen=True)
@@ -91,7 +89,5 @@ class FixedSearch:
     """Algorithm 1. γ is halved, for this step alone, only if the trial is undefined."""
 
     def run(self, model: LocalModel, gamma: float) -> Outcome:
-        trial, _ = halve_until(
-            lambda _, trial: math.isfinite(trial.decrease), model, gamma, tuning.MAX_TRIALS
-        )
-        return Outcome(trial, gamma)
+        found = halve_until(lambda _, t: math.isfinite(t.decrease), model, gamma, tuning.MAX_TRIALS)
+        return found[0], gamma

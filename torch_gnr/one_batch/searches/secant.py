@@ -4,7 +4,7 @@ import math
 
 from .. import tuning
 from ..curvatures.secant import SecantMatrix
-from .auto import slopes_accept, step_length
+from .auto import slopes_accept
 from .trials import LocalModel, Outcome, Trial
 
 
@@ -20,29 +20,28 @@ class SecantSearch:
 
     def run(self, model: LocalModel, gamma: float) -> Outcome:
         first, blind, rejections = gamma, 0, 0
-        noise = tuning.NOISE_IN_ROUNDING_UNITS * model.rounding
         while model.trials < tuning.MAX_SECANT_TRIALS and blind < tuning.MOST_BLIND_TRIALS:
             trial = model.trial(gamma)
             if trial is None or trial.predicted < 0:
                 gamma /= 2 if self._matrix.pairs.count == 0 else 1
                 self._matrix.forget()  # Rounding has made it singular or indefinite.
                 continue
-            if not rejections and model.is_held_back(trial, noise):
+            if not rejections and model.is_held_back(trial):
                 gamma *= tuning.BLIND_GROWTH
                 continue
             if not trial.moves:
                 break
-            too_fine = trial.predicted <= noise and trial.decrease >= -noise
+            too_fine = trial.predicted <= model.noise and trial.decrease >= -model.noise
             enough = trial.decrease >= tuning.ENOUGH_SECANT_GAIN * trial.predicted
             if (slopes_accept(model, trial) if too_fine else enough) and trial.has_gradient:
                 self._learn(model, trial)
-                return Outcome(trial, gamma * tuning.SECANT_GROWTH)
+                return trial, gamma * tuning.SECANT_GROWTH
             rejections, blind = rejections + 1, blind + too_fine
-            length = step_length(model, trial.step)
+            length = model.length(trial.step)
             # The minimum of the parabola through both losses and the slope.
             share = trial.predicted / max(2 * trial.predicted - trial.decrease, trial.predicted)
             if share > tuning.LEAST_TRUSTED_SHARE and trial.has_gradient:
                 self._learn(model, trial)
             shorter = length * min(0.5, max(share, 0.1)) if length < math.inf else gamma
             gamma = min(gamma / 2, shorter)
-        return Outcome(None, first)
+        return None, first

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...numerics import Noise
 from ...validation import check_count
-from ..curvatures.choice import named_curvature
+from ..curvatures.choice import curvature_at
 from .paper import halve_until, makes_progress
 from .trials import LocalModel, Outcome
 
@@ -22,7 +22,7 @@ _FARTHEST = 2.0**50
 class _Estimate:
     def __init__(self, model: LocalModel) -> None:
         self._model, self._curvature = model, model.system.curvature
-        self._hessian = named_curvature(model.start, "hessian")
+        self._hessian = curvature_at(model.start, "hessian")
         self.gamma = math.inf
 
     def _ratio(self, h: Tensor, length: float) -> tuple[float, Tensor]:
@@ -31,10 +31,8 @@ class _Estimate:
         x = start.x + h
         linear = self._curvature.product(x - start.x)
         error = start.objective.at(x).gradient - start.gradient - linear
-        size, dual_norm = model.metric.dual_norm(error), model.metric.dual_norm
-        terms = (
-            dual_norm(start.gradient) + dual_norm(linear) + dual_norm(self._curvature.product(x))
-        )
+        parts = start.gradient, linear, self._curvature.product(x)
+        size, terms = model.metric.dual_norm(error), sum(map(model.metric.dual_norm, parts))
         if size <= 64 * start.objective.epsilon * terms:
             return math.inf, error
         return (model.grad_norm * length / size if size < math.inf else 0.0), error
@@ -42,12 +40,11 @@ class _Estimate:
     def along(self, direction: Tensor, guess: float) -> Tensor | None:
         """Lower the estimate along one ray. Returns the error there, which shows a worse ray."""
         model = self._model
-        length = math.sqrt(max(0.0, float(direction @ model.metric.multiply(direction))))
-        slope = float(model.gradient @ direction)
+        length, slope = model.length(direction), float(model.gradient @ direction)
         if not 0 < length < math.inf or slope == 0:
             return None
         unit = direction * (-math.copysign(1, slope) / length)
-        kappa = float(self._hessian.quadratic(unit))
+        kappa = float(self._hessian.product(unit) @ unit) if self._hessian else 0.0
         reach = abs(slope) / length / kappa if kappa > 0 else _FARTHEST
         radius = min(reach, guess if self.gamma == math.inf else self.gamma)
         for _ in range(12):
@@ -58,9 +55,8 @@ class _Estimate:
             if abs(following - radius) <= 0.01 * radius:
                 break
             radius = following
-        self.gamma = min(
-            self.gamma, max(radius / 32, self._ratio(radius / 32 * unit, radius / 32)[0])
-        )
+        near = radius / 32
+        self.gamma = min(self.gamma, max(near, self._ratio(near * unit, near)[0]))
         return error
 
 
@@ -71,9 +67,8 @@ def estimate(model: LocalModel, guess: float, directions: int) -> float:
     trial = model.trial(guess)
     error = result.along(descent if trial is None else trial.step, guess)
     for number in range(1, directions):
-        if number == 1:
-            ray = descent
-        else:
+        ray = descent
+        if number > 1:
             pull = error if error is not None and number % 3 else noise.signs(len(descent))
             size = model.metric.dual_norm(pull)
             sign = math.copysign(1, float(pull @ descent))
@@ -102,4 +97,4 @@ class SmoothnessSearch:
         smoothness = min(estimate(model, gamma, self.directions), _FARTHEST)
         model.trials = 0
         trial, _ = halve_until(makes_progress, model, smoothness, self.max_trials)
-        return Outcome(trial, gamma if trial is None else trial.gamma)
+        return trial, gamma if trial is None else trial.gamma

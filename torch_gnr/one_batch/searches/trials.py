@@ -2,16 +2,14 @@
 
 import functools
 import math
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from ...numerics import NotFinite, is_zero, norm_from_square
-from ...penalties import CompositeTerm
 from .. import tuning
 from ..curvatures.base import RankOne
-from ..metrics.base import MetricAtPoint
 from ..objective import Point
 from ..solvers.base import System
 from ..solvers.composite import CompositeSystem
@@ -21,13 +19,7 @@ LARGEST_GAMMA, SMALLEST_GAMMA = 2.0**100, 2.0**-200
 
 
 class Trial:
-    """The point T(γ). The closure is called only when something asks for its result.
-
-    Attributes:
-        step: x⁺ − x.
-        predicted: −⟨g, step⟩/2, with the change of ψ: the least that the quadratic model promises.
-        moves: Whether x⁺ differs from x.
-    """
+    """The point T(γ). The closure is called only when something asks for its result."""
 
     def __init__(
         self, model: "LocalModel", gamma: float, x: Tensor, subgradient: Tensor | None = None
@@ -37,11 +29,11 @@ class Trial:
         self.x = self._start.objective.layout.rounded(x)
         self.step = self.x - self._start.x
         summary = torch.stack([self._start.gradient @ self.step, self.step.abs().max()])
-        slope, self.longest = summary.tolist()
-        self.finite, self.moves = math.isfinite(slope + self.longest), self.longest > 0
-        term = model.term if self.finite else None
+        slope, longest = summary.tolist()
+        self.finite, self.moves = math.isfinite(slope + longest), longest > 0
+        term = model.start.objective.term if self.finite else None
         self.penalty_change = term.change(self._start.x, self.x) if term else 0.0
-        self.predicted = -(slope + self.penalty_change) / 2
+        self.predicted = -(slope + self.penalty_change) / 2  # The least that the model promises.
         self._outcomes, self._checks_gradient = model.outcomes, model.checks_gradient
         self._gradient_alone = model.system.curvature.name == "secant"
 
@@ -80,11 +72,7 @@ class Trial:
         return not (self._checks_gradient or self.point.loss == 0) or math.isfinite(self.grad_norm)
 
 
-class Outcome(NamedTuple):
-    """The accepted trial, if any, and the γ that the next step starts from."""
-
-    trial: Trial | None
-    gamma: float
+Outcome = tuple[Trial | None, float]  # The accepted trial, and the γ of the next step.
 
 
 class Search(Protocol):
@@ -92,31 +80,21 @@ class Search(Protocol):
 
 
 class LocalModel:
-    """Everything that is fixed at x: F′(x), its dual norm, and a solver for any γ.
+    """Everything that is fixed at x: F′(x), its dual norm, and a solver for any γ."""
 
-    Without `checks_gradient`, the gradient is known to be finite wherever the loss is, and
-    is not zero.
-    """
+    checks_gradient = True  # False if it is finite and not zero wherever the loss is finite.
 
-    def __init__(
-        self,
-        system: System | CompositeSystem,
-        gradient: Tensor,
-        grad_norm: float,
-        checks_gradient: bool = True,
-    ) -> None:
-        self.system, self.gradient, self.grad_norm = system, gradient, grad_norm
-        self.start: Point = system.curvature.point
-        self.metric: MetricAtPoint = system.metric
-        self.term: CompositeTerm | None = getattr(system, "term", None)
+    def __init__(self, system: System | CompositeSystem, gradient: Tensor, norm: float) -> None:
+        self.system, self.gradient, self.grad_norm = system, gradient, norm
+        self.start, self.metric = system.curvature.point, system.metric
         layout = self.start.objective.layout
         self.rates = layout.per_entry("lr")
         self.least_rate = min(float(slot.group["lr"]) for slot in layout.slots if slot.used)
-        self.value = self.start.value + (self.term.value(self.start.x) if self.term else 0.0)
-        self.rounding = self.start.objective.epsilon * (abs(self.value) or abs(self.start.value))
+        size = abs(self.start.whole) or abs(self.start.value)
+        self.rounding = self.start.objective.epsilon * size
+        self.noise = tuning.NOISE_IN_ROUNDING_UNITS * self.rounding
         self.trials, self.gave_up = 0, False
         self.outcomes: list[tuple[float, float]] = []
-        self.checks_gradient = checks_gradient
         self._momentum: tuple[Tensor, float] | None = None
 
     def carry(self, step: Tensor, gamma: float) -> None:
@@ -145,7 +123,9 @@ class LocalModel:
             solution = self.system.solve(self.damping(gamma))
             return None if solution is None else Trial(self, gamma, *solution)
         if (direction := self.system.direction(self.damping(gamma))) is None:
-            return None
+            steadier = self.system.steadier
+            self.system = steadier() if steadier else self.system
+            return self._solve(gamma) if steadier else None
         if self._momentum is not None:
             direction = self._with_momentum(self.system, direction, gamma)
         return Trial(self, gamma, self.start.x + self.rates * direction)
@@ -166,15 +146,14 @@ class LocalModel:
             self.system.curvature = zero
         else:
             limit = 1 if is_zero(zero.ridge) else 20
-            self.system = Krylov(zero, self.metric, self.grad_norm, 1e-3, limit, limit)
+            self.system = Krylov(zero, self.metric, (1e-3, limit), limit)
 
-    def is_negligible(self, trial: Trial) -> bool:
-        """Whether the loss could not show what this trial promises."""
-        return not trial.moves or abs(trial.predicted) <= self.rounding
+    def length(self, step: Tensor) -> float:
+        return norm_from_square(step, self.metric.multiply)
 
-    def is_held_back(self, trial: Trial, noise: float) -> bool:
+    def is_held_back(self, trial: Trial) -> bool:
         """Whether the trial is too short for the loss to show, and a larger γ could lengthen it."""
-        if abs(trial.predicted) > noise or trial.gamma >= LARGEST_GAMMA:
+        if abs(trial.predicted) > self.noise or trial.gamma >= LARGEST_GAMMA:
             return False
         longer = self._solve(trial.gamma * tuning.BLIND_GROWTH)
         if longer is None or not longer.finite:
@@ -182,16 +161,14 @@ class LocalModel:
         if longer.moves or not isinstance(self.system, System):
             return not longer.moves or longer.predicted > 2 * trial.predicted
         direction = self.system.direction(self.damping(longer.gamma))
-        length = 0.0 if direction is None else norm_from_square(direction, self.metric.multiply)
-        return length >= longer.gamma / 2
+        return direction is not None and self.length(direction) >= longer.gamma / 2
 
     def mispredicts(self, trial: Trial) -> bool:
         """Whether g⁺ is far from g + H·step, which is −λB·step for a whole step."""
         pull = self.damping(trial.gamma) * self.metric.multiply(trial.step)
         error = trial.gradient + pull - (1 - self.rates) * self.gradient
-        return (
-            self.metric.dual_norm(error) > tuning.MISPREDICTION * self.least_rate * self.grad_norm
-        )
+        allowed = tuning.MISPREDICTION * self.least_rate * self.grad_norm
+        return self.metric.dual_norm(error) > allowed
 
     def promise(self) -> float:
         """The largest gain of a parabola through x and a trial. It is tiny at a smooth minimum.

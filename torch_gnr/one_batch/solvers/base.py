@@ -1,25 +1,22 @@
-"""What a search can ask of a solver."""
+"""What a search can ask of a solver, and the solvers in closed form."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from torch import Tensor
 
 from ..curvatures.base import CurvatureAtPoint, RankOne
+from ..curvatures.recorded import RecordedCurvature
+from ..curvatures.secant import SecantCurvature
 from ..metrics.base import MetricAtPoint
 
 
 class Sample(NamedTuple):
-    """What the solver of a large linear model keeps between steps.
+    """What the solver of a large linear model keeps between steps."""
 
-    Attributes:
-        leverage: How unusual each row of the data is.
-        blocks: The Cholesky factors of the blocks that precondition CG.
-        grad_norm: ‖g‖* where they were built.
-    """
-
-    leverage: Tensor
-    blocks: Tensor | None = None
-    grad_norm: float = 0.0
+    leverage: Tensor  # How unusual each row of the data is.
+    blocks: Tensor | None = None  # The Cholesky factors of the blocks that precondition CG,
+    grad_norm: float = 0.0  # and ‖g‖* where they were built.
 
 
 class System:
@@ -28,6 +25,7 @@ class System:
     name = "direct"
     corrections = 1  # How many second-order corrections of one trial are worth their cost.
     sample: Sample | None = None
+    steadier: "Callable[[], System] | None" = None  # What takes over if rounding makes it fail.
 
     def __init__(self, curvature: CurvatureAtPoint, metric: MetricAtPoint) -> None:
         self.curvature, self.metric = curvature, metric
@@ -44,7 +42,7 @@ class System:
 
         It is the solve against the part of the change that is not linear, change − R·step.
         """
-        curvature = self.curvature
+        assert isinstance(curvature := self.curvature, RecordedCurvature)
         nonlinear = curvature.pull_residual(change) - curvature.product_without_ridge(step)
         return self.inverse(damping, -nonlinear)
 
@@ -62,3 +60,13 @@ class ShermanMorrison(System):
     def direction(self, damping: float) -> Tensor:
         kappa = self._along / self._square if self._square > 0 else 0.0
         return self._natural / -(damping + kappa)
+
+
+class SecantSystem(System):
+    def __init__(self, curvature: SecantCurvature, natural: Tensor) -> None:
+        """`natural` is B⁻¹g."""
+        super().__init__(curvature, curvature.secant.metric)
+        self._secant, self._natural = curvature.secant, natural
+
+    def direction(self, damping: float) -> Tensor:
+        return self._secant.inverse(damping, self.curvature.point.gradient, self._natural).neg_()

@@ -1,23 +1,14 @@
 """The composite subproblem: minimise ⟨g, y − x⟩ + ⟨(H + λB)(y − x), y − x⟩/2 + ψ(y) over y."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...numerics import NotFinite, widest
-from ...penalties import CompositeTerm
+from ...numerics import NotFinite, solve_with_root, widest
 from ..curvatures.base import CurvatureAtPoint
 from ..metrics.base import MetricAtPoint
-from .krylov import conjugate_gradients
-
-
-class Solution(NamedTuple):
-    """A feasible point, and a true subgradient of ψ there however inexact the solve."""
-
-    y: Tensor
-    subgradient: Tensor
+from .krylov import Accuracy, conjugate_gradients
 
 
 class _Indefinite(Exception):
@@ -121,10 +112,8 @@ class _Subproblem:
         factor, failed = torch.linalg.cholesky_ex(matrix[kept][:, kept])
         if failed:
             raise _Indefinite
-        half = (target / system.stiffness)[kept, None].to(factor)
-        half = torch.linalg.solve_triangular(factor, half, upper=False)
-        solved = torch.linalg.solve_triangular(factor.T, half, upper=True)
-        solution = torch.zeros_like(target).index_copy_(0, kept, solved[:, 0].to(target))
+        solved = solve_with_root(factor, (target / system.stiffness)[kept])
+        solution = torch.zeros_like(target).index_copy_(0, kept, solved)
         return solution / system.stiffness
 
 
@@ -134,25 +123,24 @@ class CompositeSystem:
     sample = None
 
     def __init__(
-        self,
-        curvature: CurvatureAtPoint,
-        metric: MetricAtPoint,
-        term: CompositeTerm,
-        dense: bool,
-        tolerance: float,
-        limit: int,
+        self, curvature: CurvatureAtPoint, metric: MetricAtPoint, dense: bool, accuracy: Accuracy
     ) -> None:
-        self.curvature, self.metric, self.term, self.dense = curvature, metric, term, dense
-        self.name = "direct" if dense else "cg"
-        self._tolerance, self._limit = tolerance, limit
-        rates = torch.zeros_like(curvature.point.x) + curvature.point.objective.layout.per_entry(
-            "lr"
+        objective = curvature.point.objective
+        assert objective.term is not None
+        self.curvature, self.metric, self.term, self.dense = (
+            curvature,
+            metric,
+            objective.term,
+            dense,
         )
+        self.name, (self._tolerance, self._limit) = "direct" if dense else "cg", accuracy
+        rates = torch.zeros_like(curvature.point.x) + objective.layout.per_entry("lr")
         self.stiffness = torch.where(rates > 0, rates.rsqrt(), 1)
         if dense:
             curvature.matrix()
 
-    def solve(self, damping: float) -> Solution | None:
+    def solve(self, damping: float) -> tuple[Tensor, Tensor] | None:
+        """A feasible point, and a true subgradient of ψ there however inexact the solve."""
         try:
             problem = _Subproblem(self, damping)
             error, floor = problem.error(), problem.rounding_error()
@@ -161,7 +149,7 @@ class CompositeSystem:
                 method(problem, max(self._tolerance * error, floor))
         except _Indefinite:
             return None
-        return Solution(problem.y, problem.subgradient)
+        return problem.y, problem.subgradient
 
     def _active_set(self, problem: _Subproblem, goal: float) -> None:
         budget = self.curvature.products + self._limit

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
-from ...numerics import Noise, NotFinite, gram, has_float64, is_zero, widest
+from ...numerics import Noise, NotFinite, gram, has_float64, is_zero, solve_with_root, widest
 from .. import tuning
 from ..curvatures.base import CurvatureAtPoint
+from ..curvatures.recorded import RecordedCurvature
 from ..metrics.base import Identity, MetricAtPoint
 from .base import System
 
@@ -19,6 +20,7 @@ def _finite(matrix: Tensor) -> Tensor:
 class _OnResiduals(System):
     """Solves against ρ in place of g = Rᵀρ where it can, which does not square the condition."""
 
+    curvature: RecordedCurvature
     corrections = tuning.MOST_CORRECTIONS
 
     def _fit(self, damping: float, residual: Tensor) -> Tensor | None:
@@ -37,7 +39,7 @@ class _OnResiduals(System):
 class Spectral(_OnResiduals):
     """One SVD of the root, in coordinates where B = I, serves every λ."""
 
-    def __init__(self, curvature: CurvatureAtPoint, metric: MetricAtPoint) -> None:
+    def __init__(self, curvature: RecordedCurvature, metric: MetricAtPoint) -> None:
         super().__init__(curvature, metric)
         root, x = curvature.root(), curvature.point.x
         if not is_zero(curvature.ridge):
@@ -77,11 +79,7 @@ class _Factorised:
             self._metric.add_to(damped, damping)
             factor, failed = torch.linalg.cholesky_ex(damped)
             self._damping, self._factor = damping, None if failed else factor
-        if self._factor is None:
-            return None
-        half = torch.linalg.solve_triangular(self._factor, widest(vector)[:, None], upper=False)
-        solved = torch.linalg.solve_triangular(self._factor.T, half, upper=True)
-        return solved[:, 0].to(vector.dtype)
+        return None if self._factor is None else solve_with_root(self._factor, vector)
 
 
 class Primal(System):
@@ -100,7 +98,7 @@ class Primal(System):
 class Dual(_OnResiduals):
     """Cholesky of RB⁻¹Rᵀ + λI, for fewer rows than parameters."""
 
-    def __init__(self, curvature: CurvatureAtPoint, metric: MetricAtPoint) -> None:
+    def __init__(self, curvature: RecordedCurvature, metric: MetricAtPoint) -> None:
         super().__init__(curvature, metric)
         self._root = widest(curvature.root())
         if isinstance(metric, Identity):
@@ -113,9 +111,7 @@ class Dual(_OnResiduals):
 
     def _fit(self, damping: float, residual: Tensor) -> Tensor | None:
         weights = self._factorised.solve(damping, widest(residual))
-        return (
-            None if weights is None else (weights @ self._lifted).to(self.curvature.point.x.dtype)
-        )
+        return None if weights is None else (weights @ self._lifted).to(residual.dtype)
 
     def fitted_rows(self, damping: float) -> float:
         """An estimate of the trace of K(K + λI)⁻¹: how many directions the damped step fits."""
@@ -131,27 +127,6 @@ class Dual(_OnResiduals):
         return ((natural - weights @ self._lifted) / (damping + self._shift)).to(vector.dtype)
 
 
-class CholeskyThenSpectral(System):
-    """H has a root, so only rounding can make Cholesky fail. The SVD takes over from there."""
-
-    def __init__(self, first: System) -> None:
-        super().__init__(first.curvature, first.metric)
-        self._system, self.corrections = first, first.corrections
-
-    def direction(self, damping: float) -> Tensor | None:
-        direction = self._system.direction(damping)
-        if direction is None:
-            self._system = Spectral(self.curvature, self.metric)
-            direction = self._system.direction(damping)
-        return direction
-
-    def inverse(self, damping: float, vector: Tensor) -> Tensor | None:
-        return self._system.inverse(damping, vector)
-
-    def correction(self, damping: float, step: Tensor, change: Tensor) -> Tensor | None:
-        return self._system.correction(damping, step, change)
-
-
 def uses_dual(curvature: CurvatureAtPoint, identity_metric: bool) -> bool:
     """The dual form can absorb a ridge only if that is a multiple of B."""
     ridge, rows = curvature.ridge, curvature.rows
@@ -161,11 +136,13 @@ def uses_dual(curvature: CurvatureAtPoint, identity_metric: bool) -> bool:
 
 def direct_system(curvature: CurvatureAtPoint, metric: MetricAtPoint) -> System:
     rows, size = curvature.rows, len(curvature.point.x)
-    if not rows:
+    if not (rows and isinstance(curvature, RecordedCurvature)):
         return Primal(curvature, metric)
     longest = max(rows, size)
     if longest * size**2 <= tuning.CHEAP_SVD_FLOPS:
         return Spectral(curvature, metric)
     form = Dual if uses_dual(curvature, isinstance(metric, Identity)) else Primal
     system = form(curvature, metric)
-    return CholeskyThenSpectral(system) if longest * size <= tuning.LARGEST_SVD_ENTRIES else system
+    if longest * size <= tuning.LARGEST_SVD_ENTRIES:  # With a root, only rounding fails Cholesky.
+        system.steadier = lambda: Spectral(curvature, metric)
+    return system

@@ -12,6 +12,7 @@ from ..metrics.base import MetricAtPoint
 from .base import System
 
 Operator = Callable[[Tensor], Tensor]
+Accuracy = tuple[float, int]  # The relative residual to reach, and the most iterations to spend.
 
 
 def conjugate_gradients(
@@ -54,25 +55,17 @@ class Krylov(System):
     name = "cg"
 
     def __init__(
-        self,
-        curvature: CurvatureAtPoint,
-        metric: MetricAtPoint,
-        grad_norm: float,
-        tolerance: float,
-        limit: int,
-        capacity: int,
+        self, curvature: CurvatureAtPoint, metric: MetricAtPoint, accuracy: Accuracy, capacity: int
     ) -> None:
         super().__init__(curvature, metric)
-        self._tolerance, self._limit = tolerance, limit
-        gradient = curvature.point.gradient
-        self._capacity = min(capacity, limit, len(gradient))
-        self._norm = grad_norm
+        (self._tolerance, self._limit), gradient = accuracy, curvature.point.gradient
+        self._capacity = min(capacity, self._limit, len(gradient))
+        self._norm = metric.dual_norm(gradient, natural := metric.solve(gradient))
         self._diagonal: list[float] = []
         self._coupling: list[float] = []
         # Row j holds a B-orthonormal vector q and its image Bq.
         self._basis = gradient.new_empty(min(8, self._capacity + 1), 2, len(gradient))
-        self._basis[0, 1] = gradient / self._norm
-        self._basis[0, 0] = metric.solve(self._basis[0, 1])
+        self._basis[0] = torch.stack([natural, gradient]) / self._norm
 
     def _extend(self) -> None:
         count = len(self._diagonal) + 1

@@ -6,22 +6,20 @@ import torch
 from torch import Tensor
 
 from ...graph.linear_model import LinearModel
-from ...numerics import Noise, gram
+from ...numerics import Noise, gram, solve_with_root
 from .. import tuning
 from ..curvatures.base import CurvatureAtPoint
 from ..metrics.factors import Block
 from ..metrics.kronecker import KroneckerMetric, read_block, write_block
 from .base import Sample, System
-from .krylov import conjugate_gradients
+from .krylov import Accuracy, conjugate_gradients
 
 
 def pays(model: LinearModel, x: Tensor) -> bool:
     """Whether the blocks fit in memory, and the sample is at most half of the rows."""
     outputs, inputs = model.use.widths
-    fits = (
-        inputs <= tuning.WIDEST_FACTOR
-        and outputs * inputs**2 * x.element_size() <= tuning.MOST_BLOCK_BYTES
-    )
+    space = outputs * inputs**2 * x.element_size()
+    fits = inputs <= tuning.WIDEST_FACTOR and space <= tuning.MOST_BLOCK_BYTES
     return fits and len(model.inputs) >= 2 * max(tuning.SAMPLED_ROWS_PER_INPUT * inputs, len(x))
 
 
@@ -38,18 +36,14 @@ class SampledSystem(System):
         sample: Sample | None,
         seed: int,
         slow: bool,
-        grad_norm: float,
-        tolerance: float,
-        limit: int,
+        accuracy: Accuracy,
     ) -> None:
         super().__init__(curvature, metric)
-        self._kronecker, self._model, self._slow = metric, model, slow
-        self._grad_norm, self._tolerance, self._limit = grad_norm, tolerance, limit
+        self._kronecker, self._model, self._slow, self._accuracy = metric, model, slow, accuracy
         use, x = model.use, curvature.point.x
-        self._block = Block(
-            use.weight.start, *use.widths, use.flipped, use.bias.start if use.bias else -1
-        )
-        self._noise = Noise(seed, x)
+        self._grad_norm, self._noise = metric.dual_norm(curvature.point.gradient), Noise(seed, x)
+        bias = use.bias.start if use.bias else -1
+        self._block = Block(use.weight.start, *use.widths, use.flipped, bias)
         self._ridge = read_block(self._block, torch.zeros_like(x) + curvature.ridge)
         if sample is None or len(sample.leverage) != len(model.inputs):
             weights = 1 / read_block(self._block, metric.diagonal()).mean(0)[: self._block.inputs]
@@ -63,7 +57,7 @@ class SampledSystem(System):
         self._second = model.second_derivatives[rows] * weights[:, None]
         self._probabilities = None if model.probabilities is None else model.probabilities[rows]
 
-    def _product(self, v: Tensor) -> Tensor:
+    def _product(self, damping: float, v: Tensor) -> Tensor:
         self.curvature.products += 1
         matrix, width = read_block(self._block, v), self._block.inputs
         outputs = self._inputs @ matrix[:, :width].T
@@ -75,7 +69,7 @@ class SampledSystem(System):
         image = outputs.T @ self._inputs
         if self._block.bias >= 0:
             image = torch.cat([image, outputs.sum(0)[:, None]], 1)
-        return self._flat(image + self._ridge * matrix)
+        return self._flat(image + self._ridge * matrix) + damping * self.metric.multiply(v)
 
     def _flat(self, matrix: Tensor) -> Tensor:
         vector = matrix.new_empty(matrix.numel())
@@ -105,26 +99,18 @@ class SampledSystem(System):
             # A softmax is flat along a shift of all outputs, which separate blocks cannot know.
             mean = matrix.mean(0)
             matrix = matrix - mean
-        half = torch.linalg.solve_triangular(factors, matrix[..., None], upper=False)
-        solved = torch.linalg.solve_triangular(factors.mT, half, upper=True)[..., 0]
+        solved = solve_with_root(factors, matrix)
         return self._flat(solved if mean is None else solved - solved.mean(0) + mean / shared)
 
     def inverse(self, damping: float, vector: Tensor) -> Tensor | None:
         precondition, due = self.metric.solve, self._slow
         if self.sample.blocks is not None:
             due = self._grad_norm < tuning.REBUILD_BLOCKS_AT * self.sample.grad_norm
-        if due:
-            # λ will fall while these blocks are in use.
-            self.sample = Sample(
-                self.sample.leverage, self._factorise(damping / 4), self._grad_norm
-            )
+        if due:  # λ will fall while these blocks are in use.
+            blocks = self._factorise(damping / 4)
+            self.sample = Sample(self.sample.leverage, blocks, self._grad_norm)
         if (blocks := self.sample.blocks) is not None:
             shared = self._ridge + damping * read_block(self._block, self.metric.diagonal())
             precondition = functools.partial(self._precondition, blocks, shared.mean(0))
-        return conjugate_gradients(
-            lambda v: self._product(v) + damping * self.metric.multiply(v),
-            precondition,
-            vector,
-            self._tolerance,
-            self._limit,
-        )
+        product = functools.partial(self._product, damping)
+        return conjugate_gradients(product, precondition, vector, *self._accuracy)

@@ -23,7 +23,7 @@ class ConjugateGradients:
 
     def __post_init__(self) -> None:
         if self.tolerance is not None:
-            check_range("tolerance", self.tolerance, 0, 1, open_high=True)
+            check_range("tolerance", self.tolerance, 0, 1)
         if self.max_iterations is not None:
             check_count("max_iterations", self.max_iterations)
         check_count("max_basis_bytes", self.max_basis_bytes)
