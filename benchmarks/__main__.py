@@ -14,7 +14,7 @@ import torch
 
 from examples.support.problems import data_folder
 
-from . import costs, equations, figures, full_batch, mini_batch, ordinary, step_costs
+from . import costs, equations, figures, full_batch, large_layers, mini_batch, ordinary, step_costs
 from .composite import composite
 from .measuring import Result
 from .suite import suite
@@ -25,6 +25,7 @@ _FUNCTIONS = [
     *(full_batch.softmax, full_batch.logsumexp, full_batch.physics, full_batch.regression),
     *(equations.nist, equations.systems, costs.products, costs.scaling, costs.rank_one),
     *(step_costs.calls, step_costs.footprint),
+    *(large_layers.layers, large_layers.launches, large_layers.ranks),
 ]
 BENCHMARKS = {function.__name__: function for function in _FUNCTIONS}
 BENCHMARKS |= {name: partial(mini_batch.race, name) for name in PLANS}

@@ -53,10 +53,9 @@ def problem(width):
     return mlp(6, width, width, 3).double(), x.double(), y
 
 
-def mlp_without_biases():
-    """A sharded bias is a layer of its own, so only this model takes the same steps either way."""
+def shardable():
     torch.manual_seed(0)
-    return nn.Sequential(nn.Linear(6, 100, False), nn.Tanh(), nn.Linear(100, 4, False)).double()
+    return mlp(6, 140, 4).double()
 
 
 def scenario(name, rank):
@@ -128,7 +127,7 @@ def without_a_closure(rank, folder):
     data = x[rank::2], y[rank::2]
 
     def sharded(**options):
-        model = fully_shard(mlp_without_biases(), mesh=mesh)
+        model = fully_shard(shardable(), mesh=mesh)
         return model, GradRegNewton(model.parameters(), weight_decay=1e-3, **options)
 
     def train(model, optimizer, start, stop, closure=False):
@@ -136,7 +135,7 @@ def without_a_closure(rank, folder):
         return flat(getattr(p, "full_tensor", p.detach)() for p in model.parameters())
 
     for name, options in PENALTIES.items():
-        model = DistributedDataParallel(mlp_without_biases())
+        model = DistributedDataParallel(shardable())
         optimizer = GradRegNewton(model.parameters(), weight_decay=1e-3, **options)
         results[f"ddp{name}"] = train(model, optimizer, 0, 10)
         results[f"fsdp{name}"] = train(*sharded(**options), 0, 10)

@@ -1,14 +1,16 @@
 """Short runs on the simulated device and on the CPU. Prints what `test_devices.py` compares."""
 
 import json
+from unittest import mock
 
 import torch
 import torch.nn.functional as F
 from torch import nn
 
 from tests.simulated_device import COUNTS, DEVICE
-from tests.support import blobs, mlp, train_on_batches
+from tests.support import blobs, mlp, point_of, train_on_batches
 from torch_gnr import GradRegNewton
+from torch_gnr.closure import capture
 
 # name: (hidden width, batch, whether there is a closure, options)
 RUNS = {
@@ -56,6 +58,42 @@ def losses(width, batch, closure, options):
     return first, *ends
 
 
+def on_two_devices():
+    """As `losses`, for a model that is split over both, and for one that is not."""
+    ends = []
+    for device in (DEVICE, "cpu"):
+        torch.manual_seed(0)
+        first, last, (x, y) = nn.Linear(6, 8), nn.Linear(8, 3), blobs(96)
+        weight, bias = (nn.Parameter(p.detach().to(device)) for p in last.parameters())
+
+        def loss(x, y, first=first, weight=weight, bias=bias):
+            hidden = first(x).tanh().to(weight.device)
+            return F.cross_entropy(F.linear(hidden, weight, bias), y.to(weight.device))
+
+        start, optimizer = loss(x, y).item(), GradRegNewton([*first.parameters(), weight, bias])
+        train_on_batches(optimizer, loss, (x, y), 32, 5, closure=device == DEVICE)
+        train_on_batches(optimizer, loss, (x, y), 32, 5, closure=False)
+        ends.append(loss(x, y).item())
+    return start, *ends
+
+
+def linear_calls_in_attention():
+    """How many of its two projections a recorded call replaces."""
+    x, weights = torch.randn(3, 2, 4).to(DEVICE), [torch.randn(n, 4).to(DEVICE) for n in (12, 4)]
+    inner, outer = map(nn.Parameter, weights)
+    spy = mock.Mock(wraps=capture._linear)
+
+    def closure():
+        arguments = 4, 2, inner, None, None, None, False, 0.0, outer, None
+        return F.multi_head_attention_forward(x, x, x, *arguments)[0].square().mean()
+
+    with (
+        mock.patch.dict(capture._PLAIN_KERNELS, {F.linear: spy}),
+        point_of([inner, outer], closure),
+    ):
+        return spy.call_count
+
+
 def raises(call):
     try:
         call()
@@ -73,6 +111,8 @@ if __name__ == "__main__":
     COUNTS.clear()
     optimizer.step()
     found |= {f"{name} in an ordinary step": count for name, count in COUNTS.items()}
+    found["two devices"] = on_two_devices()
+    found["attention's linear calls"] = linear_calls_in_attention()
     found["rejects mixed devices"] = raises(lambda: data[0] + torch.ones(6))
     found["rejects float64"] = raises(data[0].double)
     print(json.dumps(found))

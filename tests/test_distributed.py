@@ -1,5 +1,6 @@
-"""Two gloo processes on loopback."""
+"""Several gloo processes on loopback."""
 
+import os
 import socket
 import subprocess
 import sys
@@ -10,14 +11,15 @@ import torch.distributed.checkpoint as dcp
 import torch.nn.functional as F
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
+from tests import sharded_worker
 from tests.distributed_worker import (
     CHECKPOINTS,
     PARTS,
     PENALTIES,
     SCENARIOS,
     loss_of,
-    mlp_without_biases,
     problem,
+    shardable,
 )
 from tests.support import assert_identical, flat, run, train_on_batches
 from torch_gnr import GradRegNewton
@@ -49,7 +51,7 @@ def test_two_processes(tmp_path):
     assert any("process_group cannot be pickled" in message for message in results["pickle"])
 
     for name, options in PENALTIES.items():
-        model, (_, x, y) = mlp_without_biases(), problem(8)
+        model, (_, x, y) = shardable(), problem(8)
         optimizer = GradRegNewton(model.parameters(), weight_decay=1e-3, **options)
         train_on_batches(optimizer, loss_of(model), (x, y), 32, 10, closure=False)
         for engine in ("ddp", "fsdp"):
@@ -64,9 +66,29 @@ def test_two_processes(tmp_path):
     assert all(loss < 0.3 for _, loss in results["lightning"])
 
     # What two ranks saved in shards goes on in one process.
-    optimizer = GradRegNewton((model := mlp_without_biases()).parameters())
+    optimizer = GradRegNewton((model := shardable()).parameters())
     saved = dict(zip(PARTS, get_state_dict(model, optimizer), strict=True))
     dcp.load(saved, checkpoint_id=tmp_path / "sharded/sharded")
     set_state_dict(model, optimizer, **saved)
     train_on_batches(optimizer, loss_of(model), problem(8)[1:], 32, 5, 5, closure=False)
     torch.testing.assert_close(flat(model), results["fsdp"])
+
+
+def test_four_processes_take_the_steps_of_one_however_they_share_the_model(tmp_path):
+    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+    command = [sys.executable, "-m", "tests.sharded_worker", tmp_path]
+    settings = dict(
+        cwd=Path(__file__).parents[1], env=os.environ | {"GLOO_SOCKET_IFNAME": loopback}
+    )
+    subprocess.run(command, check=True, timeout=200, **settings)
+    model, x, y = sharded_worker.problem()
+    wanted = sharded_worker.trained(
+        model, GradRegNewton(model.parameters(), weight_decay=1e-3), x, y
+    )
+    for rank in range(4):
+        results = torch.load(tmp_path / f"{rank}.pt")
+        for engine in sharded_worker.ENGINES:
+            torch.testing.assert_close(results[engine][0], wanted, msg=engine)
+        sizes, stayed = results["sharded"][1]
+        assert len(sizes) == 2 and sum(sizes) < len(wanted) / 3
+        assert stayed  # After a NaN on the last rank.

@@ -207,22 +207,6 @@ def test_cyclic_schedulers(make):
     assert train(model, optimizer, after=make(optimizer, *arguments).step) < 0.15
 
 
-def test_a_rate_for_adam_that_is_written_to_the_groups_is_noticed():
-    optimizer = GradRegNewton((model := mlp(6, 16, 3)).parameters())
-    optimizer.param_groups[0]["lr"] = 3e-4
-    with pytest.warns(UserWarning, match="rate for Adam"):
-        assert train(model, optimizer) < 0.15
-
-
-@pytest.mark.parametrize("first", [0, 1])
-@pytest.mark.filterwarnings("error")
-def test_a_slow_warm_up_by_hand_gets_no_alarm(first):
-    optimizer, steps = GradRegNewton((model := mlp(6, 16, 3)).parameters()), iter(range(first, 999))
-    warm = lambda: optimizer.param_groups[0].update(lr=next(steps) / 1e5)  # noqa: E731
-    warm()
-    assert train(model, optimizer, 100, warm) > 0.8
-
-
 def rosenbrock(**options):
     """The loss after one call of `step`, and the closure's calls."""
     x, calls = torch.tensor([-1.2, 1], dtype=torch.float64, requires_grad=True), []

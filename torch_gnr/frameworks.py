@@ -5,12 +5,13 @@ Nothing outside this file depends on who is calling. Each function says why ther
 
 import sys
 import warnings
+from collections.abc import Sequence
 from types import FrameType
 from typing import Any
 
 from torch import nn
 
-from .rates import SMALLEST_RATE
+from .layout import Group
 
 _SKORCH_DEFAULT_LR = 0.01
 _OVERWRITERS = ("fastai", "stable_baselines3")
@@ -25,7 +26,7 @@ def _caller(module: str) -> FrameType | None:
 
 
 def starting_rate(lr: float) -> tuple[float, bool]:
-    """`lr` as the user means it, and whether it is a framework's rate for Adam.
+    """`lr` as the user means it, and whether the user chose it.
 
     These frameworks call the constructor with their own default. The same number from the user
     must keep its meaning, so only the caller tells the two apart.
@@ -36,17 +37,14 @@ def starting_rate(lr: float) -> tuple[float, bool]:
             "Pass lr=1.0 to the net to silence this.",
             stacklevel=3,
         )
-        return 1.0, False
-    if not 0 < lr < SMALLEST_RATE:
-        return lr, False
-    if any(map(_caller, _OVERWRITERS)):
-        return lr, True
-    warnings.warn(
-        f"lr={lr:g} shortens every step of GradRegNewton {1 / lr:.0f} times. It needs no "
-        "learning rate: leave lr at 1.0.",
-        stacklevel=3,
-    )
-    return lr, False
+        return 1.0, True
+    return lr, not any(map(_caller, _OVERWRITERS))
+
+
+def whole_groups(groups: Sequence[Group]) -> Sequence[Group]:
+    """`ZeroRedundancyOptimizer` hands over a share of them, in another order than the model's."""
+    frame = _caller("torch.distributed.optim")
+    return getattr(frame.f_locals.get("self"), "param_groups", groups) if frame else groups
 
 
 def is_scaling_the_loss() -> bool:

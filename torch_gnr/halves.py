@@ -5,24 +5,23 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 
-from . import frameworks
+from . import frameworks, rates
 from .closure import ranks
 from .closure.calls import Calls, Known
 from .closure.capture import Closure, NotRepeatable, plain_execution
 from .closure.glance import Glance, check_repeatable, glance, loss_here
-from .graph.internals import is_sharded
+from .graph.internals import is_dtensor, is_flattened
 from .graph.structure import Structure, survey
 from .layout import Group, Layout
 from .mini_batch.closures import ClosureSteps
-from .mini_batch.stacks import State
+from .mini_batch.entries import State
+from .mini_batch.learning import is_due
 from .mini_batch.stepper import MiniBatch
-from .mini_batch.update import is_tested
 from .one_batch.objective import Objective, Point
 from .one_batch.options import Options
 from .one_batch.plan import is_an_equation
 from .one_batch.stepper import OneBatch
 from .penalties import is_penalised, move_inside
-from .rates import Rates
 from .report import Status, Step
 from .watch import Watch
 
@@ -49,12 +48,14 @@ class Halves:
         """None if there was nothing to step by, and how often the closures were called."""
         self.mini_batch.bind(groups, state)
         if not closures and not any([group["lr"] for group in groups]):
-            return Step(self.mini_batch.paused()), 0
+            self.mini_batch.reserve()  # This is how `torch.distributed.checkpoint` asks for state.
+            return Step(self.mini_batch.report(None, {})), 0
         with Calls(closures, groups, self.known) as calls:
             calls.most = most_calls
             step = (choice := _Choice(self, calls)).step()
         if step is not None and step.report.status != Status.SKIPPED:
-            self.closure_steps.may_go_back = step.loss is not None
+            if not step.by_gradients:
+                self.closure_steps.untried = {}
             if step.by_gradients and (self.layout is not None or self.one_batch.state.moving):
                 self.one_batch = OneBatch(self.options, self.one_batch.state.gamma)
                 self.layout = None
@@ -100,7 +101,7 @@ class _Choice:
         if self._first and self._seen is not None and math.isfinite(self._seen.loss):
             self.watch.jitter = check_repeatable(self._seen.loss, self._again(), self._seen.epsilon)
         in_doubt = self._forced is None and self.watch.is_in_doubt
-        if not (in_doubt or is_tested(self.watch.steps)):
+        if not (in_doubt or is_due(self.watch.steps, 8)):
             return self._halves.closure_steps.untested(self._calls, self._seen)
         step = self._halves.closure_steps.tested(self._calls, self._layout, self.watch.steps)
         return step if in_doubt else step._replace(end_loss=None)  # Comparing costs another call.
@@ -116,8 +117,10 @@ class _Choice:
             return "decoupled weight decay is no part of the loss"
         if len({group["maximize"] for group in groups}) > 1:
             return "some groups maximize the loss, and others minimise it"
+        if len({p.device for p in calls.parameters}) > 1:
+            return "the parameters are on several devices"
         if self._halves.known.modules is None and (
-            any(map(is_sharded, calls.parameters))
+            any(is_dtensor(p) or is_flattened(p) for p in calls.parameters)
             or frameworks.synchronises_unseen(calls.closures[0])
         ):
             self.watch.single_calls = True
@@ -168,9 +171,8 @@ class _Choice:
             return None
         if self._first and finite:
             self._check_repeatable(start)
-        rates = Rates.of(groups := self._calls.groups).after(groups, may_rescale=False)
         step = half.step(start, watch.steps, self._changed, batches, exact=not watch.jitter)
-        rates.store(groups)
+        rates.note(self._calls.groups)
         self._halves.mini_batch.reserve(afresh=self._halves.watch.changes > watch.changes == 0)
         return step
 

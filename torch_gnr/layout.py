@@ -76,7 +76,7 @@ class Layout:
             self.slots.append(Slot(parameter, group, index, span))
             self.size = span.stop
         self.parameters = [slot.parameter for slot in self.slots]
-        check_parameters(self.parameters)
+        check_trainable(self.parameters)
         self.moving = [[slot.index, slot.span.stop - slot.span.start] for slot in self.slots]
         self.groups = list({id(slot.group): slot.group for slot in self.slots}.values())
         self._signature = signature(groups), [not group["lr"] for group in groups]
@@ -133,14 +133,9 @@ class Layout:
         return torch.cat([self.zeros(n) + v for (_, n), v in zip(self.moving, values, strict=True)])
 
 
-def check_parameters(parameters: list[Tensor]) -> None:
+def check_trainable(parameters: list[Tensor]) -> None:
     if not parameters:
         raise ValueError(
             "No parameter of this optimizer requires a gradient. Call requires_grad_() on those "
             "that should be trained."
-        )
-    if len(devices := {str(p.device) for p in parameters}) > 1:
-        raise ValueError(
-            f"The parameters are on several devices ({', '.join(sorted(devices))}). "
-            "Move the model to one device."
         )

@@ -146,3 +146,25 @@ def solve_with_root(root: Tensor, vector: Tensor) -> Tensor:
     """(LLᵀ)⁻¹v, also for a batch. Two triangular solves are quicker than `cholesky_solve`."""
     half = torch.linalg.solve_triangular(root, vector[..., None].to(root), upper=False)
     return torch.linalg.solve_triangular(root.mT, half, upper=True)[..., 0].to(vector.dtype)
+
+
+def dots(first: Tensor, second: Tensor) -> Tensor:
+    """For each index of the first dimension. One dot product is quicker than a batch of one."""
+    if len(first) == 1 and first.numel() < 2**31:  # CUDA's takes no more.
+        return torch.dot(first.reshape(-1), second.reshape(-1))[None]
+    return torch.linalg.vecdot(first.flatten(1), second.flatten(1))
+
+
+def rounded_without_bias(x: Tensor, dtype: torch.dtype, step: int) -> Tensor:
+    """Up or down, by the distance to either, so that changes below the last digit add up.
+
+    The thresholds turn by the golden ratio with each step. They need no generator, so replicas and
+    resumed runs agree, and they spread more evenly than random ones.
+    """
+    if x.dtype == dtype:
+        return x
+    error = x - (nearest := x.to(dtype))
+    other = torch.nextafter(nearest, torch.full_like(nearest, math.inf).copysign_(error))
+    phases = torch.arange(x.numel(), dtype=torch.int32, device=x.device).view(x.shape)
+    phases = phases.mul_(27146).add_(step * 40503 % 2**16).bitwise_and_(2**16 - 1)
+    return other.where(error.div_(other - nearest).mul_(2**16) > phases, nearest)

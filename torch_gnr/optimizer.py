@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 from tqdm import tqdm
 
-from . import frameworks
+from . import frameworks, rates
 from .checkpoint import format as checkpoint
 from .checkpoint import pickles, version_2
 from .closure.calls import as_closures
@@ -24,7 +24,6 @@ from .halves import Halves
 from .layout import Group, trainable
 from .one_batch.options import ConfiguredSearch, Solver, parse_options, with_lbfgs_arguments
 from .protocols import Curvature, Metric, Penalty
-from .rates import SMALLEST_RATE, Rates
 from .report import NotFiniteAtStart, Status, StepReport
 from .validation import check_count, check_range
 
@@ -35,16 +34,17 @@ class GradRegNewton(torch.optim.Optimizer):
     """The gradient-regularised Newton method: x⁺ = x − (H + ‖g‖*/γ·B)⁻¹g, with γ adapted.
 
     It needs no learning rate. Call `loss.backward()` and `step()` as with Adam, or pass `step` the
-    closure of `torch.optim.LBFGS`. All parameters must be on one device.
+    closure of `torch.optim.LBFGS`.
 
-    On mini-batches it keeps two copies of the parameters and small factors. On one batch a step
-    holds up to three graphs of the closure, and secant pairs, a Krylov basis or dense matrices of
-    at most 1 GiB.
+    On mini-batches it keeps one copy of the parameters and small factors, and a step needs one
+    more. On one batch a step holds up to three graphs of the closure, and secant pairs, a Krylov
+    basis or dense matrices of at most 1 GiB.
 
     Args:
         params: Parameters, or groups, which may set `lr`, `weight_decay`,
             `decoupled_weight_decay`, `maximize`, `l1`, `bounds` and `penalty`.
-        lr: Scales the step, so that schedulers work. Leave it at 1.
+        lr: Scales the step, so that schedulers work. Leave it at 1. On mini-batches, a rate for
+            Adam keeps the shape of its schedule, and its size is ignored.
         curvature: H: "auto", "gauss_newton", "fisher", "hessian", "weighted_gauss_newton",
             "jacobian_gram", "rank_one_fisher", "secant", "zero", or a `Curvature`.
         metric: B: "auto", "identity", "diagonal", "kronecker", a tensor (a matrix or a diagonal
@@ -108,10 +108,10 @@ class GradRegNewton(torch.optim.Optimizer):
         defaults: Group = dict(lr=lr, maximize=maximize, l1=l1, bounds=bounds, penalty=penalty)
         defaults.update(weight_decay=weight_decay, decoupled_weight_decay=decoupled_weight_decay)
         check_group_numbers(defaults)
-        defaults["lr"], foreign = frameworks.starting_rate(lr)
-        # A small rate that the user chose has had its warning.
-        rates = Rates(trusted=lr < SMALLEST_RATE and not foreign, foreign=foreign)
-        super().__init__(params, checkpoint.GROUP_KEYS | defaults | {"rates": tuple(rates)})
+        defaults["lr"], chosen = frameworks.starting_rate(lr)
+        super().__init__(params, checkpoint.GROUP_KEYS | defaults)
+        rates.start(self.param_groups, float(defaults["lr"]), chosen)
+        self.defaults["rates"] = min(group["rates"] for group in self.param_groups)
         self._halves = Halves(self._options)
         self.last_step = self.stop_reason = None
 
@@ -138,7 +138,10 @@ class GradRegNewton(torch.optim.Optimizer):
             check_group_numbers(group)
         if self._halves.watch.steps and not self.state:  # As in any `torch.optim` optimizer.
             self._halves = Halves(options)
-            Rates(*self.defaults["rates"]).store(self.param_groups)
+            for group in self.param_groups:
+                group["rates"] = tuple(
+                    rates.Rates(*group["rates"])._replace(last=None, changed=False)
+                )
         version_2.upgrade_in_place(self.state, options.gamma)
         returned, calls = None, options.max_eval or math.inf
         for count in range(options.max_iter):

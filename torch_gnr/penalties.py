@@ -2,12 +2,10 @@
 
 import functools
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from .graph.internals import norm_of_each, whole
 from .layout import Group, Layout
 from .numerics import widest
 from .validation import checked_vector
@@ -22,20 +20,6 @@ def bounds_of(group: Group, like: Tensor) -> list[Tensor]:
     sides = zip(group["bounds"] or (None, None), (-math.inf, math.inf), strict=True)
     bounds = [absent if bound is None else bound for bound, absent in sides]
     return [torch.as_tensor(bound, dtype=like.dtype, device=like.device) for bound in bounds]
-
-
-def added_terms(groups: Sequence[Group]) -> list[Tensor]:
-    """What weight decay and ψ add to the loss, for the parameters that have a gradient."""
-    terms = []
-    for group in groups:
-        used = [p for p in group["params"] if p.grad is not None]
-        if (decay := float(group["weight_decay"])) and not group["decoupled_weight_decay"]:
-            terms += [norm.square() * (decay / 2) for norm in norm_of_each(used)]
-        if group["l1"]:
-            terms += [group["l1"] * norm for norm in norm_of_each(used, 1)]
-        if (own := group["penalty"]) is not None:
-            terms += [torch.as_tensor(own.value(x.detach()), device=x.device) for x in used]
-    return [whole(term) for term in terms]
 
 
 class CompositeTerm:

@@ -1,4 +1,8 @@
-"""What the groups' `lr` says: a schedule, or another optimizer's learning rate."""
+"""What a group's `lr` says: a schedule, or another optimizer's learning rate.
+
+The rule: on mini-batches, a group whose `lr` has never reached 0.05 has a rate for Adam, and the
+largest such rate so far stands for 1.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -6,58 +10,65 @@ from typing import NamedTuple
 
 from .layout import Group
 
-SMALLEST_RATE = 0.05  # A smaller one is probably meant for Adam,
-_PATIENCE, _WARM_UP_RISE = 15, 1.5  # unless it rises this much while the steps double.
+SMALLEST_RATE = 0.05
+SMALLEST_CHOSEN = 0.005  # A constructor's own `lr` means what it says down to this.
 
 
 class Rates(NamedTuple):
-    """Of the largest `lr` among the groups. Each holds it as a tuple, so that wrappers save it.
+    """Each group holds one as a plain tuple, so that wrappers save it."""
 
-    Attributes:
-        last, peak: Its value at the last step, and its largest so far.
-        earlier_peak: `peak` at half of the steps.
-        trusted: Whether it is known to be meant for this optimizer.
-        foreign: Whether it is known not to be, so that `peak` stands for 1.
-        steps: Those that were taken while neither was known.
-    """
-
+    peak: float = 0.0  # The largest `lr` so far, or 1 if it is known to be meant for us.
     last: float | None = None
-    peak: float = 0.0
-    earlier_peak: float = 0.0
-    trusted: bool = False
-    foreign: bool = False
-    steps: int = 0
+    changed: bool = False  # Whether `last` differed from the one before.
+    warned: bool = False
 
-    @staticmethod
-    def of(groups: Sequence[Group]) -> "Rates":
-        return Rates(*groups[0].get("rates", ()))
 
-    def store(self, groups: Sequence[Group]) -> None:
-        for group in groups:
-            group["rates"] = tuple(self)
-
-    @property
-    def unit(self) -> float:
-        return min(1.0, self.peak) if self.foreign and self.peak else 1.0
-
-    def after(self, groups: Sequence[Group], may_rescale: bool) -> "Rates":
-        """A small rate that has stopped rising is no warm-up. Frameworks write theirs over ours."""
-        rate, steps = max([float(group["lr"]) for group in groups]), self.steps
-        rates = self if rate == self.last else self._replace(last=rate, peak=max(self.peak, rate))
-        if self.trusted or self.foreign:
-            return rates
-        planned = [float(g.get(key, 0)) for g in groups for key in ("initial_lr", "max_lr")]
-        if max(rate, *planned) >= SMALLEST_RATE or rates.peak == 0:
-            return rates._replace(trusted=True)
-        rates = rates._replace(steps=steps + 1)
-        if steps & (steps + 1):
-            return rates
-        if steps < _PATIENCE or rates.peak > _WARM_UP_RISE * self.earlier_peak:
-            return rates._replace(earlier_peak=rates.peak)
-        remedy = "treats its largest value as 1" if may_rescale else "is learning very slowly"
-        warnings.warn(
-            f"Something has set lr={rate:g}, which is a rate for Adam. GradRegNewton {remedy}. "
-            "Give the framework or the scheduler a learning rate of 1.0.",
-            stacklevel=1,
+def start(groups: Sequence[Group], lr: float, chosen: bool) -> None:
+    """For the constructor's groups. `chosen` is false of an `lr` that a framework passed."""
+    small = 0 < lr < SMALLEST_RATE
+    mixed = any(group["lr"] >= SMALLEST_RATE for group in groups)
+    for group in groups:
+        meant = (
+            small
+            and lr >= SMALLEST_CHOSEN
+            or mixed
+            and SMALLEST_CHOSEN <= group["lr"] < SMALLEST_RATE
         )
-        return rates._replace(trusted=not may_rescale, foreign=may_rescale)
+        group["rates"] = tuple(Rates(float(meant and chosen), warned=small))
+    if small and chosen:
+        _warn(lr, "it shortens every step" if lr >= SMALLEST_CHOSEN else _BOTH)
+
+
+_BOTH = "on mini-batches its largest value stands for 1, and on one batch it shortens every step"
+
+
+def _warn(lr: float, effect: str) -> None:
+    message = (
+        f"lr={lr:g} is a rate for Adam: {effect}. GradRegNewton needs none, so leave lr at 1.0."
+    )
+    warnings.warn(message, stacklevel=4)
+
+
+def note(groups: Sequence[Group]) -> tuple[dict[int, float], bool]:
+    """Once a step. Returns each group's factor by its `id`, and whether a schedule is at work."""
+    scheduled, small = False, {}
+    for group in groups:
+        lr, old = float(group["lr"]), Rates(*group["rates"])
+        # A loop that writes its rate after each step has not yet replaced the default.
+        seen = 0.0 if old.last is None and lr == 1 else lr
+        peak = max(old.peak, seen, float(group.get("initial_lr", 0)), float(group.get("max_lr", 0)))
+        changed, warned = old.last not in (None, lr), old.warned
+        if 0 < peak < SMALLEST_RATE:
+            small[id(group)] = peak
+            # While it rises, it may be a warm-up to 1.
+            if (
+                not any(Rates(*g["rates"]).warned for g in groups)
+                and lr <= (old.last or 0)
+                and seen
+            ):
+                warned = True
+                _warn(peak, _BOTH)
+        scheduled |= changed and old.changed
+        group["rates"] = tuple(Rates(peak, lr, changed, warned))
+    unit = max(small.values(), default=1.0)
+    return {id(g): float(g["lr"]) / (unit if id(g) in small else 1) for g in groups}, scheduled

@@ -166,10 +166,10 @@ def test_a_checkpointed_lstm():
     assert reports[-1].loss_after < 0.5 * reports[0].loss
 
 
-def test_several_devices_are_refused():
+def test_several_devices_are_refused_where_a_step_needs_one_vector():
     x, y = torch.ones(2, requires_grad=True), torch.ones(2, device="meta", requires_grad=True)
-    with pytest.raises(ValueError, match="one device"):
-        GradRegNewton([x, y]).step(x.sum)
+    with pytest.raises(ValueError, match="several devices"):
+        GradRegNewton([x, y], stochastic=False).step(x.sum)
 
 
 @pytest.mark.parametrize("stochastic", [False, True])

@@ -7,9 +7,9 @@ from torch import nn
 
 from tests.support import blobs, flat, mlp, train_on_batches
 from torch_gnr import GradRegNewton
-from torch_gnr.mini_batch import tuning
-from torch_gnr.mini_batch.factors import DenseFactor, Inversion, LowRankFactor, fresh
-from torch_gnr.mini_batch.radius import is_untrained
+from torch_gnr.mini_batch import factors, tuning
+from torch_gnr.mini_batch.learning import is_untrained
+from torch_gnr.mini_batch.shards import Part, together
 
 
 def power(matrix, exponent):
@@ -34,7 +34,8 @@ def inverse_of(moments, caution):
     roots, one = (moments.diagonal() + caution * tuning.DAMPING + 1).sqrt(), torch.eye(len(moments))
     correlations = moments / roots.outer(roots)
     level = 1 + tuning.WEAK_LEVEL + tuning.STIFF_SHARE * correlations.trace()
-    return torch.linalg.inv(correlations + level * one) / roots.outer(roots).sqrt()
+    exponent = tuning.GRADIENT_POWER if caution == 1 else 1
+    return power(correlations + level * one, -exponent) / roots.outer(roots).sqrt()
 
 
 def test_without_a_closure_both_factors_come_from_the_gradient(float64):
@@ -55,22 +56,22 @@ def test_with_a_closure_they_are_those_of_the_gauss_newton_matrix(float64):
     natural = inverse_of(rows.T @ rows, 2) @ g @ inverse_of(x.T @ x, 2)
     optimizer = GradRegNewton([first.weight, *rest.parameters()], stochastic=True)
     optimizer.step(lambda: F.mse_loss(rest(first(x)), y))
-    bold = tuning.BOLDNESS * tuning.FIRST_GAMMA / (1 + 0.5 / tuning.HORIZON)
+    bold = tuning.BOLDNESS * tuning.FIRST_GAMMA / (1 + 1 / tuning.EARLY_STEPS) ** 2
     length = bold * before.norm() / 2 ** (optimizer.last_step.trials - 1)
     torch.testing.assert_close(first.weight - before, -length * natural / natural.norm())
 
 
-@pytest.mark.parametrize("side", ["row", "column"])
-@pytest.mark.parametrize("kind", [DenseFactor, LowRankFactor])
-def test_a_factor_inverts_a_covariance_with_a_few_strong_directions(float64, kind, side):
+@pytest.mark.parametrize("rank", [8, 100])
+def test_a_factor_inverts_a_covariance_with_a_few_strong_directions(float64, rank):
     strong = torch.linalg.qr(torch.randn(100, 3).sign()).Q
     root = power(0.25 * torch.eye(100) + 25 * strong @ strong.T, 0.5)
-    tensors = {f"{side}_{k}": fresh(k, shape, root)[None] for k, shape in kind.shapes(100).items()}
-    factor = kind(side, tensors)
+    shapes = factors.shapes(100, rank).items()
+    factor = factors.from_tensors({k: factors.fresh(k, s, root)[None] for k, s in shapes}, Part())
     for step in range(60):
-        factor.blend(factor.moments(root @ torch.randn(1, 100, 100)), 1 / (step + 1) ** 0.7)
-        factor.invert(Inversion(0, tuning.DAMPING))
-    inverse = factor.solve(torch.eye(100)[None])[0]
+        (moments,) = together([factor.moments(root @ torch.randn(1, 100, 100))])
+        factor.blend(moments, 1 / (step + 1) ** 0.7)
+        factor.invert(factors.Inversion(0, tuning.DAMPING), over_inputs=True)
+    inverse = together([factor.solve(torch.eye(100)[None])])[0][0]
     along = (strong.T @ inverse @ strong).diagonal().mean() / inverse.diagonal().median()
     damping = tuning.WEAK_LEVEL * (1 + tuning.DAMPING) + 100 * tuning.STIFF_SHARE
     assert along == pytest.approx((0.25 + damping) / (25.25 + damping), rel=0.15)
@@ -144,10 +145,12 @@ def test_gamma_does_not_undo_a_schedule():
     assert optimizer.last_step.gamma < 1.2 * tuning.FIRST_GAMMA
 
 
-def test_noise_does_not_grow_the_weights_exponentially():
+def test_noise_does_not_keep_growing_the_weights():
     w = torch.randn(20, 20, requires_grad=True)
-    fed(GradRegNewton([w]), w, torch.randn(2000, 20, 20))
-    assert w.std() < 30
+    fed(optimizer := GradRegNewton([w]), w, torch.randn(200, 20, 20))
+    early = w.std().item()
+    fed(optimizer, w, torch.randn(1800, 20, 20))
+    assert w.std() < 1.25 * early < 2.5
 
 
 def test_on_noisy_labels_the_best_point_of_a_run_is_as_good_as_adams():

@@ -1,6 +1,6 @@
 """Format 3 of `state_dict`, which holds only tensors and plain values.
 
-"state" is `Optimizer.state` itself: see `mini_batch/stacks.py`. The rest of a run varies in shape,
+"state" is `Optimizer.state` itself: see `mini_batch/entries.py`. The rest of a run varies in shape,
 and `torch.distributed.checkpoint` allows that only among a group's options. So the first group's
 "run" is a tuple: the records of the watch and of the one-batch half as JSON, and their tensors.
 """
@@ -15,9 +15,10 @@ from torch import Tensor
 from ..groups import check_group
 from ..halves import Halves
 from ..layout import Group, all_parameters
-from ..mini_batch import stacks
+from ..mini_batch import entries
 from ..one_batch.options import Options
 from ..protocols import Penalty
+from ..rates import Rates
 from . import records, version_1, version_2
 
 FORMAT_VERSION = 3
@@ -26,7 +27,7 @@ GROUP_KEYS = {
     "decoupled_weight_decay": False,
     "momentum": 0.0,  # Unused. Cyclic schedulers and fastai write one, and fail if there is none.
     "format_version": FORMAT_VERSION,  # PyTorch's tools keep the groups, and drop the dict's own.
-    "rates": (None,),
+    "rates": tuple(Rates()),
     "run": None,
 }
 """Every live group has these. Groups of earlier formats lack some."""
@@ -36,7 +37,7 @@ class Loaded(NamedTuple):
     """PyTorch would cast `entries` to the parameters' dtypes, so they are not `for_torch`."""
 
     halves: Halves
-    entries: dict[Tensor, stacks.Entry]
+    entries: dict[Tensor, dict[str, Any]]
     penalties: list[Penalty | None]
     for_torch: dict[str, Any]
 
@@ -115,8 +116,8 @@ def loaded(state_dict: dict[str, Any], groups: Sequence[Group], options: Options
     saved_groups, parameters = state_dict["param_groups"], all_parameters(groups)
     pairs = list(zip(saved_groups, groups, strict=False))
     new_groups = [*(_loaded_group(*pair) for pair in pairs), *saved_groups[len(groups) :]]
-    if saved.rates is not None:
-        saved.rates.store(new_groups[: len(groups)])
+    for group in new_groups[: len(groups)] if saved.rates else ():
+        group["rates"] = tuple(saved.rates or ())
     if saved.watch is not None:
         halves.watch, halves.one_batch.state = records.read([saved.watch, saved.one_batch])
     for index, size in halves.one_batch.state.moving:
@@ -127,7 +128,7 @@ def loaded(state_dict: dict[str, Any], groups: Sequence[Group], options: Options
         entry, parameter = saved.entries[key], named[key]
         if "long" in entry:
             records.check_size(key, entry["long"].numel(), parameter)
-        own[parameter] = stacks.copied({k: v for k, v in entry.items() if k in stacks.KEYS})
-        others[key] = {k: v for k, v in entry.items() if k not in stacks.KEYS}
+        own[parameter] = entries.copied({k: v for k, v in entry.items() if k in entries.KEYS})
+        others[key] = {k: v for k, v in entry.items() if k not in entries.KEYS}
     penalties = [old["penalty"] and group["penalty"] for old, group in pairs]
     return Loaded(halves, own, penalties, {"state": others, "param_groups": new_groups})

@@ -14,7 +14,7 @@ from .format import GROUP_KEYS
 
 
 class _OldRates:
-    trusted = foreign = False
+    trusted = False
 
 
 for _module in (options, searches, auto, paper, smoothness, solvers, settings):
@@ -36,7 +36,7 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
         state["_saved"] = {"state": state["state"], "param_groups": groups, "format_version": 1}
         state["state"] = defaultdict(dict)
     if "defaults" in state and "rates" not in state["defaults"]:
-        first = state.pop("_first_rates", Rates(trusted=True))
-        rates = tuple(Rates(trusted=first.trusted, foreign=first.foreign))
+        first = state.pop("_first_rates", None)
+        rates = tuple(Rates(peak=float(first is None or first.trusted)))
         state["defaults"] = GROUP_KEYS | state["defaults"] | {"rates": rates}
     return state

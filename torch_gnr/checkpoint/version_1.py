@@ -37,7 +37,7 @@ def _factors(named: dict[str, Tensor]) -> Record | None:
 
 def upgraded(state_dict: dict[str, Any], groups: Sequence[Group], _: float) -> Saved:
     if (memory := state_dict["state"].get("memory")) is None:
-        return Saved({}, None, None, Rates(trusted=True))
+        return Saved({}, None, None, Rates(peak=1.0))
     if wrong := set(memory) ^ set(_KEYS.split()):
         raise Damaged(f"its memory lacks or adds {sorted(wrong)}")
     kept = "gamma first_grad_norm factors_age magnitudes subgradient products direct moving"
@@ -51,7 +51,7 @@ def upgraded(state_dict: dict[str, Any], groups: Sequence[Group], _: float) -> S
     watch = Watch(memory["steps"], memory["loss"], memory["changes"], tested_at=memory["steps"])
     keys = dict.fromkeys(key for group in state_dict["param_groups"] for key in group["params"])
     entries = _entries(memory, list(keys), all_parameters(groups))
-    return Saved(entries, written(watch), one_batch, Rates(trusted=True))
+    return Saved(entries, written(watch), one_batch, Rates(peak=1.0))
 
 
 def _entries(memory: dict[str, Any], keys: list[Any], parameters: list[Tensor]) -> dict[Any, Any]:

@@ -50,7 +50,7 @@ def upgraded(state_dict: dict[str, Any], _: Sequence[Group], multiplier: float) 
         watch, one_batch = {**found[1], "record": "watch"}, dict(found[2])
         rates, moving = watch.pop("rates"), watch.pop("moving", [])
         one_batch["moving"] = moving if one_batch["contest"] or one_batch["factors"] else []
-        fields = {key: value for key, value in rates.items() if key != "record"}
-        return Saved(entries, watch, one_batch, Rates(**fields, steps=watch["steps"]))
+        peak = 1.0 if rates["trusted"] else rates["peak"]
+        return Saved(entries, watch, one_batch, Rates(peak, rates["last"], True, rates["foreign"]))
     except (IndexError, KeyError, TypeError) as error:
         raise Damaged(f"its run lacks {error}") from None

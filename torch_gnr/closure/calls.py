@@ -253,5 +253,7 @@ class Calls:
 
         stack = contextlib.ExitStack()
         stack.enter_context(switches.EAGER)  # A compiled module would hide those inside it.
+        if capture is not None:
+            stack.callback(capture.release_wrappers)
         stack.enter_context(nn.modules.module.register_module_forward_pre_hook(notice))
         return stack

@@ -16,6 +16,7 @@ from .deferred import DeferredBackward
 from .replay import Replay
 
 Closure = Callable[[], Any]
+_REDISPATCH = getattr(torch.overrides, "redispatch_function", None)  # Older releases lack it.
 _REDUCER_FLAGS = ("require_backward_grad_sync", "find_unused_parameters", "static_graph")
 
 
@@ -36,7 +37,7 @@ class Capture(TorchFunctionMode):
         self.backward, self._replay = DeferredBackward(parameters, replay), replay
         self.wrappers: dict[nn.parallel.DistributedDataParallel, dict[str, bool]] = {}
 
-    def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if kwargs.get("generator") is not None:
             self.handled = True
@@ -60,13 +61,16 @@ class Capture(TorchFunctionMode):
             case "embedding":
                 self.handled, kwargs = True, kwargs | {"sparse": False}
                 self.renormalises |= kwargs.get("max_norm") is not None
-            case "recurrence" | "kernel" if is_checkpointing():
+            case "recurrence" | "kernel" | "attention" if is_checkpointing():
                 # That block runs again outside this mode, and must find the same kernels there.
                 self.handled |= _KINDS[func] == "recurrence"
             case "recurrence":
                 self.handled = True
                 with switches.UNFUSED_RECURRENCE:
                     return func(*args, **kwargs)
+            case "attention" if not (args[0].is_cpu or args[0].is_cuda) and _REDISPATCH:
+                with self:  # A mode is off inside the function that it handles.
+                    return _REDISPATCH(func, types, args, kwargs)
             case "kernel" if args and not (args[0].is_cpu or args[0].is_cuda):
                 self.handled, func = True, _PLAIN_KERNELS[func]
         return func(*args, **kwargs)
@@ -81,8 +85,7 @@ class Capture(TorchFunctionMode):
         elif type(module).__name__ in ("FullyShardedDataParallel", "SyncBatchNorm"):
             raise NotRepeatable(f"{type(module).__name__} communicates in its backward pass")
 
-    def __exit__(self, *details: Any) -> None:
-        super().__exit__(*details)
+    def release_wrappers(self) -> None:
         for wrapper, flags in self.wrappers.items():
             vars(wrapper).update(flags)
 
@@ -110,6 +113,7 @@ _KINDS: dict[Any, str] = {
     torch.autograd.grad: "derivative",
     Tensor.mul: "product",
     F.embedding: "embedding",
+    F.multi_head_attention_forward: "attention",
 }
 
 

@@ -1,6 +1,7 @@
 """The private parts of PyTorch that are needed outside an autograd graph."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -27,20 +28,33 @@ def whole(tensor: Tensor) -> Tensor:
     return tensor.full_tensor() if is_dtensor(tensor) else tensor  # type: ignore[attr-defined]
 
 
-def local(tensor: Tensor) -> Tensor:
-    return tensor.to_local() if is_dtensor(tensor) else tensor  # type: ignore[attr-defined]
+def local(tensor: Any) -> Tensor:
+    return tensor if type(tensor) in _PLAIN else getattr(tensor, "_local_tensor", tensor)
 
 
-def summed_over_shards(part: Tensor, like: Any) -> Tensor:
-    """In place, over the processes that hold the other shards of `like`."""
-    for dimension, placement in enumerate(like.placements if is_dtensor(like) else ()):
-        if not placement.is_replicate():
-            torch.distributed.all_reduce(part, group=like.device_mesh.get_group(dimension))
-    return part
+def sharded_like(own: Tensor, like: Any) -> Tensor:
+    """Undoes `local`."""
+    if not is_dtensor(like):
+        return own
+    layout = dict(shape=like.shape, stride=like.stride())
+    made = type(like.data).from_local(own, like.device_mesh, like.placements, **layout)
+    made._local_tensor = own  # It would move one that is offloaded to the CPU.
+    return made
 
 
-def is_sharded(parameter: Tensor) -> bool:
-    return is_dtensor(parameter) or hasattr(parameter, "_is_flat_param")
+def shard_of(tensor: Tensor, like: Any) -> Tensor:
+    """This process's part of a tensor that all have, if it were sharded like the other."""
+    if not is_dtensor(like):
+        return tensor
+    from torch.distributed.tensor import distribute_tensor  # It is slow to import.
+
+    sharding = like.device_mesh, like.placements
+    return local(distribute_tensor(tensor.contiguous(), *sharding, src_data_rank=None)).to(tensor)
+
+
+def is_flattened(parameter: Tensor) -> bool:
+    """By FSDP1."""
+    return hasattr(parameter, "_is_flat_param") or hasattr(parameter, "_fsdp_flattened")
 
 
 def is_checkpointing() -> bool:
@@ -57,11 +71,12 @@ def edit_count(tensors: Iterable[Tensor]) -> int:
     return sum([tensor._version for tensor in tensors])
 
 
-def copy_each(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
-    torch._foreach_copy_(list(targets), list(sources))
+def where_nonzero(tensor: Tensor, other: Tensor) -> None:
+    """Zeroes the tensor where the other is zero, in one pass and without a mask."""
+    torch.ops.aten.hardshrink_backward.grad_input(tensor, other, 0, grad_input=tensor)
 
 
-def norm_of_each(tensors: Sequence[Tensor], order: int = 2) -> Sequence[Tensor]:
-    """In float32 at least, since a square can overflow in float16."""
-    wide = [tensor.float() if tensor.dtype == torch.float16 else tensor for tensor in tensors]
-    return torch._foreach_norm(wide, order) if wide else []
+each: Any = SimpleNamespace(
+    **{name: getattr(torch, f"_foreach_{name}") for name in ("copy_", "lerp_", "mul_", "sub_")}
+)
+"""Operations on each tensor of a list, in few launches."""

@@ -3,18 +3,39 @@
 A factor is a diagonal and the correlations: all of them where that is cheap, and otherwise a few
 strong directions. The diagonal gets about the inverse root, as under Adam. The correlations get the
 paper's damped inverse, which takes out stiff directions and does not amplify weak ones.
-Tensors may have a stack as their first dimension.
+Tensors have a stack as their first dimension.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..numerics import Noise, identity
 from . import tuning
+from .shards import Axes, Part, Work
 
-DENSE = 4 * tuning.RANK  # Up to this width, a dense factor costs as much as a low-rank one.
+DENSE = 128  # Up to this width, a dense factor costs no more time than a low-rank one.
+NAMES = ("squares", "density", "scales", "sketch", "inverse", "strong", "whitening")
+
+
+def shapes(width: int, rank: int) -> dict[str, tuple[int, int]]:
+    """Of a factor's tensors. `rank` counts its directions, and is `width` for a dense one."""
+    found = {"squares": 1, "scales": 1} | ({"density": 1} if width <= DENSE else {})
+    if rank == width:
+        found |= {"sketch": width, "inverse": width}
+    elif rank:
+        found |= {"sketch": rank, "strong": rank, "whitening": 1}
+    return {name: (width, columns) for name, columns in found.items()}
+
+
+def fresh(name: str, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """One of those tensors before any measurement. Together they make the identity."""
+    if name == "strong":  # Its directions start the sketch, and its size takes nothing out.
+        return Noise(0, like).signs(*shape) * torch.finfo(like.dtype).eps
+    if name == "inverse":
+        return identity(shape[0], like)
+    return like.new_ones(shape) if name in ("scales", "whitening") else like.new_zeros(shape)
 
 
 def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
@@ -24,84 +45,64 @@ def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Inversion(NamedTuple):
-    """How the running means become an inverse.
+    """How the running means become an inverse."""
 
-    Attributes:
-        unseen: More damping, since the first few samples miss most directions.
-        damping: Of the diagonal, as a share of its mean.
-        reads_data: Whether the factor is over the data's own columns, which have any units.
-    """
-
-    unseen: float
-    damping: float
-    reads_data: bool = False
+    unseen: float  # More damping, since the first few samples miss most directions.
+    damping: float  # Of the diagonal, as a share of its mean.
+    reads_data: bool = False  # Whether it is over the data's own columns, which have any units.
+    exponent: float = 1.0  # Of the inverse.
 
     def power(self, values: Tensor, trace: Tensor) -> Tensor:
         """What the correlations' eigenvalues become."""
-        return (values + (tuning.WEAK_LEVEL + self.unseen + tuning.STIFF_SHARE * trace)) ** -1
+        damping = tuning.WEAK_LEVEL + self.unseen + tuning.STIFF_SHARE * trace
+        return (values + damping) ** -self.exponent
 
 
 class Factor:
-    """The identity. A subclass's attributes are tensors of the state, and change in place."""
+    """A diagonal. Its attributes are tensors of the state, which change in place."""
 
-    def __init__(self, side: str, tensors: dict[str, Any]) -> None:
-        self._left = side == "row"
-        vars(self).update(
-            {k.removeprefix(f"{side}_"): v for k, v in tensors.items() if k.startswith(side)}
-        )
-
-    @classmethod
-    def shapes(cls, width: int) -> dict[str, tuple[int, int]]:
-        return {}
-
-    def solve(self, g: Tensor) -> Tensor:
-        return g
-
-    def moments(self, samples: Tensor) -> list[Tensor]:
-        """Of width × count samples. Those of several parts add up."""
-        return []
-
-    def blend(self, moments: list[Tensor], weight: float) -> None:
-        """Into the running means, scaled so that the mean diagonal is 1."""
-
-    def invert(self, how: Inversion) -> None:
-        """Work out what `solve` needs from the running means."""
-
-    def reached(self, width: int) -> Tensor | int:
-        """How many of the rows or columns have had a gradient."""
-        return width
-
-
-class DiagonalFactor(Factor):
     squares: Tensor
     density: Tensor
     scales: Tensor
+    sketch: Tensor
 
-    @classmethod
-    def shapes(cls, width: int) -> dict[str, tuple[int, int]]:
-        return dict.fromkeys(("squares", "density", "scales"), (width, 1))
+    def __init__(self, tensors: dict[str, Tensor], part: Part) -> None:
+        self.tensors, self.part, self.width = tensors, part, tensors["squares"].shape[1]
+        vars(self).update(tensors)
 
-    def solve(self, g: Tensor) -> Tensor:
-        return g * (self.scales if self._left else self.scales.mT)
+    def solve(self, g: Tensor, out: Tensor | None = None) -> Work[Tensor]:
+        """For a `g` with this side first. `out` is memory that may be used, and may be `g`."""
+        yield from ()
+        return torch.mul(g, self.part.of(self.scales), out=out)
 
-    def reached(self, width: int) -> Tensor:
-        return self.squares.count_nonzero((1, 2))
+    def moments(self, samples: Tensor, across: Axes = ()) -> Work[Tensor]:
+        """Squares, and then the sketch, of width × count samples. Those of parts add up."""
+        found = torch.linalg.vector_norm(samples, dim=-1, keepdim=True).square_()
+        if "sketch" in self.tensors:
+            yield (probed := self._probed(samples)), self.part.axes
+            found = torch.cat([found, samples @ probed.mT], -1)
+        yield (found := self.part.spread(found, self.width)), self.part.axes + across
+        return found
 
-    def moments(self, samples: Tensor) -> list[Tensor]:
-        return [samples.square().sum(-1, keepdim=True)]
+    def _probed(self, samples: Tensor) -> Tensor:
+        return self.part.spread(samples, self.width)
 
-    def blend(self, moments: list[Tensor], weight: float) -> None:
-        unit = moments[0].mean(-2, keepdim=True).reciprocal_().nan_to_num_(0, 0, 0)
-        self.density.lerp_(moments[0].sign(), weight)
-        for name, new in zip(("squares", "sketch"), moments, strict=False):
-            getattr(self, name).lerp_(new * unit, weight)
+    def blend(self, moments: Tensor, weight: float) -> None:
+        """Into the running means, scaled so that the mean diagonal is 1."""
+        moments = moments * moments[..., :1].mean(-2, True).reciprocal_().nan_to_num_(0, 0, 0)
+        self.squares.lerp_(moments[..., :1], weight)
+        if "density" in self.tensors:
+            self.density.lerp_(moments[..., :1].sign(), weight)
+        if "sketch" in self.tensors:
+            self.sketch.lerp_(moments[..., 1:], weight)
 
-    def invert(self, how: Inversion) -> None:
+    def invert(self, how: Inversion, over_inputs: bool) -> None:
+        """Work out what `solve` needs from the running means."""
         units = torch.ones_like(self.squares)
-        if not self._left:
+        if over_inputs:
             # A root would only halve the effect of an input's unit, so outliers are scaled down.
             units = (tuning.LARGEST_INPUT / self.squares).clamp_(max=1)
-        if how.reads_data:
+        if over_inputs and how.reads_data:
             # An input that is small because it is rare, or only rounding error, stays so.
             floor = torch.finfo(units.dtype).eps ** 1.5
             larger = (tuning.LARGEST_INPUT * (self.squares + floor)).reciprocal_().clamp_(min=1)
@@ -115,20 +116,17 @@ class DiagonalFactor(Factor):
         torch.square(outer, out=self.scales)
 
 
-class DenseFactor(DiagonalFactor):
-    sketch: Tensor
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    """In the memory order of `right`, so that no step has to transpose a gradient."""
+    return torch.bmm(left, right) if right.is_contiguous() else torch.bmm(right.mT, left.mT).mT
+
+
+class DenseFactor(Factor):
     inverse: Tensor
 
-    @classmethod
-    def shapes(cls, width: int) -> dict[str, tuple[int, int]]:
-        return super().shapes(width) | dict.fromkeys(("sketch", "inverse"), (width, width))
-
-    def solve(self, g: Tensor) -> Tensor:
-        return torch.bmm(self.inverse, g) if self._left else torch.bmm(g, self.inverse)
-
-    def moments(self, samples: Tensor) -> list[Tensor]:
-        products = samples @ samples.mT
-        return [products.diagonal(0, -2, -1)[..., None], products]
+    def solve(self, g: Tensor, out: Tensor | None = None) -> Work[Tensor]:
+        yield (whole := self._probed(g)), self.part.axes
+        return _product(self.part.of(self.inverse), whole)
 
     def _invert(self, whitening: Tensor, outer: Tensor, how: Inversion) -> None:
         values, vectors = _eigh(self.sketch * whitening * whitening.mT)
@@ -136,75 +134,48 @@ class DenseFactor(DiagonalFactor):
         torch.bmm(vectors * powers, vectors.mT, out=self.inverse)
 
 
-class LowRankFactor(DiagonalFactor):
+class LowRankFactor(Factor):
     """A Nyström sketch follows the strong directions, by a power iteration at each inversion."""
 
-    probes: Tensor
-    sketch: Tensor
     strong: Tensor
+    whitening: Tensor
 
-    @classmethod
-    def shapes(cls, width: int) -> dict[str, tuple[int, int]]:
-        tall = dict.fromkeys(("probes", "sketch", "strong"), (width, tuning.RANK))
-        return super().shapes(width) | tall
+    def solve(self, g: Tensor, out: Tensor | None = None) -> Work[Tensor]:
+        strong = self.part.of(self.strong)
+        yield (along := _product(strong.mT, g)), self.part.axes
+        p = yield from super().solve(g, out)
+        pair = (p, strong, along) if p.is_contiguous() else (p.mT, along.mT, strong.mT)
+        Tensor.baddbmm_(*pair, alpha=-1)
+        return p
 
-    def solve(self, g: Tensor) -> Tensor:
-        strong = self.strong
-        pair = (
-            (strong, torch.bmm(strong.mT, g)) if self._left else (torch.bmm(g, strong), strong.mT)
-        )
-        return super().solve(g).baddbmm_(*pair, alpha=-1)
+    def _probes(self) -> Tensor:
+        """The sketch is the moments times these."""
+        basis = self.strong * self.scales.rsqrt()
+        return basis.div_(torch.linalg.vector_norm(basis, dim=1, keepdim=True)).mul_(self.whitening)
 
-    def moments(self, samples: Tensor) -> list[Tensor]:
-        return [*super().moments(samples), samples @ (samples.mT @ self.probes)]
+    def _probed(self, samples: Tensor) -> Tensor:
+        return _product(self.part.of(self._probes()).mT, samples)
 
     def _invert(self, whitening: Tensor, outer: Tensor, how: Inversion) -> None:
-        values, vectors = _eigh(self.probes.mT @ self.sketch)
-        # The floor keeps a sketch of low rank from amplifying its own rounding errors.
+        # With a shift, a sketch of low rank keeps its other directions. Rounding errors would
+        # choose them otherwise, and replicas would drift apart.
+        probes, shift = self._probes() / whitening, tuning.WEAK_LEVEL
+        images = whitening * self.sketch + shift * probes
+        values, vectors = _eigh(probes.mT @ images)
         epsilon = torch.finfo(values.dtype).eps
-        floor = torch.finfo(torch.float32).eps ** 0.5 * values[..., -1:] + epsilon
-        root = whitening * self.sketch @ (vectors * values.maximum(floor).rsqrt())
-        values, vectors = (part.flip(2) for part in _eigh(root.mT @ root))
-        basis = torch.linalg.qr((root @ vectors).cpu()).Q.to(root.device)
-        torch.mul(basis, whitening, out=self.probes)
-        torch.div(basis * values, whitening, out=self.sketch)
+        root = images @ (vectors * values.maximum(epsilon * values[..., -1:]).rsqrt())
+        values, vectors = _eigh(root.mT @ root)
+        basis = root @ (vectors * values.clamp_(min=shift).rsqrt())
+        values -= shift
+        torch.div(basis * values, self.whitening.copy_(whitening), out=self.sketch)
         trace = (self.squares * whitening.square()).sum(1, keepdim=True)
-        rest = ((trace - values.sum(2, keepdim=True)) / (len(basis[0]) - tuning.RANK)).clamp(min=0)
+        rest = (trace - values.sum(2, keepdim=True)).clamp_(min=0) / (self.width - values.shape[2])
         level = how.power(rest, trace)
-        relief = (level - how.power(values, trace)).clamp_(min=0).sqrt_()
+        relief = (level - how.power(values, trace)).clamp_(min=epsilon).sqrt_()
         torch.mul(basis * outer, relief, out=self.strong)
         torch.mul(outer.square(), level, out=self.scales)
 
 
-def is_table(rows: int, columns: int) -> bool:
-    """Far taller than any layer. Its rows are looked up apart, and few of its columns matter."""
-    return rows > max(DENSE, tuning.RANK * columns // 2)
-
-
-def kinds(rows: int, columns: int, metric: str) -> dict[str, type[Factor]]:
-    """For each side of a matrix."""
-
-    def kind(width: int) -> type[Factor]:
-        if metric == "identity" or width == 1:
-            return Factor
-        if metric == "diagonal" or min(rows, columns) == 1 or is_table(rows, columns):
-            return DiagonalFactor
-        return DenseFactor if width <= DENSE else LowRankFactor
-
-    return {"row": kind(rows), "column": kind(columns)}
-
-
-def fresh(key: str, shape: tuple[int, int], like: Tensor) -> Tensor:
-    """A tensor of the state before any measurement. Together they make the identity."""
-    if key.endswith("probes"):
-        return Noise(0, like).signs(*shape) / shape[0] ** 0.5
-    if key.endswith("inverse"):
-        return identity(shape[0], like)
-    return like.new_ones(shape) if key.endswith("scales") else like.new_zeros(shape)
-
-
-KEYS = [
-    f"{side}_{name}"
-    for side in ("row", "column")
-    for name in DenseFactor.shapes(1) | LowRankFactor.shapes(1)
-]
+def from_tensors(tensors: dict[str, Tensor], part: Part) -> Factor:
+    kind = DenseFactor if "inverse" in tensors else LowRankFactor if "strong" in tensors else Factor
+    return kind(tensors, part)

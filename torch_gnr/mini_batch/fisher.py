@@ -4,93 +4,93 @@ It needs no second derivative, so attention stays fused. A batch gives each fact
 as the layer has rows, where a gradient gives their sum alone.
 """
 
+import warnings
+
 from torch import Tensor
 
 from ..graph.products import backward
 from ..graph.recording import Recording
+from ..graph.tape import nodes_below
 from ..graph.terms import Term
 from ..numerics import Noise
-from ..penalties import is_penalised
-from . import tuning
+from . import factors, tuning
+from .entries import SIDES
+from .shards import together
 from .stacks import Stack
 
-Moments = dict[tuple[int, str, int], Tensor]
-"""By a parameter's `id`, the side, and the place among that factor's moments.
-
-Where the loss has a Gauss-Newton matrix, the side "hidden" is 1 for a layer that feeds another.
-"""
-
-
-def _inner_nodes(recording: Recording) -> set[object]:
-    """Those whose result passes through a layer."""
-    layers, inner = {use.node for use in recording.layers.uses}, set[object]()
-    for node, consumers in reversed(recording.tape.consumers.items()):
-        if any(above in layers or above in inner for above, _ in consumers):
-            inner.add(node)
-    return inner
+Measured = dict[Tensor, dict[str, Tensor]]
+"""For a weight, the moments of each side. At the first step, a role is named too."""
+_ROLES = ("head", "hidden", "bias")
+_MOST_SAMPLES = 2048  # More do not improve a few dozen directions.
 
 
-def measure(recording: Recording, stacks: list[Stack], seed: int) -> Moments:
-    """For linear and convolutional layers. In place of ids, the keys have places in the layout."""
-    homes = {
-        p: (s, entry) for s in stacks for p, entry in zip(s.parameters, s.entries, strict=True)
+def _factors(stack: Stack, row: int) -> dict[str, factors.Factor]:
+    """Those of one tensor of a stack."""
+    own = {
+        side: {k: v[row : row + 1] for k, v in f.tensors.items()}
+        for side, f in stack.factors.items()
     }
-    noise, found = Noise(seed + recording.part, recording.layout.zeros()), Moments()
-    layers, terms = recording.layers, recording.unchecked_terms
+    return {side: factors.from_tensors(own[side], f.part) for side, f in stack.factors.items()}
+
+
+def measure(recording: Recording, stacks: list[Stack], steps: int) -> dict[tuple[int, str], Tensor]:
+    """For linear and convolutional layers, by their places in the layout, which all ranks share."""
+    homes = {p: (stack, row) for stack in stacks for row, p in enumerate(stack.parameters)}
+    noise, layers = Noise(steps + recording.part, recording.layout.zeros()), recording.layers
     uses = [use for use in layers.uses if use.weight.slot in layers.covered and not use.is_lookup]
     uses = [use for use in uses if use.weight.span == use.weight.slot.span]
+    terms, found = recording.unchecked_terms, dict[tuple[int, str], Tensor]()
     sources = recording.unread.remainder  # Without convex heads, it is the empirical Fisher matrix.
     if exact := terms.heads and not terms.remainder and all(h.has_root for h in terms.heads):
         sources = [Term(h.outputs.edge, h.root(noise.signs(*h.shape))) for h in terms.heads]
-    if not (uses and sources):
-        return found
-    inner = _inner_nodes(recording)
     try:
-        gradients = backward(sources, [use.edge for use in uses])
-    except RuntimeError:  # A framework's hook refuses it, or memory is short. The gradients serve.
+        gradients = backward(sources, [use.edge for use in uses]) if uses and sources else ()
+    except RuntimeError as error:  # A framework's hook refuses it, or memory is short.
+        warnings.warn(f"The curvature is estimated from gradients alone: {error}", stacklevel=1)
         return found
-    for use, gradient in zip(uses, gradients, strict=True):
-        (stack, entry), index = homes[use.weight.slot.parameter], use.weight.slot.index
+    is_first = exact and not steps
+    inner = set(
+        nodes_below(b for use in layers.uses if is_first for b, _ in use.node.next_functions)
+    )
+    for use, gradient in zip(uses, gradients, strict=False):
+        (stack, row), index = homes[use.weight.slot.parameter], use.weight.slot.index
         order = -1 if use.flipped else 1
-        if gradient is None or use.widths[::order] != stack.shape[1:]:
+        if gradient is None or use.widths[::order] != stack.widths:
             continue
-        if exact:
-            found[index, "hidden", 0] = stack.long.new_ones(()) * (use.node in inner)
-        most, outputs = tuning.RANK * tuning.LONGEST_INTERVAL, use.outputs(gradient)
-        outputs = outputs if len(outputs) <= most else outputs[noise.rows(most, len(outputs))]
-        samples = (outputs, use.some_inputs(most, noise))[::order]
-        for (side, kind), rows in zip(stack.kinds.items(), samples, strict=True):
-            for place, moment in enumerate(kind(side, entry).moments(rows.to(stack.dtype).T)):
-                found[index, side, place] = found.get((index, side, place), 0) + moment
+        if is_first:
+            found[index, "hidden" if use.node in inner else "head"] = stack.last.new_ones(())
+        if is_first and use.bias:
+            found[use.bias.slot.index, "bias"] = stack.last.new_ones(())
+        outputs = use.outputs(gradient)
+        if len(outputs) > _MOST_SAMPLES:
+            outputs = outputs[noise.rows(_MOST_SAMPLES, len(outputs))]
+        samples = dict(
+            zip(SIDES[::order], (outputs, use.some_inputs(_MOST_SAMPLES, noise)), strict=True)
+        )
+        for side, factor in _factors(stack, row).items():
+            (moments,) = together([factor.moments(samples[side].to(stack.dtype).T[None])])
+            found[index, side] = found.get((index, side), 0) + moments
     return found
 
 
-def blend(stack: Stack, moments: Moments) -> bool:
-    """Into the running factors, where the last look counts as much as all before it.
-
-    Returns whether there were any for this stack.
-    """
-    found = False
-    for parameter, entry, radius in zip(stack.parameters, stack.entries, stack.radii, strict=True):
-        for side, kind in stack.kinds.items():
-            if own := [
-                moments[key] for k in (0, 1) if (key := (id(parameter), side, k)) in moments
-            ]:
-                kind(side, entry).blend(own, 0.5 if radius.age else 1.0)
-                radius.graph_age, found = radius.age + 2 * tuning.LONGEST_INTERVAL, True
-    return found
+def blend(stack: Stack, measured: Measured) -> bool:
+    """Into the factors, where the last look counts as much as all before it. True if it had any."""
+    rows = [row for row, p in enumerate(stack.parameters) if measured.get(p, {}).keys() & SIDES]
+    for row in rows:
+        radius, moments = stack.radii[row], measured[stack.parameters[row]]
+        for side, factor in _factors(stack, row).items():
+            factor.blend(moments[side], 0.5 if radius.age else 1.0)
+        radius.graph_age = radius.age + 2 * tuning.LONGEST_INTERVAL
+    return bool(rows)
 
 
-def embolden(stacks: list[Stack], moments: Moments) -> None:
+def embolden(stacks: list[Stack], measured: Measured) -> None:
     """At the first step of a network that is all new. A zero matrix marks an adapter."""
-    layers = [
-        (radius, p, moments[id(p), "hidden", 0])
-        for stack in stacks
-        for p, radius in zip(stack.parameters, stack.radii, strict=True)
-        if (id(p), "hidden", 0) in moments
-    ]
-    free = not any(is_penalised(stack.group) for stack in stacks)  # Its weights must grow.
-    if free and all(radius.untrained and not radius.steps for radius, _, _ in layers):
-        hidden = [p for _, p, is_hidden in layers if is_hidden]
-        for radius, _, is_hidden in layers if hidden and all(p.any() for p in hidden) else ():
-            radius.embolden(is_head=not is_hidden)
+    radii = {p: r for stack in stacks for p, r in zip(stack.parameters, stack.radii, strict=True)}
+    roles = {p: role for p in radii for role in _ROLES if role in measured.get(p, ())}
+    hidden = [p for p, role in roles.items() if role == "hidden"]
+    new = all(radii[p].untrained for p, role in roles.items() if role != "bias")
+    free = not any(stack.is_penalised for stack in stacks)  # Its weights must grow.
+    if hidden and new and free and all(p.any() for p in hidden):
+        for parameter, role in roles.items():
+            radii[parameter].embolden(role)

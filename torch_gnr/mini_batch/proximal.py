@@ -1,50 +1,60 @@
 """A group's `l1`, `bounds` or `penalty`, for a stack of one. With B diagonal, the prox is exact."""
 
-import math
-
-import torch
 from torch import Tensor
 
+from ..graph.internals import local, shard_of, sharded_like, whole
+from ..numerics import dots
+from ..penalties import bounds_of
 from ..validation import checked_vector
+from .shards import Work, together
 from .stacks import Stack
 
 
+def added(stack: Stack) -> Work[Tensor]:
+    """What weight decay and ψ add to the loss, for the parameters that have a gradient."""
+    group, x = (
+        stack.group,
+        stack.matrices([None if p.grad is None else p for p in stack.parameters]),
+    )
+    decay = 0.0 if group["decoupled_weight_decay"] else float(group["weight_decay"])
+    total = dots(x, x).sum() * (decay / 2) + (group["l1"] * x.abs().sum() if group["l1"] else 0)
+    yield total, stack.axes
+    if group["penalty"] is None:
+        return total
+    return total + group["penalty"].value(whole(stack.parameters[0].detach()))
+
+
 def _inverse(stack: Stack) -> Tensor:
-    ones = stack.long.new_ones(stack.shape)
-    return stack.own_part(stack.columns.solve(stack.rows.solve(ones)))
+    return together([stack.solve(stack.last.new_ones(stack.shape))])[0]
 
 
 def prox(stack: Stack, x: Tensor, step: float) -> Tensor:
-    """For x in the form of `long`."""
+    """The user's own is the one thing that needs a whole tensor."""
     (parameter,), group = stack.parameters, stack.group
     if group["penalty"] is not None:
-        whole = stack.whole(x)
-        return stack.own_part(
-            checked_vector(group["penalty"].prox(whole, step), whole, "penalty's prox")
+        y = whole(sharded_like(x.reshape(stack.own_shape), parameter))
+        y = checked_vector(group["penalty"].prox(y, step), y, "penalty's prox")
+        return shard_of(y, parameter).reshape(x.shape)
+    shrink, sides = step * float(group["l1"]) * _inverse(stack).view(x.shape), []
+    for side in bounds_of(group, local(parameter)):
+        own = (
+            shard_of(side.expand(parameter.shape), parameter).reshape(x.shape)
+            if side.ndim
+            else side
         )
-    shrink, sides = step * float(group["l1"]) * _inverse(stack), []
-    for bound, absent in zip(group["bounds"] or (None, None), (-math.inf, math.inf), strict=True):
-        side = torch.as_tensor(
-            absent if bound is None else bound, dtype=parameter.dtype, device=x.device
-        ).to(x)
-        sides.append(
-            stack.own_part(side.expand(parameter.shape).contiguous()) if side.ndim else side
-        )
+        sides.append(own.to(x))
     return (x - x.clamp(-shrink, shrink)).clamp_(*sides)
 
 
-def figures(
-    stack: Stack, p: Tensor, square: Tensor, overlap: Tensor, slope: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """⟨p, p⟩, ⟨g, p⟩ and ⟨g, long⟩ for what ψ leaves of them, by the last step's length."""
-    (radius,), x = stack.radii, stack.own_part(stack.matrices(stack.parameters))
-    length = radius.last_length + radius.long_length
-    step = length * radius.scale or radius.gamma or 1.0
+def figures(stack: Stack, p: Tensor, *plain: Tensor) -> list[Tensor]:
+    """⟨p, p⟩, ⟨g, p⟩ and ⟨g, long⟩ for what ψ leaves of the `plain` ones, in the last step."""
+    (radius,), x = stack.radii, stack.matrices(stack.parameters)
+    step = radius.length * radius.scale or radius.gamma or 1.0
     pull = (x - prox(stack, x, step)) / step  # Where the gradient vanishes, ψ sets the scale.
-    square = square + stack.dots(pull, pull)
-    if not length * radius.scale:
-        return square, overlap, slope
+    square = plain[0] + dots(pull, pull)[0]
+    if not radius.length * radius.scale:
+        return [square, *plain[1:]]
     left = (x - prox(stack, x - step * p, step)) / step
-    mean = (x - prox(stack, x - length * stack.long, step)) / length
+    mean = (x - prox(stack, x - radius.length * stack.long, step)) / radius.length
     g = left / _inverse(stack)
-    return square, stack.dots(g, left), stack.dots(g, mean)
+    return [square, dots(g, left)[0], dots(g, mean)[0]]

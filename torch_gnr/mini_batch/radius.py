@@ -3,29 +3,7 @@
 import math
 from typing import Any
 
-from torch import Tensor
-
 from . import tuning
-
-_POINTS = 3  # A matrix with no more columns may hold points in space.
-_SAMPLE = 512  # So many rows and columns tell as much as all of them.
-
-
-def is_untrained(matrix: Tensor, is_vector: bool) -> bool:
-    """Whether the entries are all alike, or look like independent noise around zero.
-
-    Training correlates the rows. Points do not, so a narrow matrix must also fill the range that
-    PyTorch draws a layer's weights from.
-    """
-    corner = matrix[:_SAMPLE, :_SAMPLE]
-    if corner.numel() > 1 and bool((matrix == matrix[0, 0]).all()):
-        return True
-    (rows, columns), unit = corner.shape, corner / corner.square().mean().sqrt()
-    fills_range = 0.5 < float(corner.abs().max()) ** 2 * columns <= 1
-    if is_vector or (columns <= _POINTS and not fills_range):
-        return False
-    correlation = float((unit.T @ unit).square().sum()) / (rows * columns * (rows + columns + 1))
-    return correlation < 1.1 + 3 / math.sqrt(rows * columns)  # Noise gives 1, but for chance.
 
 
 class Radius:
@@ -45,10 +23,10 @@ class Radius:
     peak_norm: float = 0.0  # and its largest value.
     mean_slope: float = 0.0  # The running root mean square of the slope that `adapt` tests.
     direct: float = 1.0  # What is left of the step's direct part.
-    scale: float = 0.0  # `last` is this multiple of the last p,
-    last_norm: float = 0.0  # and has this norm.
-    last_length: float = 0.0  # The last step went back by this multiple of `last`,
-    long_length: float = 0.0  # and by this one of `long`.
+    last_norm: float = 0.0  # That of the entry's "last".
+    scale: float = 0.0  # Of the last step: see `update.Plan`.
+    length: float = 0.0
+    multiplier: float = 1.0  # The constructor's `gamma`.
 
     def __init__(self, entry: dict[str, Any]) -> None:
         self.__dict__ = entry
@@ -60,35 +38,35 @@ class Radius:
 
     @property
     def in_use(self) -> float:
-        bold = self.bold * self.size * self._left**0.5 / (1 + self.steps / (2 * tuning.HORIZON))
+        fading = math.sqrt(self._left) / (1 + self.steps / tuning.EARLY_STEPS) ** 2
+        bold = self.bold * self.size * fading
         return self.trust * max(self.gamma, bold)
 
-    def resize(self, matrix: Tensor, is_vector: bool, multiplier: float) -> None:
+    def resize(self, size: float, widths: tuple[int, int], is_vector: bool) -> None:
         """γ follows the size by its root. In proportion, noise would grow both exponentially."""
-        size = float(matrix.norm()) / math.sqrt(matrix.numel())
-        if not self.first_gamma:
-            self.untrained = self.untrained or is_untrained(matrix, is_vector)
         if is_vector:  # It may be passing through zero.
             size = max(self.size, size) or tuning.LEAST_SIZE
         elif self.untrained or not size:
-            size = max(size, tuning.LEAST_SIZE / math.sqrt(3 * matrix.shape[1]))
+            size = max(size, tuning.LEAST_SIZE / math.sqrt(3 * widths[1]))
         if not self.first_gamma:
-            wide = min(1.0, tuning.USUAL_ENTRIES / matrix.numel()) ** 0.25
+            wide = min(1.0, tuning.USUAL_ENTRIES / math.prod(widths)) ** 0.25
             share = tuning.FIRST_GAMMA * wide if self.untrained else tuning.CAUTIOUS_GAMMA
             is_gain = is_vector and self.untrained  # It needs no longer steps than a bias of 0.
-            self.first_gamma = (
-                multiplier * share * (min(size, tuning.LEAST_SIZE) if is_gain else size)
-            )
+            unit = min(size, tuning.LEAST_SIZE) if is_gain else size
+            self.first_gamma = self.multiplier * share * unit
             self.gamma = self.gamma or self.first_gamma
         growth, self.size = math.sqrt(size / (self.size or size)), size
         self.gamma, self.first_gamma = self.gamma * growth, self.first_gamma * growth
 
-    def embolden(self, is_head: bool) -> None:
+    def embolden(self, role: str) -> None:
         """Long steps replace random features by learnt ones. Those of a head would add noise."""
-        if is_head:
-            self.gamma = self.first_gamma = self.gamma * tuning.CAUTIOUS_GAMMA / tuning.FIRST_GAMMA
-        else:
+        ratio = tuning.FIRST_GAMMA / tuning.CAUTIOUS_GAMMA
+        if role == "hidden":
             self.bold = tuning.BOLDNESS * self.gamma / self.size
+        elif role == "head":
+            self.gamma = self.first_gamma = self.gamma / ratio
+        elif not self.untrained:  # Only its layer can tell that a bias is new.
+            self.gamma = self.first_gamma = self.gamma * ratio
 
     def adapt(self, norm: float, slope: float, rate: float, scheduled: bool) -> None:
         """The paper's gradient test, late: γ grows while the recent steps still point downhill.
@@ -105,15 +83,14 @@ class Radius:
             if evidence > 0:  # γ must not undo a schedule, or a trial's verdict, by growing.
                 evidence *= (min(1.0, rate) * self.trust) ** 2
             self.gamma *= math.exp(tuning.GAIN * self._settled() * (evidence - tuning.MARGIN))
-        self.gamma = max(
-            self.gamma, self.first_gamma * (tuning.SCHEDULED_FLOOR if scheduled else self._floor())
-        )
+        floor = tuning.SCHEDULED_FLOOR if scheduled else self._floor()
+        self.gamma = max(self.gamma, self.first_gamma * floor)
 
-    def limit(self, is_lone: bool, multiplier: float) -> None:
+    def limit(self, is_lone: bool) -> None:
         """A lone number is often a multiplier, whose gradient answers late to what it does."""
         usual = tuning.LARGEST_GAMMA * self.size * self._settled() * self._left**0.25
         most = tuning.CAUTIOUS_GAMMA * max(1.0, self.size) if is_lone else usual
-        self.gamma = min(self.gamma, multiplier * min(usual, most))
+        self.gamma = min(self.gamma, self.multiplier * min(usual, most))
 
     def _settled(self) -> float:
         return 1 / math.sqrt(1 + self.steps / tuning.HORIZON)
@@ -123,17 +100,20 @@ class Radius:
 
         A gradient that stays as long as it ever was is mostly noise, as that of noisy labels is.
         """
-        noise = 1 + 2 * self._left**4 * self.steps / tuning.FLOOR_STEPS
+        noise = 1 + self._left**4 * self.steps / tuning.EARLY_STEPS
         return math.sqrt(self._left / (1 + self.steps / tuning.FLOOR_STEPS)) / noise
 
     def after_trial(self, halvings: int) -> None:
         """The paper's rule, up to the γ that later batches bear out."""
         self.trust = self.trust / 2**halvings if halvings else min(1.0, 2 * self.trust)
 
-    def damp(self, cosine: float) -> None:
+    def damp(self, turn: float, norm: float) -> None:
         """A direction that reverses the last one has overshot across a narrow valley."""
-        direct = self.direct * math.exp(tuning.GAIN * (cosine + tuning.OPPOSITION))
-        self.direct = min(1.0, max(tuning.WEIGHT**2, direct))
+        if norm * self.last_norm > 0:
+            cosine = turn / (norm * self.last_norm)
+            direct = self.direct * math.exp(tuning.GAIN * (cosine + tuning.OPPOSITION))
+            self.direct = min(1.0, max(tuning.WEIGHT**2, direct))
+        self.last_norm = norm
 
 
 NUMBERS = {name: getattr(Radius, name) for name in Radius.__annotations__}

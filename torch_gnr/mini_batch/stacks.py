@@ -1,76 +1,27 @@
-"""`Optimizer.state[p]` is all that this half keeps. Here it is stacked, so that each operation
-serves all tensors of one shape, and views of the stack are left in its place.
+"""Tensors of one shape, stacked so that each operation serves them all.
 
-An entry has `MEANS` in the parameter's shape and sharding, the `NUMBERS` of its radius, and its
-factors. Keys and shapes follow from the parameter and the options alone, as
-`torch.distributed.checkpoint` needs. Keys that others add are left alone.
+Their entries in the state become views of the stack.
 """
 
 import math
-from collections.abc import MutableMapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from ..graph.internals import is_dtensor, local, whole
+from ..graph.internals import is_dtensor, local, sharded_like
 from ..layout import Group, real, working_dtype
 from ..penalties import is_penalised
-from . import factors, tuning
-from .radius import NUMBERS, Radius
+from . import entries, factors
+from .entries import SIDES, State
+from .radius import Radius
+from .shards import Part, Work, part_of
 
-Entry = dict[str, Any]
-State = MutableMapping[Tensor, Entry]
-MEANS = ("long", "last")
-KEYS = frozenset((*MEANS, *NUMBERS, *factors.KEYS))
-
-
-def matrix_shape(parameter: Tensor) -> tuple[int, int]:
-    shape = real(parameter).shape
-    shape = shape[
-        next((k for k, size in enumerate(shape[:-2]) if size > 1), max(0, len(shape) - 2)) :
-    ]
-    return math.prod(shape[:1]), math.prod(shape[1:])
-
-
-def factor_kinds(parameter: Tensor, group: Group, metric: str) -> dict[str, type[factors.Factor]]:
-    """A prox is exact only where B is diagonal, and the user's own takes one step size."""
-    if is_penalised(group) and metric != "identity":
-        metric = "diagonal" if group["penalty"] is None else "identity"
-    return factors.kinds(*matrix_shape(parameter), metric)
-
-
-def complete(entry: Entry, parameter: Tensor, group: Group, metric: str) -> None:
-    """Whatever is missing, or no longer fits a resized parameter, starts afresh."""
-    value, dtype = real(parameter.detach()), working_dtype([parameter])
-    if "long" not in entry or entry["long"].shape != value.shape:
-        forget(entry)
-    entry.update({key: torch.zeros_like(value, dtype=dtype) for key in MEANS if key not in entry})
-    entry.update({key: number for key, number in NUMBERS.items() if key not in entry})
-    sides = zip(
-        factor_kinds(parameter, group, metric).items(), matrix_shape(parameter), strict=True
-    )
-    shapes = {
-        f"{side}_{k}": shape for (side, kind), n in sides for k, shape in kind.shapes(n).items()
-    }
-    if {key: entry[key].shape for key in factors.KEYS if key in entry} != shapes:
-        forget(entry, factors.KEYS)
-        like = torch.empty(0, dtype=dtype, device=parameter.device)
-        entry.update(
-            {key: factors.fresh(key, shape, like) for key, shape in shapes.items()},
-            age=0,
-            graph_age=0,
-        )
-
-
-def forget(entry: Entry, keys: Any = KEYS) -> None:
-    for key in entry.keys() & keys:
-        del entry[key]
-
-
-def copied(entry: Entry) -> Entry:
-    return {k: v.clone() if k in KEYS and isinstance(v, Tensor) else v for k, v in entry.items()}
+T = TypeVar("T")
+_CACHED_ENTRIES = 2**18  # A larger stack falls out of a CPU's cache.
+_LAUNCHED_ENTRIES = 2**25  # Other devices gain from fewer launches, at the cost of scratch memory.
 
 
 def roles(parameters: list[Tensor]) -> tuple[set[Tensor], set[Tensor]]:
@@ -81,111 +32,135 @@ def roles(parameters: list[Tensor]) -> tuple[set[Tensor], set[Tensor]]:
     biases = {b for w, b in pairwise(parameters) if w.ndim > 1 and b.shape == w.shape[:1]}
     first = [p for p in parameters if p.ndim > 1][:1]
     lone = {p for p in parameters if p.numel() == 1 and p.ndim < 2} - biases
-    return {p for p in first if matrix_shape(p)[1] <= factors.DENSE}, lone
+    return {p for p in first if entries.matrix_shape(p)[1] <= factors.DENSE}, lone
 
 
-def packed(parameters: Sequence[Tensor], state: State, alone: set[Tensor]) -> list[list[Tensor]]:
-    """Those that are alike, in stacks small enough to stay in a cache."""
-    filling: dict[object, list[Tensor]] = {}
-    stacks: list[list[Tensor]] = []
-    for p in parameters:
-        kind = id(p) if p in alone or is_dtensor(p) else (p.shape, p.dtype, state[p]["age"])
-        if kind not in filling or (len(filling[kind]) + 1) * p.numel() > tuning.STACK_ENTRIES:
-            stacks.append([])
-            filling[kind] = stacks[-1]
-        filling[kind].append(p)
-    return stacks
+def kind_of(state: State, alone: set[Tensor], p: Tensor) -> tuple[object, Tensor]:
+    """For `packed`: what the tensors of a stack have in common."""
+    sharding = getattr(p, "device_mesh", None), getattr(p, "placements", None)
+    return (p.shape, p.dtype, p.device, state[p]["age"], sharding, id(p) * (p in alone)), p
+
+
+def packed(items: Iterable[T], describe: Callable[[T], tuple[object, Tensor]]) -> list[list[T]]:
+    """Those of one kind together, up to a size. `describe` gives an item's kind and its tensor."""
+    packs, filling = list[list[T]](), dict[object, tuple[list[T], float]]()
+    for item in items:
+        kind, tensor = describe(item)
+        # A table may turn out sparse. All processes must pack alike, so shards count as even.
+        most = _CACHED_ENTRIES if tensor.is_cpu or entries.is_table(tensor) else _LAUNCHED_ENTRIES
+        size = tensor.numel() / (tensor.device_mesh.size() if is_dtensor(tensor) else 1)  # type: ignore[attr-defined]
+        pack, filled = filling.get(kind, ([], math.inf))
+        if filled + size > most:
+            packs.append(pack := [])
+            filled = 0
+        pack.append(item)
+        filling[kind] = pack, filled + size
+    return packs
 
 
 class Stack:
-    """`long` and `last` have a row for each parameter, with the entries that this process holds.
+    """Its matrices are the parts that are at hand: a shard, or the rows that a batch looked up."""
 
-    A sharded parameter's gradient is gathered for the moment of the solve, so its step is that of
-    the whole layer. Its factors are small, and alike everywhere.
-    """
+    reads_data = is_lone = False  # See `roles`.
+    touched: Tensor | None = None  # Those rows, while the gradient is sparse.
+    spare: Tensor | None = None  # The last step's memory, which a CPU is slow to allocate again.
 
-    def __init__(self, parameters: list[Tensor], group: Group, state: State, metric: str) -> None:
-        self.parameters, self.group, self.entries = (
-            parameters,
-            group,
-            [state[p] for p in parameters],
+    def __init__(self, parameters: list[Tensor], group: Group, state: State) -> None:
+        self.parameters, self.group, first = parameters, group, parameters[0]
+        self.is_penalised = is_penalised(group)
+        self.entries = [state[p] for p in parameters]
+        self.radii = [Radius(entry) for entry in self.entries]
+        self.widths, self.dtype = entries.matrix_shape(first), working_dtype([first])
+        cut, self.own_shape = entries.first_column_dimension(first), real(local(first)).shape
+        self.parts = part_of(first, range(cut)), part_of(first, range(cut, first.ndim))
+        self.axes = self.parts[0].axes + self.parts[1].axes
+        self.shape = len(parameters), self.own_shape[:cut].numel(), self.own_shape[cut:].numel()
+        stacked = {key: self._adopt(key) for key, v in self.entries[0].items() if _is_ours(key, v)}
+        self.long, self.last = stacked["long"].view(self.shape), stacked["last"]
+        self._views = [(e, k, e[k], local(e[k]).data_ptr()) for e in self.entries for k in stacked]
+        self._sizes, self.factors = [len(entry) for entry in self.entries], {}
+        for side, part in zip(SIDES, self.parts, strict=True):
+            if own := {k.partition("_")[2]: v for k, v in stacked.items() if k.startswith(side)}:
+                self.factors[side] = factors.from_tensors(own, part)
+        self.mixes_entries = any("sketch" in factor.tensors for factor in self.factors.values())
+        # One dot product is quicker than a batch of one, but CUDA's has a limit.
+        self.flat = (
+            (-1,) if len(parameters) == 1 and first.numel() < 2**31 else (len(parameters), -1)
         )
-        self.radii, self.reads_data, self.is_lone = [Radius(e) for e in self.entries], False, False
-        self.shape, first = (len(parameters), *matrix_shape(parameters[0])), parameters[0]
-        self.dtype, self.is_sharded = working_dtype([first]), is_dtensor(first)
-        stacked, self._views = {}, []
-        for key in [
-            key for key, value in self.entries[0].items() if key in KEYS and torch.is_tensor(value)
-        ]:
-            parts = [entry[key].to(first.device, self.dtype).contiguous() for entry in self.entries]
-            stacked[key] = torch.stack(parts) if parts[1:] else local(parts[0])[None]
-            for entry, part in zip(self.entries, stacked[key] if parts[1:] else parts, strict=True):
-                entry[key] = part
-                self._views.append((entry, key, part, part.data_ptr()))
-        self._sizes = [len(entry) for entry in self.entries]
-        self.long, self.last = (stacked[key].view(len(parameters), -1) for key in MEANS)
-        self.kinds = factor_kinds(first, group, metric)
-        self.rows, self.columns = (kind(side, stacked) for side, kind in self.kinds.items())
-        self.mixes_entries = any("sketch" in kind.shapes(1) for kind in self.kinds.values())
+        large = first.numel() > _CACHED_ENTRIES / 2 and not first.is_complex()  # So it is alone.
+        self._is_large_table = large and entries.is_table(first)
+        self.last, self.stride = self.last.view(self.flat), entries.sample_stride(*self.widths)
+        self.means = self.long.view(len(parameters), *self.own_shape).unbind()
+        numbers = torch.arange(0, math.prod(self.widths), self.stride, device=first.device)
+        self.sampled = self.locate(numbers)
 
-    @property
-    def is_held(self) -> bool:
-        """Whether it is a table whose rare rows weight decay keeps from fitting their noise."""
-        decays = self.group["weight_decay"] and not self.group["decoupled_weight_decay"]
-        return decays and self.parameters[0].ndim > 1 and factors.is_table(*self.shape[1:])
+    def _adopt(self, key: str) -> Tensor:
+        first = self.parameters[0]
+        dtype = entries.mean_dtype(first) if key == "long" else self.dtype
+        parts = [local(entry[key]).to(first.device, dtype).contiguous() for entry in self.entries]
+        stacked = torch.stack(parts) if parts[1:] else parts[0][None]
+        for entry, part in zip(self.entries, stacked if parts[1:] else parts, strict=True):
+            entry[key] = sharded_like(part, first) if key == "long" else part
+        return stacked
 
     def is_in(self, state: State) -> bool:
         """Whether the entries are still those that were left here."""
-        held = zip(self.parameters, self.entries, self._sizes, strict=True)
-        return all(
-            [p in state and state[p] is entry and len(entry) == size for p, entry, size in held]
-        ) and all(
-            [
-                entry[key] is view and view.data_ptr() == address
-                for entry, key, view, address in self._views
-            ]
-        )
+        for parameter, entry, size in zip(self.parameters, self.entries, self._sizes, strict=True):
+            if state.get(parameter) is not entry or len(entry) != size:
+                return False
+        if is_dtensor(self.parameters[0]):
+            return all([entry.get(key) is view for entry, key, view, _ in self._views])
+        return all([e.get(k) is view and e[k].data_ptr() == at for e, k, view, at in self._views])
 
     def matrices(self, tensors: Sequence[Tensor | None]) -> Tensor:
         """One for each parameter, with zeros for None. It may be a view: do not change it."""
-        pairs = zip(tensors, self.parameters, strict=True)
-        parts = [real(torch.zeros_like(p) if tensor is None else tensor) for tensor, p in pairs]
-        return (
-            (torch.stack(parts) if parts[1:] else whole(parts[0]))
-            .to(self.dtype)
-            .reshape(self.shape)
-        )
+        parts = [
+            self.long.new_zeros(self.own_shape) if t is None else real(local(t)) for t in tensors
+        ]
+        joined = torch.stack(parts) if parts[1:] else parts[0]
+        return (joined if joined.dtype == self.dtype else joined.to(self.dtype)).reshape(self.shape)
 
-    def own_part(self, matrices: Tensor) -> Tensor:
-        """In the form of `long`."""
-        if self.is_sharded:
-            from torch.distributed.tensor import distribute_tensor  # It is slow to import.
+    def gradients(self) -> Tensor:
+        """Of a large sparse table, the rows that have one, unless some term pulls on all rows."""
+        g, pulled = self.parameters[0].grad, self.group["weight_decay"] or self.is_penalised
+        if self._is_large_table and not pulled and g is not None and g.sparse_dim() == 1:
+            self._touch((g := g.coalesce()).indices()[0])
+            return g.values().to(self.dtype)[None]
+        if self.touched is not None:
+            self._touch(None)
+        return self.matrices([p.grad for p in self.parameters])
 
-            like: Any = self.parameters[0]
-            sharding = like.device_mesh, like.placements
-            matrices = distribute_tensor(
-                matrices.view(like.shape), *sharding, src_data_rank=None
-            ).to_local()
-        return matrices.reshape(self.long.shape)
+    def _touch(self, rows: Tensor | None) -> None:
+        self.touched = rows
+        if "row" in self.factors:
+            self.factors["row"].part = Part(rows)
 
-    def dots(self, first: Tensor, second: Tensor) -> Tensor:
-        """Of matching rows. One dot product is much quicker than a batch of one."""
-        return (
-            torch.linalg.vecdot(first, second)
-            if len(first) > 1
-            else torch.dot(first[0], second[0])[None]
-        )
+    def solve(self, g: Tensor, sides: Sequence[str] = SIDES) -> Work[Tensor]:
+        """By the factors of these sides. The result is a new tensor."""
+        p, out, self.spare = g, self.spare if self.touched is None else None, None
+        if "row" in sides and "row" in self.factors:
+            p = out = yield from self.factors["row"].solve(p, out)
+        if "column" in sides and "column" in self.factors:
+            p = (yield from self.factors["column"].solve(p.mT, None if out is None else out.mT)).mT
+        return g.clone() if p is g else p.contiguous()
 
-    def whole(self, own: Tensor) -> Tensor:
-        """Undoes `own_part`, to the shape of a stack's only parameter."""
-        like: Any = self.parameters[0]
-        if not self.is_sharded:
-            return own.view(like.shape)
-        shards = type(like.data).from_local(
-            own.view(local(like).shape),
-            like.device_mesh,
-            like.placements,
-            shape=like.shape,
-            stride=like.stride(),
-        )
-        return shards.full_tensor()
+    def locate(self, numbers: Tensor) -> tuple[Tensor, Tensor | None]:
+        """For `pick`: where those entries of a whole matrix are that are at hand, and which."""
+        if not self.axes:
+            return numbers, None
+        indices = [numbers // self.widths[1], numbers % self.widths[1]]
+        here = torch.ones_like(numbers, dtype=torch.bool)
+        for side, own in enumerate(part.own for part in self.parts):
+            if own is not None:
+                here &= torch.isin(indices[side], own)
+                indices[side] = torch.searchsorted(own, indices[side])
+        return (indices[0] * self.shape[2] + indices[1])[here], here.nonzero()[:, 0]
+
+    def pick(self, matrices: Tensor, located: Any, count: int) -> Tensor:
+        """Those `count` entries of each matrix, with zeros for the ones that are elsewhere."""
+        found = matrices.flatten(1).index_select(1, located[0])
+        return Part(located[1]).spread(found[..., None], count)[..., 0] if self.axes else found
+
+
+def _is_ours(key: str, value: object) -> bool:
+    return key in entries.KEYS and isinstance(value, Tensor)

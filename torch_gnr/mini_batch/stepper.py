@@ -1,38 +1,37 @@
 """A step from `.grad`, for all stacks. In an ordinary step the host reads from the device once."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..graph.internals import local, norm_of_each, summed_over_shards
-from ..layout import Group, all_parameters, check_parameters, real, signature
-from ..penalties import added_terms, is_penalised
-from ..rates import Rates
-from ..report import NOT_FINITE, Status, StepReport
-from . import stacks, update
-from .fisher import Moments, blend, embolden
-from .stacks import Stack, State
-from .update import Figures
+from .. import frameworks, rates
+from ..graph.internals import is_flattened
+from ..layout import Group, all_parameters, check_trainable, signature
+from ..penalties import is_penalised
+from ..report import Status, StepReport
+from . import entries, fisher, learning, proximal, stacks, update
+from .entries import State
+from .shards import Work, together
+from .stacks import Stack
+from .update import Direction, Figures, Plan
+
+Plans = dict[Stack, list[Plan]]
 
 
 class Reading(NamedTuple):
-    """`finite` is of the gradient, `loss` is as it was given, and `added` is weight decay and ψ."""
-
-    finite: bool
-    loss: float | None
-    added: float
+    loss: float | None  # As it was given,
+    added: float  # and what weight decay and ψ add to it.
+    directions: dict[Stack, Direction]
     figures: list[Figures]
-
-    @property
-    def sound(self) -> bool:
-        return self.finite and math.isfinite(self.loss or 0)
 
 
 class MiniBatch:
-    """It holds only views of the state, and makes them again when someone has changed that."""
+    """It holds views of the state, and makes them again when someone has changed that."""
 
     def __init__(self, metric: str, gamma: float) -> None:
         self.metric, self._gamma = "kronecker" if metric == "auto" else metric, gamma
@@ -49,133 +48,150 @@ class MiniBatch:
 
     def _members(self) -> list[tuple[Group, list[Tensor]]]:
         owners = {p: group for group in self.groups for p in group["params"] if p.requires_grad}
-        check_parameters(list(owners))
-        return [(group, [p for p in owners if owners[p] is group]) for group in self.groups]
+        check_trainable(list(owners))
+        if any(map(is_flattened, owners)):
+            raise ValueError(
+                "FullyShardedDataParallel (FSDP1) flattens the layers, whose shapes this optimizer "
+                "needs. Shard the model with torch.distributed.fsdp.fully_shard (FSDP2)."
+            )
+        return [(g, [p for p in owners if owners[p] is g and p.numel()]) for g in self.groups]
 
     def reserve(self, afresh: bool = False, always: bool = False) -> None:
         """Give each parameter its entry, so that a checkpoint fits any optimizer of this model."""
-        if afresh := afresh and any(entry.get("steps") for entry in self.state.values()):
-            for entry in self.state.values():
-                stacks.forget(entry)
-        if afresh or always or self._reserved_for != self._signature():
-            # A tensor that this run found new is not taken for a pretrained one if it starts again.
-            held = [zip(stack.parameters, stack.entries, strict=True) for stack in self._stacks]
-            new = {p for pairs in held for p, entry in pairs if entry.get("untrained")}
-            for group, members in self._members():
-                for p in members:
-                    stacks.complete(self.state.setdefault(p, {}), p, group, self.metric)
-                    self.state[p]["untrained"] |= p in new
-            for removed in self.state.keys() - set(all_parameters(self.groups)):
-                if "long" in self.state[removed]:
-                    del self.state[removed]
-            self._stacks, self._reserved_for = [], self._signature()
+        afresh = afresh and any(entry.get("steps") for entry in self.state.values())
+        if not (afresh or always or self._reserved_for != self._signature()):
+            return
+        # A tensor that this run found new is not taken for a pretrained one if it starts again.
+        held = [zip(stack.parameters, stack.entries, strict=True) for stack in self._stacks]
+        new = {p for pairs in held for p, entry in pairs if entry.get("untrained") and not afresh}
+        for entry in self.state.values() if afresh else ():
+            entries.forget(entry)
+        for group, members in self._members():
+            for p in members:
+                entries.complete(self.state.setdefault(p, {}), p, group, self.metric)
+                self.state[p]["untrained"] |= p in new
+        for removed in self.state.keys() - set(all_parameters(self.groups)):
+            if "long" in self.state[removed]:
+                del self.state[removed]
+        self._stacks, self._reserved_for = [], self._signature()
 
     def stacks(self) -> list[Stack]:
         current = self._stacks and self._reserved_for == self._signature()
         if not (current and all([stack.is_in(self.state) for stack in self._stacks])):
             self.reserve(always=True)
-            reading, lone = stacks.roles(all_parameters(self.groups))
+            reading, lone = stacks.roles(all_parameters(frameworks.whole_groups(self.groups)))
             for group, members in self._members():
                 alone = set(members) if is_penalised(group) else reading | lone
-                for part in stacks.packed([p for p in members if p.numel()], self.state, alone):
-                    self._stacks.append(stack := Stack(part, group, self.state, self.metric))
+                for part in stacks.packed(members, partial(stacks.kind_of, self.state, alone)):
+                    self._stacks.append(stack := Stack(part, group, self.state))
                     stack.reads_data, stack.is_lone = part[0] in reading, part[0] in lone
         return self._stacks
 
     def read(
-        self, loss: Tensor | None, moments: Moments | None = None, even_so: bool = False
-    ) -> Reading:
-        """Works out the directions, unless the gradient is not finite: then it changes nothing.
+        self, loss: Tensor | None, needs_loss: bool = False, measured: fisher.Measured | None = None
+    ) -> Reading | None:
+        """None, with nothing changed, unless the gradient and any needed loss are finite."""
+        moving = [s for s in self.stacks() if any([p.grad is not None for p in s.parameters])]
+        moving = [stack for stack in moving if stack.group["lr"]]
+        given = [] if loss is None else [loss]
+        if measured or any([learning.learns(stack) for stack in moving]):
+            sizes = _on_host([*together([_size(stack) for stack in moving]), *given * needs_loss])
+            if not math.isfinite(sum(sizes)):
+                return None
+            from_graph = {s: bool(measured and fisher.blend(s, measured)) for s in moving}
+            together([learning.learn(stack, from_graph[stack], self._gamma) for stack in moving])
+            if measured:
+                fisher.embolden(moving, measured)
+        directions = together([update.direction(stack) for stack in moving])
+        extras = given + (self._added(moving) if given else [])
+        numbers = _on_host([*extras, *(direction.figures for direction in directions)])
+        own, flat = numbers[: len(extras)], numbers[len(extras) :]
+        if not math.isfinite(sum(flat) + sum(own[:needs_loss])):
+            return None
+        figures = [Figures(*flat[k : k + 5]) for k in range(0, len(flat), 5)]
+        by_stack = dict(zip(moving, directions, strict=True))
+        return Reading(own[0] if own else None, sum(own[1:]), by_stack, figures)
 
-        The same goes for the loss, if it is not told to go on `even_so`.
-        """
-        everything = self.stacks()
-        used = [p for stack in everything for p in stack.parameters if p.grad is not None]
-        self._moving = [
-            s
-            for s in everything
-            if s.group["lr"] and any([p.grad is not None for p in s.parameters])
-        ]
-        norms = norm_of_each([local(real(p.grad)) for p in used])  # type: ignore[arg-type]
-        size = torch.stack([*norms, everything[0].long.new_zeros(())]).sum()
-        for parameter in {getattr(p, "device_mesh", None): p for p in used}.values():
-            size = summed_over_shards(size, parameter)
-        finite = (size if loss is None or even_so else size + 0 * loss).isfinite()
-        if (moments or any([update.learns(stack) for stack in self._moving])) and finite:
-            for stack in self._moving:
-                update.learn(stack, bool(moments) and blend(stack, moments or {}), self._gamma)
-            embolden(self._moving, moments or {})
-        extras = [size] if loss is None else [size, loss, *added_terms(self.groups)]
-        parts = [update.direction(stack, finite).flatten() for stack in self._moving]
-        numbers = torch.cat([torch.stack(extras), *parts]).tolist()
-        total, *values = numbers[: len(extras)]
-        figures = [Figures(*numbers[k : k + 4]) for k in range(len(extras), len(numbers), 4)]
-        return Reading(
-            math.isfinite(total), values[0] if values else None, sum(values[1:]), figures
-        )
+    def _added(self, moving: list[Stack]) -> list[Tensor]:
+        decays = {id(g): g["weight_decay"] and not g["decoupled_weight_decay"] for g in self.groups}
+        pulled = [stack for stack in moving if decays[id(stack.group)] or stack.is_penalised]
+        return together([proximal.added(stack) for stack in pulled])
 
-    def move(self, reading: Reading) -> tuple[StepReport, float]:
-        """By the directions that were just read. Also returns ⟨g, step⟩."""
-        before, figures, plans = Rates.of(self.groups), iter(reading.figures), []
-        (rates := before.after(self.groups, may_rescale=True)).store(self.groups)
-        scheduled = before.last not in (None, rates.last)
-        for radius in [radius for stack in self._stacks for radius in stack.radii]:
-            radius.last_length = radius.long_length = 0.0
-        for stack in self._moving:
-            rate = float(stack.group["lr"]) / rates.unit
-            for row, (radius, own) in enumerate(zip(stack.radii, figures, strict=False)):
+    def added(self, plans: Plans) -> float:
+        """What weight decay and ψ add to the loss now."""
+        return sum(_on_host(self._added(list(plans))))
+
+    def plan(self, reading: Reading) -> Plans:
+        """Adapts each γ."""
+        factors, scheduled = rates.note(self.groups)
+        figures, plans = iter(reading.figures), Plans()
+        for stack, direction in reading.directions.items():
+            rate, plans[stack] = factors[id(stack.group)], []
+            for parameter, radius, own in zip(stack.parameters, stack.radii, figures, strict=False):
                 radius.age += 1
-                if stack.parameters[row].grad is not None:
-                    plans.append(
-                        update.plan(radius, own, rate, scheduled, stack.is_lone, self._gamma)
-                    )
-                    update.move(stack, row, plans[-1])
-        slope, norm = (
-            sum([plan.slope for plan in plans]),
-            math.hypot(*[plan.grad_norm for plan in plans]),
-        )
-        loss = None if reading.loss is None else reading.loss + reading.added
-        return self.report(loss, None if loss is None else loss + slope, norm), slope
+                used = parameter.grad is not None
+                plans[stack].append(
+                    update.plan(stack, radius, own, rate, scheduled) if used else Plan()
+                )
+            stack.last.copy_(direction.sample)
+        return plans
+
+    def move(self, reading: Reading, plans: Plans, lasting: bool = True) -> dict[Stack, Tensor]:
+        """The directions become the steps. Unless it is `lasting`, `remember` must follow."""
+        steps = {stack: found.p for stack, found in reading.directions.items()}
+        for batch in stacks.packed(steps, lambda stack: (steps[stack].device, steps[stack])):
+            move = update.Move({stack: steps[stack] for stack in batch}, plans)
+            move.step(move.blend(lasting))
+        reading.directions.clear()
+        return steps
+
+    def remember(self, plans: Plans) -> None:
+        """The directions are worked out again, which spares a copy of them during the trials."""
+        for stack in plans:
+            (found,) = together([update.direction(stack)])
+            update.Move({stack: found.p}, plans).blend(lasting=True)
 
     def restorer(self) -> Callable[[], None]:
-        """A function that puts the state back as it is now."""
-        groups, rates, state = self.groups, Rates.of(self.groups), self.state
-        saved = {parameter: stacks.copied(entry) for parameter, entry in state.items()}
+        """A function that puts the state back as it is now, if no "long" is changed in place."""
+        groups, before, state = self.groups, [g["rates"] for g in self.groups], self.state
+        saved = {p: entries.copied(entry, entries.KEYS - {"long"}) for p, entry in state.items()}
 
         def restore() -> None:
-            rates.store(groups)
+            for group, own in zip(groups, before, strict=True):
+                group["rates"] = own
             state.clear()
             state.update(saved)
 
         return restore
 
-    def report(
-        self,
-        loss: float | None,
-        after: float | None,
-        norm: float | None,
-        status: Status = Status.ACCEPTED,
-    ) -> StepReport:
-        """γ is the mean over the entries, relative to their size."""
-        sized = [
-            (r.in_use / r.size, r.reached**2)
-            for stack in self._stacks
-            for r in stack.radii
-            if r.size
-        ]
-        gamma = (
-            sum([g * n for g, n in sized]) / sum([n for _, n in sized]) if sized else self._gamma
-        )
-        message, names = (
-            NOT_FINITE if status == Status.SKIPPED else "",
+    def report(self, reading: Reading | None, plans: Plans) -> StepReport:
+        """γ is the mean over the entries, relative to their size. Without a reading, none moved."""
+        total = weights = slope = square = 0.0
+        for radius in itertools.chain(*(stack.radii for stack in self._stacks)):
+            if radius.size:
+                total += radius.in_use / radius.size * radius.reached**2
+                weights += radius.reached**2
+        for plan in itertools.chain(*plans.values()):
+            slope, square = slope + plan.slope, square + plan.grad_norm**2
+        loss = None if reading is None or reading.loss is None else reading.loss + reading.added
+        figures = loss, None if loss is None else loss + slope, reading and math.sqrt(square)
+        gamma, names = (
+            total / weights if weights else self._gamma,
             ("fisher", self.metric, "direct"),
         )
         return StepReport(
-            loss, after, norm, gamma, int(norm is not None), 0, status, *names, True, False, message
+            *figures, gamma, int(bool(reading)), 0, Status.ACCEPTED, *names, True, False
         )
 
-    def paused(self) -> StepReport:
-        """Every `lr` is zero. It is also how `torch.distributed.checkpoint` asks for the state."""
-        Rates.of(self.groups).after(self.groups, may_rescale=False).store(self.groups)
-        self.reserve()
-        return self.report(None, None, None)
+
+def _size(stack: Stack) -> Work[Tensor]:
+    yield (size := torch.linalg.vector_norm(stack.gradients())), stack.axes
+    return size
+
+
+def _on_host(tensors: list[Tensor]) -> list[float]:
+    """In one read, also from several devices."""
+    flat = [tensor if tensor.ndim == 1 else tensor.view(-1) for tensor in tensors]
+    if len({tensor.device for tensor in flat}) > 1:
+        flat = [tensor.to(flat[0].device) for tensor in flat]
+    return torch.cat(flat).tolist() if flat else []

@@ -2,7 +2,7 @@
 
 # The step
 
-LONG_SHARE = 0.8  # Of the running mean. It acts like an average of iterates, which cancels noise.
+LONG_SHARE = 0.75  # Of the running mean. It acts like an average of iterates, and cancels noise.
 HORIZON = 12  # That mean reaches back over a twelfth of the run, and γ settles on the same clock.
 FISHER_SHARE = 2.0  # κ over the usual λ. No batch then moves over three times as far as usual.
 NORM_WEIGHT = 0.02  # Of the mean of ‖g‖* that sets κ. Steps then shrink as the gradient vanishes.
@@ -16,9 +16,10 @@ USUAL_ENTRIES = 2**18  # and less in a larger layer than this, as the root of it
 CAUTIOUS_GAMMA = 0.004  # For all else: trained weights, positions, scalars.
 LARGEST_GAMMA = 0.6  # This limit falls as 1/√t, so that noise cannot pile up.
 LEAST_SIZE = 0.2  # For what starts from zero: of PyTorch's initial size, or of 1 for a vector.
-GAIN = 0.5  # Of log γ in one step. It falls as 1/√t too.
-MARGIN = 0.22  # The evidence that γ needs to hold its level. Without it, noise is fitted.
-FLOOR_STEPS = 60  # The test is greedy, so γ has a floor. It falls as 1/√t from about this step.
+GAIN = 0.55  # Of log γ in one step. It falls as 1/√t too.
+MARGIN = 0.33  # The evidence that γ needs to hold its level. Without it, noise is fitted.
+FLOOR_STEPS = 35  # The test is greedy, so γ has a floor. It falls as 1/√t from about this step.
+EARLY_STEPS = 90  # A bold start fades over these, and a gradient that outlasts them is noise.
 SCHEDULED_FLOOR = 1.4  # Over the first γ, while a schedule does the warming up and the annealing.
 
 # B and H
@@ -28,11 +29,10 @@ DAMPING = 0.5  # Of a factor's mean diagonal. Less would fit the noise of rare i
 HELD_DAMPING = 0.002  # but for the rows of a table that weight decay holds.
 WEAK_LEVEL = 0.15  # The damping of the correlations is this,
 STIFF_SHARE = 0.006  # and this share of their trace. Only stiffer directions are taken out.
+GRADIENT_POWER = 0.75  # Of the inverse. A batch's gradient overstates the stiff directions.
 LARGEST_INPUT = 8.0  # Inputs that are this far from the mean square must have other units.
 LONGEST_INTERVAL = 64  # Steps between two inversions of the factors, or two looks at the graph.
-STACK_ENTRIES = 2**19  # A larger stack of layers falls out of the cache.
 
 # With a closure
 
-BOLDNESS = 2.2  # Trials let a new network start with this multiple of γ. It falls as 1/t.
-MAX_TRIALS = 12  # The next batch is a better use of time than more halvings.
+BOLDNESS = 2.2  # Trials let a new network start with this multiple of γ. It falls as 1/t².

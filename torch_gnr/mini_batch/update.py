@@ -1,146 +1,160 @@
 """The paper's step, d = −(H + ‖g‖*/γ·B)⁻¹g with H = κB, for one stack of tensors.
 
-B is the Fisher matrix in Kronecker factors, which `learn` keeps up. The device works out p = B⁻¹g
-in `direction`, the host reads a few figures and adapts each γ in `plan`, and `move` takes the step.
+B is the Fisher matrix in Kronecker factors, which `learning.py` keeps up. The device works out
+p = B⁻¹g in `direction`, the host reads a few figures and adapts each γ in `plan`, and `Move` steps.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vecdot
 
-from ..graph.internals import local, summed_over_shards
+from ..graph.internals import each, local, where_nonzero
 from ..layout import real
-from ..penalties import is_penalised
+from ..numerics import rounded_without_bias
 from . import proximal, tuning
-from .factors import Inversion
 from .radius import Radius
+from .shards import Work
 from .stacks import Stack
 
 
-def _is_due(age: int, share: int, longest: int) -> bool:
-    """At every step at first, and then at intervals that grow with the run."""
-    return age % min(longest, 2 ** (age // share).bit_length()) == 0
-
-
-def is_tested(steps: int) -> bool:
-    """Whether a step with a closure measures the graph and has a trial."""
-    return _is_due(steps, 8, tuning.LONGEST_INTERVAL)
-
-
-def learns(stack: Stack) -> bool:
-    """Whether `learn` has anything to do in this step. It has, whenever an inversion is due."""
-    return _is_due(stack.radii[0].age, 8, 8)
-
-
-def learn(stack: Stack, from_graph: bool, multiplier: float) -> None:
-    """Measure B from the gradients, unless the graph does that, and now and then invert it."""
-    age, rows, columns = stack.radii[0].age, stack.rows, stack.columns
-    estimated = any([radius.graph_age <= age for radius in stack.radii])
-    if learns(stack) and estimated:
-        g = stack.matrices([p.grad for p in stack.parameters])
-        weight = max(tuning.WEIGHT, 2 / (age + 2))
-        # Each side sees the gradient after the other has evened it out.
-        rows.blend(rows.moments(columns.solve(g)), weight)
-        columns.blend(columns.moments(rows.solve(g).mT), weight)
-    if from_graph or _is_due(age, 4, tuning.LONGEST_INTERVAL):
-        caution = 1 if estimated else 2  # The graph is measured on far fewer batches.
-        how = Inversion((age + 1) ** -2, caution * tuning.DAMPING)
-        rows.invert(how._replace(damping=tuning.HELD_DAMPING) if stack.is_held else how)
-        columns.invert(how._replace(reads_data=stack.reads_data))
-        reached = rows.reached(stack.shape[1]) * columns.reached(stack.shape[2])
-        counts = reached.tolist() if isinstance(reached, Tensor) else [reached] * len(stack.radii)
-        values = stack.matrices(stack.parameters)
-        for radius, matrix, count in zip(stack.radii, values, counts, strict=True):
-            radius.resize(matrix, stack.parameters[0].ndim < 2, multiplier)
-            radius.reached = math.sqrt(count or matrix.numel())
-
-
 class Figures(NamedTuple):
-    """What a step measures on the device: ⟨p, p⟩, ⟨g, p⟩, ⟨g, long⟩ and ⟨p, last⟩."""
+    """What a step measures on the device, for one tensor."""
 
-    square: float
-    overlap: float
-    slope: float
-    turn: float
+    square: float  # ⟨p, p⟩
+    overlap: float  # ⟨g, p⟩
+    slope: float  # ⟨g, long⟩
+    turn: float  # ⟨sample, last⟩, for the sample of p that becomes `last`,
+    sample_square: float  # and ⟨sample, sample⟩.
 
 
-def direction(stack: Stack, finite: Tensor) -> Tensor:
-    """Leaves p in `last` if the gradient is `finite`, and returns a row of `Figures` for each."""
-    group, g = stack.group, stack.matrices([p.grad for p in stack.parameters])
+class Direction(NamedTuple):
+    p: Tensor
+    sample: Tensor
+    figures: Tensor  # A row of `Figures` for each tensor.
+
+
+def direction(stack: Stack) -> Work[Direction]:
+    """It changes nothing."""
+    group, g = stack.group, stack.gradients()
     g = -g if group["maximize"] else g
     if group["weight_decay"] and not group["decoupled_weight_decay"]:
         used = [None if p.grad is None else p for p in stack.parameters]
         g = g.add(stack.matrices(used), alpha=float(group["weight_decay"]))
-    p = stack.columns.solve(stack.rows.solve(g))
+    p = yield from stack.solve(g)
     if stack.mixes_entries:  # An entry whose gradient the script has masked must stay still.
-        p.mul_(torch.ne(g, 0, out=torch.empty_like(g)))
-    g, p = stack.own_part(g), stack.own_part(p)
-    square, overlap, slope = stack.dots(p, p), stack.dots(g, p), stack.dots(g, stack.long)
-    if is_penalised(group):
-        square, overlap, slope = proximal.figures(stack, p, square, overlap, slope)
-    figures = torch.stack([square, overlap, slope, stack.dots(p, stack.last)], 1)
-    torch.where(finite, p, stack.last, out=stack.last)
-    return summed_over_shards(figures, stack.parameters[0])
+        where_nonzero(p, g)
+    flat, g, long = p.view(stack.flat), g.reshape(stack.flat), _at_hand(stack, stack.long)
+    sums = [vecdot(flat, flat), vecdot(g, flat), vecdot(g, long.view(stack.flat))]
+    if stack.is_penalised:
+        sums = proximal.figures(stack, p, *sums)
+    sample = flat[..., :: stack.stride]
+    if stack.touched is not None:  # Other rows than the last batch's cannot oppose them.
+        sample = torch.zeros_like(stack.last)
+    elif stack.axes:
+        sample = stack.pick(p, stack.sampled, stack.last.shape[-1]).view(stack.flat)
+        yield (shared := torch.cat([torch.stack(sums, -1), sample], -1)), stack.axes
+        sums, sample = list(shared[..., :3].unbind(-1)), shared[..., 3:]
+    figures = torch.stack([*sums, vecdot(sample, stack.last), vecdot(sample, sample)], -1)
+    return Direction(p if p.dtype == stack.long.dtype else p.to(stack.long.dtype), sample, figures)
 
 
 class Plan(NamedTuple):
-    """Of one tensor's step.
+    """One tensor's step is `length` times a mean of d = `scale`·p and of the running mean of d."""
 
-    Attributes:
-        weight: Of the new direction in the running mean.
-        slope, grad_norm: ⟨g, step⟩, and ‖g‖* where steps are measured against the entries' size.
-    """
+    scale: float = 0.0
+    weight: float = 0.0  # Of d in the running mean.
+    share: float = 0.0  # Of that mean in the step.
+    length: float = 0.0
+    kept: float = 1.0  # Of the tensor, by decoupled weight decay.
+    slope: float = 0.0  # ⟨g, step⟩.
+    grad_norm: float = 0.0  # ‖g‖*, where steps are measured against the entries' size.
 
-    weight: float
-    slope: float
-    grad_norm: float
 
-
-def plan(
-    radius: Radius, figures: Figures, rate: float, scheduled: bool, is_lone: bool, multiplier: float
-) -> Plan:
-    """`radius.scale` turns p into d/γ, whose usual norm is 1."""
+def plan(stack: Stack, radius: Radius, figures: Figures, rate: float, scheduled: bool) -> Plan:
+    """The usual norm of d is 1."""
     norm, weight = math.sqrt(figures.square), tuning.HORIZON / (radius.steps + tuning.HORIZON)
-    radius.steps, radius.scale, grad_norm = radius.steps + 1, 0.0, 0.0
-    if 0 < norm < math.inf:
+    if stack.touched is not None:  # A row's mean moves only in its share of the steps.
+        weight = min(1.0, weight * radius.reached**2 / max(1, len(stack.touched) * stack.widths[1]))
+    radius.steps, scale, grad_norm = radius.steps + 1, 0.0, 0.0
+    if norm > 0:
         kappa = tuning.FISHER_SHARE * (radius.mean_norm or norm)
-        radius.scale = (1 + tuning.FISHER_SHARE) / (kappa + norm)
+        scale = (1 + tuning.FISHER_SHARE) / (kappa + norm)
         radius.adapt(norm, figures.slope, rate, scheduled)
-        radius.limit(is_lone, multiplier)
-        if radius.last_norm:
-            radius.damp(figures.turn / (norm * radius.last_norm))
-        radius.last_norm = radius.scale * norm
+        radius.limit(stack.is_lone)
         grad_norm = figures.overlap / norm * radius.size * radius.reached
-    else:
-        radius.last_norm = 0.0
-    length = rate * radius.in_use * radius.reached
-    radius.last_length = length * (1 - tuning.LONG_SHARE) * radius.direct
-    radius.long_length = length * tuning.LONG_SHARE
-    own = radius.scale * figures.overlap
-    mean = figures.slope + weight * (own - figures.slope)
-    return Plan(weight, -radius.last_length * own - radius.long_length * mean, grad_norm)
+    radius.damp(figures.turn, math.sqrt(figures.sample_square))
+    whole = tuning.LONG_SHARE + (1 - tuning.LONG_SHARE) * radius.direct
+    share, length = tuning.LONG_SHARE / whole, rate * radius.in_use * radius.reached * whole
+    own = scale * figures.overlap
+    slope = -length * (own + share * (1 - weight) * (figures.slope - own))
+    radius.scale, radius.length = scale, length
+    decay = float(stack.group["weight_decay"]) * stack.group["decoupled_weight_decay"]
+    # As in AdamW, it is multiplied by the size that the step has in each entry.
+    kept = max(0.5, 1 - decay * rate * radius.in_use)
+    return Plan(scale, weight, share, length, kept, slope, grad_norm)
 
 
-def move(stack: Stack, row: int, step: Plan) -> None:
-    parameter, entry, radius = stack.parameters[row], stack.entries[row], stack.radii[row]
-    x, last, long = local(real(parameter)), local(entry["last"]), local(entry["long"])
-    long.lerp_(last.mul_(radius.scale), step.weight)
-    if stack.group["decoupled_weight_decay"] and (decay := float(stack.group["weight_decay"])):
-        # As in AdamW, it is multiplied by the size that the step has in each entry.
-        x.mul_(max(0.5, 1 - decay * radius.long_length / tuning.LONG_SHARE / radius.reached))
-    if x.dtype == last.dtype:
-        x.sub_(last, alpha=radius.last_length).sub_(long, alpha=radius.long_length)
-    else:  # Rounding once loses less.
-        x.sub_(last.mul(radius.last_length).add_(long, alpha=radius.long_length))
-    if is_penalised(stack.group):  # ψ pulls for as long as the gradients did.
-        pull = radius.scale * (radius.last_length + radius.long_length)
-        x.copy_(proximal.prox(stack, x.to(last.dtype).reshape(1, -1), pull).view(x.shape))
+def _at_hand(stack: Stack, tensor: Tensor) -> Tensor:
+    """The tensor itself, or a copy of the touched rows or in the stack's dtype."""
+    tensor = tensor if stack.touched is None else tensor.index_select(-2, stack.touched)
+    return tensor if tensor.dtype == stack.dtype else tensor.to(stack.dtype)
 
 
-def move_back(stack: Stack) -> None:
-    """To where the last step started, but for rounding and what a prox did."""
-    for parameter, entry, radius in zip(stack.parameters, stack.entries, stack.radii, strict=True):
-        x = real(parameter).add_(entry["last"], alpha=radius.last_length)
-        x.add_(entry["long"], alpha=radius.long_length)
+class Move:
+    """The tensors of some stacks in flat lists, so that each operation serves them all."""
+
+    def __init__(self, directions: dict[Stack, Tensor], plans: dict[Stack, list[Plan]]) -> None:
+        self._rows = [(s, row) for s in directions for row in range(len(s.parameters))]
+        self._plans = [plan for stack in directions for plan in plans[stack]]
+        self._held = [part for stack, p in directions.items() for part in _apart(stack, p)]
+        pairs = zip(self._rows, self._held, strict=True)
+        self._steps = [p if p.dtype == s.dtype else p.to(s.dtype) for (s, _), p in pairs]
+
+    def blend(self, lasting: bool) -> list[Tensor]:
+        """p becomes d. Returns the new running means, and keeps them if they are `lasting`."""
+        means = [_at_hand(stack, stack.means[row]) for stack, row in self._rows]
+        means = means if lasting else [mean.clone() for mean in means]
+        each.mul_(self._steps, [plan.scale for plan in self._plans])
+        each.lerp_(means, self._steps, [plan.weight for plan in self._plans])
+        for (stack, row), mean in zip(self._rows, means if lasting else (), strict=False):
+            _put_back(stack, stack.means[row], mean)
+        return means
+
+    def step(self, means: list[Tensor]) -> None:
+        """d becomes the step, and is subtracted."""
+        each.lerp_(self._steps, means, [plan.share for plan in self._plans])
+        each.mul_(self._steps, [plan.length for plan in self._plans])
+        places = [real(local(stack.parameters[row])) for stack, row in self._rows]
+        values = [_at_hand(stack, x) for (stack, _), x in zip(self._rows, places, strict=True)]
+        if any([plan.kept < 1 for plan in self._plans]):
+            each.mul_(values, [plan.kept for plan in self._plans])
+        each.sub_(values, self._steps)
+        for k, ((stack, _), plan) in enumerate(zip(self._rows, self._plans, strict=True)):
+            if stack.is_penalised:  # ψ pulls for as long as the gradients did.
+                values[k].copy_(proximal.prox(stack, values[k], plan.scale * plan.length))
+            _put_back(stack, places[k], values[k])
+            if self._held[k] is not self._steps[k]:
+                self._held[k].copy_(self._steps[k])
+
+
+def move_back(stack: Stack, steps: Tensor) -> None:
+    """To where the last step started, but for rounding, decay and what a prox did."""
+    for parameter, step in zip(stack.parameters, _apart(stack, steps), strict=True):
+        _put_back(stack, real(parameter), _at_hand(stack, real(parameter)) + step)
+
+
+def _apart(stack: Stack, matrices: Tensor) -> Sequence[Tensor]:
+    if stack.touched is None and len(stack.own_shape) != 2:
+        matrices = matrices.view(len(stack.parameters), *stack.own_shape)
+    return matrices.unbind()
+
+
+def _put_back(stack: Stack, tensor: Tensor, new: Tensor) -> None:
+    """Undoes `_at_hand`."""
+    if new is not tensor:
+        new = rounded_without_bias(new, tensor.dtype, stack.radii[0].age)
+        tensor.copy_(new) if stack.touched is None else tensor.index_copy_(-2, stack.touched, new)

@@ -1,0 +1,100 @@
+"""Forks four gloo ranks on loopback. Each saves what `test_distributed.py` compares."""
+
+import multiprocessing
+import sys
+from datetime import timedelta
+
+import torch
+import torch.distributed as dist
+import torch.nn.functional as F
+from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
+from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from tests.support import flat, train_on_batches
+from torch_gnr import GradRegNewton
+
+STEPS, BATCH = 10, 16
+
+
+def problem():
+    """Dense, low-rank and diagonal factors, uneven and empty shards, and two layers alike."""
+    torch.manual_seed(0)
+    first = nn.Linear(5, 162), nn.LayerNorm(162)
+    model = nn.Sequential(*first, nn.Linear(162, 162), nn.Tanh(), nn.Linear(162, 162), nn.Tanh())
+    x = torch.randn(STEPS * BATCH, 5).double() * torch.logspace(-2, 1, 5)
+    return model.append(nn.Linear(162, 1)).double(), x, x.sum(1, True).sin()
+
+
+def trained(model, optimizer, x, y, ways=1, rank=0):
+    def loss(x, y):
+        return F.mse_loss(model(x[rank::ways]), y[rank::ways])
+
+    train_on_batches(optimizer, loss, (x, y), BATCH, STEPS, closure=False)
+    return flat(getattr(p, "full_tensor", p.detach)() for p in model.parameters())
+
+
+class Collectives(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.sizes = []
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        if "c10d" in func.namespace:
+            self.sizes.append(sum(t.numel() for t in tree_leaves(args) if torch.is_tensor(t)))
+        return func(*args, **(kwargs or {}))
+
+
+def run(engine, rank):
+    model, x, y = problem()
+    mesh = init_device_mesh("cpu", (2, 2), mesh_dim_names=("data", "model"))
+    if "tensor" in engine:
+        parallelize_module(model, mesh["model"], {"2": ColwiseParallel(), "4": RowwiseParallel()})
+    if "sharded" in engine:
+        whole = mesh if "hybrid" in engine else init_device_mesh("cpu", (4,))
+        fully_shard(model, mesh=mesh["data"] if "tensor" in engine else whole)
+    optimizer = GradRegNewton(model.parameters(), weight_decay=1e-3)
+    if engine == "zero":
+        model = DistributedDataParallel(model)
+        optimizer = ZeroRedundancyOptimizer(model.parameters(), GradRegNewton, weight_decay=1e-3)
+    share = {"tensor": (1, 0), "tensor, sharded": (2, rank // 2)}.get(engine, (4, rank))
+    end = trained(model, optimizer, x, y, *share)
+    optimizer.step()  # The eleventh step measures the factors, and the twelfth does not.
+    with Collectives() as collectives:
+        optimizer.step()
+    if engine != "sharded":
+        return end, None
+    before = flat(p.to_local() for p in model.parameters())
+    if rank == 3:
+        model[2].weight.grad.to_local()[0, 0] = torch.nan
+    optimizer.step()
+    return end, (
+        collectives.sizes,
+        torch.equal(before, flat(p.to_local() for p in model.parameters())),
+    )
+
+
+ENGINES = ("sharded", "hybrid sharded", "tensor", "tensor, sharded", "zero")
+
+
+def main(rank, folder):
+    dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=60), 4, rank)
+    torch.save({engine: run(engine, rank) for engine in ENGINES}, f"{folder}/{rank}.pt")
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    torch.optim.SGD([torch.zeros(1)]).step()  # The first optimizer imports a great deal.
+    fork = multiprocessing.get_context("fork")
+    ranks = [fork.Process(target=main, args=(rank, sys.argv[1])) for rank in range(4)]
+    for process in ranks:
+        process.start()
+    for process in ranks:
+        process.join()
+    sys.exit(any(process.exitcode for process in ranks))

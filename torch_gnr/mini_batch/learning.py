@@ -1,0 +1,86 @@
+"""Keeps B and the sizes of the entries up to date, at intervals that grow with the run."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..numerics import dots
+from . import entries, tuning
+from .factors import Inversion
+from .shards import Work
+from .stacks import Stack
+
+_CORNER = 256  # So many rows and columns of a weight tell whether it has been trained.
+
+
+def is_due(age: int, share: int, longest: float = tuning.LONGEST_INTERVAL) -> bool:
+    """At each of the first `share` steps, and then about that often while the age doubles."""
+    return age % min(longest, 2 ** (age // share).bit_length()) == 0
+
+
+def learns(stack: Stack) -> bool:
+    """It does whenever an inversion is due. For a sparse table that would cost too much."""
+    return is_due(stack.radii[0].age, 8, 8 if stack.touched is None else math.inf)
+
+
+def learn(stack: Stack, from_graph: bool, multiplier: float) -> Work[None]:
+    """Measure B from the gradients, unless the graph does that, and now and then invert it."""
+    age, due = stack.radii[0].age, learns(stack)
+    estimated = any([radius.graph_age <= age for radius in stack.radii])
+    if due and estimated:
+        g, weight = stack.gradients(), max(tuning.WEIGHT, 2 / (age + 2))
+        for side, factor in stack.factors.items():
+            # Each side sees the gradient after the other has evened it out.
+            other = int(side == "row")
+            evened = yield from stack.solve(g, [entries.SIDES[other]])
+            samples = evened if side == "row" else evened.mT
+            factor.blend((yield from factor.moments(samples, stack.parts[other].axes)), weight)
+    if from_graph or (due and is_due(age, 4)):
+        how = Inversion((age + 1) ** -2, tuning.DAMPING, stack.reads_data, tuning.GRADIENT_POWER)
+        if not estimated:  # The graph gives the true factors, but from far fewer batches.
+            how = how._replace(damping=2 * tuning.DAMPING, exponent=1.0)
+        decays = stack.group["weight_decay"] and not stack.group["decoupled_weight_decay"]
+        for side, factor in stack.factors.items():
+            # Weight decay keeps the rare rows of a table from fitting their noise.
+            held = decays and side == "row" and entries.is_table(stack.parameters[0])
+            factor.invert(how._replace(damping=tuning.HELD_DAMPING) if held else how, side != "row")
+        yield from _resize(stack, multiplier)
+
+
+def _resize(stack: Stack, multiplier: float) -> Work[None]:
+    values, (rows, columns) = stack.matrices(stack.parameters), stack.widths
+    is_vector, corners = stack.parameters[0].ndim < 2, [None] * len(values)
+    if not all(radius.first_gamma for radius in stack.radii):
+        down, across = (torch.arange(min(n, _CORNER), device=values.device) for n in stack.widths)
+        numbers = (down[:, None] * columns + across).flatten()
+        yield (picked := stack.pick(values, stack.locate(numbers), len(numbers))), stack.axes
+        corners = list(picked.view(-1, len(down), len(across)).cpu())
+    yield (squares := dots(values, values)), stack.axes
+    reached = torch.full_like(
+        squares, rows * columns
+    )  # Entries whose row and column had a gradient.
+    for factor in stack.factors.values():
+        reached *= factor.squares.count_nonzero((1, 2)).to(reached) / factor.width
+    figures = torch.stack([squares, reached], 1).tolist()
+    for radius, corner, (square, count) in zip(stack.radii, corners, figures, strict=True):
+        radius.multiplier, radius.reached = multiplier, math.sqrt(count or rows * columns)
+        if corner is not None and not radius.first_gamma:
+            radius.untrained = radius.untrained or is_untrained(corner, is_vector)
+        radius.resize(math.sqrt(square / (rows * columns)), stack.widths, is_vector)
+
+
+def is_untrained(corner: Tensor, is_vector: bool) -> bool:
+    """Whether the entries are all alike, or look like independent noise around zero.
+
+    Training correlates the rows. Points do not, so a narrow matrix must also fill the range that
+    PyTorch draws a layer's weights from.
+    """
+    if corner.numel() > 1 and bool((corner == corner[0, 0]).all()):
+        return True
+    (rows, columns), unit = corner.shape, corner / corner.square().mean().sqrt()
+    fills_range = 0.5 < float(corner.abs().max()) ** 2 * columns <= 1
+    if is_vector or (columns <= 3 and not fills_range):
+        return False
+    correlation = float((unit.T @ unit).square().sum()) / (rows * columns * (rows + columns + 1))
+    return correlation < 1.1 + 3 / math.sqrt(rows * columns)  # Noise gives 1, but for chance.
