@@ -25,6 +25,7 @@ Maker = Callable[[list[Tensor]], torch.optim.Optimizer]
 _RATES = PEERS / "ordinary.toml"
 ABLATIONS: dict[str, dict[str, float]] = {
     "no correlations in B": {"WEAK_LEVEL": 1e6},
+    "the whole inverse of gradients' factors": {"GRADIENT_POWER": 1.0},
     "no damping by the trace": {"STIFF_SHARE": 0.0},
     "little damping of the diagonal": {"DAMPING": 0.002},
     "inputs keep their units": {"LARGEST_INPUT": 1e12},
@@ -37,8 +38,10 @@ ABLATIONS: dict[str, dict[str, float]] = {
     "no evidence needed": {"MARGIN": 0.0},
     "no floor on γ": {"FLOOR_STEPS": 1e-9, "SCHEDULED_FLOOR": 0.0},
     "a floor that stays up": {"FLOOR_STEPS": 1e9},
+    "the floor ignores noise": {"EARLY_STEPS": 1e9},
     "no limit on γ": {"LARGEST_GAMMA": 1e9},
 }
+CLOSURE_ABLATIONS: dict[str, dict[str, float]] = {"no bold start": {"BOLDNESS": 0.0}}
 
 
 def _adam(lr: float) -> Maker:
@@ -129,26 +132,26 @@ def ordinary(seeds: int) -> Result:
     return result
 
 
-def _ablated(seeds: int, job: tuple[str, dict[str, float]]) -> float:
-    name, changes = job
+def _ablated(seeds: int, job: tuple[str, dict[str, float], bool]) -> float:
+    name, changes, closure = job
     with mock.patch.dict(vars(tuning), changes):
-        return statistics.median(run(name, GradRegNewton, seed)[0] for seed in range(seeds))
+        return statistics.median(run(name, GradRegNewton, s, 0, closure)[0] for s in range(seeds))
 
 
 def ablations(seeds: int) -> Result:
     """The change of each script's loss after its own steps, with one rule switched off."""
-    jobs = [(name, changes) for changes in ({}, *ABLATIONS.values()) for name in SCRIPTS]
+    settings = [(changes, False) for changes in ({}, *ABLATIONS.values())]
+    settings += [(changes, True) for changes in ({}, *CLOSURE_ABLATIONS.values())]
+    jobs = [(name, *setting) for setting in settings for name in SCRIPTS]
     losses = torch.tensor(in_parallel(partial(_ablated, seeds), jobs)).view(-1, len(SCRIPTS))
+    plain, closure = losses.split([1 + len(ABLATIONS), 1 + len(CLOSURE_ABLATIONS)])
+    pairs = {rule: (loss, plain[0]) for rule, loss in zip(ABLATIONS, plain[1:], strict=True)}
+    rules = zip(("no closure", *CLOSURE_ABLATIONS), (plain[0], *closure[1:]), strict=True)
+    pairs |= {rule: (loss, closure[0]) for rule, loss in rules}
     result = Result()
-    for rule, change in zip(
-        ABLATIONS, 100 * (losses[1:] - losses[0]) / losses[0].abs(), strict=True
-    ):
-        row = {
-            "change": rule,
-            "median, %": change.quantile(0.5).item(),
-            "best, %": change.min().item(),
-        }
-        result.rows.append(
-            {**row, "worst, %": change.max().item(), "on": [*SCRIPTS][change.argmax()]}
-        )
+    for rule, (loss, usual) in pairs.items():
+        change = 100 * (loss - usual) / usual.abs()
+        row = {"change": rule, "median, %": change.quantile(0.5).item()}
+        row |= {"best, %": change.min().item(), "worst, %": change.max().item()}
+        result.rows.append({**row, "on": [*SCRIPTS][change.argmax()]})
     return result
