@@ -11,6 +11,7 @@ from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
+from torch.distributed.tensor import DTensor, Partial
 from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -79,12 +80,22 @@ def run(engine, rank):
     )
 
 
+def from_a_pending_sum(rank):
+    """A replicated parameter whose gradient is (1, 2) on average, but on no rank."""
+    mesh = init_device_mesh("cpu", (4,))
+    w = nn.Parameter(DTensor.from_local(torch.zeros(2), mesh))
+    w.grad = DTensor.from_local(torch.tensor([rank - 0.5, 2.0]), mesh, [Partial()])
+    GradRegNewton([w], metric="identity").step()
+    return w.to_local().detach()
+
+
 ENGINES = ("sharded", "hybrid sharded", "tensor", "tensor, sharded", "zero")
 
 
 def main(rank, folder):
     dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=60), 4, rank)
-    torch.save({engine: run(engine, rank) for engine in ENGINES}, f"{folder}/{rank}.pt")
+    results = {engine: run(engine, rank) for engine in ENGINES}
+    torch.save(results | {"pending": from_a_pending_sum(rank)}, f"{folder}/{rank}.pt")
     dist.destroy_process_group()
 
 

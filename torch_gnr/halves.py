@@ -35,10 +35,8 @@ class Halves:
     def __init__(self, options: Options) -> None:
         self.options, self.watch, self.known = options, Watch(), Known(options.process_group)
         metric = options.metric if isinstance(options.metric, str) else "auto"
-        self.one_batch, self.mini_batch = (
-            OneBatch(options, options.gamma),
-            MiniBatch(metric, options.gamma),
-        )
+        self.one_batch = OneBatch(options, options.gamma)
+        self.mini_batch = MiniBatch(metric, options.gamma)
         self.closure_steps = ClosureSteps(self.mini_batch)
         self.layout: Layout | None = None
 

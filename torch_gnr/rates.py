@@ -12,6 +12,7 @@ from .layout import Group
 
 SMALLEST_RATE = 0.05
 SMALLEST_CHOSEN = 0.005  # A constructor's own `lr` means what it says down to this.
+_EFFECT = "on mini-batches its largest value stands for 1, and on one batch it shortens every step"
 
 
 class Rates(NamedTuple):
@@ -28,25 +29,16 @@ def start(groups: Sequence[Group], lr: float, chosen: bool) -> None:
     small = 0 < lr < SMALLEST_RATE
     mixed = any(group["lr"] >= SMALLEST_RATE for group in groups)
     for group in groups:
-        meant = (
-            small
-            and lr >= SMALLEST_CHOSEN
-            or mixed
-            and SMALLEST_CHOSEN <= group["lr"] < SMALLEST_RATE
-        )
-        group["rates"] = tuple(Rates(float(meant and chosen), warned=small))
+        beside = mixed and SMALLEST_CHOSEN <= group["lr"] < SMALLEST_RATE
+        meant = chosen and (beside or SMALLEST_CHOSEN <= lr < SMALLEST_RATE)
+        group["rates"] = tuple(Rates(float(meant), warned=small))
     if small and chosen:
-        _warn(lr, "it shortens every step" if lr >= SMALLEST_CHOSEN else _BOTH)
-
-
-_BOTH = "on mini-batches its largest value stands for 1, and on one batch it shortens every step"
+        _warn(lr, "it shortens every step" if lr >= SMALLEST_CHOSEN else _EFFECT)
 
 
 def _warn(lr: float, effect: str) -> None:
-    message = (
-        f"lr={lr:g} is a rate for Adam: {effect}. GradRegNewton needs none, so leave lr at 1.0."
-    )
-    warnings.warn(message, stacklevel=4)
+    remedy = "GradRegNewton needs none, so leave lr at 1.0."
+    warnings.warn(f"lr={lr:g} is a rate for Adam: {effect}. {remedy}", stacklevel=4)
 
 
 def note(groups: Sequence[Group]) -> tuple[dict[int, float], bool]:
@@ -60,14 +52,10 @@ def note(groups: Sequence[Group]) -> tuple[dict[int, float], bool]:
         changed, warned = old.last not in (None, lr), old.warned
         if 0 < peak < SMALLEST_RATE:
             small[id(group)] = peak
-            # While it rises, it may be a warm-up to 1.
-            if (
-                not any(Rates(*g["rates"]).warned for g in groups)
-                and lr <= (old.last or 0)
-                and seen
-            ):
+            settled = seen and lr <= (old.last or 0)  # While it rises, it may be a warm-up to 1.
+            if settled and not any(Rates(*g["rates"]).warned for g in groups):
                 warned = True
-                _warn(peak, _BOTH)
+                _warn(peak, _EFFECT)
         scheduled |= changed and old.changed
         group["rates"] = tuple(Rates(peak, lr, changed, warned))
     unit = max(small.values(), default=1.0)

@@ -115,6 +115,17 @@ def test_a_sparse_table_learns_as_well_as_a_dense_one(closure):
     assert losses[1] < 1.1 * losses[0] < 0.05
 
 
+def test_a_run_on_a_sparse_table_resumes_exactly():
+    (table, loss, rows), (other, other_loss, _) = table_problem(True), table_problem(True)
+    first, second = GradRegNewton(table.parameters()), GradRegNewton(other.parameters())
+    train_on_batches(first, loss, [rows], 64, 72, closure=False)
+    other.load_state_dict(table.state_dict())
+    second.load_state_dict(first.state_dict())
+    for optimizer, own in ((first, loss), (second, other_loss)):
+        train_on_batches(optimizer, own, [rows], 64, 10, 72, closure=False)
+    assert torch.equal(table.weight, other.weight)
+
+
 def test_the_flat_parameters_of_fsdp1_are_refused():
     model = mlp(6, 3)
     model[0].weight._is_flat_param, before = True, flat(model)

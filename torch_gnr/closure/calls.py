@@ -24,6 +24,7 @@ from .replay import Replay
 
 _Context = contextlib.AbstractContextManager[Any]
 _NOTHING = contextlib.nullcontext()
+_MOST_KEPT = 2**22  # An older `.grad` of more entries is freed, and not put back after a failure.
 
 
 def as_closures(closure: object) -> Sequence[Closure]:
@@ -137,6 +138,8 @@ class Calls:
         """
         self._begin_call()
         self._resume_wrappers()
+        if clear and self._kept is None and sum(map(Tensor.numel, self.parameters)) > _MOST_KEPT:
+            self._gradients = []
         returned, totals = None, list[Tensor | None]()
         for closure in self.closures:
             if clear:

@@ -32,6 +32,13 @@ def local(tensor: Any) -> Tensor:
     return tensor if type(tensor) in _PLAIN else getattr(tensor, "_local_tensor", tensor)
 
 
+def gradient_of(parameter: Any) -> Tensor | None:
+    """Sharded as the parameter is. Tensor parallelism can leave it as a sum that is yet to come."""
+    g = parameter.grad
+    differs = g is not None and is_dtensor(g) and g.placements != parameter.placements
+    return g.redistribute(placements=parameter.placements) if differs else g
+
+
 def sharded_like(own: Tensor, like: Any) -> Tensor:
     """Undoes `local`."""
     if not is_dtensor(like):

@@ -137,10 +137,8 @@ class SampleRows:
 
     def blocks(self, count: int | None, seed: int, residual: Tensor | None) -> Iterator[Rows]:
         """After `probe` passed. Only the columns in `known` are right."""
-        step, noise = (
-            max(256, CHUNK_ENTRIES // self._layout.size),
-            Noise(seed, self._layout.zeros()),
-        )
+        step = max(256, CHUNK_ENTRIES // self._layout.size)
+        noise = Noise(seed, self._layout.zeros())
         for column in range(self._columns):
             factors = self._probed
             if self._columns > 1:
@@ -165,11 +163,9 @@ class HeadRows:
         self._head, self._entries, self._layout = head, recording.tape.entries, recording.layout
         self._jacobian = Jacobian([head.outputs.edge], recording.layout)
         self.count, self.samples = head.shape.numel(), head.shape[:1].numel()
-        self.passes, self._sample_rows, self._draws = (
-            min(self.count, self._layout.size),
-            None,
-            False,
-        )
+        self.passes = min(self.count, self._layout.size)
+        self._sample_rows = None
+        self._draws = False
         if recording.layers.uses and self.passes > 8:
             rows = SampleRows(head, recording.layers, recording.layout)
             passes = rows.unknown_count + head.shape[1:].numel()

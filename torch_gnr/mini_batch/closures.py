@@ -56,7 +56,7 @@ class ClosureSteps:
         return self._on_trust(calls, loss, returned)
 
     def _on_trust(self, calls: Calls, loss: Tensor | None, returned: Any) -> Step:
-        """A loss that is not finite holds up a gradient that is only if the last step caused it."""
+        """With no trial. A NaN loss stops it only if the last step is to blame for that."""
         reading = self._stepper.read(loss, needs_loss=bool(self.untried))
         if reading is None and self.untried:
             calls.keep()
@@ -67,7 +67,7 @@ class ClosureSteps:
         if reading is None:
             return self.skipped(calls, returned)
         step, steps = self._moved(reading, returned)
-        self.untried = {} if loss is None else steps
+        self.untried = {} if loss is None else {s: v for s, v in steps.items() if s.touched is None}
         return step._replace(loss=reading.loss)
 
     def _moved(self, reading: Reading, returned: Any) -> tuple[Step, dict[Stack, Tensor]]:

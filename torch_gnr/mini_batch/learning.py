@@ -20,8 +20,8 @@ def is_due(age: int, share: int, longest: float = tuning.LONGEST_INTERVAL) -> bo
 
 
 def learns(stack: Stack) -> bool:
-    """It does whenever an inversion is due. For a sparse table that would cost too much."""
-    return is_due(stack.radii[0].age, 8, 8 if stack.touched is None else math.inf)
+    """At least every eighth step, but for a sparse table, where that would cost too much."""
+    return is_due(stack.radii[0].age, 8, math.inf if stack.is_sparse else 8)
 
 
 def learn(stack: Stack, from_graph: bool, multiplier: float) -> Work[None]:
@@ -40,10 +40,9 @@ def learn(stack: Stack, from_graph: bool, multiplier: float) -> Work[None]:
         how = Inversion((age + 1) ** -2, tuning.DAMPING, stack.reads_data, tuning.GRADIENT_POWER)
         if not estimated:  # The graph gives the true factors, but from far fewer batches.
             how = how._replace(damping=2 * tuning.DAMPING, exponent=1.0)
-        decays = stack.group["weight_decay"] and not stack.group["decoupled_weight_decay"]
         for side, factor in stack.factors.items():
             # Weight decay keeps the rare rows of a table from fitting their noise.
-            held = decays and side == "row" and entries.is_table(stack.parameters[0])
+            held = stack.coupled_decay and side == "row" and entries.is_table(stack.parameters[0])
             factor.invert(how._replace(damping=tuning.HELD_DAMPING) if held else how, side != "row")
         yield from _resize(stack, multiplier)
 

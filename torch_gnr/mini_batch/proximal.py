@@ -12,12 +12,10 @@ from .stacks import Stack
 
 def added(stack: Stack) -> Work[Tensor]:
     """What weight decay and ψ add to the loss, for the parameters that have a gradient."""
-    group, x = (
-        stack.group,
-        stack.matrices([None if p.grad is None else p for p in stack.parameters]),
-    )
-    decay = 0.0 if group["decoupled_weight_decay"] else float(group["weight_decay"])
-    total = dots(x, x).sum() * (decay / 2) + (group["l1"] * x.abs().sum() if group["l1"] else 0)
+    used = [None if p.grad is None else p for p in stack.parameters]
+    group, x = stack.group, stack.matrices(used)
+    total = dots(x, x).sum() * (stack.coupled_decay / 2)
+    total = total + group["l1"] * x.abs().sum() if group["l1"] else total
     yield total, stack.axes
     if group["penalty"] is None:
         return total
@@ -37,12 +35,9 @@ def prox(stack: Stack, x: Tensor, step: float) -> Tensor:
         return shard_of(y, parameter).reshape(x.shape)
     shrink, sides = step * float(group["l1"]) * _inverse(stack).view(x.shape), []
     for side in bounds_of(group, local(parameter)):
-        own = (
-            shard_of(side.expand(parameter.shape), parameter).reshape(x.shape)
-            if side.ndim
-            else side
-        )
-        sides.append(own.to(x))
+        if side.ndim:
+            side = shard_of(side.expand(parameter.shape), parameter).reshape(x.shape)
+        sides.append(side.to(x))
     return (x - x.clamp(-shrink, shrink)).clamp_(*sides)
 
 

@@ -38,6 +38,8 @@ class Radius:
 
     @property
     def in_use(self) -> float:
+        if not self.bold:
+            return self.trust * self.gamma
         fading = math.sqrt(self._left) / (1 + self.steps / tuning.EARLY_STEPS) ** 2
         bold = self.bold * self.size * fading
         return self.trust * max(self.gamma, bold)

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..graph.internals import is_dtensor, local, sharded_like
+from ..graph.internals import gradient_of, is_dtensor, local, sharded_like
 from ..layout import Group, real, working_dtype
 from ..penalties import is_penalised
 from . import entries, factors
@@ -84,12 +84,14 @@ class Stack:
                 self.factors[side] = factors.from_tensors(own, part)
         self.mixes_entries = any("sketch" in factor.tensors for factor in self.factors.values())
         # One dot product is quicker than a batch of one, but CUDA's has a limit.
-        self.flat = (
-            (-1,) if len(parameters) == 1 and first.numel() < 2**31 else (len(parameters), -1)
-        )
+        single = len(parameters) == 1 and first.numel() < 2**31
+        self.flat = (-1,) if single else (len(parameters), -1)
         large = first.numel() > _CACHED_ENTRIES / 2 and not first.is_complex()  # So it is alone.
         self._is_large_table = large and entries.is_table(first)
         self.last, self.stride = self.last.view(self.flat), entries.sample_stride(*self.widths)
+        # Whether the step can use the tensors as they are.
+        ordinary = first.dtype == self.dtype and not (is_dtensor(first) or self._is_large_table)
+        self.is_plain = ordinary and not self.is_penalised
         self.means = self.long.view(len(parameters), *self.own_shape).unbind()
         numbers = torch.arange(0, math.prod(self.widths), self.stride, device=first.device)
         self.sampled = self.locate(numbers)
@@ -114,21 +116,32 @@ class Stack:
 
     def matrices(self, tensors: Sequence[Tensor | None]) -> Tensor:
         """One for each parameter, with zeros for None. It may be a view: do not change it."""
-        parts = [
-            self.long.new_zeros(self.own_shape) if t is None else real(local(t)) for t in tensors
-        ]
+        zeros = self.long.new_zeros
+        parts = [zeros(self.own_shape) if t is None else real(local(t)) for t in tensors]
         joined = torch.stack(parts) if parts[1:] else parts[0]
         return (joined if joined.dtype == self.dtype else joined.to(self.dtype)).reshape(self.shape)
 
+    @property
+    def coupled_decay(self) -> float:
+        """The weight decay that is a part of the objective."""
+        return 0.0 if self.group["decoupled_weight_decay"] else float(self.group["weight_decay"])
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether it is a large table with a sparse gradient, and no term pulls on all its rows."""
+        if not self._is_large_table or self.group["weight_decay"] or self.is_penalised:
+            return False
+        return (g := self.parameters[0].grad) is not None and g.sparse_dim() == 1
+
     def gradients(self) -> Tensor:
-        """Of a large sparse table, the rows that have one, unless some term pulls on all rows."""
-        g, pulled = self.parameters[0].grad, self.group["weight_decay"] or self.is_penalised
-        if self._is_large_table and not pulled and g is not None and g.sparse_dim() == 1:
-            self._touch((g := g.coalesce()).indices()[0])
+        """If it `is_sparse`, those of the touched rows."""
+        first: Any = self.parameters[0]
+        if self.is_sparse:
+            self._touch((g := first.grad.coalesce()).indices()[0])
             return g.values().to(self.dtype)[None]
         if self.touched is not None:
             self._touch(None)
-        return self.matrices([p.grad for p in self.parameters])
+        return self.matrices([p.grad if self.is_plain else gradient_of(p) for p in self.parameters])
 
     def _touch(self, rows: Tensor | None) -> None:
         self.touched = rows

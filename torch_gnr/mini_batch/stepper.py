@@ -113,8 +113,7 @@ class MiniBatch:
         return Reading(own[0] if own else None, sum(own[1:]), by_stack, figures)
 
     def _added(self, moving: list[Stack]) -> list[Tensor]:
-        decays = {id(g): g["weight_decay"] and not g["decoupled_weight_decay"] for g in self.groups}
-        pulled = [stack for stack in moving if decays[id(stack.group)] or stack.is_penalised]
+        pulled = [stack for stack in moving if stack.coupled_decay or stack.is_penalised]
         return together([proximal.added(stack) for stack in pulled])
 
     def added(self, plans: Plans) -> float:
@@ -130,9 +129,8 @@ class MiniBatch:
             for parameter, radius, own in zip(stack.parameters, stack.radii, figures, strict=False):
                 radius.age += 1
                 used = parameter.grad is not None
-                plans[stack].append(
-                    update.plan(stack, radius, own, rate, scheduled) if used else Plan()
-                )
+                plan = update.plan(stack, radius, own, rate, scheduled) if used else Plan()
+                plans[stack].append(plan)
             stack.last.copy_(direction.sample)
         return plans
 
@@ -175,13 +173,9 @@ class MiniBatch:
             slope, square = slope + plan.slope, square + plan.grad_norm**2
         loss = None if reading is None or reading.loss is None else reading.loss + reading.added
         figures = loss, None if loss is None else loss + slope, reading and math.sqrt(square)
-        gamma, names = (
-            total / weights if weights else self._gamma,
-            ("fisher", self.metric, "direct"),
-        )
-        return StepReport(
-            *figures, gamma, int(bool(reading)), 0, Status.ACCEPTED, *names, True, False
-        )
+        gamma, trials = total / weights if weights else self._gamma, int(reading is not None)
+        names = "fisher", self.metric, "direct"
+        return StepReport(*figures, gamma, trials, 0, Status.ACCEPTED, *names, True, False)
 
 
 def _size(stack: Stack) -> Work[Tensor]:

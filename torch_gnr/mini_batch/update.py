@@ -39,11 +39,10 @@ class Direction(NamedTuple):
 
 def direction(stack: Stack) -> Work[Direction]:
     """It changes nothing."""
-    group, g = stack.group, stack.gradients()
-    g = -g if group["maximize"] else g
-    if group["weight_decay"] and not group["decoupled_weight_decay"]:
+    g = -stack.gradients() if stack.group["maximize"] else stack.gradients()
+    if decay := stack.coupled_decay:
         used = [None if p.grad is None else p for p in stack.parameters]
-        g = g.add(stack.matrices(used), alpha=float(group["weight_decay"]))
+        g = g.add(stack.matrices(used), alpha=decay)
     p = yield from stack.solve(g)
     if stack.mixes_entries:  # An entry whose gradient the script has masked must stay still.
         where_nonzero(p, g)
@@ -59,7 +58,9 @@ def direction(stack: Stack) -> Work[Direction]:
         yield (shared := torch.cat([torch.stack(sums, -1), sample], -1)), stack.axes
         sums, sample = list(shared[..., :3].unbind(-1)), shared[..., 3:]
     figures = torch.stack([*sums, vecdot(sample, stack.last), vecdot(sample, sample)], -1)
-    return Direction(p if p.dtype == stack.long.dtype else p.to(stack.long.dtype), sample, figures)
+    if p.dtype != stack.long.dtype:  # It is held until all stacks have been read.
+        p, sample = p.to(stack.long.dtype), sample.clone()
+    return Direction(p, sample, figures)
 
 
 class Plan(NamedTuple):
@@ -88,13 +89,14 @@ def plan(stack: Stack, radius: Radius, figures: Figures, rate: float, scheduled:
         grad_norm = figures.overlap / norm * radius.size * radius.reached
     radius.damp(figures.turn, math.sqrt(figures.sample_square))
     whole = tuning.LONG_SHARE + (1 - tuning.LONG_SHARE) * radius.direct
-    share, length = tuning.LONG_SHARE / whole, rate * radius.in_use * radius.reached * whole
+    gamma = radius.in_use
+    share, length = tuning.LONG_SHARE / whole, rate * gamma * radius.reached * whole
     own = scale * figures.overlap
     slope = -length * (own + share * (1 - weight) * (figures.slope - own))
     radius.scale, radius.length = scale, length
     decay = float(stack.group["weight_decay"]) * stack.group["decoupled_weight_decay"]
     # As in AdamW, it is multiplied by the size that the step has in each entry.
-    kept = max(0.5, 1 - decay * rate * radius.in_use)
+    kept = max(0.5, 1 - decay * rate * gamma)
     return Plan(scale, weight, share, length, kept, slope, grad_norm)
 
 
@@ -108,43 +110,54 @@ class Move:
     """The tensors of some stacks in flat lists, so that each operation serves them all."""
 
     def __init__(self, directions: dict[Stack, Tensor], plans: dict[Stack, list[Plan]]) -> None:
-        self._rows = [(s, row) for s in directions for row in range(len(s.parameters))]
+        owners = [stack for stack in directions for _ in stack.parameters]
+        self._special = [(k, stack) for k, stack in enumerate(owners) if not stack.is_plain]
         self._plans = [plan for stack in directions for plan in plans[stack]]
         self._held = [part for stack, p in directions.items() for part in _apart(stack, p)]
-        pairs = zip(self._rows, self._held, strict=True)
-        self._steps = [p if p.dtype == s.dtype else p.to(s.dtype) for (s, _), p in pairs]
+        self._means = [mean for stack in directions for mean in stack.means]
+        self._places = [parameter for stack in directions for parameter in stack.parameters]
+        self._steps = list(self._held)
+        for k, stack in self._special:
+            self._steps[k] = self._held[k].to(stack.dtype)
+            self._places[k] = real(local(self._places[k]))
+
+    def _at_hand(self, tensors: list[Tensor]) -> list[Tensor]:
+        found = list(tensors)
+        for k, stack in self._special:
+            found[k] = _at_hand(stack, tensors[k])
+        return found
 
     def blend(self, lasting: bool) -> list[Tensor]:
         """p becomes d. Returns the new running means, and keeps them if they are `lasting`."""
-        means = [_at_hand(stack, stack.means[row]) for stack, row in self._rows]
+        means = self._at_hand(self._means)
         means = means if lasting else [mean.clone() for mean in means]
         each.mul_(self._steps, [plan.scale for plan in self._plans])
         each.lerp_(means, self._steps, [plan.weight for plan in self._plans])
-        for (stack, row), mean in zip(self._rows, means if lasting else (), strict=False):
-            _put_back(stack, stack.means[row], mean)
+        for k, stack in self._special if lasting else ():
+            _put_back(stack, self._means[k], means[k])
         return means
 
     def step(self, means: list[Tensor]) -> None:
         """d becomes the step, and is subtracted."""
         each.lerp_(self._steps, means, [plan.share for plan in self._plans])
         each.mul_(self._steps, [plan.length for plan in self._plans])
-        places = [real(local(stack.parameters[row])) for stack, row in self._rows]
-        values = [_at_hand(stack, x) for (stack, _), x in zip(self._rows, places, strict=True)]
-        if any([plan.kept < 1 for plan in self._plans]):
-            each.mul_(values, [plan.kept for plan in self._plans])
+        values, kept = self._at_hand(self._places), [plan.kept for plan in self._plans]
+        if min(kept) < 1:
+            each.mul_(values, kept)
         each.sub_(values, self._steps)
-        for k, ((stack, _), plan) in enumerate(zip(self._rows, self._plans, strict=True)):
+        for k, stack in self._special:
             if stack.is_penalised:  # ψ pulls for as long as the gradients did.
-                values[k].copy_(proximal.prox(stack, values[k], plan.scale * plan.length))
-            _put_back(stack, places[k], values[k])
-            if self._held[k] is not self._steps[k]:
-                self._held[k].copy_(self._steps[k])
+                pull = self._plans[k].scale * self._plans[k].length
+                values[k].copy_(proximal.prox(stack, values[k], pull))
+            _put_back(stack, self._places[k], values[k])
+            self._held[k].copy_(self._steps[k])
 
 
 def move_back(stack: Stack, steps: Tensor) -> None:
     """To where the last step started, but for rounding, decay and what a prox did."""
-    for parameter, step in zip(stack.parameters, _apart(stack, steps), strict=True):
-        _put_back(stack, real(parameter), _at_hand(stack, real(parameter)) + step)
+    for parameter, step in zip(stack.parameters, steps.view(-1, *stack.own_shape), strict=True):
+        if real(parameter).shape == step.shape:  # The script may have resized it since.
+            real(parameter).add_(step)
 
 
 def _apart(stack: Stack, matrices: Tensor) -> Sequence[Tensor]:

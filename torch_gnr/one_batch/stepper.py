@@ -68,9 +68,8 @@ class OneBatch:
         names = attempt.curvature, attempt.metric, attempt.solver
         report = StepReport(start.whole, end.whole, attempt.grad_norm, *counts, status, *names)
         report = replace(report, stochastic=batches and not stay, message=message)
-        longest = (
-            float((end.x - start.x).abs().max()) if self._options.tolerance_change else math.inf
-        )
+        wanted = self._options.tolerance_change
+        longest = float((end.x - start.x).abs().max()) if wanted else math.inf
         objective.place(end.x)
         torch.autograd.graph.increment_version(layout.parameters)
         self.state, self._layout = state, layout
@@ -124,12 +123,10 @@ def _fit_batch(attempts: Attempts) -> Verdict:
 
 def _second_thoughts(attempts: Attempts, first: Attempt) -> Verdict:
     """No trial was accepted. Only when nothing else finds descent either has it converged."""
-    options, state, start, value = (
-        attempts.options,
-        attempts.state,
-        attempts.start,
-        attempts.start.whole,
-    )
+    options = attempts.options
+    state = attempts.state
+    start = attempts.start
+    value = attempts.start.whole
     if state.converged_at == [value, first.grad_norm]:
         return first, Status.CONVERGED, ""
     if value < -(torch.finfo(start.x.dtype).max ** 0.9):

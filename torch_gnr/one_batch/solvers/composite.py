@@ -127,12 +127,10 @@ class CompositeSystem:
     ) -> None:
         objective = curvature.point.objective
         assert objective.term is not None
-        self.curvature, self.metric, self.term, self.dense = (
-            curvature,
-            metric,
-            objective.term,
-            dense,
-        )
+        self.curvature = curvature
+        self.metric = metric
+        self.term = objective.term
+        self.dense = dense
         self.name, (self._tolerance, self._limit) = "direct" if dense else "cg", accuracy
         rates = torch.zeros_like(curvature.point.x) + objective.layout.per_entry("lr")
         self.stiffness = torch.where(rates > 0, rates.rsqrt(), 1)
