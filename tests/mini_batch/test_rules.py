@@ -134,7 +134,16 @@ def test_new_weights_are_told_from_trained_ones_and_from_points():
     assert all(is_untrained(layer.weight.detach(), False) for layer in new)
     assert is_untrained(torch.zeros(8, 8), False) and is_untrained(torch.ones(8, 1), True)
     trained = torch.randn(64, 64) + 0.4 * torch.randn(64, 2) @ torch.randn(2, 64)
-    others = [trained, torch.rand(300, 2), 2 * torch.rand(300, 3) - 1, torch.randn(300, 3)]
+    uneven = torch.randn(256, 256) * (1 + 0.1 * torch.randn(256, 1))
+    assert is_untrained(nn.Embedding(50, 256, padding_idx=0).weight.detach(), False)
+    others = [
+        trained,
+        uneven,
+        uneven.T,
+        torch.rand(300, 2),
+        2 * torch.rand(300, 3) - 1,
+        torch.randn(300, 3),
+    ]
     assert not any(is_untrained(matrix, False) for matrix in others)
 
 

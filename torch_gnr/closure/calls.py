@@ -136,10 +136,8 @@ class Calls:
         It leaves the gradient in `.grad`. If a closure does not call `backward`, we do, and with
         `spare_others` for our own parameters alone.
         """
-        self._begin_call()
+        self._begin_call(adds=not clear)
         self._resume_wrappers()
-        if clear and self._kept is None and sum(map(Tensor.numel, self.parameters)) > _MOST_KEPT:
-            self._gradients = []
         returned, totals = None, list[Tensor | None]()
         for closure in self.closures:
             if clear:
@@ -216,10 +214,12 @@ class Calls:
                 "optimizer from the parameters of the model that the closure runs."
             )
 
-    def _begin_call(self, device: torch.device | None = None) -> None:
-        """Only a step that records pays for tracking the generators."""
+    def _begin_call(self, device: torch.device | None = None, adds: bool = False) -> None:
+        """Only a step that records pays for tracking the generators. A call may add to `.grad`."""
         if self.count:
             self.replay.rewind()
+        elif not adds and sum(map(Tensor.numel, self.parameters)) > _MOST_KEPT:
+            self._gradients = []
         self.count += 1
         if device is not None:
             self.replay.track_generators(device)

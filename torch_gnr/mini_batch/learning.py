@@ -72,8 +72,8 @@ def _resize(stack: Stack, multiplier: float) -> Work[None]:
 def is_untrained(corner: Tensor, is_vector: bool) -> bool:
     """Whether the entries are all alike, or look like independent noise around zero.
 
-    Training correlates the rows. Points do not, so a narrow matrix must also fill the range that
-    PyTorch draws a layer's weights from.
+    Training correlates the rows, or makes their lengths uneven. Points do neither, so a narrow
+    matrix must also fill the range that PyTorch draws a layer's weights from.
     """
     if corner.numel() > 1 and bool((corner == corner[0, 0]).all()):
         return True
@@ -81,5 +81,15 @@ def is_untrained(corner: Tensor, is_vector: bool) -> bool:
     fills_range = 0.5 < float(corner.abs().max()) ** 2 * columns <= 1
     if is_vector or (columns <= 3 and not fills_range):
         return False
+    if any(map(_is_uneven, (unit.square(), unit.square().T))):
+        return False
     correlation = float((unit.T @ unit).square().sum()) / (rows * columns * (rows + columns + 1))
     return correlation < 1.1 + 3 / math.sqrt(rows * columns)  # Noise gives 1, but for chance.
+
+
+def _is_uneven(squares: Tensor) -> bool:
+    """Whether the rows' means differ more than by chance. Rows of padding do not count."""
+    squares = squares[squares.any(1)][:, squares.any(0)]
+    rows, columns = squares.shape
+    chance = squares.var(correction=0) / columns * (1.5 + 12 / math.sqrt(rows))
+    return bool(squares.mean(1).var(correction=0) > chance)

@@ -139,7 +139,9 @@ class MiniBatch:
         steps = {stack: found.p for stack, found in reading.directions.items()}
         for batch in stacks.packed(steps, lambda stack: (steps[stack].device, steps[stack])):
             move = update.Move({stack: steps[stack] for stack in batch}, plans)
-            move.step(move.blend(lasting))
+            if lasting:
+                move.remember()
+            move.step(remembered=lasting)
         reading.directions.clear()
         return steps
 
@@ -147,7 +149,7 @@ class MiniBatch:
         """The directions are worked out again, which spares a copy of them during the trials."""
         for stack in plans:
             (found,) = together([update.direction(stack)])
-            update.Move({stack: found.p}, plans).blend(lasting=True)
+            update.Move({stack: found.p}, plans).remember()
 
     def restorer(self) -> Callable[[], None]:
         """A function that puts the state back as it is now, if no "long" is changed in place."""

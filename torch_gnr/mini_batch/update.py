@@ -120,6 +120,8 @@ class Move:
         for k, stack in self._special:
             self._steps[k] = self._held[k].to(stack.dtype)
             self._places[k] = real(local(self._places[k]))
+        self._running = self._at_hand(self._means)
+        each.mul_(self._steps, [plan.scale for plan in self._plans])  # p becomes d.
 
     def _at_hand(self, tensors: list[Tensor]) -> list[Tensor]:
         found = list(tensors)
@@ -127,19 +129,16 @@ class Move:
             found[k] = _at_hand(stack, tensors[k])
         return found
 
-    def blend(self, lasting: bool) -> list[Tensor]:
-        """p becomes d. Returns the new running means, and keeps them if they are `lasting`."""
-        means = self._at_hand(self._means)
-        means = means if lasting else [mean.clone() for mean in means]
-        each.mul_(self._steps, [plan.scale for plan in self._plans])
-        each.lerp_(means, self._steps, [plan.weight for plan in self._plans])
-        for k, stack in self._special if lasting else ():
-            _put_back(stack, self._means[k], means[k])
-        return means
+    def remember(self) -> None:
+        """Blends d into the running means."""
+        each.lerp_(self._running, self._steps, [plan.weight for plan in self._plans])
+        for k, stack in self._special:
+            _put_back(stack, self._means[k], self._running[k])
 
-    def step(self, means: list[Tensor]) -> None:
-        """d becomes the step, and is subtracted."""
-        each.lerp_(self._steps, means, [plan.share for plan in self._plans])
+    def step(self, remembered: bool) -> None:
+        """d becomes the step, and is subtracted. It is the same step with or without `remember`."""
+        shares = [plan.share * (1 if remembered else 1 - plan.weight) for plan in self._plans]
+        each.lerp_(self._steps, self._running, shares)
         each.mul_(self._steps, [plan.length for plan in self._plans])
         values, kept = self._at_hand(self._places), [plan.kept for plan in self._plans]
         if min(kept) < 1:
