@@ -51,8 +51,10 @@ class Radius:
         elif self.untrained or not size:
             size = max(size, tuning.LEAST_SIZE / math.sqrt(3 * widths[1]))
         if not self.first_gamma:
-            wide = min(1.0, tuning.USUAL_ENTRIES / math.prod(widths)) ** 0.25
-            share = tuning.FIRST_GAMMA * wide if self.untrained else tuning.CAUTIOUS_GAMMA
+            wide = min(1.0, tuning.USUAL_ENTRIES / math.prod(widths)) ** 0.5
+            share = (
+                tuning.FIRST_GAMMA * wide**0.5 if self.untrained else tuning.CAUTIOUS_GAMMA * wide
+            )
             is_gain = is_vector and self.untrained  # It needs no longer steps than a bias of 0.
             unit = min(size, tuning.LEAST_SIZE) if is_gain else size
             self.first_gamma = self.multiplier * share * unit

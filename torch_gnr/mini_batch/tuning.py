@@ -13,7 +13,7 @@ OPPOSITION = 0.3  # Directions that oppose the last by a larger cosine come from
 
 FIRST_GAMMA = 0.13  # For weights that are still random, and so have nothing to lose,
 USUAL_ENTRIES = 2**18  # and less in a larger layer than this, as the root of its width.
-CAUTIOUS_GAMMA = 0.004  # For all else: trained weights, positions, scalars.
+CAUTIOUS_GAMMA = 0.004  # For trained weights, positions and scalars. It falls as that width itself.
 LARGEST_GAMMA = 0.6  # This limit falls as 1/√t, so that noise cannot pile up.
 LEAST_SIZE = 0.2  # For what starts from zero: of PyTorch's initial size, or of 1 for a vector.
 GAIN = 0.55  # Of log γ in one step. It falls as 1/√t too.
