@@ -78,6 +78,7 @@ class Problem:
     y: Tensor
     starts: Tensor
     certified: Tensor
+    errors: Tensor
 
     def residual(self, b: Tensor) -> Tensor:
         return self.model(b, self.x) - self.y
@@ -98,4 +99,5 @@ def load(name: str) -> Problem:
     parameters = table(re.findall(r"^\s*b\d+\s*=(.*)$", text, re.MULTILINE))
     data = table(text.rpartition("Data:")[2].splitlines()[1:])
     y = data[:, 0].log() if name == "Nelson" else data[:, 0]
-    return Problem(MODELS[name], data[:, 1:].squeeze(1), y, parameters[:, :2].T, parameters[:, 2])
+    answers = parameters[:, :2].T, parameters[:, 2], parameters[:, 3]
+    return Problem(MODELS[name], data[:, 1:].squeeze(1), y, *answers)

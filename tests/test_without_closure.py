@@ -98,8 +98,10 @@ def test_two_optimizers_on_one_graph():
         F.softplus(-judge(fake)).mean().backward()
         makers.step()
         means.append(fake.mean().item())
-    # The game circles around the data, as it does under Adam, though more widely.
-    assert min(means[60:]) < 3 < max(means[60:]) < 12
+    # The data have a mean of 3. Adam at 0.01 swings by about 3 at first, and by 1 later.
+    misses = (torch.tensor(means) - 3).abs()
+    assert misses[60:].max() < 4.5
+    assert misses[200:].mean() < 2
 
 
 @pytest.mark.parametrize("bad", [None, math.nan, math.inf])

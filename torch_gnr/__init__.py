@@ -4,6 +4,8 @@ The names below are the whole public interface; other modules may change in any 
 """
 
 from . import losses
+from .fitting.curve_fit import curve_fit
+from .fitting.result import FitResult
 from .one_batch.gamma import estimate_gamma
 from .one_batch.searches.paper import FunctionSearch, GradientSearch
 from .one_batch.searches.smoothness import SmoothnessSearch
@@ -19,6 +21,7 @@ __all__ = [
     "ConjugateGradients",
     "Curvature",
     "DirectSolver",
+    "FitResult",
     "FunctionSearch",
     "GradRegNewton",
     "GradientSearch",
@@ -27,6 +30,7 @@ __all__ = [
     "SmoothnessSearch",
     "Status",
     "StepReport",
+    "curve_fit",
     "estimate_gamma",
     "losses",
     "plot_reports",

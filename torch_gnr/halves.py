@@ -3,6 +3,7 @@
 import copy
 import functools
 import math
+import warnings
 from collections.abc import Callable, Sequence
 
 from . import frameworks, rates
@@ -15,7 +16,7 @@ from .graph.structure import Structure, survey
 from .layout import Group, Layout
 from .mini_batch.closures import ClosureSteps
 from .mini_batch.entries import State
-from .mini_batch.learning import is_due
+from .mini_batch.learning import looks
 from .mini_batch.stepper import MiniBatch
 from .one_batch.objective import Objective, Point
 from .one_batch.options import Options
@@ -57,6 +58,8 @@ class Halves:
             if step.by_gradients and (self.layout is not None or self.one_batch.state.moving):
                 self.one_batch = OneBatch(self.options, self.one_batch.state.gamma)
                 self.layout = None
+            if choice.watch.sees_batches > self.watch.sees_batches and step.by_gradients:
+                _warn_of_batches(self.options)
             self.watch = choice.watch
             self.watch.note(step)
         return step, calls.count
@@ -99,7 +102,7 @@ class _Choice:
         if self._first and self._seen is not None and math.isfinite(self._seen.loss):
             self.watch.jitter = check_repeatable(self._seen.loss, self._again(), self._seen.epsilon)
         in_doubt = self._forced is None and self.watch.is_in_doubt
-        if not (in_doubt or is_due(self.watch.steps, 8)):
+        if not (in_doubt or looks(self.watch.steps)):
             return self._halves.closure_steps.untested(self._calls, self._seen)
         step = self._halves.closure_steps.tested(self._calls, self._layout, self.watch.steps)
         return step if in_doubt else step._replace(end_loss=None)  # Comparing costs another call.
@@ -160,6 +163,8 @@ class _Choice:
         if self._seen is None:
             seen = start.objective.facts.glance
             self._changed = watch.compare(seen, lambda: start.objective.at(start.x).loss)
+            if self._changed and self._forced is None and half.follows_a_drift(start):
+                watch.changes -= 1
         finite, batches = start.is_finite(), self._has_batches(lambda: start.structure)
         if batches and not finite:
             steps, returned = self._halves.closure_steps, start.objective.facts.glance.returned
@@ -193,6 +198,15 @@ class _Choice:
             self._calls.on_failure(functools.partial(layout.write, layout.read()))
         self._term = move_inside(layout)
         return layout
+
+
+def _warn_of_batches(options: Options) -> None:
+    if options.line_search_fn and options.stochastic is None:  # The script was one for L-BFGS.
+        warnings.warn(
+            "The loss changes between steps, so it is taken for mini-batches, and steps are short. "
+            "Pass stochastic=False if an outer loop changes it, and else stochastic=True.",
+            stacklevel=1,
+        )
 
 
 def _check_gradient_suffices(options: Options, calls: Calls, reason: str) -> None:

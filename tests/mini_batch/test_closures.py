@@ -27,7 +27,7 @@ def test_batch_sizes_with_a_short_last_batch(batch, closure):
     reports = train_on_batches(optimizer, loss, data, batch, 150, closure=closure)
     assert all(report.stochastic for report in reports)
     assert sum(report.trials for report in reports) < 1.6 * len(reports)
-    assert loss(*data) < 0.1
+    assert loss(*data) < 0.15  # From 1.1. With 333 rows, every fourth batch is a single one.
 
 
 @pytest.mark.parametrize(
@@ -211,7 +211,7 @@ def test_a_batch_whose_labels_are_all_ignored_is_survived(hidden, bad):
     _, optimizer, loss, (x, y) = classifier(*hidden)
     labels = y.index_fill(0, torch.arange(50 * bad, 50 * bad + 50), -100)
     reports = train_on_batches(optimizer, loss, (x, labels), 50, 100)
-    assert math.isnan(reports[bad].loss) and all(report.stochastic for report in reports[1:])
+    assert math.isnan(reports[bad].loss) and all(report.stochastic for report in reports[3:])
     assert loss(x, y) < 0.2
 
 

@@ -154,6 +154,17 @@ def test_gamma_does_not_undo_a_schedule():
     assert optimizer.last_step.gamma < 1.2 * tuning.FIRST_GAMMA
 
 
+def test_gamma_stays_small_where_the_script_clamps_the_weights():
+    """As for a Wasserstein critic. Its gradient never turns, so γ would grow without end."""
+    w = nn.Parameter(0.01 * torch.randn(8, 8))
+    optimizer = GradRegNewton([w])
+    for _ in range(400):
+        w.grad = torch.ones_like(w)
+        optimizer.step()
+        w.data.clamp_(-0.01, 0.01)
+    assert optimizer.last_step.gamma < 0.2
+
+
 def test_noise_does_not_keep_growing_the_weights():
     w = torch.randn(20, 20, requires_grad=True)
     fed(optimizer := GradRegNewton([w]), w, torch.randn(200, 20, 20))

@@ -19,7 +19,7 @@ from ..penalties import move_inside
 from ..report import NOT_FINITE, Status, Step
 from . import fisher, update
 from .stacks import Stack
-from .stepper import MiniBatch, Reading
+from .stepper import MiniBatch, Plans, Reading
 
 _MAX_TRIALS = 12  # The next batch is a better use of time than more halvings.
 
@@ -27,7 +27,8 @@ _MAX_TRIALS = 12  # The next batch is a better use of time than more halvings.
 class ClosureSteps:
     def __init__(self, stepper: MiniBatch) -> None:
         self._stepper = stepper
-        self.untried: dict[Stack, Tensor] = {}  # The last step, if it had a closure and no trial.
+        self.untried: dict[Stack, Tensor] = {}  # The last step, if it had a closure and no trial,
+        self._plans = Plans()  # and its lengths.
 
     def from_one_call(self, calls: Calls, clear: bool) -> Step | None:
         """Also with no closure. The loss is this process's own, so it decides nothing."""
@@ -71,7 +72,7 @@ class ClosureSteps:
         return step._replace(loss=reading.loss)
 
     def _moved(self, reading: Reading, returned: Any) -> tuple[Step, dict[Stack, Tensor]]:
-        plans = self._stepper.plan(reading)
+        plans = self._plans = self._stepper.plan(reading)
         step = Step(self._stepper.report(reading, plans), returned, by_gradients=True)
         return step, self._stepper.move(reading, plans)
 
@@ -142,7 +143,7 @@ class ClosureSteps:
         layout, here = Layout(calls.groups), [p.clone() for p in calls.parameters]
         calls.on_failure(come_back := functools.partial(each.copy_, calls.parameters, here))
         for stack, steps in self.untried.items():
-            update.move_back(stack, steps)
+            update.move_back(stack, steps, self._plans[stack])
         move_inside(layout)
         if not math.isfinite(ranks.mean(loss_here(calls, layout, with_gradient=True), calls.ranks)):
             come_back()

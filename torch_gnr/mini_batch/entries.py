@@ -1,6 +1,6 @@
 """`Optimizer.state[p]` is all that this half keeps. Keys that others add are left alone.
 
-An entry has "long", the running mean of the directions, in the parameter's shape and sharding, and
+An entry has "long", a running mean of the directions, in the parameter's shape and sharding, and
 "last", a sample of the last direction. Beside them are the `NUMBERS` of its radius, and its
 factors. Keys and shapes follow from the parameter and the options alone, as
 `torch.distributed.checkpoint` needs.

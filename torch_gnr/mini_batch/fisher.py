@@ -19,18 +19,16 @@ from .shards import together
 from .stacks import Stack
 
 Measured = dict[Tensor, dict[str, Tensor]]
-"""For a weight, the moments of each side. At the first step, a role is named too."""
-_ROLES = ("head", "hidden", "bias")
+"""For a weight, the moments of each side. At the first step, "hidden" or "head" too."""
 _MOST_SAMPLES = 2048  # More do not improve a few dozen directions.
 
 
 def _factors(stack: Stack, row: int) -> dict[str, factors.Factor]:
     """Those of one tensor of a stack."""
-    own = {
-        side: {k: v[row : row + 1] for k, v in f.tensors.items()}
+    return {
+        side: type(f)({name: v[row : row + 1] for name, v in f.tensors.items()}, f.part)
         for side, f in stack.factors.items()
     }
-    return {side: factors.from_tensors(own[side], f.part) for side, f in stack.factors.items()}
 
 
 def measure(recording: Recording, stacks: list[Stack], steps: int) -> dict[tuple[int, str], Tensor]:
@@ -59,8 +57,6 @@ def measure(recording: Recording, stacks: list[Stack], steps: int) -> dict[tuple
             continue
         if is_first:
             found[index, "hidden" if use.node in inner else "head"] = stack.last.new_ones(())
-        if is_first and use.bias:
-            found[use.bias.slot.index, "bias"] = stack.last.new_ones(())
         outputs = use.outputs(gradient)
         if len(outputs) > _MOST_SAMPLES:
             outputs = outputs[noise.rows(_MOST_SAMPLES, len(outputs))]
@@ -87,10 +83,10 @@ def blend(stack: Stack, measured: Measured) -> bool:
 def embolden(stacks: list[Stack], measured: Measured) -> None:
     """At the first step of a network that is all new. A zero matrix marks an adapter."""
     radii = {p: r for stack in stacks for p, r in zip(stack.parameters, stack.radii, strict=True)}
-    roles = {p: role for p in radii for role in _ROLES if role in measured.get(p, ())}
-    hidden = [p for p, role in roles.items() if role == "hidden"]
-    new = all(radii[p].untrained for p, role in roles.items() if role != "bias")
+    hidden = {p for p in radii if "hidden" in measured.get(p, ())}
+    layers = hidden | {p for p in radii if "head" in measured.get(p, ())}
+    new = all(radii[p].untrained for p in layers)
     free = not any(stack.is_penalised for stack in stacks)  # Its weights must grow.
     if hidden and new and free and all(p.any() for p in hidden):
-        for parameter, role in roles.items():
-            radii[parameter].embolden(role)
+        for parameter in layers:
+            radii[parameter].embolden(parameter in hidden)

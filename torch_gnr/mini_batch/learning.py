@@ -20,16 +20,21 @@ def is_due(age: int, share: int, longest: float = tuning.LONGEST_INTERVAL) -> bo
 
 
 def learns(stack: Stack) -> bool:
-    """At least every eighth step, but for a sparse table, where that would cost too much."""
-    return is_due(stack.radii[0].age, 8, math.inf if stack.is_sparse else 8)
+    """At least every 16th step, but for a sparse table, where that would cost too much."""
+    return is_due(stack.radii[0].age, 4, math.inf if stack.is_sparse else 16)
 
 
-def learn(stack: Stack, from_graph: bool, multiplier: float) -> Work[None]:
+def looks(steps: int) -> bool:
+    """Whether a step with a closure measures the graph, and tests γ by a trial."""
+    return is_due(steps, 8)
+
+
+def learn(stack: Stack, from_graph: bool) -> Work[None]:
     """Measure B from the gradients, unless the graph does that, and now and then invert it."""
     age, due = stack.radii[0].age, learns(stack)
     estimated = any([radius.graph_age <= age for radius in stack.radii])
     if due and estimated:
-        g, weight = stack.gradients(), max(tuning.WEIGHT, 2 / (age + 2))
+        g, weight = stack.gradients(), max(1.5 * tuning.WEIGHT, 2 / (age + 2))
         for side, factor in stack.factors.items():
             # Each side sees the gradient after the other has evened it out.
             other = int(side == "row")
@@ -37,17 +42,18 @@ def learn(stack: Stack, from_graph: bool, multiplier: float) -> Work[None]:
             samples = evened if side == "row" else evened.mT
             factor.blend((yield from factor.moments(samples, stack.parts[other].axes)), weight)
     if from_graph or (due and is_due(age, 4)):
-        how = Inversion((age + 1) ** -2, tuning.DAMPING, stack.reads_data, tuning.GRADIENT_POWER)
+        reads_data = stack.parameters[0] in stack.roles.reading
+        how = Inversion((age + 1) ** -2, tuning.DAMPING, reads_data, tuning.GRADIENT_POWER)
         if not estimated:  # The graph gives the true factors, but from far fewer batches.
             how = how._replace(damping=2 * tuning.DAMPING, exponent=1.0)
         for side, factor in stack.factors.items():
             # Weight decay keeps the rare rows of a table from fitting their noise.
             held = stack.coupled_decay and side == "row" and entries.is_table(stack.parameters[0])
             factor.invert(how._replace(damping=tuning.HELD_DAMPING) if held else how, side != "row")
-        yield from _resize(stack, multiplier)
+        yield from _resize(stack)
 
 
-def _resize(stack: Stack, multiplier: float) -> Work[None]:
+def _resize(stack: Stack) -> Work[None]:
     values, (rows, columns) = stack.matrices(stack.parameters), stack.widths
     is_vector, corners = stack.parameters[0].ndim < 2, [None] * len(values)
     if not all(radius.first_gamma for radius in stack.radii):
@@ -56,17 +62,17 @@ def _resize(stack: Stack, multiplier: float) -> Work[None]:
         yield (picked := stack.pick(values, stack.locate(numbers), len(numbers))), stack.axes
         corners = list(picked.view(-1, len(down), len(across)).cpu())
     yield (squares := dots(values, values)), stack.axes
-    reached = torch.full_like(
-        squares, rows * columns
-    )  # Entries whose row and column had a gradient.
+    reached = torch.full_like(squares, rows * columns)  # Entries whose row and column have moved.
     for factor in stack.factors.values():
         reached *= factor.squares.count_nonzero((1, 2)).to(reached) / factor.width
     figures = torch.stack([squares, reached], 1).tolist()
-    for radius, corner, (square, count) in zip(stack.radii, corners, figures, strict=True):
-        radius.multiplier, radius.reached = multiplier, math.sqrt(count or rows * columns)
+    for k, (radius, corner) in enumerate(zip(stack.radii, corners, strict=True)):
+        (square, count), fan = figures[k], stack.roles.fans.get(stack.parameters[k])
+        radius.reached, drawn = math.sqrt(count or rows * columns), False
         if corner is not None and not radius.first_gamma:
             radius.untrained = radius.untrained or is_untrained(corner, is_vector)
-        radius.resize(math.sqrt(square / (rows * columns)), stack.widths, is_vector)
+            drawn = fan is not None and float(corner.abs().max()) ** 2 * fan <= 1
+        radius.resize(math.sqrt(square / (rows * columns)), stack.widths, is_vector, drawn)
 
 
 def is_untrained(corner: Tensor, is_vector: bool) -> bool:

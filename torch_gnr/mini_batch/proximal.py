@@ -12,8 +12,7 @@ from .stacks import Stack
 
 def added(stack: Stack) -> Work[Tensor]:
     """What weight decay and ψ add to the loss, for the parameters that have a gradient."""
-    used = [None if p.grad is None else p for p in stack.parameters]
-    group, x = stack.group, stack.matrices(used)
+    group, x = stack.group, stack.used_values()
     total = dots(x, x).sum() * (stack.coupled_decay / 2)
     total = total + group["l1"] * x.abs().sum() if group["l1"] else total
     yield total, stack.axes
@@ -50,6 +49,6 @@ def figures(stack: Stack, p: Tensor, *plain: Tensor) -> list[Tensor]:
     if not radius.length * radius.scale:
         return [square, *plain[1:]]
     left = (x - prox(stack, x - step * p, step)) / step
-    mean = (x - prox(stack, x - radius.length * stack.long, step)) / radius.length
+    mean = (x - prox(stack, x - radius.length * radius.unit * stack.long, step)) / radius.length
     g = left / _inverse(stack)
-    return [square, dots(g, left)[0], dots(g, mean)[0]]
+    return [square, dots(g, left)[0], dots(g, mean)[0] / radius.unit]

@@ -24,12 +24,14 @@ class Radius:
     mean_slope: float = 0.0  # The running root mean square of the slope that `adapt` tests.
     direct: float = 1.0  # What is left of the step's direct part.
     last_norm: float = 0.0  # That of the entry's "last".
-    scale: float = 0.0  # Of the last step: see `update.Plan`.
-    length: float = 0.0
-    multiplier: float = 1.0  # The constructor's `gamma`.
+    unit: float = 1.0  # The running mean of d is this times the entry's "long".
+    scale: float = 0.0  # In the last step, d was this times p,
+    length: float = 0.0  # and the step was this times a mean of d's.
+    __slots__ = ("__dict__", "_multiplier")
 
-    def __init__(self, entry: dict[str, Any]) -> None:
-        self.__dict__ = entry
+    def __init__(self, entry: dict[str, Any], multiplier: float) -> None:
+        """`multiplier` is the constructor's `gamma`, which is no part of the state."""
+        self.__dict__, self._multiplier = entry, multiplier
 
     @property
     def _left(self) -> float:
@@ -44,33 +46,32 @@ class Radius:
         bold = self.bold * self.size * fading
         return self.trust * max(self.gamma, bold)
 
-    def resize(self, size: float, widths: tuple[int, int], is_vector: bool) -> None:
-        """γ follows the size by its root. In proportion, noise would grow both exponentially."""
+    def resize(self, size: float, widths: tuple[int, int], is_vector: bool, drawn: bool) -> None:
+        """γ follows the size by its root. In proportion, noise would grow both exponentially.
+
+        A bias in the range that PyTorch has `drawn` it from may well be new, so it starts halfway.
+        """
         if is_vector:  # It may be passing through zero.
             size = max(self.size, size) or tuning.LEAST_SIZE
         elif self.untrained or not size:
             size = max(size, tuning.LEAST_SIZE / math.sqrt(3 * widths[1]))
         if not self.first_gamma:
             wide = min(1.0, tuning.USUAL_ENTRIES / math.prod(widths)) ** 0.5
-            share = (
-                tuning.FIRST_GAMMA * wide**0.5 if self.untrained else tuning.CAUTIOUS_GAMMA * wide
-            )
+            new, trained = tuning.FIRST_GAMMA * wide**0.5, tuning.CAUTIOUS_GAMMA * wide
+            share = new if self.untrained else math.sqrt(new * trained) if drawn else trained
             is_gain = is_vector and self.untrained  # It needs no longer steps than a bias of 0.
             unit = min(size, tuning.LEAST_SIZE) if is_gain else size
-            self.first_gamma = self.multiplier * share * unit
+            self.first_gamma = self._multiplier * share * unit
             self.gamma = self.gamma or self.first_gamma
         growth, self.size = math.sqrt(size / (self.size or size)), size
         self.gamma, self.first_gamma = self.gamma * growth, self.first_gamma * growth
 
-    def embolden(self, role: str) -> None:
+    def embolden(self, is_hidden: bool) -> None:
         """Long steps replace random features by learnt ones. Those of a head would add noise."""
-        ratio = tuning.FIRST_GAMMA / tuning.CAUTIOUS_GAMMA
-        if role == "hidden":
+        if is_hidden:
             self.bold = tuning.BOLDNESS * self.gamma / self.size
-        elif role == "head":
-            self.gamma = self.first_gamma = self.gamma / ratio
-        elif not self.untrained:  # Only its layer can tell that a bias is new.
-            self.gamma = self.first_gamma = self.gamma * ratio
+        else:
+            self.gamma = self.first_gamma = self.gamma * tuning.CAUTIOUS_GAMMA / tuning.FIRST_GAMMA
 
     def adapt(self, norm: float, slope: float, rate: float, scheduled: bool) -> None:
         """The paper's gradient test, late: γ grows while the recent steps still point downhill.
@@ -94,7 +95,7 @@ class Radius:
         """A lone number is often a multiplier, whose gradient answers late to what it does."""
         usual = tuning.LARGEST_GAMMA * self.size * self._settled() * self._left**0.25
         most = tuning.CAUTIOUS_GAMMA * max(1.0, self.size) if is_lone else usual
-        self.gamma = min(self.gamma, self.multiplier * min(usual, most))
+        self.gamma = min(self.gamma, self._multiplier * min(usual, most))
 
     def _settled(self) -> float:
         return 1 / math.sqrt(1 + self.steps / tuning.HORIZON)

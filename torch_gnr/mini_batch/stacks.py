@@ -4,9 +4,10 @@ Their entries in the state become views of the stack.
 """
 
 import math
+import operator
 from collections.abc import Callable, Iterable, Sequence
-from itertools import pairwise
-from typing import Any, TypeVar
+from itertools import chain, pairwise
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -24,15 +25,20 @@ _CACHED_ENTRIES = 2**18  # A larger stack falls out of a CPU's cache.
 _LAUNCHED_ENTRIES = 2**25  # Other devices gain from fewer launches, at the cost of scratch memory.
 
 
-def roles(parameters: list[Tensor]) -> tuple[set[Tensor], set[Tensor]]:
-    """By their order: the weight that reads the data's own columns, and numbers that are no bias.
+class Roles(NamedTuple):
+    """What the order of the parameters shows."""
 
-    A wide first layer reads words or pixels, which need no units.
-    """
-    biases = {b for w, b in pairwise(parameters) if w.ndim > 1 and b.shape == w.shape[:1]}
-    first = [p for p in parameters if p.ndim > 1][:1]
-    lone = {p for p in parameters if p.numel() == 1 and p.ndim < 2} - biases
-    return {p for p in first if entries.matrix_shape(p)[1] <= factors.DENSE}, lone
+    reading: set[Tensor]  # The weight that reads the data's own columns, which have any units.
+    fans: dict[Tensor, int]  # For each bias, how many inputs its layer has.
+    lone: set[Tensor]  # Single numbers that are no bias.
+
+
+def roles(parameters: list[Tensor]) -> Roles:
+    """A wide first layer reads words or pixels, which need no units."""
+    layers = [(w, b) for w, b in pairwise(parameters) if w.ndim > 1 and b.shape == w.shape[:1]]
+    fans, first = {b: w.shape[1:].numel() for w, b in layers}, [p for p in parameters if p.ndim > 1]
+    lone = {p for p in parameters if p.numel() == 1 and p.ndim < 2} - fans.keys()
+    return Roles({p for p in first[:1] if entries.matrix_shape(p)[1] <= factors.DENSE}, fans, lone)
 
 
 def kind_of(state: State, alone: set[Tensor], p: Tensor) -> tuple[object, Tensor]:
@@ -61,15 +67,15 @@ def packed(items: Iterable[T], describe: Callable[[T], tuple[object, Tensor]]) -
 class Stack:
     """Its matrices are the parts that are at hand: a shard, or the rows that a batch looked up."""
 
-    reads_data = is_lone = False  # See `roles`.
+    roles: Roles
     touched: Tensor | None = None  # Those rows, while the gradient is sparse.
     spare: Tensor | None = None  # The last step's memory, which a CPU is slow to allocate again.
 
-    def __init__(self, parameters: list[Tensor], group: Group, state: State) -> None:
+    def __init__(self, parameters: list[Tensor], group: Group, state: State, gamma: float) -> None:
         self.parameters, self.group, first = parameters, group, parameters[0]
         self.is_penalised = is_penalised(group)
         self.entries = [state[p] for p in parameters]
-        self.radii = [Radius(entry) for entry in self.entries]
+        self.radii = [Radius(entry, gamma) for entry in self.entries]
         self.widths, self.dtype = entries.matrix_shape(first), working_dtype([first])
         cut, self.own_shape = entries.first_column_dimension(first), real(local(first)).shape
         self.parts = part_of(first, range(cut)), part_of(first, range(cut, first.ndim))
@@ -77,8 +83,8 @@ class Stack:
         self.shape = len(parameters), self.own_shape[:cut].numel(), self.own_shape[cut:].numel()
         stacked = {key: self._adopt(key) for key, v in self.entries[0].items() if _is_ours(key, v)}
         self.long, self.last = stacked["long"].view(self.shape), stacked["last"]
-        self._views = [(e, k, e[k], local(e[k]).data_ptr()) for e in self.entries for k in stacked]
-        self._sizes, self.factors = [len(entry) for entry in self.entries], {}
+        self._pick, self.factors = operator.itemgetter(*stacked), {}
+        self._views, self._marks = [*map(self._pick, self.entries)], self._mark(self.entries)
         for side, part in zip(SIDES, self.parts, strict=True):
             if own := {k.partition("_")[2]: v for k, v in stacked.items() if k.startswith(side)}:
                 self.factors[side] = factors.from_tensors(own, part)
@@ -88,13 +94,14 @@ class Stack:
         self.flat = (-1,) if single else (len(parameters), -1)
         large = first.numel() > _CACHED_ENTRIES / 2 and not first.is_complex()  # So it is alone.
         self._is_large_table = large and entries.is_table(first)
-        self.last, self.stride = self.last.view(self.flat), entries.sample_stride(*self.widths)
+        self.last, self.flat_long = self.last.view(self.flat), self.long.view(self.flat)
+        self.stride = entries.sample_stride(*self.widths)
         # Whether the step can use the tensors as they are.
         ordinary = first.dtype == self.dtype and not (is_dtensor(first) or self._is_large_table)
         self.is_plain = ordinary and not self.is_penalised
         self.means = self.long.view(len(parameters), *self.own_shape).unbind()
         numbers = torch.arange(0, math.prod(self.widths), self.stride, device=first.device)
-        self.sampled = self.locate(numbers)
+        self.sampled = self.locate(numbers) if self.axes else None
 
     def _adopt(self, key: str) -> Tensor:
         first = self.parameters[0]
@@ -105,14 +112,17 @@ class Stack:
             entry[key] = sharded_like(part, first) if key == "long" else part
         return stacked
 
+    def _mark(self, entries: list[Any]) -> list[int]:
+        """`_views` keeps the tensors alive. A wrapper that moves their `.data` moves them all."""
+        objects = chain(entries, *map(self._pick, entries))
+        return [*map(id, objects), *map(len, entries), *[e["last"].data_ptr() for e in entries]]
+
     def is_in(self, state: State) -> bool:
         """Whether the entries are still those that were left here."""
-        for parameter, entry, size in zip(self.parameters, self.entries, self._sizes, strict=True):
-            if state.get(parameter) is not entry or len(entry) != size:
-                return False
-        if is_dtensor(self.parameters[0]):
-            return all([entry.get(key) is view for entry, key, view, _ in self._views])
-        return all([e.get(k) is view and e[k].data_ptr() == at for e, k, view, at in self._views])
+        try:
+            return self._mark([*map(state.get, self.parameters)]) == self._marks
+        except (KeyError, TypeError):
+            return False
 
     def matrices(self, tensors: Sequence[Tensor | None]) -> Tensor:
         """One for each parameter, with zeros for None. It may be a view: do not change it."""
@@ -120,6 +130,10 @@ class Stack:
         parts = [zeros(self.own_shape) if t is None else real(local(t)) for t in tensors]
         joined = torch.stack(parts) if parts[1:] else parts[0]
         return (joined if joined.dtype == self.dtype else joined.to(self.dtype)).reshape(self.shape)
+
+    def used_values(self) -> Tensor:
+        """With zeros for a parameter that has no gradient."""
+        return self.matrices([None if p.grad is None else p for p in self.parameters])
 
     @property
     def coupled_decay(self) -> float:

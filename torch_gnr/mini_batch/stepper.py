@@ -79,12 +79,12 @@ class MiniBatch:
         current = self._stacks and self._reserved_for == self._signature()
         if not (current and all([stack.is_in(self.state) for stack in self._stacks])):
             self.reserve(always=True)
-            reading, lone = stacks.roles(all_parameters(frameworks.whole_groups(self.groups)))
+            roles = stacks.roles(all_parameters(frameworks.whole_groups(self.groups)))
             for group, members in self._members():
-                alone = set(members) if is_penalised(group) else reading | lone
+                alone = set(members) if is_penalised(group) else roles.reading | roles.lone
                 for part in stacks.packed(members, partial(stacks.kind_of, self.state, alone)):
-                    self._stacks.append(stack := Stack(part, group, self.state))
-                    stack.reads_data, stack.is_lone = part[0] in reading, part[0] in lone
+                    self._stacks.append(stack := Stack(part, group, self.state, self._gamma))
+                    stack.roles = roles
         return self._stacks
 
     def read(
@@ -99,16 +99,19 @@ class MiniBatch:
             if not math.isfinite(sum(sizes)):
                 return None
             from_graph = {s: bool(measured and fisher.blend(s, measured)) for s in moving}
-            together([learning.learn(stack, from_graph[stack], self._gamma) for stack in moving])
+            together([learning.learn(stack, from_graph[stack]) for stack in moving])
             if measured:
                 fisher.embolden(moving, measured)
         directions = together([update.direction(stack) for stack in moving])
         extras = given + (self._added(moving) if given else [])
-        numbers = _on_host([*extras, *(direction.figures for direction in directions)])
+        numbers = _on_host([*extras, *(f for found in directions for f in found.figures)])
         own, flat = numbers[: len(extras)], numbers[len(extras) :]
         if not math.isfinite(sum(flat) + sum(own[:needs_loss])):
             return None
-        figures = [Figures(*flat[k : k + 5]) for k in range(0, len(flat), 5)]
+        figures, start = list[Figures](), 0
+        for count in [len(stack.parameters) for stack in moving]:
+            figures += [Figures(*flat[start + k : start + 5 * count : count]) for k in range(count)]
+            start += 5 * count
         by_stack = dict(zip(moving, directions, strict=True))
         return Reading(own[0] if own else None, sum(own[1:]), by_stack, figures)
 
@@ -187,7 +190,6 @@ def _size(stack: Stack) -> Work[Tensor]:
 
 def _on_host(tensors: list[Tensor]) -> list[float]:
     """In one read, also from several devices."""
-    flat = [tensor if tensor.ndim == 1 else tensor.view(-1) for tensor in tensors]
-    if len({tensor.device for tensor in flat}) > 1:
-        flat = [tensor.to(flat[0].device) for tensor in flat]
-    return torch.cat(flat).tolist() if flat else []
+    if len({tensor.device for tensor in tensors}) > 1:
+        tensors = [tensor.to(tensors[0].device) for tensor in tensors]
+    return torch.hstack(tensors).tolist() if tensors else []

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.linalg import vecdot
 
-from ..graph.internals import each, local, where_nonzero
+from ..graph.internals import each, local, subtract_each, where_nonzero
 from ..layout import real
 from ..numerics import rounded_without_bias
 from . import proximal, tuning
@@ -34,20 +34,20 @@ class Figures(NamedTuple):
 class Direction(NamedTuple):
     p: Tensor
     sample: Tensor
-    figures: Tensor  # A row of `Figures` for each tensor.
+    figures: list[Tensor]  # Each of the `Figures`, for all tensors.
 
 
 def direction(stack: Stack) -> Work[Direction]:
     """It changes nothing."""
     g = -stack.gradients() if stack.group["maximize"] else stack.gradients()
     if decay := stack.coupled_decay:
-        used = [None if p.grad is None else p for p in stack.parameters]
-        g = g.add(stack.matrices(used), alpha=decay)
+        g = g.add(stack.used_values(), alpha=decay)
     p = yield from stack.solve(g)
     if stack.mixes_entries:  # An entry whose gradient the script has masked must stay still.
         where_nonzero(p, g)
-    flat, g, long = p.view(stack.flat), g.reshape(stack.flat), _at_hand(stack, stack.long)
-    sums = [vecdot(flat, flat), vecdot(g, flat), vecdot(g, long.view(stack.flat))]
+    flat, g = p.view(stack.flat), g.reshape(stack.flat)
+    long = stack.flat_long if stack.is_plain else _at_hand(stack, stack.long).view(stack.flat)
+    sums = [vecdot(flat, flat), vecdot(g, flat), vecdot(g, long)]
     if stack.is_penalised:
         sums = proximal.figures(stack, p, *sums)
     sample = flat[..., :: stack.stride]
@@ -57,18 +57,17 @@ def direction(stack: Stack) -> Work[Direction]:
         sample = stack.pick(p, stack.sampled, stack.last.shape[-1]).view(stack.flat)
         yield (shared := torch.cat([torch.stack(sums, -1), sample], -1)), stack.axes
         sums, sample = list(shared[..., :3].unbind(-1)), shared[..., 3:]
-    figures = torch.stack([*sums, vecdot(sample, stack.last), vecdot(sample, sample)], -1)
+    figures = [*sums, vecdot(sample, stack.last), vecdot(sample, sample)]
     if p.dtype != stack.long.dtype:  # It is held until all stacks have been read.
         p, sample = p.to(stack.long.dtype), sample.clone()
     return Direction(p, sample, figures)
 
 
 class Plan(NamedTuple):
-    """One tensor's step is `length` times a mean of d = `scale`·p and of the running mean of d."""
+    """One tensor's step is `length` times a mean of p and "long". It needs no pass to scale p."""
 
-    scale: float = 0.0
-    weight: float = 0.0  # Of d in the running mean.
-    share: float = 0.0  # Of that mean in the step.
+    weight: float = 0.0  # Of p in "long".
+    share: float = 0.0  # Of "long" in the step.
     length: float = 0.0
     kept: float = 1.0  # Of the tensor, by decoupled weight decay.
     slope: float = 0.0  # ⟨g, step⟩.
@@ -76,28 +75,34 @@ class Plan(NamedTuple):
 
 
 def plan(stack: Stack, radius: Radius, figures: Figures, rate: float, scheduled: bool) -> Plan:
-    """The usual norm of d is 1."""
+    """d is `scale`·p, whose usual norm is 1. The step is a mean of d and of its running mean."""
     norm, weight = math.sqrt(figures.square), tuning.HORIZON / (radius.steps + tuning.HORIZON)
-    if stack.touched is not None:  # A row's mean moves only in its share of the steps.
-        weight = min(1.0, weight * radius.reached**2 / max(1, len(stack.touched) * stack.widths[1]))
-    radius.steps, scale, grad_norm = radius.steps + 1, 0.0, 0.0
+    radius.steps, scale, grad_norm, slope = radius.steps + 1, 0.0, 0.0, radius.unit * figures.slope
     if norm > 0:
         kappa = tuning.FISHER_SHARE * (radius.mean_norm or norm)
         scale = (1 + tuning.FISHER_SHARE) / (kappa + norm)
-        radius.adapt(norm, figures.slope, rate, scheduled)
-        radius.limit(stack.is_lone)
+        radius.adapt(norm, slope, rate, scheduled)
+        radius.limit(stack.widths == (1, 1) and stack.parameters[0] in stack.roles.lone)
         grad_norm = figures.overlap / norm * radius.size * radius.reached
     radius.damp(figures.turn, math.sqrt(figures.sample_square))
-    whole = tuning.LONG_SHARE + (1 - tuning.LONG_SHARE) * radius.direct
-    gamma = radius.in_use
-    share, length = tuning.LONG_SHARE / whole, rate * gamma * radius.reached * whole
-    own = scale * figures.overlap
-    slope = -length * (own + share * (1 - weight) * (figures.slope - own))
-    radius.scale, radius.length = scale, length
+    gamma, direct = radius.in_use, (1 - tuning.LONG_SHARE) * radius.direct
+    whole, own = tuning.LONG_SHARE + direct, scale * figures.overlap
+    radius.scale, radius.length = scale, rate * gamma * radius.reached * whole
+    if stack.touched is None:
+        # A mean that points uphill would make two players circle. It is about a third as long as d.
+        if slope < -tuning.OPPOSITION / 3 * own and not stack.is_penalised:  # There it balances ψ.
+            radius.unit, slope = radius.unit / 2, slope / 2
+        radius.unit = (1 - weight) * radius.unit + weight * scale or 1.0
+        blend = weight * scale / radius.unit
+    else:  # A row's mean moves only in its share of the steps. The others need the unit to stay.
+        weight = min(1.0, weight * radius.reached**2 / max(1, len(stack.touched) * stack.widths[1]))
+        blend, scale = weight, radius.unit
+    slope = -radius.length * (own + tuning.LONG_SHARE / whole * (1 - weight) * (slope - own))
+    total = direct * scale + (long := tuning.LONG_SHARE * radius.unit)
     decay = float(stack.group["weight_decay"]) * stack.group["decoupled_weight_decay"]
     # As in AdamW, it is multiplied by the size that the step has in each entry.
     kept = max(0.5, 1 - decay * rate * gamma)
-    return Plan(scale, weight, share, length, kept, slope, grad_norm)
+    return Plan(blend, long / total, radius.length * total / whole, kept, slope, grad_norm)
 
 
 def _at_hand(stack: Stack, tensor: Tensor) -> Tensor:
@@ -119,9 +124,10 @@ class Move:
         self._steps = list(self._held)
         for k, stack in self._special:
             self._steps[k] = self._held[k].to(stack.dtype)
+            if stack.touched is not None:
+                self._steps[k].mul_(stack.radii[0].scale / stack.radii[0].unit)
             self._places[k] = real(local(self._places[k]))
         self._running = self._at_hand(self._means)
-        each.mul_(self._steps, [plan.scale for plan in self._plans])  # p becomes d.
 
     def _at_hand(self, tensors: list[Tensor]) -> list[Tensor]:
         found = list(tensors)
@@ -130,33 +136,33 @@ class Move:
         return found
 
     def remember(self) -> None:
-        """Blends d into the running means."""
+        """Blends p into the running means."""
         each.lerp_(self._running, self._steps, [plan.weight for plan in self._plans])
         for k, stack in self._special:
             _put_back(stack, self._means[k], self._running[k])
 
     def step(self, remembered: bool) -> None:
-        """d becomes the step, and is subtracted. It is the same step with or without `remember`."""
+        """p turns into the step's direction. It is the same step with or without `remember`."""
         shares = [plan.share * (1 if remembered else 1 - plan.weight) for plan in self._plans]
         each.lerp_(self._steps, self._running, shares)
-        each.mul_(self._steps, [plan.length for plan in self._plans])
         values, kept = self._at_hand(self._places), [plan.kept for plan in self._plans]
         if min(kept) < 1:
             each.mul_(values, kept)
-        each.sub_(values, self._steps)
+        subtract_each(values, self._steps, [plan.length for plan in self._plans])
         for k, stack in self._special:
             if stack.is_penalised:  # ψ pulls for as long as the gradients did.
-                pull = self._plans[k].scale * self._plans[k].length
+                pull = stack.radii[0].scale * stack.radii[0].length
                 values[k].copy_(proximal.prox(stack, values[k], pull))
             _put_back(stack, self._places[k], values[k])
-            self._held[k].copy_(self._steps[k])
+            if self._held[k] is not self._steps[k]:
+                self._held[k].copy_(self._steps[k])
 
 
-def move_back(stack: Stack, steps: Tensor) -> None:
+def move_back(stack: Stack, steps: Tensor, plans: list[Plan]) -> None:
     """To where the last step started, but for rounding, decay and what a prox did."""
-    for parameter, step in zip(stack.parameters, steps.view(-1, *stack.own_shape), strict=True):
+    for parameter, step, plan in zip(stack.parameters, _apart(stack, steps), plans, strict=True):
         if real(parameter).shape == step.shape:  # The script may have resized it since.
-            real(parameter).add_(step)
+            real(parameter).add_(step, alpha=plan.length)
 
 
 def _apart(stack: Stack, matrices: Tensor) -> Sequence[Tensor]:

@@ -12,6 +12,7 @@ from . import tuning
 from .curvatures.base import CurvatureAtPoint, RankOne
 from .curvatures.choice import curvature_at
 from .curvatures.secant import SecantCurvature, SecantMatrix
+from .curvatures.sparse import Patterns, SparseCurvature
 from .metric_choice import Metrics, equilibrating_metric
 from .metrics.base import MetricAtPoint
 from .objective import Point
@@ -19,6 +20,7 @@ from .options import Options
 from .plan import Plan, secant_capacity
 from .searches.auto import AutoSearch
 from .searches.secant import SecantSearch
+from .searches.separate import SeparateSearch
 from .searches.trials import LARGEST_GAMMA, SMALLEST_GAMMA, LocalModel, Search, Trial
 from .solvers.base import SecantSystem
 from .solvers.composite import CompositeSystem
@@ -54,6 +56,7 @@ class Attempts:
     start: Point
     steps: int = 0  # Of the run so far.
     changed: bool = False  # Whether this is not the objective that the last step ended on.
+    patterns: Patterns | None = None  # None where the options leave no choice.
     trials: int = 0
     products: int = 0
 
@@ -65,6 +68,15 @@ class Attempts:
     def plan(self) -> Plan:
         assert self.curvature is not None
         return Plan(self.options, self.curvature, self.state)
+
+    def finds_sparsity(self, opening: bool = False) -> bool:
+        """If so, that is the `curvature` from now on."""
+        found = vars(self).get("curvature") or (
+            self.patterns and self.patterns.curvature(self.start, opening)
+        )
+        if sparse := isinstance(found, SparseCurvature):
+            vars(self)["curvature"] = found
+        return sparse
 
     def _metric(self, name: str, at: CurvatureAtPoint | Point) -> MetricAtPoint:
         return self.metrics.measured(name, at, self.state, self.steps, self.changed)
@@ -102,9 +114,13 @@ class Attempts:
         return model
 
     def newton(self) -> Attempt:
-        if self.curvature is None:
+        if not self.finds_sparsity() and self.curvature is None:
             return self.secant()
         state, model = self.state, self.model()
+        if self.plan.fits_separately:
+            search = SeparateSearch(None if self.changed else state.gammas, self.options.gamma)
+            attempt, state.gammas = self._search(model, search), search.gammas
+            return attempt
         carries = isinstance(model, LocalModel) and self.plan.has_momentum()
         if isinstance(model, LocalModel) and carries and state.last_step is not None:
             model.carry(tuning.NEWTON_MOMENTUM * state.last_step, state.gamma)
@@ -151,7 +167,8 @@ class Attempts:
         if matrix.pairs.count and (state.pairs_metric != metric.name or metric.name == "custom"):
             matrix.rebase()
         search = options.search if options.follows_paper else SecantSearch(matrix)
-        unsure = self.steps == 0 and options.stochastic is None  # Whether it has all the data.
+        # At first it may have a batch and not all the data, which many parameters would overfit.
+        unsure = self.steps == 0 and options.stochastic is None and len(point.x) > tuning.SMALL
         single = options.curvature == "secant" or options.follows_paper or unsure
         trials, norm, trial, calls = 0, grad_norm, None, point.objective.calls
         for _ in range(1 if single else tuning.SECANT_MOVES):

@@ -45,6 +45,11 @@ class Metrics:
         point = at if isinstance(at, Point) else at.point
         if name == "identity":
             return Identity(point.x)
+        if name == "curvature" and not isinstance(at, Point):
+            # A column that suddenly fades would be left undamped, and throw its parameter far away.
+            sizes, earlier = equilibrating_metric(at, True).diagonal().rsqrt(), state.magnitudes
+            state.magnitudes = sizes if earlier is None else sizes.minimum(2 * earlier)
+            return DiagonalMetric("diagonal", state.magnitudes**-2)
         if name == "magnitudes" and not isinstance(at, Point):
             state.magnitudes = _magnitudes(at, state.magnitudes)
             limit = torch.finfo(point.x.dtype).max ** 0.25

@@ -37,8 +37,8 @@ class Objective:
         self.calls, self.layout, self.term, self.facts = calls, layout, term, Facts()
         self.edits = edit_count(layout.parameters)  # It grows when a call writes to them in place.
         self._placed = self._origin = origin = layout.read()
-        self._refusal: Exception | None = None
-        self._any_trial_ran = False
+        self.refusal: Exception | None = None  # The closure's, at a trial point.
+        self._any_trial_ran = self.saw_nan_gradient = False
         calls.on_failure(lambda: layout.write(origin))
 
     def start(self) -> "Point":
@@ -103,7 +103,7 @@ class Objective:
             if not self.calls.may_be_the_domain(error, lambda: self._local_loss(x)):
                 raise
             self._local_loss(self._origin)  # An error that does not depend on the point comes up.
-            self._refusal, loss, kept = error, self.layout.zeros() + math.inf, None
+            self.refusal, loss, kept = error, self.layout.zeros() + math.inf, None
         value = float(
             loss if self.calls.ranks is None else ranks.mean(widest(loss), self.calls.ranks)
         )
@@ -111,7 +111,7 @@ class Objective:
         return Point(self, x, value, kept, gradient)
 
     def raise_if_every_trial_did(self) -> None:
-        self.calls.raise_together(None if self._any_trial_ran else self._refusal)
+        self.calls.raise_together(None if self._any_trial_ran else self.refusal)
 
 
 class Point:

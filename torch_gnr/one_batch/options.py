@@ -50,6 +50,7 @@ class Options:
     max_eval: int | None = None
     tolerance_grad: float | None = None
     tolerance_change: float | None = None
+    line_search_fn: str | None = None
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Options":
         parts = {"curvature": self.curvature, "metric": self.metric}
@@ -137,4 +138,4 @@ def with_lbfgs_arguments(
             check_range(name, value, -math.inf)  # Scripts switch them off with −1.
         elif value is not None or name == "max_iter":
             check_count(name, value)
-    return replace(options, **arguments)  # type: ignore[arg-type]
+    return replace(options, line_search_fn=line_search_fn, **arguments)  # type: ignore[arg-type]

@@ -8,11 +8,13 @@ from . import tuning
 from .curvatures.base import CurvatureAtPoint, RankOne
 from .curvatures.choice import curvature_at
 from .curvatures.recorded import RecordedCurvature
+from .curvatures.sparse import SparseCurvature
 from .metrics.base import MetricAtPoint
 from .metrics.kronecker import KroneckerMetric
 from .objective import Point
 from .options import Options
 from .solvers.base import ShermanMorrison, System
+from .solvers.blocks import BlockSystem
 from .solvers.composite import CompositeSystem
 from .solvers.direct import Dual, direct_system, uses_dual
 from .solvers.krylov import Accuracy, Krylov
@@ -33,6 +35,9 @@ class Plan:
         self._closed_form = plain and isinstance(curvature, RankOne)
         # A named solver or search gets the H that was asked for, on all rows.
         self._may_sample = options.solver is None and not options.follows_paper
+        self._sparse = curvature if isinstance(curvature, SparseCurvature) else None
+        boxed = self._term is None or (self._term.separable and not self._term.weights.any())
+        self.fits_separately = bool(self._sparse and self._sparse.pattern.is_separate and boxed)
 
     @functools.cached_property
     def sketch_rows(self) -> int:
@@ -59,14 +64,14 @@ class Plan:
         rows = self.sketch_rows or curvature.outputs
         if self.sketch_rows or (self._term is None and uses_dual(curvature, identity)):
             return 8 * (3 * rows * size + 3 * rows**2), rows**2 * (size + rows)
-        return 8 * 4 * size**2, size**2 * (rows + size)
+        return 8 * 4 * size**2, size**2 * (rows + size * (tuning.FACES if self._term else 1))
 
     @functools.cached_property
     def direct(self) -> bool:
         solver = self._options.solver
         if self.sketch_rows:
             return True
-        if isinstance(solver, ConjugateGradients):
+        if isinstance(solver, ConjugateGradients) or self._sparse:
             return False
         if self._closed_form:
             return True
@@ -99,12 +104,15 @@ class Plan:
         curvature = self._curvature
         # CG needs hundreds of products on nonlinear least squares, and a handful on other losses.
         hard = curvature.least_squares and not self._affine
+        hard = hard and (self._term is None or self._direct_cost <= tuning.LARGEST_BASIS)
         if not (hard or self._direct_cost <= tuning.FEW_PRODUCTS or self.has_outgrown_cg):
             return False
         return self._size <= tuning.TINY or curvature.dense_cost() <= tuning.DIRECT_GRAPH_ENTRIES
 
     def metric(self) -> str:
-        """For a `metric` option that is a name. "magnitudes" is the diagonal without layers."""
+        """For a `metric` option that is a name. Without layers, two diagonals are ours."""
+        if self._sparse:
+            return "curvature"
         dense = self._size <= tuning.SMALL or (self.direct and not self._closed_form)
         name = self._best_metric(dense) if self._options.metric == "auto" else self._options.metric
         layerless = name == "diagonal" and dense and not self._structure.layers
@@ -150,7 +158,7 @@ class Plan:
     def doubts_metric(self) -> bool:
         """Whether B could hide descent. A linear model's factors follow the units of its data."""
         measured = self._affine and self._structure.layers and not self.direct
-        return not (measured or self._closed_form or self.sketch_rows)
+        return not (measured or self._closed_form or self.sketch_rows or self._sparse)
 
     def _accuracy(self, grad_norm: float) -> Accuracy:
         options = self._options
@@ -164,6 +172,8 @@ class Plan:
             progress = grad_norm / (self._state.first_grad_norm or grad_norm)
             tolerance = min(tuning.LOOSEST_RESIDUAL, max(tuning.TIGHTEST_RESIDUAL, progress**0.25))
         limit = tuning.MOST_EXACT_ITERATIONS if tight else tuning.LARGEST_BASIS
+        if self._state.contest and self._state.contest.secant and not self.doubts_metric():
+            limit = tuning.USUAL_PRODUCTS  # For a second opinion, under a B that is close to H.
         return tolerance, (solver and solver.max_iterations) or limit
 
     def large_linear_model(self) -> LinearModel | None:
@@ -192,6 +202,9 @@ class Plan:
     def system(self, metric: MetricAtPoint, norm: float, seed: int) -> System | CompositeSystem:
         curvature, solver, state = self._curvature, self._options.solver, self._state
         accuracy = self._accuracy(norm)
+        if self._sparse and (self._term is None or self.fits_separately):
+            tolerance = min(accuracy[0], tuning.SPARSE_RESIDUAL)
+            return BlockSystem(self._sparse, metric, (tolerance, tuning.MOST_EXACT_ITERATIONS))
         if self._term is not None:
             return CompositeSystem(curvature, metric, self.direct, accuracy)
         if self.direct:

@@ -37,6 +37,8 @@ class OneBatchState:
     secant_gamma: float | None = None  # and the γ of secant steps.
     sketch_rows: float = 0.0  # How many rows the recent steps would have needed in a sketch.
     last_step: Tensor | None = None  # The Newton step that led here, where momentum is in use.
+    gammas: Tensor | None = None  # Of each of many separate fits.
+    last_move: Tensor | None = None  # The last step that moved, over the slope along it.
     moving: list[list[int]] = field(default_factory=list)  # Each parameter's index and size.
 
 

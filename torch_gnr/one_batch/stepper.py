@@ -13,6 +13,7 @@ from .attempts import Attempt, Attempts
 from .contest import Contest
 from .curvatures.choice import SELECTIONS
 from .curvatures.recorded import RecordedCurvature
+from .curvatures.sparse import Patterns
 from .metric_choice import Metrics
 from .objective import Point
 from .options import Options
@@ -26,6 +27,11 @@ KINK = (
     "The gradient promises a gain that no step delivers. This is a kink (abs, max, relu), the edge "
     "of the loss's domain, or a wrong gradient. It may be the minimum. Smooth the loss (Huber, "
     "logsumexp), use l1 or bounds, or check any detach and custom backward."
+)
+EDGE = "The loss falls towards the edge of its domain. Pass bounds that keep the parameters inside."
+NO_GRADIENT = (
+    "The loss is lower nearby, but its gradient is NaN or infinite there. Look for a power, root "
+    "or norm of zero, and add a tiny number to it, or for a `where` that hides a NaN."
 )
 PLATEAU = (
     "The loss is flat all around this point, so it may be far from a minimum. Look for saturated "
@@ -42,6 +48,7 @@ SWITCHED = (
 class OneBatch:
     def __init__(self, options: Options, gamma: float) -> None:
         self._options, self._metrics, self.state = options, Metrics(options), OneBatchState(gamma)
+        self._patterns = None if options.fixes_curvature or options.metric != "auto" else Patterns()
         self._layout: Layout | None = None  # That which the state was last used with.
 
     def step(self, start: Point, steps: int, changed: bool, batches: bool, exact: bool) -> Step:
@@ -57,9 +64,8 @@ class OneBatch:
             state = OneBatchState(state.gamma, moving=layout.moving)
         elif layout is not self._layout:
             state = moved(state, layout.device, layout.dtype)
-        attempts = Attempts(
-            self._options, state, self._metrics, start, steps, changed and not batches
-        )
+        anew, patterns = changed and not batches, None if batches else self._patterns
+        attempts = Attempts(self._options, state, self._metrics, start, steps, anew, patterns)
         stay = self.stays(start)
         attempt, status, message = stay or (_fit_batch if batches else _fit)(attempts)
         if status == Status.STALLED and exact:
@@ -68,12 +74,24 @@ class OneBatch:
         names = attempt.curvature, attempt.metric, attempt.solver
         report = StepReport(start.whole, end.whole, attempt.grad_norm, *counts, status, *names)
         report = replace(report, stochastic=batches and not stay, message=message)
-        wanted = self._options.tolerance_change
-        longest = float((end.x - start.x).abs().max()) if wanted else math.inf
+        move = end.x - start.x
+        longest = float(move.abs().max()) if self._options.tolerance_change else math.inf
+        state.last_move = state.last_move if end is start else move.div_(move @ start.gradient)
         objective.place(end.x)
         torch.autograd.graph.increment_version(layout.parameters)
         self.state, self._layout = state, layout
         return Step(report, objective.facts.glance.returned, end_loss=end.loss, longest=longest)
+
+    def follows_a_drift(self, start: Point) -> bool:
+        """Whether a new objective bears the last step out, as in an outer loop. Noise undoes it.
+
+        A step that had room to fit its batch alone would not matter to the next.
+        """
+        move, shape, size = self.state.last_move, start.structure, len(start.x)
+        tight = size <= max(tuning.SMALL, shape.outputs) and not shape.hidden_layers
+        if move is None or not tight or self.state.moving != start.objective.layout.moving:
+            return False
+        return start.is_finite() and float(start.gradient @ move.to(start.x)) > -tuning.UNDONE_SHARE
 
     def stays(self, start: Point) -> Verdict | None:
         """If every group has lr=0, or the gradient is within `tolerance_grad`."""
@@ -92,6 +110,9 @@ def _fit(attempts: Attempts) -> Verdict:
     options, state, start = attempts.options, attempts.state, attempts.start
     if attempts.changed or state.first_loss is None:
         state.first_loss, state.first_grad_norm = start.whole, None
+    if state.contest is None and attempts.finds_sparsity(opening=True):
+        state.contest = Contest(False, unit=math.inf)
+        state.gamma = options.gamma * (tuning.FIRST_FIT_GAMMA * abs(start.whole) ** 0.5 or 1.0)
     if state.contest is None:
         secant = opens_with_secant(options, start)
         state.contest = Contest(
@@ -123,15 +144,14 @@ def _fit_batch(attempts: Attempts) -> Verdict:
 
 def _second_thoughts(attempts: Attempts, first: Attempt) -> Verdict:
     """No trial was accepted. Only when nothing else finds descent either has it converged."""
-    options = attempts.options
-    state = attempts.state
-    start = attempts.start
-    value = attempts.start.whole
+    options, state, start = attempts.options, attempts.state, attempts.start
+    value, objective = start.whole, start.objective
     if state.converged_at == [value, first.grad_norm]:
         return first, Status.CONVERGED, ""
     if value < -(torch.finfo(start.x.dtype).max ** 0.9):
         return first, Status.STALLED, UNBOUNDED
-    start.objective.raise_if_every_trial_did()
+    if not attempts.steps:  # Later, the run has shown that the closure works at other points.
+        objective.raise_if_every_trial_did()
     if first.gave_up and options.follows_paper:
         return first, Status.STALLED, KINK
     around, promise = Surroundings(start), first.promise
@@ -145,11 +165,14 @@ def _second_thoughts(attempts: Attempts, first: Attempt) -> Verdict:
                 state.contest = Contest(other.curvature == "secant")
             return other, Status.ACCEPTED, ""
     # At a singular root, no scale is left to measure the loss against but the first one.
-    vanished = abs(value) <= start.objective.epsilon**2 * min(1.0, abs(state.first_loss or 0))
+    vanished = abs(value) <= objective.epsilon**2 * min(1.0, abs(state.first_loss or 0))
     # In float32, many small kinks promise little more than the noise.
     explained = around.noise * (1.0 if start.structure.kinks else tuning.UNEXPLAINED_PROMISE)
     if promise > explained and not vanished:  # Probes are for where the gradient shows nothing.
-        return first, Status.STALLED, KINK
+        edge = objective.refusal and f"{EDGE} The closure raised {objective.refusal!r}."
+        return first, Status.STALLED, NO_GRADIENT if objective.saw_nan_gradient else edge or KINK
+    if first.grad_norm and not (start.structure.nonlinear or objective.term):
+        return first, Status.CONVERGED, ""  # A convex loss has no saddle.
     curved = start.structure.nonlinear and options.curvature != "secant"
     hessian = RecordedCurvature("hessian", SELECTIONS["hessian"][0], start) if curved else None
     point = around.lower_point(hessian if hessian and hessian.has_products else None)
@@ -158,7 +181,7 @@ def _second_thoughts(attempts: Attempts, first: Attempt) -> Verdict:
             return first, Status.STALLED, TOO_SHORT
         state.gamma, state.magnitudes, state.pairs = options.gamma, None, None
         return first._replace(end=point), Status.ACCEPTED, ""
-    if around.is_flat and first.grad_norm == 0 and not (vanished or start.objective.term):
+    if around.is_flat and first.grad_norm == 0 and not (vanished or objective.term):
         return first, Status.STALLED, PLATEAU
     return first, Status.CONVERGED, ""
 

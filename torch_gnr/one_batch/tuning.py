@@ -13,6 +13,7 @@ PRODUCT_ENTRIES_LINEAR = 4e6  # over at most this many entries of a linear model
 PRODUCT_ENTRIES_NETWORK = 1e6  # or this many of a network's, whose layers share their work.
 CHEAP_ROW_PASSES = 64  # A Jacobian that takes no more passes through the graph is read off layers.
 FEW_PRODUCTS = 5  # CG seldom needs fewer, so a direct solve this cheap always pays.
+FACES = 4  # Bounds or an L1 norm take a factorisation for each set of free variables.
 GRAM_ROWS_PER_PARAMETER = 6  # Enough drawn rows for JᵀJ to be right within a factor of two,
 FEWEST_GRAM_ROWS = 2048  # and no fewer than this, since small samples save nothing.
 FEWEST_SAMPLED_PARAMETERS = 100  # Below this, drawing rows costs as much as using all.
@@ -69,6 +70,15 @@ LINEAR_GAIN, LINEAR_GROWTH = 1.8, 8  # Shows no curvature yet, so a longer trial
 NEWTON_MOMENTUM = 0.99  # The search shortens it whenever it overshoots, so it can be nearly whole.
 BLIND_GROWTH = 2**6  # For a γ whose trial is too short for the loss to show.
 
+# Sparse Jacobians, and separate fits
+
+FIRST_FIT_GAMMA = (
+    100  # Over the root of a fit's loss. λ then starts near a hundredth of H's diagonal.
+)
+LEAST_FIT_SHARE = 1e-5  # Of that, for a start near zero. The loss could not show a shorter step.
+MOST_FIT_TRIALS = 4  # In one step. Fits that have passed wait no longer for the others.
+SPARSE_RESIDUAL = 0.1  # A product is cheap beside a Jacobian, so CG goes further.
+
 # Secant steps
 
 SECANT_MOVES = 20  # In one step under "auto": about the work of the Newton step that it replaces.
@@ -110,6 +120,7 @@ PROBE_SHARES = tuple(0.5 * 4.0**-k for k in range(16))  # What shrinking leaves 
 
 # An objective that changes, but is solved for
 
+UNDONE_SHARE = 0.1  # Of the last step's slope. Noise turns half of it around, and a drift none.
 FEWEST_EQUATION_POINTS = 256  # Fewer resampled points do not pin a network down.
 MAX_BATCH_TRIALS = 12  # The next batch is a better use of time than more halvings.
 SOLVED_GAMMA, SOLVED_STEPS = 0.3, 30  # The limit on γ where a named solver fits each batch.

@@ -126,3 +126,26 @@ def test_no_step_ends_where_the_gradient_is_nan(options):
         [x], lambda: (x.cosh() + 0 * (x - 1).clamp(min=0).mul(x > 1).sqrt()).sum(), 20, **options
     )
     assert value < math.cosh(1.1) and x.grad.isfinite().all()
+
+
+def test_a_gradient_that_is_nan_where_the_loss_is_lower_is_named(float64):
+    dose, p = torch.tensor([0, 0.1, 1, 3, 10, 30]), leaf(1, 1.5)
+    y = 1 / (1 + (dose / 2) ** 0.6)
+    _, optimizer = minimized([p], lambda: (1 / (1 + (dose / p[0]) ** p[1]) - y).square().sum())
+    assert optimizer.stop_reason == "stalled"
+    assert "gradient is NaN" in optimizer.last_step.message
+
+
+@pytest.mark.parametrize("squares", [False, True])
+def test_an_optimum_on_the_edge_of_a_domain_that_raises_is_a_stall(float64, squares):
+    x = leaf(1, 2)
+
+    def loss():
+        if x[0] < 0:
+            raise ValueError("negative rate")
+        return (x + 1)[:1].square().sum() if squares else x[0] + 0 * x[1] + 1
+
+    _, optimizer = minimized([x], loss, 1000)
+    assert optimizer.stop_reason == "stalled"
+    assert "edge" in optimizer.last_step.message and "negative rate" in optimizer.last_step.message
+    assert 0 <= x[0] < 1e-9

@@ -31,6 +31,8 @@ class AutoSearch:
                     if too_fine or rejected < math.inf:
                         return best, 2 * gamma
                     return _lengthened(model, best)
+                if too_fine and not model.checks_gradient:
+                    break  # H is exact, so only rounding can have kept the gradient up.
                 rejected, gamma, blind = model.length(trial.step), gamma / 2, blind + too_fine
         return None, first
 
@@ -46,7 +48,9 @@ def slopes_accept(model: LocalModel, trial: Trial) -> bool:
         return False
     slopes = float((model.start.gradient + trial.point.gradient) @ trial.step)
     decrease = -slopes / 2 - trial.penalty_change
-    return decrease >= tuning.ENOUGH_GAIN * trial.predicted and trial.grad_norm < model.grad_norm
+    owed = 0.0 if model.checks_gradient else tuning.LOOSEST_RESIDUAL * min(1.0, model.least_rate)
+    shrinks = trial.grad_norm < (1 - owed) * model.grad_norm
+    return decrease >= tuning.ENOUGH_GAIN * trial.predicted and shrinks
 
 
 def _lengthened(model: LocalModel, best: Trial) -> Outcome:

@@ -39,7 +39,7 @@ class SecantSearch:
             rejections, blind = rejections + 1, blind + too_fine
             length = model.length(trial.step)
             # The minimum of the parabola through both losses and the slope.
-            share = trial.predicted / max(2 * trial.predicted - trial.decrease, trial.predicted)
+            share = 1 / max(2 - trial.decrease / trial.predicted, 1) if trial.predicted else 1.0
             if share > tuning.LEAST_TRUSTED_SHARE and trial.has_gradient:
                 self._learn(model, trial)
             shorter = length * min(0.5, max(share, 0.1)) if length < math.inf else gamma

@@ -69,7 +69,10 @@ class Trial:
     def has_gradient(self) -> bool:
         """Whether the next step could start here."""
         # A root of squares has no gradient where it is zero.
-        return not (self._checks_gradient or self.point.loss == 0) or math.isfinite(self.grad_norm)
+        if (self._checks_gradient or self.point.loss == 0) and not math.isfinite(self.grad_norm):
+            self._start.objective.saw_nan_gradient |= self.decrease > 0
+            return False
+        return True
 
 
 Outcome = tuple[Trial | None, float]  # The accepted trial, and the γ of the next step.
@@ -176,8 +179,11 @@ class LocalModel:
         At a kink, or with a wrong gradient, it grows with the length of the trial.
         """
         seen = [(p, change) for p, change in self.outcomes if p > 0 and math.isfinite(change)]
-        if self.outcomes and not math.isfinite(self.outcomes[-1][1]):
+        outside = [p for p, change in self.outcomes if not math.isfinite(change)]
+        if outside and not math.isfinite(self.outcomes[-1][1]):
             return math.inf  # Even the shortest trial left the domain.
+        if self.system.curvature.name != "secant" and max(outside, default=0) > self.noise:
+            return math.inf  # At a minimum inside the domain, a Newton step would not leave it.
         # A long trial may have reached a plateau, where no parabola fits.
         near = tuning.NEAR_TRIALS * max(self.rounding, min((p / 1e3 for p, _ in seen), default=0))
         gains = (p * (p / max(change + 2 * p, p)) for p, change in seen if p <= near)

@@ -1,0 +1,1 @@
+"""`curve_fit`, which is a user of the optimizer like any other."""

@@ -1,0 +1,43 @@
+"""What `curve_fit` returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+
+@dataclass(frozen=True, repr=False)
+class FitResult:
+    """It unpacks into `values` and `covariance`. All but `names` lead with the fits' dimensions.
+
+    Attributes:
+        values: The fitted parameters.
+        covariance: Their covariance matrix.
+        errors: Their standard errors, which are infinite where the data leave a value open.
+        rss: The residual sum of squares, weighted by `sigma`.
+        status: "converged", "stalled" or "max_steps", in nested lists for many fits.
+        names: The parameters' names in `f`.
+    """
+
+    values: Tensor
+    covariance: Tensor
+    errors: Tensor
+    rss: Tensor
+    status: Any
+    names: tuple[str, ...]
+
+    def __getitem__(self, index: int) -> Tensor:
+        return (self.values, self.covariance)[index]
+
+    def __repr__(self) -> str:
+        values, errors = (v.reshape(-1, len(self.names)) for v in (self.values, self.errors))
+        title, width = self.status, max(9, *map(len, self.names))
+        columns = {"value": values[0], "error": errors[0]}
+        if self.rss.ndim:
+            title = f"{len(values)} fits, {str(self.status).count('converged')} converged, median"
+            columns = {"median": values.median(0)[0], "error": errors.median(0)[0]}
+            columns |= {"lowest": values.amin(0), "highest": values.amax(0)}
+        rows = [("parameter", [f"{name:>13}" for name in columns])]
+        rows += [(n, [f"{c[k]:13.6g}" for c in columns.values()]) for k, n in enumerate(self.names)]
+        lines = [name.ljust(width) + "".join(cells) for name, cells in rows]
+        return "\n".join([f"{title}: residual sum of squares {self.rss.median():.6g}", *lines])

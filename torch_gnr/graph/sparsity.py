@@ -1,0 +1,150 @@
+"""Which parameters each residual depends on, found by Jacobian products.
+
+Parameters come in blocks: a row of a tensor, with the same row of each tensor that has as many.
+"""
+
+import itertools
+import math
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..layout import Layout, real
+
+Push = Callable[[Tensor], Tensor]  # From a change of the parameters to that of all residuals.
+_WIDEST_BLOCK = 32
+_MOST_OWNERS = 16  # Of one residual. With more, a product through the graph is as cheap.
+_MOST_COLOURS = 256
+
+
+class Pattern:
+    """`owners` has a row of blocks for each residual. A last block, which is empty, pads them."""
+
+    def __init__(self, kinds: list[Tensor], owners: Tensor) -> None:
+        self.size, width = sum(map(Tensor.numel, kinds)), max(kind.shape[1] for kind in kinds)
+        padded = [F.pad(kind, (0, width - kind.shape[1]), value=self.size) for kind in kinds]
+        self.places = F.pad(torch.cat(padded), (0, 0, 0, 1), value=self.size)
+        self.owners, self.is_separate = owners % len(self.places), owners.shape[1] == 1
+        self.order = self.places.flatten().argsort()[: self.size]
+        self.colours = _coloured(owners, len(self.places))
+
+    def gather(self, v: Tensor, padding: float = 0.0) -> Tensor:
+        """A row for each block."""
+        return F.pad(v, (0, 1), value=padding)[self.places]
+
+    def scatter(self, rows: Tensor) -> Tensor:
+        return rows.flatten()[self.order]
+
+    def totals(self, values: Tensor) -> Tensor:
+        """For each block. The last two dimensions of `values` broadcast to those of `owners`."""
+        flat = values.expand(*values.shape[:-2], *self.owners.shape).flatten(-2)
+        totals = flat.new_zeros(*flat.shape[:-1], len(self.places))
+        return totals.scatter_add_(-1, self.owners.flatten().expand_as(flat), flat)
+
+    def matrix(self, values: Tensor, owners: Tensor) -> Tensor:
+        """A sparse one, whose row i has `values[i, k]` in the places of block `owners[i, k]`."""
+        columns = self.places[owners]
+        found = (columns < self.size).nonzero(as_tuple=True)
+        indices, shape = torch.stack([found[0], columns[found]]), (len(owners), self.size)
+        return torch.sparse_coo_tensor(indices, values[found], shape, check_invariants=False)
+
+    def jacobian(self, push: Push, like: Tensor) -> Tensor:
+        """Width × residuals × owners. Blocks of one colour share no residual."""
+        values = like.new_zeros(self.places.shape[1], *self.owners.shape)
+        colours = self.colours[self.owners]
+        for colour in range(int(self.colours.max()) + 1):
+            places, own = self.places[self.colours == colour], colours == colour
+            for k in range(int((places < self.size).sum(1).max())):
+                unit = like.new_zeros(self.size + 1).index_fill_(0, places[:, k], 1)
+                torch.where(own, push(unit[:-1])[:, None], values[k], out=values[k])
+        return values
+
+
+def compressed(matrix: Tensor) -> Tensor:
+    """In the form that is quickest to multiply by."""
+    with warnings.catch_warnings(action="ignore"):  # That it is in beta.
+        return matrix.to_sparse_csr() if matrix.is_cpu or matrix.is_cuda else matrix
+
+
+def _kinds(layout: Layout, outputs: torch.Size) -> list[Tensor]:
+    """The places of the blocks in the flat parameters, in a matrix for each number of rows."""
+    kinds = defaultdict(list)
+    for slot in layout.slots:
+        shape = real(slot.parameter).shape
+        places = torch.arange(slot.span.start, slot.span.stop, device=layout.device)[:, None]
+        is_map = shape != outputs and shape in (outputs[: len(shape)], outputs[-len(shape) :])
+        if len(shape) > 1 and not is_map:
+            if shape[-1] <= _WIDEST_BLOCK and (shape[-1] <= shape[0] or shape[:1] == outputs[:1]):
+                places = places.view(-1, shape[-1])
+            elif shape[0] <= _WIDEST_BLOCK:
+                places = places.view(shape[0], -1).T
+        kinds[len(places)].append(places)
+    return [torch.cat(parts, 1) for parts in kinds.values()]
+
+
+def guessed(layout: Layout, shapes: Sequence[torch.Size]) -> Pattern | None:
+    """Separate fits, if all residuals have leading or trailing dimensions that count the blocks."""
+    (kind, *others), owners = _kinds(layout, shapes[0]), []
+    blocks = torch.arange(count := len(kind), device=layout.device)
+    for shape in shapes:
+        flat = len(shape) == 1 and kind.shape[1] > 1 and shape[0] % count == 0
+        if flat or count in itertools.accumulate(shape, int.__mul__):
+            owners.append(blocks.repeat_interleave(shape.numel() // count))
+        elif count in itertools.accumulate(shape[::-1], int.__mul__):
+            owners.append(blocks.repeat(shape.numel() // count))
+    fits = (
+        not others and count > 1 and kind.shape[1] <= _WIDEST_BLOCK and len(owners) == len(shapes)
+    )
+    tall = max(map(len, owners), default=0) > count
+    return Pattern([kind], torch.cat(owners)[:, None]) if fits and tall else None
+
+
+def traced(layout: Layout, shapes: Sequence[torch.Size], push: Push) -> Pattern | None:
+    """Halves groups of blocks until they are single. None if there is little sparsity to find.
+
+    NaN in some blocks comes out in just the residuals that use them, even at a slope of zero.
+    """
+    kinds, count = _kinds(layout, shapes[0]), sum(shape.numel() for shape in shapes)
+    bits, device = (max(map(len, kinds)) - 1).bit_length(), layout.device
+    codes = torch.cat(
+        [torch.arange(len(v), device=device) + (k << bits) for k, v in enumerate(kinds)]
+    )
+    blocks = Pattern(kinds, owners := codes.new_zeros(count, 1))
+
+    def reached(chosen: Tensor) -> Tensor:
+        marks = blocks.scatter(F.pad(chosen, (0, 1))[:, None].expand_as(blocks.places))
+        with torch.autograd.set_detect_anomaly(False):
+            return push(layout.zeros(layout.size).masked_fill_(marks, math.nan)).isnan()
+
+    typical = codes == (max(range(len(kinds)), key=lambda k: len(kinds[k])) << bits) + 1
+    if blocks.places.shape[1] > _WIDEST_BLOCK or 2 * reached(typical).sum() > count:
+        return None
+    for shift in reversed(range(int(codes[-1]).bit_length())):
+        colours = _coloured(owners, int(codes[-1] >> shift + 1) + 2)
+        labels = 2 * colours[codes >> shift + 1] + (codes >> shift) % 2
+        if (most := int(labels.max()) // 2 + 1) > _MOST_COLOURS:
+            return None
+        hits = torch.stack([reached(labels == label) for label in range(2 * most)], 1)
+        halves = torch.cat([2 * owners, 2 * owners + 1], 1)
+        found = hits.gather(1, (2 * colours[halves >> 1] + halves % 2).clamp_(min=0)) & (
+            halves >= 0
+        )
+        if (width := int(found.sum(1).max())) > _MOST_OWNERS:
+            return None
+        owners = halves.where(found, -1).sort(1, descending=True).values[:, : max(1, width)]
+    return Pattern(kinds, torch.searchsorted(codes, owners.contiguous()).where(owners >= 0, -1))
+
+
+def _coloured(owners: Tensor, count: int) -> Tensor:
+    """Greedily, so that those in one row differ. Rows fall, and end in −1, whose colour is −1."""
+    width = owners.shape[1]
+    later, earlier = owners[:, torch.triu_indices(width, width, 1)].unbind(1)
+    pairs, colours = (later * count + earlier)[earlier >= 0].unique(), [0] * (count - 1) + [-1]
+    for block, own in itertools.groupby(pairs.tolist(), lambda pair: pair // count):
+        taken = {colours[pair % count] for pair in own}
+        colours[block] = next(colour for colour in itertools.count() if colour not in taken)
+    return torch.tensor(colours, device=owners.device)
