@@ -130,9 +130,9 @@ def traced(layout: Layout, shapes: Sequence[torch.Size], push: Push) -> Pattern 
             return None
         hits = torch.stack([reached(labels == label) for label in range(2 * most)], 1)
         halves = torch.cat([2 * owners, 2 * owners + 1], 1)
-        found = hits.gather(1, (2 * colours[halves >> 1] + halves % 2).clamp_(min=0)) & (
-            halves >= 0
-        )
+        exists = torch.bincount(codes >> shift, minlength=2 * len(colours)) > 0
+        wanted = (2 * colours[halves >> 1] + halves % 2).clamp_(0, 2 * most - 1)
+        found = hits.gather(1, wanted) & exists[halves]
         if (width := int(found.sum(1).max())) > _MOST_OWNERS:
             return None
         owners = halves.where(found, -1).sort(1, descending=True).values[:, : max(1, width)]

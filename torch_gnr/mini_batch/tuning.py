@@ -2,7 +2,7 @@
 
 # The step
 
-LONG_SHARE = 0.8  # Of the running mean. It acts like an average of iterates, and cancels noise.
+LONG_SHARE = 0.75  # Of the running mean. It acts like an average of iterates, and cancels noise.
 HORIZON = 12  # That mean reaches back over a twelfth of the run, and γ settles on the same clock.
 FISHER_SHARE = 2.0  # κ over the usual λ. No batch then moves over three times as far as usual.
 NORM_WEIGHT = 0.02  # Of the mean of ‖g‖* that sets κ. Steps then shrink as the gradient vanishes.
@@ -18,7 +18,7 @@ LARGEST_GAMMA = 0.6  # This limit falls as 1/√t, for a slope that never ends, 
 LEAST_SIZE = 0.2  # For what starts from zero: of PyTorch's initial size, or of 1 for a vector.
 GAIN = 0.55  # Of log γ in one step. It falls as 1/√t too.
 MARGIN = 0.3  # The evidence that γ needs to hold its level. Without it, noise is fitted.
-FLOOR_STEPS = 35  # The test is greedy, so γ has a floor. It falls as 1/√t from about this step.
+FLOOR_STEPS = 60  # The test is greedy, so γ has a floor. It falls as 1/√t from about this step.
 EARLY_STEPS = 90  # A bold start fades over these, and a gradient that outlasts them is noise.
 SCHEDULED_FLOOR = 1.4  # Over the first γ, while a schedule does the warming up and the annealing.
 

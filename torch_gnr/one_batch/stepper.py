@@ -171,11 +171,10 @@ def _second_thoughts(attempts: Attempts, first: Attempt) -> Verdict:
     if promise > explained and not vanished:  # Probes are for where the gradient shows nothing.
         edge = objective.refusal and f"{EDGE} The closure raised {objective.refusal!r}."
         return first, Status.STALLED, NO_GRADIENT if objective.saw_nan_gradient else edge or KINK
-    if first.grad_norm and not (start.structure.nonlinear or objective.term):
-        return first, Status.CONVERGED, ""  # A convex loss has no saddle.
+    convex = first.grad_norm > 0 and not (start.structure.nonlinear or objective.term)
     curved = start.structure.nonlinear and options.curvature != "secant"
     hessian = RecordedCurvature("hessian", SELECTIONS["hessian"][0], start) if curved else None
-    point = around.lower_point(hessian if hessian and hessian.has_products else None)
+    point = around.lower_point(hessian if hessian and hessian.has_products else None, convex)
     if point is not None and not (vanished and point.value >= 0):
         if not options.adapts_gamma:
             return first, Status.STALLED, TOO_SHORT

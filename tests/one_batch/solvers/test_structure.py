@@ -1,6 +1,5 @@
 """Separate fits and sparse Jacobians, against dense matrices and SciPy."""
 
-
 import numpy as np
 import pytest
 import torch
