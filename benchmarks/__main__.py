@@ -17,6 +17,7 @@ from examples.support.problems import data_folder
 from . import costs, equations, figures, full_batch, large_layers, mini_batch, ordinary, step_costs
 from .composite import composite
 from .measuring import Result
+from .structured import many_fits, sparse_fits
 from .suite import suite
 from .tuning import PLANS, tune
 
@@ -24,7 +25,7 @@ _FUNCTIONS = [
     *(ordinary.ordinary, ordinary.ablations, step_costs.long_run, suite, composite),
     *(full_batch.softmax, full_batch.logsumexp, full_batch.physics, full_batch.regression),
     *(equations.nist, equations.systems, costs.products, costs.scaling, costs.rank_one),
-    *(step_costs.calls, step_costs.footprint),
+    *(many_fits, sparse_fits, step_costs.calls, step_costs.footprint),
     *(large_layers.layers, large_layers.launches, large_layers.ranks),
 ]
 BENCHMARKS = {function.__name__: function for function in _FUNCTIONS}
@@ -33,7 +34,6 @@ TUNERS = {"ordinary": ordinary.tune} | {name: partial(tune, name) for name in PL
 PLOTS = {
     "full_batch": (figures.races, ["softmax", "logsumexp", "regression"]),
     "physics": (figures.races, ["physics"]),
-    "mini_batch": (figures.races, list(PLANS)),
     "suite": (figures.performance_profile, ["suite"]),
     "ordinary": (figures.scripts, ["ordinary"]),
 }

@@ -32,7 +32,7 @@ def read_peers(name: str) -> dict[str, _Peer]:
     return {peer: getattr(config, peer) for peer in names}
 
 
-def _run(name: str, target: float, job: tuple[Setting, int]) -> tuple[Curve, float]:
+def _run(name: str, target: float, job: tuple[Setting, int]) -> tuple[Curve, float, int]:
     """A schedule is made longer until it reaches the target. Only the last run is counted."""
     (setting, seed), workload = job, WORKLOADS[name]()
     train(workload, replace(setting, seconds=0.1), seed)  # One-time imports are not timed.
@@ -43,10 +43,10 @@ def _run(name: str, target: float, job: tuple[Setting, int]) -> tuple[Curve, flo
         seconds = budget * setting.seconds
         first = seconds / 2 if len(budgets) > 1 else seconds / 16
         looks = [first * 1.15**k for k in range(20)]
-        curve, tested = train(workload, replace(setting, seconds=seconds), seed, looks, target)
-        if curve[-1][1] <= target:
+        run = train(workload, replace(setting, seconds=seconds), seed, looks, target)
+        if run[0][-1][1] <= target:
             break
-    return curve, tested
+    return run
 
 
 def race(name: str, seeds: int) -> Result:
@@ -54,7 +54,7 @@ def race(name: str, seeds: int) -> Result:
     plan, peers = PLANS[name], read_peers(name)
     peers[OURS_WITH_CLOSURE] = peers[OURS]
     finalists = sorted(OTHER_PEERS, key=lambda peer: peers[peer].error)[:_FINALISTS]
-    runs: dict[str, list[tuple[Curve, float]]] = {}
+    runs: dict[str, list[tuple[Curve, float, int]]] = {}
 
     def enter(names: list[str], target: float) -> None:
         settings = [
@@ -67,9 +67,9 @@ def race(name: str, seeds: int) -> Result:
             runs.setdefault(setting.optimizer, []).append(run)
 
     enter([plan.reference], plan.target or 0)
-    target = plan.target or statistics.median(curve[-1][1] for curve, _ in runs[plan.reference])
+    target = plan.target or statistics.median(curve[-1][1] for curve, *_ in runs[plan.reference])
     enter([OURS, OURS_WITH_CLOSURE, *finalists], target)
-    curves = {peer: [curve for curve, _ in results] for peer, results in runs.items()}
+    curves = {peer: [curve for curve, *_ in results] for peer, results in runs.items()}
     times = {peer: [time_to([curve], target) for curve in each] for peer, each in curves.items()}
     if plan.target is None:
         times[plan.reference] = [plan.limit] * seeds
@@ -77,7 +77,9 @@ def race(name: str, seeds: int) -> Result:
     result = Result(curves={name: curves}, targets={name: target})
     for peer in (OURS, OURS_WITH_CLOSURE, plan.reference, *finalists):
         row = {"optimizer": peer, "lr": "" if peer.startswith(OURS) else peers[peer].lr}
-        row |= {"batch": peers[peer].batch, "seconds": spread(times[peer])}
+        _, errors, steps = zip(*runs[peer], strict=True)
+        row |= {"batch": peers[peer].batch, "steps": int(statistics.median(steps))}
+        row["seconds"] = spread(times[peer])
         row["÷ best peer"] = statistics.median(times[peer]) / best if best < math.inf else math.nan
-        result.rows.append({**row, "test error": statistics.median(e for _, e in runs[peer])})
+        result.rows.append({**row, "test error": statistics.median(errors)})
     return result

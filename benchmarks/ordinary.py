@@ -50,8 +50,8 @@ def _adam(lr: float) -> Maker:
 
 def run(
     name: str, make: Maker, seed: int, seconds: float = 0, closure: bool = False, split: int = 2
-) -> tuple[float, float]:
-    """The loss on a split after the script's steps, or after `seconds`, and the time it took."""
+) -> tuple[float, float, int]:
+    """The loss on a split after the script's steps or after `seconds`, the time, and the steps."""
     torch.manual_seed(seed)
     script = SCRIPTS[name]()
     start, steps, parameters = time.process_time(), 0, list(script.model.parameters())
@@ -79,7 +79,7 @@ def run(
     spent = time.process_time() - start
     script.model.eval()
     with torch.no_grad():
-        return script.loss(*script.splits[split]).nan_to_num(math.inf).item(), spent
+        return script.loss(*script.splits[split]).nan_to_num(math.inf).item(), spent, steps
 
 
 def _tuned_rate(name: str) -> float:
@@ -104,29 +104,28 @@ def _standing(ours: list[float], theirs: list[float]) -> str:
     )
 
 
-def _race(seeds: int, name: str) -> dict[str, list[float]]:
+def _race(seeds: int, name: str) -> tuple[dict[str, list[float]], dict[str, int]]:
+    """Each optimizer's losses, and the steps that it took."""
     kind = create_model("Rates", __base__=Settings, **dict.fromkeys(SCRIPTS, PositiveFloat))
     tuned = _adam(getattr(read_config(_RATES, kind), name))
     run(name, GradRegNewton, 0, 0.05, closure=True)  # One-time imports are not timed.
-    losses, times = zip(*(run(name, tuned, seed) for seed in range(seeds)), strict=True)
+    runs = {"tuned Adam": [run(name, tuned, seed) for seed in range(seeds)]}
+    seconds = statistics.median(spent for _, spent, _ in runs["tuned Adam"])
     others = {"ours": (GradRegNewton, False), "ours, closure": (GradRegNewton, True)}
     others |= {"Adam, 1e-3": (_adam(1e-3), False), "Prodigy": (Prodigy, False)}
-    return {"tuned Adam": list(losses)} | {
-        label: [
-            run(name, make, seed, statistics.median(times), closure)[0] for seed in range(seeds)
-        ]
-        for label, (make, closure) in others.items()
-    }
+    for label, (make, closure) in others.items():
+        runs[label] = [run(name, make, seed, seconds, closure) for seed in range(seeds)]
+    steps = {label: int(statistics.median(n for *_, n in own)) for label, own in runs.items()}
+    return {label: [loss for loss, *_ in own] for label, own in runs.items()}, steps
 
 
 def ordinary(seeds: int) -> Result:
-    result = Result()
-    for name, losses in zip(SCRIPTS, in_parallel(partial(_race, seeds), SCRIPTS), strict=True):
+    result, races = Result(), in_parallel(partial(_race, seeds), SCRIPTS)
+    for name, (losses, steps) in zip(SCRIPTS, races, strict=True):
         row = {"script": name, **{label: spread(losses[label]) for label in ("tuned Adam", "ours")}}
         row |= {label: statistics.median(v) for label, v in losses.items() if label not in row}
-        standings = [
-            _standing(losses[label], losses["tuned Adam"]) for label in losses if "ours" in label
-        ]
+        row["steps"] = ", ".join(map(str, [*steps.values()][:3]))
+        standings = [_standing(v, losses["tuned Adam"]) for k, v in losses.items() if "ours" in k]
         result.rows.append({**row, "against tuned Adam": ", ".join(dict.fromkeys(standings))})
         result.losses[name] = losses
     return result

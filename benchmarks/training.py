@@ -58,8 +58,8 @@ def cosine(done: float) -> float:
 
 def train(
     workload: Workload, setting: Setting, seed: int, looks: Iterable[float] = (), target: float = 0
-) -> tuple[Curve, float]:
-    """The validation error at the times in `looks` and at the end, and the test error at the stop.
+) -> tuple[Curve, float, int]:
+    """Validation errors at the times in `looks` and at the end, the last test error, and the steps.
 
     It stops early at `target`. Times are the process's own, and leave evaluation out.
     """
@@ -75,11 +75,11 @@ def train(
         loss.backward()
         return loss
 
-    curve: Curve = []
+    curve, steps = Curve(), 0
     for look in [*(t for t in looks if t < setting.seconds), setting.seconds]:
         getattr(optimizer, "train", lambda: None)()
         while (spent := time.process_time() - origin) < look:
-            inputs, targets = next(batches)
+            (inputs, targets), steps = next(batches), steps + 1
             for group, rate in zip(optimizer.param_groups, rates, strict=True):
                 group["lr"] = rate * (
                     cosine(spent / setting.seconds) if setting.is_scheduled else 1
@@ -89,10 +89,10 @@ def train(
             elif closure().isfinite():
                 optimizer.step()
             else:
-                return [*curve, (spent, math.inf)], math.inf
+                return [*curve, (spent, math.inf)], math.inf, steps
         getattr(optimizer, "eval", lambda: None)()
         curve.append((spent, workload.evaluate(model, workload.validation)))
         if curve[-1][1] <= target:
             break
         origin = time.process_time() - spent
-    return curve, workload.evaluate(model, workload.test)
+    return curve, workload.evaluate(model, workload.test), steps

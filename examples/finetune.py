@@ -16,6 +16,8 @@ parser.add_argument("--steps", type=int, default=60)
 parser.add_argument("--random-weights", action="store_true", help="download nothing")
 add_data_arguments(parser)
 arguments = parser.parse_args()
+if arguments.steps < 1:
+    parser.error("--steps must be at least 1")
 images, labels, test_images, test_labels = load_mnist(arguments.data, arguments.download)
 
 torch.manual_seed(0)
@@ -33,8 +35,11 @@ def logits(pixels: Tensor) -> Tensor:
 
 for _ in tqdm(range(arguments.steps)):
     rows = torch.randint(len(images), (64,))
-    optimizer.step(lambda rows=rows: F.cross_entropy(logits(images[rows]), labels[rows]))
+    optimizer.zero_grad()
+    loss = F.cross_entropy(logits(images[rows]), labels[rows])
+    loss.backward()
+    optimizer.step()
 
 with torch.no_grad():
     correct = logits(test_images[:500]).argmax(1) == test_labels[:500]
-print(f"last batch loss {optimizer.last_step.loss:.3f}, test accuracy {correct.float().mean():.1%}")
+print(f"last batch loss {loss.item():.3f}, test accuracy {correct.float().mean():.1%}")

@@ -32,9 +32,14 @@ torch.manual_seed(config.seed)
 model = nn.Sequential(nn.Linear(784, config.hidden), nn.ReLU(), nn.Linear(config.hidden, 10))
 optimizer = GradRegNewton(model.parameters(), weight_decay=config.weight_decay)
 
+
+def closure() -> torch.Tensor:
+    return F.cross_entropy(model(x), y)
+
+
 for epoch in range(1, config.epochs + 1):
     for rows in torch.randperm(len(images)).split(config.batch):
         x, y = images[rows], labels[rows]
-        loss = optimizer.step(lambda x=x, y=y: F.cross_entropy(model(x), y))
+        loss = optimizer.step(closure)
     accuracy = (model(test_images).argmax(1) == test_labels).float().mean()
     print(f"epoch {epoch}: batch loss {loss:.4f}, test accuracy {accuracy:.2%}")

@@ -166,7 +166,7 @@ def without_a_closure(rank, folder):
     dist.broadcast_object_list(saved)
     second[0].load_state_dict(first[0].state_dict())
     second[1].load_state_dict(copy.deepcopy(saved[0]))
-    results["zero"] = train(*first, 20, 40, closure=True), loss_of(first[0].module)(x, y).item()
+    results["zero"] = train(*first, 20, 40, closure=True)
     results["zero, resumed"] = train(*second, 20, 40, closure=True)
     return results
 

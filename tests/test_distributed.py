@@ -60,8 +60,10 @@ def test_two_processes(tmp_path):
         assert torch.equal(results[f"fsdp, {name}"], results["fsdp"]), name
     assert torch.equal(results["fsdp, closure"], results["fsdp"])
     assert 2 * results["local means"] == len(results["fsdp"])
-    assert results["zero"][1] < 0.3
-    assert torch.equal(results["zero, resumed"], results["zero"][0])
+    model, x, y = problem(8)
+    train_on_batches(GradRegNewton(model.parameters()), loss_of(model), (x, y), 32, 40, 0, False)
+    torch.testing.assert_close(results["zero"], flat(model))
+    assert torch.equal(results["zero, resumed"], results["zero"])
     assert all(loss < 0.7 for _, loss in results["one rank differs"].values())
     assert all(loss < 0.3 for _, loss in results["lightning"])
 

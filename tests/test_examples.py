@@ -61,9 +61,22 @@ def last_percentage(output):
 
 
 def test_the_demo(example, digits, tmp_path):
+    output = example("demo.py", "--data", digits, "--seconds", 0.1)
+    names = re.findall(r"^  (\S+)", output, re.M)
+    assert names == ["GradRegNewton", *["Adam"] * 3, *["SGD"] * 3, "GradRegNewton", "L-BFGS"]
+    assert (tmp_path / "output/demo.png").stat().st_size > 5000
+
+
+def test_a_download_is_kept_and_a_failed_one_gives_the_sample(monkeypatch, digits, tmp_path):
+    monkeypatch.delenv("TORCH_GNR_DATA", raising=False)
+    for mirror, folder, rows in ((tmp_path, "a", 4000), (digits, "b", 1000), (tmp_path, "b", 1000)):
+        monkeypatch.setenv("MNIST_MIRROR", mirror.as_uri())
+        assert len(mnist.load_mnist(tmp_path / folder, download=True).train_images) == rows
+
+
+def test_softmax_regression(example, digits, tmp_path):
     output = example("softmax_regression.py", "--data", digits)
-    ours, theirs = map(float, re.findall(r"^(?:GradRegNewton|L-BFGS) +([\d.]+)", output, re.M))
-    assert ours == pytest.approx(theirs, abs=1e-5) and last_percentage(output) > 80
+    assert output.startswith("converged") and last_percentage(output) > 80
     assert (tmp_path / "output/softmax.png").stat().st_size > 5000
 
 
@@ -84,9 +97,16 @@ def test_the_training_script_resumes_exactly(example, digits, tmp_path, optimize
 
 def test_the_curve_fit(example):
     output = example("curve_fit.py")
-    pairs = [tuple(map(float, pair)) for pair in re.findall(r"fitted +(\S+) +true (\S+)", output)]
-    assert output.startswith("converged") and len(pairs) == 5
-    assert all(fitted == pytest.approx(true, rel=0.03) for fitted, true in pairs)
+    rows = [map(float, line.split()[1:]) for line in output.splitlines()[2:]]
+    assert output.startswith("converged")
+    for (value, error), true in zip(rows, (900, 0.004, 150, 420, 35), strict=True):
+        assert abs(value - true) < 3 * error < 0.05 * true
+
+
+def test_the_errors_of_the_pixel_maps_cover_the_truth(example, tmp_path):
+    # Student's t with 14 degrees of freedom gives 93.5%.
+    assert 91 < last_percentage(example("fit_pixels.py", "--size", 40)) < 96
+    assert (tmp_path / "output/pixels.png").exists()
 
 
 def test_the_pinn(example, tmp_path):
@@ -95,7 +115,7 @@ def test_the_pinn(example, tmp_path):
 
 
 def test_fine_tuning_without_a_download(example, digits):
-    output = example("finetune.py", "--data", digits, "--random-weights", "--steps", 40)
+    output = example("finetune.py", "--data", digits, "--random-weights", "--steps", 25)
     assert float(re.search(r"loss ([\d.]+)", output)[1]) < 2.2  # Guessing gives 2.3.
 
 

@@ -15,7 +15,7 @@ from .plotting import plot_reports
 from .protocols import Curvature, Metric, Penalty
 from .report import Status, StepReport
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ConjugateGradients",
