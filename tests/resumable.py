@@ -22,6 +22,8 @@ RUNS = {
     "secant": ((4,), 96, {"curvature": "secant", "history_size": 3}),
     "solved_batches": ((12,), 32, {"solver": "cg"}),
     "gradient": ((140,), 32, {}),  # It passes no closure.
+    "separate": (None, 96, {}),  # These fit a decay to each row, and have no network.
+    "sparse": (None, 96, {}),
 }
 
 
@@ -29,15 +31,17 @@ class Run:
     def __init__(self, name, data=None):
         hidden, self.batch, options = RUNS[name]
         torch.manual_seed(0)
-        self.name, self.model, self.data = (
-            name,
-            mlp(6, *hidden, 3, activation=nn.Tanh),
-            data or blobs(96),
-        )
+        decays = nn.ParameterList([torch.ones(96, 2)])
+        self.model = decays if hidden is None else mlp(6, *hidden, 3, activation=nn.Tanh)
+        self.name, self.data = name, data or blobs(96)
         self.optimizer = GradRegNewton(self.model.parameters(), **options)
 
     def loss(self, x, y):
-        return F.cross_entropy(self.model(x), y)
+        if RUNS[self.name][0] is not None:
+            return F.cross_entropy(self.model(x), y)
+        height, rate = self.model[0].split(1, 1)
+        floor = height[y] / 10 if self.name == "sparse" else 0
+        return F.mse_loss(height * (-rate * x.abs()).exp() + floor, 10 / (1 + x.square()))
 
     def train(self, start, stop):
         plan = self.data, self.batch, stop - start, start

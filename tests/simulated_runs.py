@@ -9,7 +9,7 @@ from torch import nn
 
 from tests.simulated_device import COUNTS, DEVICE
 from tests.support import blobs, mlp, point_of, train_on_batches
-from torch_gnr import GradRegNewton
+from torch_gnr import GradRegNewton, curve_fit
 from torch_gnr.closure import capture
 
 # name: (hidden width, batch, whether there is a closure, options)
@@ -77,6 +77,29 @@ def on_two_devices():
     return start, *ends
 
 
+def separate_fits(looked_up):
+    """As `losses`. Rows that are looked up have their pattern traced."""
+    ends = []
+    for device in (DEVICE, "cpu"):
+        torch.manual_seed(0)
+        t, y, rows = (
+            v.to(device) for v in (torch.rand(8), 1 + torch.rand(40, 8), torch.randperm(40))
+        )
+        p = nn.Parameter(torch.ones(40, 2).to(device))
+
+        def loss(p=p, t=t, y=y, rows=rows):
+            own = p[rows] if looked_up else p
+            return (own[:, :1] * (-t * own[:, 1:]).exp() - y).square().sum()
+
+        start = loss().item()
+        if looked_up:
+            GradRegNewton([p], bounds=(0, 9)).minimize(loss, 3, progress=False)
+        else:
+            p.data.copy_(curve_fit(lambda t, a, k: a * (-t * k).exp(), t, y, [1, 1]).values)
+        ends.append(loss().item())
+    return start, *ends
+
+
 def linear_calls_in_attention():
     """How many of its two projections a recorded call replaces."""
     x, weights = torch.randn(3, 2, 4).to(DEVICE), [torch.randn(n, 4).to(DEVICE) for n in (12, 4)]
@@ -111,6 +134,7 @@ if __name__ == "__main__":
     COUNTS.clear()
     optimizer.step()
     found |= {f"{name} in an ordinary step": count for name, count in COUNTS.items()}
+    found |= {"curve_fit": separate_fits(False), "traced fits": separate_fits(True)}
     found["two devices"] = on_two_devices()
     found["attention's linear calls"] = linear_calls_in_attention()
     found["rejects mixed devices"] = raises(lambda: data[0] + torch.ones(6))

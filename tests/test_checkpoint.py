@@ -126,7 +126,9 @@ def test_format_2_goes_on_along_its_long_mean_on_mini_batches(name):
     assert step @ mean > 0 and 0.5 < step.norm() / mean.norm() < 3
 
 
-@pytest.mark.parametrize("name", [name for name in RUNS if RUNS[name][1] == 96])
+@pytest.mark.parametrize(
+    "name", [k for k, run in RUNS.items() if run[0] is not None and run[1] == 96]
+)
 def test_format_2_goes_on_as_it_would_have_on_one_batch(name):
     saved, resumed = resumed_from(FIXTURES / f"{name}_v2.pt")
     assert [r.loss for r in resumed.train(4, 8)] == pytest.approx(saved["losses"], rel=1e-3)

@@ -130,18 +130,24 @@ def spoiled(value):
         ({"sigma": spoiled(0) ** 2}, r"sigma is not positive in fit \[1, 2\]"),
         ({"bounds": (2, 3)}, "outside the bounds"),
         ({"p0": [1, -1e9, 1]}, "f is NaN or infinite at p0"),
+        ({"f": lambda t, a, b, c: t}, "f has no gradient"),
         ({"ydata": []}, "ydata has shape"),
         ({"nan_policy": "propagate"}, "nan_policy must be"),
     ],
 )
 def test_bad_input_is_named(changes, message):
     with pytest.raises(ValueError, match=message):
-        curve_fit(decay, **{"xdata": T, "ydata": data(2, 3), "p0": [1, 1, 1]} | changes)
+        curve_fit(**{"f": decay, "xdata": T, "ydata": data(2, 3), "p0": [1, 1, 1]} | changes)
 
 
 def test_a_curve_in_numpy_gets_the_remedy():
     with pytest.raises((RuntimeError, TypeError), match="Use torch operations"):
         curve_fit(lambda t, a: np.exp(-a * t), T, data(), [1])
+
+
+def test_complex_data_are_refused():
+    with pytest.raises(TypeError, match="real numbers"):
+        curve_fit(decay, T, 1j * data(), [1, 1, 1])
 
 
 def test_it_prints_as_a_table():

@@ -66,7 +66,7 @@ class GradRegNewton(torch.optim.Optimizer):
         tolerance_grad: `step` stops once no entry of the gradient is larger.
         tolerance_change: `step` stops once the loss, or every parameter, changes by no more.
         history_size: How many pairs the secant curvature keeps. None chooses from 4 to 100.
-        line_search_fn: Accepted from L-BFGS scripts, and unused: `search` does that job.
+        line_search_fn: Accepted from L-BFGS scripts. It changes no step: `search` does that job.
 
     Attributes:
         last_step: The report of the latest step, or None before the first.

@@ -115,7 +115,8 @@ def _examined(residuals: Residuals, p: Tensor, low: Tensor, high: Tensor) -> tup
     size, data = r.norm(dim=1), residuals(None).norm(dim=1)
     felt = lengths * p.detach().abs().clamp(min=1)[:, None] > epsilon * data[:, None, None]
     unit = (jacobian / lengths).where(felt, 0).nan_to_num(0, 0, 0)  # Units then do not matter.
-    _, values, vectors = torch.linalg.svd(unit, full_matrices=r.shape[1] < p.shape[1])
+    parts = torch.linalg.svd(unit.cpu(), r.shape[1] < p.shape[1])  # Not every device has one.
+    values, vectors = parts.S.to(p.device), parts.Vh.to(p.device)
     values = F.pad(values, (0, p.shape[1] - values.shape[1]))[..., None]
     known = values > epsilon * max(unit.shape[1:])
     root, loose = (

@@ -17,6 +17,10 @@ def _tensor(value: Any, device: torch.device | None) -> Tensor:
         return torch.stack([_tensor(part, device) for part in value])
     if hasattr(value, "__array__") and not isinstance(value, Tensor):
         value = value.__array__().copy()  # PyTorch takes no reversed array, and no pandas column.
+    if torch.as_tensor(value).is_complex():
+        raise TypeError(
+            "curve_fit takes real numbers. Join the real and imaginary parts as points."
+        )
     dtype = torch.float64 if device is None or has_float64(device) else torch.float32
     return torch.as_tensor(value, dtype=dtype, device=device).detach()
 
@@ -50,7 +54,9 @@ class Problem:
         self._check(inside, "p0 is NaN or outside the bounds", "Start between (low, high).")
         self._weights = self._weights_from(sigma)
         with torch.enable_grad():  # A curve in NumPy fails only then.
-            values = self._values(self.start.clone().requires_grad_(), self._x).detach()
+            values = self._values(self.start.clone().requires_grad_(), self._x)
+        if not values.requires_grad:
+            raise ValueError("f has no gradient in its parameters. Write it in torch operations.")
         self._check(values.isfinite() | ~self.kept, "f is NaN or infinite at p0", "Change p0.")
         # Autograd gives NaN for the slope of a power of zero, as at a dose of zero.
         nudged = self._x.where(self._x != 0, torch.finfo(y.dtype).tiny ** 0.5)

@@ -142,7 +142,7 @@ def traced(layout: Layout, shapes: Sequence[torch.Size], push: Push) -> Pattern 
 def _coloured(owners: Tensor, count: int) -> Tensor:
     """Greedily, so that those in one row differ. Rows fall, and end in −1, whose colour is −1."""
     width = owners.shape[1]
-    later, earlier = owners[:, torch.triu_indices(width, width, 1)].unbind(1)
+    later, earlier = owners[:, torch.triu_indices(width, width, 1).to(owners.device)].unbind(1)
     pairs, colours = (later * count + earlier)[earlier >= 0].unique(), [0] * (count - 1) + [-1]
     for block, own in itertools.groupby(pairs.tolist(), lambda pair: pair // count):
         taken = {colours[pair % count] for pair in own}

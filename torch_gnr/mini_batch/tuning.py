@@ -18,7 +18,7 @@ LARGEST_GAMMA = 0.6  # This limit falls as 1/√t, for a slope that never ends, 
 LEAST_SIZE = 0.2  # For what starts from zero: of PyTorch's initial size, or of 1 for a vector.
 GAIN = 0.55  # Of log γ in one step. It falls as 1/√t too.
 MARGIN = 0.3  # The evidence that γ needs to hold its level. Without it, noise is fitted.
-FLOOR_STEPS = 60  # The test is greedy, so γ has a floor. It falls as 1/√t from about this step.
+FLOOR_STEPS = 45  # The test is greedy, so γ has a floor. It falls as 1/√t from about this step.
 EARLY_STEPS = 90  # A bold start fades over these, and a gradient that outlasts them is noise.
 SCHEDULED_FLOOR = 1.4  # Over the first γ, while a schedule does the warming up and the annealing.
 

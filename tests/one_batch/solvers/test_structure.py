@@ -50,11 +50,14 @@ def written_as(kind, t, y, start):
     if kind == "looked up":
         fit, times, values = order // len(t), t[order % len(t)], y.flatten()[order]
         return [p], lambda: p[fit, 0] * (-times * p[fit, 1]).exp() - values, lambda: p
+    if kind == "a product":
+        basis = torch.stack([0 * t, -t])
+        return [p], lambda: p[:, :1] * (p @ basis).exp() - y, lambda: p
     return [p], lambda: p[:, :1] * (-t * p[:, 1:]).exp() - y, lambda: p
 
 
 @pytest.mark.parametrize(
-    "kind", ["rows", "columns", "several tensors", "maps, time first", "looked up"]
+    "kind", ["rows", "columns", "several tensors", "maps, time first", "looked up", "a product"]
 )
 def test_separate_fits_end_where_scipy_does(kind):
     parameters, residuals, rows = written_as(kind, *(problem := decays()))

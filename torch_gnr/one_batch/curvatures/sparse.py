@@ -82,7 +82,8 @@ class Patterns:
             return None
         shapes = [head.shape for head in recording.unchecked_terms.heads]
         if self._key != (layout, shapes):
-            layers = any(not use.is_lookup for use in recording.layers.uses)
+            # A table, or the left factor of a product, may have rows that have nothing in common.
+            layers = any(use.position for use in recording.layers.uses)
             self._key, self._may_trace = (layout, shapes), layout.size > tuning.SMALL and not layers
             self._pattern = None if layers else sparsity.guessed(layout, shapes)
         waits = opening and _LOOKUPS.isdisjoint(map(operation, recording.tape))
