@@ -159,12 +159,12 @@ class _Choice:
     def _on_one_batch(self) -> Step | None:
         """None if the recorded start shows that the other half must take this step."""
         options, watch, half = self._options, self.watch, self._halves.one_batch
-        start = Objective(self._calls, self._layout, self._term).start()
+        start, drifts = Objective(self._calls, self._layout, self._term).start(), False
         if self._seen is None:
             seen = start.objective.facts.glance
             self._changed = watch.compare(seen, lambda: start.objective.at(start.x).loss)
-            if self._changed and self._forced is None and half.follows_a_drift(start):
-                watch.changes -= 1
+            drifts = self._changed and self._forced is None and half.follows_a_drift(start)
+            watch.changes -= drifts
         finite, batches = start.is_finite(), self._has_batches(lambda: start.structure)
         if batches and not finite:
             steps, returned = self._halves.closure_steps, start.objective.facts.glance.returned
@@ -177,6 +177,8 @@ class _Choice:
         step = half.step(start, watch.steps, self._changed, batches, exact=not watch.jitter)
         rates.note(self._calls.groups)
         self._halves.mini_batch.reserve(afresh=self._halves.watch.changes > watch.changes == 0)
+        for parameter in self._layout.parameters if drifts else ():
+            self._halves.mini_batch.state[parameter]["solved"] = True
         return step
 
     def _check_repeatable(self, start: Point) -> None:

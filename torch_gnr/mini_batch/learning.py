@@ -70,7 +70,7 @@ def _resize(stack: Stack) -> Work[None]:
         (square, count), fan = figures[k], stack.roles.fans.get(stack.parameters[k])
         radius.reached, drawn = math.sqrt(count or rows * columns), False
         if corner is not None and not radius.first_gamma:
-            radius.untrained = radius.untrained or is_untrained(corner, is_vector)
+            radius.untrained |= not radius.solved and is_untrained(corner, is_vector)
             drawn = fan is not None and float(corner.abs().max()) ** 2 * fan <= 1
         radius.resize(math.sqrt(square / (rows * columns)), stack.widths, is_vector, drawn)
 

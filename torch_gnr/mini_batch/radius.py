@@ -13,6 +13,7 @@ class Radius:
     age: int = 0  # and how many since its factors were new.
     graph_age: int = 0  # Until this age, they are measured from the graph and not from gradients.
     untrained: bool = False  # As it was at the start.
+    solved: bool = False  # Whether it was solved for on its first batches, so is near its place.
     size: float = 0.0  # Of its entries,
     reached: float = 0.0  # and the root of how many of them have had a gradient.
     gamma: float = 0.0
