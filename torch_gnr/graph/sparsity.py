@@ -96,10 +96,8 @@ def guessed(layout: Layout, shapes: Sequence[torch.Size]) -> Pattern | None:
             owners.append(blocks.repeat_interleave(shape.numel() // count))
         elif count in itertools.accumulate(shape[::-1], int.__mul__):
             owners.append(blocks.repeat(shape.numel() // count))
-    fits = (
-        not others and count > 1 and kind.shape[1] <= _WIDEST_BLOCK and len(owners) == len(shapes)
-    )
-    tall = max(map(len, owners), default=0) > count
+    fits = not others and kind.shape[1] <= _WIDEST_BLOCK and len(owners) == len(shapes)
+    tall = max(map(len, owners), default=0) > count > 1
     return Pattern([kind], torch.cat(owners)[:, None]) if fits and tall else None
 
 
@@ -109,10 +107,9 @@ def traced(layout: Layout, shapes: Sequence[torch.Size], push: Push) -> Pattern 
     NaN in some blocks comes out in just the residuals that use them, even at a slope of zero.
     """
     kinds, count = _kinds(layout, shapes[0]), sum(shape.numel() for shape in shapes)
-    bits, device = (max(map(len, kinds)) - 1).bit_length(), layout.device
-    codes = torch.cat(
-        [torch.arange(len(v), device=device) + (k << bits) for k, v in enumerate(kinds)]
-    )
+    bits = (max(map(len, kinds)) - 1).bit_length()  # A block's code is its kind, and then its row.
+    rows = [torch.arange(len(kind), device=layout.device) for kind in kinds]
+    codes = torch.cat([(k << bits) + own for k, own in enumerate(rows)])
     blocks = Pattern(kinds, owners := codes.new_zeros(count, 1))
 
     def reached(chosen: Tensor) -> Tensor:
@@ -124,13 +121,14 @@ def traced(layout: Layout, shapes: Sequence[torch.Size], push: Push) -> Pattern 
     if blocks.places.shape[1] > _WIDEST_BLOCK or 2 * reached(typical).sum() > count:
         return None
     for shift in reversed(range(int(codes[-1]).bit_length())):
-        colours = _coloured(owners, int(codes[-1] >> shift + 1) + 2)
-        labels = 2 * colours[codes >> shift + 1] + (codes >> shift) % 2
+        groups = codes >> shift  # The halves of those in `owners`. One product serves each label.
+        colours = _coloured(owners, int(groups[-1]) // 2 + 2)
+        labels = 2 * colours[groups // 2] + groups % 2
         if (most := int(labels.max()) // 2 + 1) > _MOST_COLOURS:
             return None
         hits = torch.stack([reached(labels == label) for label in range(2 * most)], 1)
         halves = torch.cat([2 * owners, 2 * owners + 1], 1)
-        exists = torch.bincount(codes >> shift, minlength=2 * len(colours)) > 0
+        exists = torch.bincount(groups, minlength=2 * len(colours)) > 0
         wanted = (2 * colours[halves >> 1] + halves % 2).clamp_(0, 2 * most - 1)
         found = hits.gather(1, wanted) & exists[halves]
         if (width := int(found.sum(1).max())) > _MOST_OWNERS:

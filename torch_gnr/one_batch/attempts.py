@@ -71,12 +71,10 @@ class Attempts:
 
     def finds_sparsity(self, opening: bool = False) -> bool:
         """If so, that is the `curvature` from now on."""
-        found = vars(self).get("curvature") or (
-            self.patterns and self.patterns.curvature(self.start, opening)
-        )
-        if sparse := isinstance(found, SparseCurvature):
-            vars(self)["curvature"] = found
-        return sparse
+        patterns = None if "curvature" in vars(self) else self.patterns
+        if found := patterns and patterns.curvature(self.start, opening):
+            self.curvature = found
+        return isinstance(vars(self).get("curvature"), SparseCurvature)
 
     def _metric(self, name: str, at: CurvatureAtPoint | Point) -> MetricAtPoint:
         return self.metrics.measured(name, at, self.state, self.steps, self.changed)

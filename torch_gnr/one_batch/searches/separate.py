@@ -19,11 +19,8 @@ class SeparateSearch:
     def run(self, model: LocalModel, gamma: float) -> Outcome:
         assert isinstance(system := model.system, BlockSystem)
         curvature, pattern, start = system.curvature, system.curvature.pattern, model.start
-        x, g, epsilon = (
-            pattern.gather(start.x),
-            pattern.gather(start.gradient),
-            start.objective.epsilon,
-        )
+        x, g = pattern.gather(start.x), pattern.gather(start.gradient)
+        epsilon = start.objective.epsilon
         norms = (pattern.gather(model.gradient) * system.scales.rsqrt()).norm(dim=1)
         first = self._multiplier * tuning.FIRST_FIT_GAMMA * curvature.losses.sqrt()
         # From a poor start, a step longer than the parameters themselves often ends on a plateau.
@@ -47,10 +44,8 @@ class SeparateSearch:
             if (bent := pending & usable & ~bent & gains.isfinite()).any():
                 straight = (curvature.blocks @ (y - x)[..., None])[..., 0]
                 pull = curvature.gradients(residual, trial.x) - straight
-            pull, length = (
-                pull.where(bent[:, None], g),
-                ((y - x) * system.scales.sqrt()).norm(dim=1),
-            )
+            pull = pull.where(bent[:, None], g)
+            length = ((y - x) * system.scales.sqrt()).norm(dim=1)
             shorter = (gammas / 4).fmin((gammas * length).sqrt())  # λ may not have mattered yet.
             longer = (gammas * (2 + 2 * (gains >= tuning.GOOD_GAIN))).clamp(max=norms / epsilon)
             gammas = longer.where(passed, shorter.where(pending & ~bent, gammas))

@@ -29,10 +29,8 @@ class BlockSystem(System):
         return widest(self.curvature.blocks) + (damping * self.scales).diag_embed()
 
     def inverse(self, damping: float, vector: Tensor) -> Tensor | None:
-        pattern, (roots, failed) = (
-            self.curvature.pattern,
-            torch.linalg.cholesky_ex(self._damped(damping)),
-        )
+        pattern = self.curvature.pattern
+        roots, failed = torch.linalg.cholesky_ex(self._damped(damping))
         if failed.any():
             return None
         inverses = solve_with_root(roots[:, None], identity(roots.shape[1], roots)).to(vector)
@@ -54,9 +52,8 @@ class BlockSystem(System):
             reduced = (matrices * (free[:, None] & free[..., None])) + (~free).diag_embed()
             roots, failed = torch.linalg.cholesky_ex(reduced)
             slope = g + (matrices * ((y - x) / rates)[:, None]).sum(2).to(g)
-            wanted = y - rates * solve_with_root(roots, slope * free).where(
-                failed[:, None] == 0, math.nan
-            )
+            wanted = y - rates * solve_with_root(roots, slope * free)
+            wanted = wanted.where(failed[:, None] == 0, math.nan)
             y, passed = wanted.clamp(low, high), (wanted < low) | (wanted > high)
             if not passed.any():
                 break
