@@ -11,7 +11,7 @@ import torch
 from scipy.optimize import least_squares, leastsq
 from scipy.sparse import csr_array
 from torch import Tensor
-from torchimize.functions import lsq_lma_parallel
+from torchimize.functions import lsq_gna_parallel
 
 from examples.support.problems import data_folder
 from torch_gnr import GradRegNewton, curve_fit
@@ -61,11 +61,13 @@ def _by_hand(counts: Tensor, p: Tensor, look: Look) -> None:
 
 
 def _torchimize(counts: Tensor, p: Tensor, look: Look) -> None:
+    """Its Gauss-Newton method. Its Levenberg-Marquardt one stalls here, whatever the damping."""
+
     def jacobians(p: Tensor) -> Tensor:
         look(p)
         return _jacobians(counts, p)[:, None]
 
-    lsq_lma_parallel(p, lambda p: _misses(counts, p)[:, None], jacobians, ftol=0, max_iter=30)
+    lsq_gna_parallel(p, lambda p: _misses(counts, p)[:, None], jacobians, ftol=0, l=1, max_iter=30)
 
 
 def _scipy_loop(counts: Tensor, p: Tensor, look: Look) -> None:

@@ -106,12 +106,13 @@ def test_a_fit_without_points_leaves_the_others_alone():
 
 
 def test_a_fit_that_cannot_go_on_is_named():
-    """One has its best value on a kink, where the slopes on either side promise more."""
+    """The second would need the root of a negative number."""
     y = np.stack([2 * T, -T, 3 * T])
-    with pytest.warns(RuntimeWarning, match=r"in fit \[1\]"):
-        result = curve_fit(lambda t, a: (a - 0.3).abs() * t, T, y, [1])
+    with pytest.warns(RuntimeWarning) as caught:
+        result = curve_fit(lambda t, a: a.sqrt() * t, T, y, [1])
+    assert "ended as 'stalled' in fit [1]" in str(caught[0].message)
     assert result.status == ["converged", "stalled", "converged"]
-    assert result.values[:, 0].tolist() == pytest.approx([2.3, 0.3, 3.3])
+    assert result.values[:, 0].tolist() == pytest.approx([4, 0, 9])
 
 
 def spoiled(value):

@@ -16,7 +16,7 @@ from ..optimizer import GradRegNewton
 from .problem import Problem, Residuals
 from .result import FitResult
 
-_ROUNDS = (6, 10, 20, 60, 400)  # Of steps. After each, only the unfinished fits go on.
+_ROUNDS = (6, 4, 10, 30, 100, 400)  # Of steps. After each, only the unfinished fits go on.
 _INFINITE = "The standard error is infinite. Fix a parameter, add data, or try another p0."
 
 
@@ -106,7 +106,7 @@ def _minimized(residuals: Residuals, p: Tensor, box: Any, steps: int, bar: Any) 
 
 
 def _examined(residuals: Residuals, p: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, ...]:
-    """For each fit: (JᵀJ)⁻¹, the sum of squares, and whether a step would gain only rounding."""
+    """For each fit: (JᵀJ)⁻¹, the sum of squares, and whether a step would gain next to nothing."""
     with torch.enable_grad():
         u = torch.zeros_like(r := residuals(p), requires_grad=True)
         pulled = [column.sum() for column in torch.autograd.grad(r, p, u, create_graph=True)[0].T]
@@ -126,5 +126,6 @@ def _examined(residuals: Residuals, p: Tensor, low: Tensor, high: Tensor) -> tup
     inverse = root.mT @ root / (lengths * lengths.mT)
     g = (r[:, None] @ unit)[:, 0]
     g = g.where(~(((p <= low) & (g > 0)) | ((p >= high) & (g < 0))), 0)
-    done = (root @ g[..., None]).square().sum((1, 2)) <= 16 * epsilon * size * (size + data)
+    gain = (root @ g[..., None]).square().sum((1, 2))
+    done = gain <= size * (epsilon**0.75 * size + 16 * epsilon * data)
     return inverse.masked_fill(loose[:, None] | loose[..., None], math.inf), size**2, done

@@ -30,7 +30,9 @@ class Pattern:
         self.places = F.pad(torch.cat(padded), (0, 0, 0, 1), value=self.size)
         self.owners, self.is_separate = owners % len(self.places), owners.shape[1] == 1
         self.order = self.places.flatten().argsort()[: self.size]
-        self.colours = _coloured(owners, len(self.places))
+        self.colours, count = _coloured(owners, len(self.places)), len(self.places) - 1
+        in_turn = torch.arange(count, device=owners.device).repeat_interleave(len(owners) // count)
+        self._is_regular = torch.equal(owners, in_turn[:, None])
 
     def gather(self, v: Tensor, padding: float = 0.0) -> Tensor:
         """A row for each block."""
@@ -39,16 +41,23 @@ class Pattern:
     def scatter(self, rows: Tensor) -> Tensor:
         return rows.flatten()[self.order]
 
-    def totals(self, values: Tensor) -> Tensor:
-        """For each block. The last two dimensions of `values` broadcast to those of `owners`."""
-        flat = values.expand(*values.shape[:-2], *self.owners.shape).flatten(-2)
-        totals = flat.new_zeros(*flat.shape[:-1], len(self.places))
-        return totals.scatter_add_(-1, self.owners.flatten().expand_as(flat), flat)
+    def totals(self, left: Tensor, right: Tensor) -> Tensor:
+        """Blocks × rows of `left` × rows of `right`: their products over each block's residuals."""
+        if self._is_regular:
+            left, right = (
+                v.view(len(v), len(self.places) - 1, -1).movedim(1, 0) for v in (left, right)
+            )
+            return F.pad(left @ right.mT, (0, 0, 0, 0, 0, 1))
+        totals, owners = left.new_zeros(len(left), len(right), len(self.places)), self.owners
+        for i, k in itertools.product(range(len(left)), range(len(right))):
+            products = (left[i] * right[k]).expand(owners.shape)
+            totals[i, k].scatter_add_(0, owners.flatten(), products.flatten())
+        return totals.movedim(2, 0).contiguous()
 
     def matrix(self, values: Tensor, owners: Tensor) -> Tensor:
         """A sparse one, whose row i has `values[i, k]` in the places of block `owners[i, k]`."""
         columns = self.places[owners]
-        found = (columns < self.size).nonzero(as_tuple=True)
+        found = ((columns < self.size) & (values != 0)).nonzero(as_tuple=True)
         indices, shape = torch.stack([found[0], columns[found]]), (len(owners), self.size)
         return torch.sparse_coo_tensor(indices, values[found], shape, check_invariants=False)
 
@@ -66,8 +75,12 @@ class Pattern:
 
 def compressed(matrix: Tensor) -> Tensor:
     """In the form that is quickest to multiply by."""
+    if not (matrix.is_cpu or matrix.is_cuda) or matrix._nnz() >= 2**31:
+        return matrix
     with warnings.catch_warnings(action="ignore"):  # That it is in beta.
-        return matrix.to_sparse_csr() if matrix.is_cpu or matrix.is_cuda else matrix
+        rows = matrix.to_sparse_csr()
+        parts = rows.crow_indices().int(), rows.col_indices().int(), rows.values()
+        return torch.sparse_csr_tensor(*parts, rows.shape, check_invariants=False)
 
 
 def _kinds(layout: Layout, outputs: torch.Size) -> list[Tensor]:

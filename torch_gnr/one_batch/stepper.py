@@ -171,10 +171,12 @@ def _second_thoughts(attempts: Attempts, first: Attempt) -> Verdict:
     if promise > explained and not vanished:  # Probes are for where the gradient shows nothing.
         edge = objective.refusal and f"{EDGE} The closure raised {objective.refusal!r}."
         return first, Status.STALLED, NO_GRADIENT if objective.saw_nan_gradient else edge or KINK
-    convex = first.grad_norm > 0 and not (start.structure.nonlinear or objective.term)
-    curved = start.structure.nonlinear and options.curvature != "secant"
+    # A convex loss has no saddle, and a probe of many fits at once would not find that of one.
+    brief = state.gammas is not None or not (start.structure.nonlinear or objective.term)
+    brief = brief and first.grad_norm > 0
+    curved = not brief and start.structure.nonlinear and options.curvature != "secant"
     hessian = RecordedCurvature("hessian", SELECTIONS["hessian"][0], start) if curved else None
-    point = around.lower_point(hessian if hessian and hessian.has_products else None, convex)
+    point = around.lower_point(hessian if hessian and hessian.has_products else None, brief)
     if point is not None and not (vanished and point.value >= 0):
         if not options.adapts_gamma:
             return first, Status.STALLED, TOO_SHORT

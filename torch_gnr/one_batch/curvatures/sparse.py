@@ -36,7 +36,7 @@ class SparseCurvature(RecordedCurvature):
         """Whether the Jacobian of this pattern gives each block the gradient that autograd did."""
         point, self.pattern = self.point, pattern
         self._values = values = pattern.jacobian(self.push, point.x)
-        self.blocks = torch.stack([pattern.totals(row * values) for row in values]).movedim(2, 0)
+        self.blocks = pattern.totals(values, values)
         self.blocks.diagonal(0, 1, 2).add_(pattern.gather(self.ridge + torch.zeros_like(point.x)))
         self.losses, residual = self.losses_at(point)
         error = pattern.gather(point.gradient) - self.gradients(residual, point.x)
@@ -47,15 +47,16 @@ class SparseCurvature(RecordedCurvature):
         """The terms that each block has a part in, and the residuals, weighted as at x."""
         heads = point.recording.unchecked_terms.heads if point.recording else []
         if [head.shape for head in heads] == [head.shape for head in self._share.terms.heads]:
-            residual = self._flat([head.outputs.values for head in heads])[:, None]
+            residual = self._flat([head.outputs.values for head in heads])[None, :, None]
         else:
-            residual = torch.full_like(self._values[0], math.inf)
+            residual = torch.full_like(self._values[:1], math.inf)
         ridges = self.pattern.gather(self.ridge * point.x**2).sum(1)
-        return (self.pattern.totals(residual.square()) + ridges) / 2, residual
+        return (self.pattern.totals(residual, residual)[:, 0, 0] + ridges) / 2, residual
 
     def gradients(self, residual: Tensor, x: Tensor) -> Tensor:
         """Each block's, where the residuals are these, if the Jacobian is still the same."""
-        return self.pattern.totals(self._values * residual).T + self.pattern.gather(self.ridge * x)
+        pulled = self.pattern.totals(self._values, residual)[..., 0]
+        return pulled + self.pattern.gather(self.ridge * x)
 
     @functools.cached_property
     def _matrices(self) -> tuple[Tensor, Tensor]:

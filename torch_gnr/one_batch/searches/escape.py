@@ -71,10 +71,10 @@ class Surroundings:
         lowest = torch.linalg.eigh(projected)[1][:, 0]
         return sizes * (lowest.to(v.dtype).to(v.device) @ known)
 
-    def lower_point(self, hessian: CurvatureAtPoint | None, convex: bool) -> Point | None:
-        """A `convex` loss has no saddle, though rounding can give it a plateau."""
+    def lower_point(self, hessian: CurvatureAtPoint | None, brief: bool) -> Point | None:
+        """A `brief` look is for a plateau alone."""
         x = self._start.x
-        if convex:
+        if brief:
             return self._shrunk(x)
         ray = self._sizes * self._random.signs(len(x))
         nearby = (abs(self._probe(x + t * tuning.FLAT_RADIUS * ray)[1]) for t in (1, -1))
