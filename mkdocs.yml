@@ -30,6 +30,7 @@ plugins:
             show_root_heading: true
             show_source: false
 markdown_extensions:
+  - md_in_html
   - pymdownx.arithmatex:
       generic: true
   - pymdownx.highlight

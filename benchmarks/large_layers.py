@@ -14,7 +14,6 @@ from torch.testing._internal.distributed.fake_pg import FakeStore
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_gnr import GradRegNewton
-from torch_gnr.mini_batch import stacks
 
 from .measuring import Result, in_parallel, median_seconds
 
@@ -65,8 +64,8 @@ class _Launches(TorchDispatchMode):
 
 
 def launches(seeds: int) -> Result:
-    """On the CPU, with the stacks that another device gets."""
-    with mock.patch.object(stacks, "_CACHED_ENTRIES", stacks._LAUNCHED_ENTRIES):
+    """On the CPU, with the stacks and the operations that another device gets."""
+    with mock.patch.object(Tensor, "is_cpu", False):
         step = _stepper(GradRegNewton, _transformer(768, 12))
         with _Launches() as counter:
             step()

@@ -88,7 +88,7 @@ def solve_softmax(name: str, target: float = -math.inf) -> Curve:
 
 
 makers = {OURS: GradRegNewton}
-for lr in (0.001, 0.003, 0.01):
+for lr in (0.003, 0.01, 0.03):
     makers[f"Adam {lr}"] = partial(torch.optim.Adam, lr=lr, fused=True)
 for lr in (0.1, 0.2, 0.4):
     makers[f"SGD {lr}"] = partial(torch.optim.SGD, lr=lr, momentum=0.9, nesterov=True, fused=True)
@@ -117,7 +117,8 @@ for name, curve in solvers.items():
     right.semilogy([t for t, *_ in curve[:calls]], gaps, label=name, **style)
 best = min(error for curve in networks.values() for _, error, _ in curve)
 left.set(title="MLP", xlabel="seconds", ylabel="test error, %", ylim=(0.8 * best, 3 * best))
+left.set_xlim(left=-arguments.seconds / 8)  # Room for the legend.
 right.set(title="Softmax regression", xlabel="seconds", ylabel="loss − least loss")
-left.legend(fontsize="small", loc="upper right")
+left.legend(fontsize="small", loc="lower left")
 right.legend(fontsize="small", loc="upper right")
 save(figure, arguments.plot)
