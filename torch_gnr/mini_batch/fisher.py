@@ -89,6 +89,4 @@ def embolden(stacks: list[Stack], measured: Measured) -> None:
     free = not any(stack.is_penalised for stack in stacks)  # Its weights must grow.
     if hidden and new and free and all(p.any() for p in hidden):
         for parameter in layers:
-            radii[parameter].embolden("hidden" if parameter in hidden else "head")
-        for bias in radii.keys() & stacks[0].roles.fans.keys():
-            radii[bias].embolden("bias")
+            radii[parameter].embolden(parameter in hidden)

@@ -67,15 +67,12 @@ class Radius:
         growth, self.size = math.sqrt(size / (self.size or size)), size
         self.gamma, self.first_gamma = self.gamma * growth, self.first_gamma * growth
 
-    def embolden(self, role: str) -> None:
+    def embolden(self, is_hidden: bool) -> None:
         """Long steps replace random features by learnt ones. Those of a head would add noise."""
-        ratio = tuning.FIRST_GAMMA / tuning.CAUTIOUS_GAMMA
-        if role == "hidden":
+        if is_hidden:
             self.bold = tuning.BOLDNESS * self.gamma / self.size
-        elif role == "head":
-            self.gamma = self.first_gamma = self.gamma / ratio
-        elif not self.untrained:  # A bias started halfway, and is now known to be new.
-            self.gamma = self.first_gamma = self.gamma * math.sqrt(ratio)
+        else:
+            self.gamma = self.first_gamma = self.gamma * tuning.CAUTIOUS_GAMMA / tuning.FIRST_GAMMA
 
     def adapt(self, norm: float, slope: float, rate: float, scheduled: bool) -> None:
         """The paper's gradient test, late: γ grows while the recent steps still point downhill.
