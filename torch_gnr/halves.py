@@ -16,7 +16,7 @@ from .graph.structure import Structure, survey
 from .layout import Group, Layout
 from .mini_batch.closures import ClosureSteps
 from .mini_batch.entries import State
-from .mini_batch.learning import looks
+from .mini_batch.learning import is_due
 from .mini_batch.stepper import MiniBatch
 from .one_batch.objective import Objective, Point
 from .one_batch.options import Options
@@ -102,7 +102,7 @@ class _Choice:
         if self._first and self._seen is not None and math.isfinite(self._seen.loss):
             self.watch.jitter = check_repeatable(self._seen.loss, self._again(), self._seen.epsilon)
         in_doubt = self._forced is None and self.watch.is_in_doubt
-        if not (in_doubt or looks(self.watch.steps)):
+        if not (in_doubt or is_due(self.watch.steps)):
             return self._halves.closure_steps.untested(self._calls, self._seen)
         step = self._halves.closure_steps.tested(self._calls, self._layout, self.watch.steps)
         return step if in_doubt else step._replace(end_loss=None)  # Comparing costs another call.

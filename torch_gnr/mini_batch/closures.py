@@ -19,16 +19,17 @@ from ..penalties import move_inside
 from ..report import NOT_FINITE, Status, Step
 from . import fisher, update
 from .stacks import Stack
-from .stepper import MiniBatch, Plans, Reading
+from .stepper import MiniBatch, Reading
+from .update import Plan
 
 _MAX_TRIALS = 12  # The next batch is a better use of time than more halvings.
+_Moves = dict[Stack, tuple[Tensor, list[Plan]]]  # Directions, and their lengths.
 
 
 class ClosureSteps:
     def __init__(self, stepper: MiniBatch) -> None:
         self._stepper = stepper
-        self.untried: dict[Stack, Tensor] = {}  # The last step, if it had a closure and no trial,
-        self._plans = Plans()  # and its lengths.
+        self.untried: _Moves = {}  # The last step, if it had a closure and no trial.
 
     def from_one_call(self, calls: Calls, clear: bool) -> Step | None:
         """Also with no closure. The loss is this process's own, so it decides nothing."""
@@ -41,7 +42,7 @@ class ClosureSteps:
         if reading is None:
             return self.skipped(calls, returned)
         step, steps = self._moved(reading, returned)
-        for stack, used in steps.items():
+        for stack, (used, _) in steps.items():
             fits = stack.touched is None and used.dtype == stack.dtype
             stack.spare = used if fits and used.is_cpu else None
         return step
@@ -71,10 +72,10 @@ class ClosureSteps:
         self.untried = {} if loss is None else {s: v for s, v in steps.items() if s.touched is None}
         return step._replace(loss=reading.loss)
 
-    def _moved(self, reading: Reading, returned: Any) -> tuple[Step, dict[Stack, Tensor]]:
-        plans = self._plans = self._stepper.plan(reading)
+    def _moved(self, reading: Reading, returned: Any) -> tuple[Step, _Moves]:
+        plans = self._stepper.plan(reading)
         step = Step(self._stepper.report(reading, plans), returned, by_gradients=True)
-        return step, self._stepper.move(reading, plans)
+        return step, {s: (used, plans[s]) for s, used in self._stepper.move(reading, plans).items()}
 
     def tested(self, calls: Calls, layout: Layout, steps: int) -> Step:
         """Measure the graph, and halve the step while it leaves the domain or climbs."""
@@ -142,8 +143,8 @@ class ClosureSteps:
         """The last step had no trial, so this call was it. None if the batch is at fault."""
         layout, here = Layout(calls.groups), [p.clone() for p in calls.parameters]
         calls.on_failure(come_back := functools.partial(each.copy_, calls.parameters, here))
-        for stack, steps in self.untried.items():
-            update.move_back(stack, steps, self._plans[stack])
+        for stack, (steps, plans) in self.untried.items():
+            update.move_back(stack, steps, plans)
         move_inside(layout)
         if not math.isfinite(ranks.mean(loss_here(calls, layout, with_gradient=True), calls.ranks)):
             come_back()

@@ -13,7 +13,7 @@ from ..graph.recording import Recording
 from ..graph.tape import nodes_below
 from ..graph.terms import Term
 from ..numerics import Noise
-from . import factors, tuning
+from . import factors, learning, tuning
 from .entries import SIDES
 from .shards import together
 from .stacks import Stack
@@ -70,12 +70,12 @@ def measure(recording: Recording, stacks: list[Stack], steps: int) -> dict[tuple
 
 
 def blend(stack: Stack, measured: Measured) -> bool:
-    """Into the factors, where the last look counts as much as all before it. True if it had any."""
+    """Into the factors. True if the stack has a weight that was measured."""
     rows = [row for row, p in enumerate(stack.parameters) if measured.get(p, {}).keys() & SIDES]
     for row in rows:
         radius, moments = stack.radii[row], measured[stack.parameters[row]]
         for side, factor in _factors(stack, row).items():
-            factor.blend(moments[side], 0.5 if radius.age else 1.0)
+            factor.blend(moments[side], learning.news(radius.age, tuning.EARLY_STEPS))
         radius.graph_age = radius.age + 2 * tuning.LONGEST_INTERVAL
     return bool(rows)
 
@@ -83,10 +83,18 @@ def blend(stack: Stack, measured: Measured) -> bool:
 def embolden(stacks: list[Stack], measured: Measured) -> None:
     """At the first step of a network that is all new. A zero matrix marks an adapter."""
     radii = {p: r for stack in stacks for p, r in zip(stack.parameters, stack.radii, strict=True)}
-    hidden = {p for p in radii if "hidden" in measured.get(p, ())}
-    layers = hidden | {p for p in radii if "head" in measured.get(p, ())}
-    new = all(radii[p].untrained for p in layers)
+    hidden, heads = ({p for p in radii if k in measured.get(p, ())} for k in ("hidden", "head"))
+    new = all(radii[p].untrained for p in hidden | heads)
     free = not any(stack.is_penalised for stack in stacks)  # Its weights must grow.
-    if hidden and new and free and all(p.any() for p in hidden):
-        for parameter in layers:
-            radii[parameter].embolden(parameter in hidden)
+    if not (hidden and new and free and all(p.any() for p in hidden)):
+        return
+    # A small head would only add noise to the features. A large one is much of the model.
+    share = sum(p.numel() for p in heads) / sum(p.numel() for p in hidden)
+    caution = tuning.CAUTIOUS_GAMMA / tuning.FIRST_GAMMA
+    for parameter, radius in radii.items():
+        if parameter in hidden:
+            radius.embolden()
+        elif parameter in heads:
+            radius.rescale(min(1.0, max(caution, share)))
+        elif parameter in stacks[0].roles.fans and not radius.untrained:
+            radius.rescale(caution**-0.5)  # A bias started halfway, and is now known to be new.

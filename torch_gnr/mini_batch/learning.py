@@ -14,19 +14,19 @@ from .stacks import Stack
 _CORNER = 256  # So many rows and columns of a weight tell whether it has been trained.
 
 
-def is_due(age: int, share: int, longest: float = tuning.LONGEST_INTERVAL) -> bool:
-    """At each of the first `share` steps, and then about that often while the age doubles."""
-    return age % min(longest, 2 ** (age // share).bit_length()) == 0
+def is_due(age: int, longest: float = tuning.LONGEST_INTERVAL) -> bool:
+    """At each of the first four steps, and then twice while the age doubles."""
+    return age % min(longest, 2 ** (age // 4).bit_length()) == 0
 
 
 def learns(stack: Stack) -> bool:
     """At least every 16th step, but for a sparse table, where that would cost too much."""
-    return is_due(stack.radii[0].age, 4, math.inf if stack.is_sparse else 16)
+    return is_due(stack.radii[0].age, math.inf if stack.is_sparse else 16)
 
 
-def looks(steps: int) -> bool:
-    """Whether a step with a closure measures the graph, and tests γ by a trial."""
-    return is_due(steps, 8)
+def news(age: int, early: int) -> float:
+    """The weight of a measurement in a factor. In the `early` steps, older ones are soon stale."""
+    return max(tuning.WEIGHT, early / (age + early))
 
 
 def learn(stack: Stack, from_graph: bool) -> Work[None]:
@@ -34,18 +34,17 @@ def learn(stack: Stack, from_graph: bool) -> Work[None]:
     age, due = stack.radii[0].age, learns(stack)
     estimated = any([radius.graph_age <= age for radius in stack.radii])
     if due and estimated:
-        g, weight = stack.gradients(), max(1.5 * tuning.WEIGHT, 2 / (age + 2))
+        g, weight = stack.gradients(), news(age, tuning.HORIZON)
         for side, factor in stack.factors.items():
             # Each side sees the gradient after the other has evened it out.
             other = int(side == "row")
             evened = yield from stack.solve(g, [entries.SIDES[other]])
             samples = evened if side == "row" else evened.mT
             factor.blend((yield from factor.moments(samples, stack.parts[other].axes)), weight)
-    if from_graph or (due and is_due(age, 4)):
+    if from_graph or (due and is_due(age)):
         reads_data = stack.parameters[0] in stack.roles.reading
-        how = Inversion((age + 1) ** -2, tuning.DAMPING, reads_data, tuning.GRADIENT_POWER)
-        if not estimated:  # The graph gives the true factors, but from far fewer batches.
-            how = how._replace(damping=2 * tuning.DAMPING, exponent=1.0)
+        exponent = tuning.GRADIENT_POWER if estimated else 1.0
+        how = Inversion((age + 1) ** -2, tuning.DAMPING, reads_data, exponent)
         for side, factor in stack.factors.items():
             # Weight decay keeps the rare rows of a table from fitting their noise.
             held = stack.coupled_decay and side == "row" and entries.is_table(stack.parameters[0])

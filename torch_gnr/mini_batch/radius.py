@@ -64,15 +64,15 @@ class Radius:
             unit = min(size, tuning.LEAST_SIZE) if is_gain else size
             self.first_gamma = self._multiplier * share * unit
             self.gamma = self.gamma or self.first_gamma
-        growth, self.size = math.sqrt(size / (self.size or size)), size
-        self.gamma, self.first_gamma = self.gamma * growth, self.first_gamma * growth
+        self.rescale(math.sqrt(size / (self.size or size)))
+        self.size = size
 
-    def embolden(self, is_hidden: bool) -> None:
-        """Long steps replace random features by learnt ones. Those of a head would add noise."""
-        if is_hidden:
-            self.bold = tuning.BOLDNESS * self.gamma / self.size
-        else:
-            self.gamma = self.first_gamma = self.gamma * tuning.CAUTIOUS_GAMMA / tuning.FIRST_GAMMA
+    def embolden(self) -> None:
+        """For a hidden layer. Long steps replace random features by learnt ones."""
+        self.bold = tuning.BOLDNESS * self.gamma / self.size
+
+    def rescale(self, factor: float) -> None:
+        self.gamma, self.first_gamma = self.gamma * factor, self.first_gamma * factor
 
     def adapt(self, norm: float, slope: float, rate: float, scheduled: bool) -> None:
         """The paper's gradient test, late: γ grows while the recent steps still point downhill.

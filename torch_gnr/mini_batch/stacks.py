@@ -67,13 +67,14 @@ def packed(items: Iterable[T], describe: Callable[[T], tuple[object, Tensor]]) -
 class Stack:
     """Its matrices are the parts that are at hand: a shard, or the rows that a batch looked up."""
 
-    roles: Roles
     touched: Tensor | None = None  # Those rows, while the gradient is sparse.
     spare: Tensor | None = None  # The last step's memory, which a CPU is slow to allocate again.
 
-    def __init__(self, parameters: list[Tensor], group: Group, state: State, gamma: float) -> None:
-        self.parameters, self.group, first = parameters, group, parameters[0]
-        self.is_penalised = is_penalised(group)
+    def __init__(
+        self, parameters: list[Tensor], group: Group, state: State, roles: Roles, gamma: float
+    ) -> None:
+        self.parameters, self.group, self.roles, first = parameters, group, roles, parameters[0]
+        self.is_penalised, self.is_lone = is_penalised(group), first in roles.lone
         self.entries = [state[p] for p in parameters]
         self.radii = [Radius(entry, gamma) for entry in self.entries]
         self.widths, self.dtype = entries.matrix_shape(first), working_dtype([first])

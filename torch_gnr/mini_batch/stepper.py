@@ -83,8 +83,7 @@ class MiniBatch:
             for group, members in self._members():
                 alone = set(members) if is_penalised(group) else roles.reading | roles.lone
                 for part in stacks.packed(members, partial(stacks.kind_of, self.state, alone)):
-                    self._stacks.append(stack := Stack(part, group, self.state, self._gamma))
-                    stack.roles = roles
+                    self._stacks.append(Stack(part, group, self.state, roles, self._gamma))
         return self._stacks
 
     def read(

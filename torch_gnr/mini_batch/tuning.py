@@ -19,7 +19,7 @@ LEAST_SIZE = 0.2  # For what starts from zero: of PyTorch's initial size, or of 
 GAIN = 0.55  # Of log γ in one step. It falls as 1/√t too.
 MARGIN = 0.3  # The evidence that γ needs to hold its level. Without it, noise is fitted.
 FLOOR_STEPS = 45  # The test is greedy, so γ has a floor. It falls as 1/√t from about this step.
-EARLY_STEPS = 90  # A bold start fades over these, and a gradient that outlasts them is noise.
+EARLY_STEPS = 90  # A network changes quickly in these, and a gradient that outlasts them is noise.
 SCHEDULED_FLOOR = 1.4  # Over the first γ, while a schedule does the warming up and the annealing.
 
 # B and H
@@ -35,4 +35,4 @@ LONGEST_INTERVAL = 64  # Steps between two inversions of the factors, or two loo
 
 # With a closure
 
-BOLDNESS = 2.2  # Trials let a new network start with this multiple of γ. It falls as 1/t².
+BOLDNESS = 1.8  # Trials let a new network start with this multiple of γ. It falls as 1/t².

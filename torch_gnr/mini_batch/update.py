@@ -82,7 +82,7 @@ def plan(stack: Stack, radius: Radius, figures: Figures, rate: float, scheduled:
         kappa = tuning.FISHER_SHARE * (radius.mean_norm or norm)
         scale = (1 + tuning.FISHER_SHARE) / (kappa + norm)
         radius.adapt(norm, slope, rate, scheduled)
-        radius.limit(stack.widths == (1, 1) and stack.parameters[0] in stack.roles.lone)
+        radius.limit(stack.is_lone)
         grad_norm = figures.overlap / norm * radius.size * radius.reached
     radius.damp(figures.turn, math.sqrt(figures.sample_square))
     gamma, direct = radius.in_use, (1 - tuning.LONG_SHARE) * radius.direct
