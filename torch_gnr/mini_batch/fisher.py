@@ -13,7 +13,7 @@ from ..graph.recording import Recording
 from ..graph.tape import nodes_below
 from ..graph.terms import Term
 from ..numerics import Noise
-from . import factors, learning, tuning
+from . import factors, tuning
 from .entries import SIDES
 from .shards import together
 from .stacks import Stack
@@ -74,8 +74,10 @@ def blend(stack: Stack, measured: Measured) -> bool:
     rows = [row for row, p in enumerate(stack.parameters) if measured.get(p, {}).keys() & SIDES]
     for row in rows:
         radius, moments = stack.radii[row], measured[stack.parameters[row]]
+        # Looks are rare, and the early ones are soon stale.
+        weight = max(2 * tuning.WEIGHT, 1 / (1 + radius.age / tuning.FLOOR_STEPS))
         for side, factor in _factors(stack, row).items():
-            factor.blend(moments[side], learning.news(radius.age, tuning.EARLY_STEPS))
+            factor.blend(moments[side], weight)
         radius.graph_age = radius.age + 2 * tuning.LONGEST_INTERVAL
     return bool(rows)
 
@@ -88,13 +90,12 @@ def embolden(stacks: list[Stack], measured: Measured) -> None:
     free = not any(stack.is_penalised for stack in stacks)  # Its weights must grow.
     if not (hidden and new and free and all(p.any() for p in hidden)):
         return
-    # A small head would only add noise to the features. A large one is much of the model.
     share = sum(p.numel() for p in heads) / sum(p.numel() for p in hidden)
-    caution = tuning.CAUTIOUS_GAMMA / tuning.FIRST_GAMMA
     for parameter, radius in radii.items():
         if parameter in hidden:
             radius.embolden()
         elif parameter in heads:
-            radius.rescale(min(1.0, max(caution, share)))
+            radius.hold_back(share)
         elif parameter in stacks[0].roles.fans and not radius.untrained:
-            radius.rescale(caution**-0.5)  # A bias started halfway, and is now known to be new.
+            # A bias started halfway, and is now known to be new.
+            radius.rescale((tuning.FIRST_GAMMA / tuning.CAUTIOUS_GAMMA) ** 0.5)

@@ -24,17 +24,12 @@ def learns(stack: Stack) -> bool:
     return is_due(stack.radii[0].age, math.inf if stack.is_sparse else 16)
 
 
-def news(age: int, early: int) -> float:
-    """The weight of a measurement in a factor. In the `early` steps, older ones are soon stale."""
-    return max(tuning.WEIGHT, early / (age + early))
-
-
 def learn(stack: Stack, from_graph: bool) -> Work[None]:
     """Measure B from the gradients, unless the graph does that, and now and then invert it."""
     age, due = stack.radii[0].age, learns(stack)
     estimated = any([radius.graph_age <= age for radius in stack.radii])
     if due and estimated:
-        g, weight = stack.gradients(), news(age, tuning.HORIZON)
+        g, weight = stack.gradients(), max(tuning.WEIGHT, 1 / (1 + age / tuning.HORIZON))
         for side, factor in stack.factors.items():
             # Each side sees the gradient after the other has evened it out.
             other = int(side == "row")
@@ -43,8 +38,9 @@ def learn(stack: Stack, from_graph: bool) -> Work[None]:
             factor.blend((yield from factor.moments(samples, stack.parts[other].axes)), weight)
     if from_graph or (due and is_due(age)):
         reads_data = stack.parameters[0] in stack.roles.reading
-        exponent = tuning.GRADIENT_POWER if estimated else 1.0
-        how = Inversion((age + 1) ** -2, tuning.DAMPING, reads_data, exponent)
+        how = Inversion((age + 1) ** -2, tuning.DAMPING, reads_data, tuning.GRADIENT_POWER)
+        if not estimated:  # The graph gives the true factors, but from far fewer batches.
+            how = how._replace(damping=2 * tuning.DAMPING, exponent=1.0)
         for side, factor in stack.factors.items():
             # Weight decay keeps the rare rows of a table from fitting their noise.
             held = stack.coupled_decay and side == "row" and entries.is_table(stack.parameters[0])

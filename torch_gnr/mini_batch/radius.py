@@ -19,6 +19,7 @@ class Radius:
     gamma: float = 0.0
     first_gamma: float = 0.0
     bold: float = 0.0  # The first γ of a bold start, over `size`.
+    lag: float = 1.0  # What that start leaves of a head's γ.
     trust: float = 1.0  # What the trials have left of γ.
     mean_norm: float = 0.0  # The running mean of ‖p‖,
     peak_norm: float = 0.0  # and its largest value.
@@ -40,12 +41,13 @@ class Radius:
         return self.mean_norm / self.peak_norm if self.peak_norm else 1.0
 
     @property
+    def _fading(self) -> float:
+        """What is left of a bold start."""
+        return math.sqrt(self._left) / (1 + self.steps / tuning.BOLD_STEPS) ** 2
+
+    @property
     def in_use(self) -> float:
-        if not self.bold:
-            return self.trust * self.gamma
-        fading = math.sqrt(self._left) / (1 + self.steps / tuning.EARLY_STEPS) ** 2
-        bold = self.bold * self.size * fading
-        return self.trust * max(self.gamma, bold)
+        return self.trust * max(self.gamma, self.bold and self.bold * self.size * self._fading)
 
     def resize(self, size: float, widths: tuple[int, int], is_vector: bool, drawn: bool) -> None:
         """γ follows the size by its root. In proportion, noise would grow both exponentially.
@@ -71,6 +73,11 @@ class Radius:
         """For a hidden layer. Long steps replace random features by learnt ones."""
         self.bold = tuning.BOLDNESS * self.gamma / self.size
 
+    def hold_back(self, share: float) -> None:
+        """For a head with this share of the weights. A small one only adds noise at first."""
+        self.lag = min(1.0, max(tuning.WEIGHT**2, share))
+        self.gamma *= self.lag
+
     def rescale(self, factor: float) -> None:
         self.gamma, self.first_gamma = self.gamma * factor, self.first_gamma * factor
 
@@ -79,7 +86,8 @@ class Radius:
 
         `slope` is ⟨g, long⟩ for a batch that those steps never saw.
         """
-        weight = max(tuning.NORM_WEIGHT, 2 / (self.age + 1)) if self.mean_norm else 1.0
+        # This mean sets κ. It is slow, so that steps shrink as the gradient vanishes.
+        weight = max(tuning.WEIGHT**2, 2 / (self.age + 1)) if self.mean_norm else 1.0
         self.mean_norm += (norm - self.mean_norm) * weight
         self.peak_norm = max(self.peak_norm, self.mean_norm)
         if 0 < abs(slope := slope / self.mean_norm) < math.inf:
@@ -107,7 +115,8 @@ class Radius:
         A gradient that stays as long as it ever was is mostly noise, as that of noisy labels is.
         """
         noise = 1 + self._left**4 * self.steps / tuning.EARLY_STEPS
-        return math.sqrt(self._left / (1 + self.steps / tuning.FLOOR_STEPS)) / noise
+        lag = self.lag / max(self.lag, self._fading)
+        return lag * math.sqrt(self._left / (1 + self.steps / tuning.FLOOR_STEPS)) / noise
 
     def after_trial(self, halvings: int) -> None:
         """The paper's rule, up to the γ that later batches bear out."""

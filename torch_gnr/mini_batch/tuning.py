@@ -5,8 +5,7 @@
 LONG_SHARE = 0.75  # Of the running mean. It acts like an average of iterates, and cancels noise.
 HORIZON = 12  # That mean reaches back over a twelfth of the run, and γ settles on the same clock.
 FISHER_SHARE = 2.0  # κ over the usual λ. No batch then moves over three times as far as usual.
-NORM_WEIGHT = 0.02  # Of the mean of ‖g‖* that sets κ. Steps then shrink as the gradient vanishes.
-WEIGHT = 0.1  # Of a new value in the other running means.
+WEIGHT = 0.1  # Of a new value in the other running means. Slow ones take its square.
 OPPOSITION = 0.3  # Directions that oppose the last by a larger cosine come from overshooting.
 
 # γ, as the change of a tensor's entries over their size
@@ -19,7 +18,7 @@ LEAST_SIZE = 0.2  # For what starts from zero: of PyTorch's initial size, or of 
 GAIN = 0.55  # Of log γ in one step. It falls as 1/√t too.
 MARGIN = 0.3  # The evidence that γ needs to hold its level. Without it, noise is fitted.
 FLOOR_STEPS = 45  # The test is greedy, so γ has a floor. It falls as 1/√t from about this step.
-EARLY_STEPS = 90  # A network changes quickly in these, and a gradient that outlasts them is noise.
+EARLY_STEPS = 90  # A gradient that outlasts these is noise.
 SCHEDULED_FLOOR = 1.4  # Over the first γ, while a schedule does the warming up and the annealing.
 
 # B and H
@@ -35,4 +34,5 @@ LONGEST_INTERVAL = 64  # Steps between two inversions of the factors, or two loo
 
 # With a closure
 
-BOLDNESS = 1.8  # Trials let a new network start with this multiple of γ. It falls as 1/t².
+BOLDNESS = 1.8  # Trials let a new network start with this multiple of γ,
+BOLD_STEPS = 120  # which falls as 1/t² from about this step.
