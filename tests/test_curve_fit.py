@@ -112,6 +112,7 @@ def test_a_fit_that_cannot_go_on_is_named():
         result = curve_fit(lambda t, a: a.sqrt() * t, T, y, [1])
     assert "ended as 'stalled' in fit [1]" in str(caught[0].message)
     assert result.status == ["converged", "stalled", "converged"]
+    assert result.converged.tolist() == [True, False, True]
     assert result.values[:, 0].tolist() == pytest.approx([4, 0, 9])
 
 

@@ -47,10 +47,8 @@ def upgraded(state_dict: dict[str, Any], _: Sequence[Group], multiplier: float) 
     if (found := next(filter(None, (entry.get("run") for entry in state.values())), None)) is None:
         return Saved(entries)
     try:
-        watch, one_batch = (
-            {**found[1], "record": "watch"},
-            {"gammas": None, "last_move": None, **found[2]},
-        )
+        watch = {**found[1], "record": "watch"}
+        one_batch = {"gammas": None, "last_move": None, **found[2]}
         rates, moving = watch.pop("rates"), watch.pop("moving", [])
         one_batch["moving"] = moving if one_batch["contest"] or one_batch["factors"] else []
         peak = 1.0 if rates["trusted"] else rates["peak"]

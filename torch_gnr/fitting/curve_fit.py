@@ -75,7 +75,7 @@ def curve_fit(
     if (unknown := errors.isinf()).any():
         listed = ", ".join(itertools.compress(names, unknown.any(0)))
         _warn(f"The data do not determine {listed}{problem.which(unknown.any(1))}. {_INFINITE}")
-    parts = dict(values=values, covariance=covariance, errors=errors, rss=rss)
+    parts = dict(values=values, covariance=covariance, errors=errors, rss=rss, converged=~left)
     parts = {name: v.reshape((*problem.batch, *v.shape[1:])) for name, v in parts.items()}
     return FitResult(**parts, status=_named(left.view(problem.batch).tolist(), reason), names=names)
 

@@ -16,6 +16,7 @@ class FitResult:
         errors: Their standard errors, which are infinite where the data leave a value open.
         rss: The residual sum of squares, weighted by `sigma`.
         status: "converged", "stalled" or "max_steps", in nested lists for many fits.
+        converged: Whether that is "converged", as a mask for the other tensors.
         names: The parameters' names in `f`.
     """
 
@@ -24,6 +25,7 @@ class FitResult:
     errors: Tensor
     rss: Tensor
     status: Any
+    converged: Tensor
     names: tuple[str, ...]
 
     def __getitem__(self, index: int) -> Tensor:
@@ -34,7 +36,7 @@ class FitResult:
         title, width = self.status, max(9, *map(len, self.names))
         columns = {"value": values[0], "error": errors[0]}
         if self.rss.ndim:
-            title = f"{len(values)} fits, {str(self.status).count('converged')} converged, median"
+            title = f"{len(values)} fits, {int(self.converged.sum())} converged, median"
             columns = {"median": values.median(0)[0], "error": errors.median(0)[0]}
             columns |= {"lowest": values.amin(0), "highest": values.amax(0)}
         rows = [("parameter", [f"{name:>13}" for name in columns])]

@@ -87,9 +87,11 @@ class OneBatch:
 
         A step that had room to fit its batch alone would not matter to the next.
         """
-        move, shape, size = self.state.last_move, start.structure, len(start.x)
-        tight = size <= max(tuning.SMALL, shape.outputs) and not shape.hidden_layers
-        if move is None or not tight or self.state.moving != start.objective.layout.moving:
+        move = self.state.last_move
+        if move is None or self.state.moving != start.objective.layout.moving:
+            return False
+        shape = start.structure
+        if shape.hidden_layers or len(start.x) > max(tuning.SMALL, shape.outputs):
             return False
         return start.is_finite() and float(start.gradient @ move.to(start.x)) > -tuning.UNDONE_SHARE
 

@@ -72,9 +72,7 @@ BLIND_GROWTH = 2**6  # For a γ whose trial is too short for the loss to show.
 
 # Sparse Jacobians, and separate fits
 
-FIRST_FIT_GAMMA = (
-    100  # Over the root of a fit's loss. λ then starts near a hundredth of H's diagonal.
-)
+FIRST_FIT_GAMMA = 100  # Over the root of a fit's loss. λ is then about 1% of H's diagonal.
 LEAST_FIT_SHARE = 1e-5  # Of that, for a start near zero. The loss could not show a shorter step.
 MOST_FIT_TRIALS = 4  # In one step. Fits that have passed wait no longer for the others.
 SPARSE_RESIDUAL = 0.1  # A product is cheap beside a Jacobian, so CG goes further.
