@@ -1,10 +1,12 @@
 """Ordinary scripts in equal time: ours beside tuned Adam, Adam at 1e-3 and Prodigy."""
 
+import contextlib
 import math
 import statistics
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 from unittest import mock
 
 import torch
@@ -15,6 +17,7 @@ from torch import Tensor
 from examples.support.config import Settings, read_config
 from torch_gnr import GradRegNewton
 from torch_gnr.mini_batch import tuning
+from torch_gnr.mini_batch.radius import Radius
 
 from .measuring import Result, in_parallel, spread
 from .scripts import SCRIPTS
@@ -23,7 +26,9 @@ from .tuning import PEERS, best_rate
 
 Maker = Callable[[list[Tensor]], torch.optim.Optimizer]
 _RATES = PEERS / "ordinary.toml"
-ABLATIONS: dict[str, dict[str, float]] = {
+_resize = Radius.resize
+# Names in capitals are constants of `tuning`, and the others are methods of `Radius`.
+ABLATIONS: dict[str, dict[str, Any]] = {
     "no correlations in B": {"WEAK_LEVEL": 1e6},
     "the whole inverse of gradients' factors": {"GRADIENT_POWER": 1.0},
     "no damping by the trace": {"STIFF_SHARE": 0.0},
@@ -34,14 +39,18 @@ ABLATIONS: dict[str, dict[str, float]] = {
     "no damping of overshoots": {"OPPOSITION": 2.0},
     "a small first γ for all": {"FIRST_GAMMA": tuning.CAUTIOUS_GAMMA},
     "a large first γ for all": {"CAUTIOUS_GAMMA": tuning.FIRST_GAMMA},
+    "a small first γ for biases": {"resize": lambda *given: _resize(*given[:-1], drawn=False)},
     "no adaptation of γ": {"GAIN": 0.0},
     "no evidence needed": {"MARGIN": 0.0},
     "no floor on γ": {"FLOOR_STEPS": 1e-9, "SCHEDULED_FLOOR": 0.0},
     "a floor that stays up": {"FLOOR_STEPS": 1e9},
-    "the floor ignores noise": {"EARLY_STEPS": 1e9},
+    "the floor ignores noise": {"_noise": lambda _: 0.0},
     "no limit on γ": {"LARGEST_GAMMA": 1e9},
 }
-CLOSURE_ABLATIONS: dict[str, dict[str, float]] = {"no bold start": {"BOLDNESS": 0.0}}
+CLOSURE_ABLATIONS: dict[str, dict[str, Any]] = {
+    "no bold start": {"BOLDNESS": 0.0},
+    "no slow head": {"hold_back": lambda *_: None},
+}
 
 
 def _adam(lr: float) -> Maker:
@@ -131,9 +140,13 @@ def ordinary(seeds: int) -> Result:
     return result
 
 
-def _ablated(seeds: int, job: tuple[str, dict[str, float], bool]) -> float:
+def _ablated(seeds: int, job: tuple[str, dict[str, Any], bool]) -> float:
     name, changes, closure = job
-    with mock.patch.dict(vars(tuning), changes):
+    with contextlib.ExitStack() as patches:
+        for key, value in changes.items():
+            patches.enter_context(
+                mock.patch.object(tuning if key.isupper() else Radius, key, value)
+            )
         return statistics.median(run(name, GradRegNewton, s, 0, closure)[0] for s in range(seeds))
 
 

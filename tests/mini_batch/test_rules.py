@@ -33,8 +33,8 @@ def inverse_of(moments, caution):
     assert 1 / tuning.LARGEST_INPUT < moments.diagonal().min() < moments.diagonal().max() < 5
     roots, one = (moments.diagonal() + caution * tuning.DAMPING + 1).sqrt(), torch.eye(len(moments))
     correlations = moments / roots.outer(roots)
-    level = 1 + tuning.WEAK_LEVEL + tuning.STIFF_SHARE * correlations.trace()
-    exponent = tuning.GRADIENT_POWER if caution == 1 else 1
+    exponent, stiffness = (tuning.GRADIENT_POWER, 1) if caution == 1 else (1, 0.67)
+    level = 1 + tuning.WEAK_LEVEL + stiffness * tuning.STIFF_SHARE * correlations.trace()
     return power(correlations + level * one, -exponent) / roots.outer(roots).sqrt()
 
 
@@ -56,7 +56,7 @@ def test_with_a_closure_they_are_those_of_the_gauss_newton_matrix(float64):
     natural = inverse_of(rows.T @ rows, 2) @ g @ inverse_of(x.T @ x, 2)
     optimizer = GradRegNewton([first.weight, *rest.parameters()], stochastic=True)
     optimizer.step(lambda: F.mse_loss(rest(first(x)), y))
-    bold = tuning.BOLDNESS * tuning.FIRST_GAMMA / (1 + 1 / tuning.EARLY_STEPS) ** 2
+    bold = tuning.BOLDNESS * tuning.FIRST_GAMMA / (1 + 1 / tuning.BOLD_STEPS) ** 2
     length = bold * before.norm() / 2 ** (optimizer.last_step.trials - 1)
     torch.testing.assert_close(first.weight - before, -length * natural / natural.norm())
 

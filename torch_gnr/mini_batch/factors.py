@@ -51,10 +51,11 @@ class Inversion(NamedTuple):
     damping: float  # Of the diagonal, as a share of its mean.
     reads_data: bool = False  # Whether it is over the data's own columns, which have any units.
     exponent: float = 1.0  # Of the inverse.
+    stiffness: float = 1.0  # Scales the level above which a direction counts as stiff.
 
     def power(self, values: Tensor, trace: Tensor) -> Tensor:
         """What the correlations' eigenvalues become."""
-        damping = tuning.WEAK_LEVEL + self.unseen + tuning.STIFF_SHARE * trace
+        damping = tuning.WEAK_LEVEL + self.unseen + self.stiffness * tuning.STIFF_SHARE * trace
         return (values + damping) ** -self.exponent
 
 

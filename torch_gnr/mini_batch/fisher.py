@@ -19,7 +19,7 @@ from .shards import together
 from .stacks import Stack
 
 Measured = dict[Tensor, dict[str, Tensor]]
-"""For a weight, the moments of each side. At the first step, "hidden" or "head" too."""
+"""For a weight, the moments of each side, and marks: "exact", and at first "hidden" or "head"."""
 _MOST_SAMPLES = 2048  # More do not improve a few dozen directions.
 
 
@@ -55,6 +55,8 @@ def measure(recording: Recording, stacks: list[Stack], steps: int) -> dict[tuple
         order = -1 if use.flipped else 1
         if gradient is None or use.widths[::order] != stack.widths:
             continue
+        if exact:
+            found[index, "exact"] = stack.last.new_ones(())
         if is_first:
             found[index, "hidden" if use.node in inner else "head"] = stack.last.new_ones(())
         outputs = use.outputs(gradient)
@@ -74,11 +76,12 @@ def blend(stack: Stack, measured: Measured) -> bool:
     rows = [row for row, p in enumerate(stack.parameters) if measured.get(p, {}).keys() & SIDES]
     for row in rows:
         radius, moments = stack.radii[row], measured[stack.parameters[row]]
-        # Looks are rare, and the early ones are soon stale.
-        weight = max(2 * tuning.WEIGHT, 1 / (1 + radius.age / tuning.FLOOR_STEPS))
+        # One look is enough to replace the factors while the network changes quickly.
+        weight = max(tuning.FACTOR_WEIGHT, 1 / (1 + radius.age / tuning.FLOOR_STEPS))
         for side, factor in _factors(stack, row).items():
             factor.blend(moments[side], weight)
         radius.graph_age = radius.age + 2 * tuning.LONGEST_INTERVAL
+        radius.exact = "exact" in moments
     return bool(rows)
 
 

@@ -29,7 +29,7 @@ def learn(stack: Stack, from_graph: bool) -> Work[None]:
     age, due = stack.radii[0].age, learns(stack)
     estimated = any([radius.graph_age <= age for radius in stack.radii])
     if due and estimated:
-        g, weight = stack.gradients(), max(tuning.WEIGHT, 1 / (1 + age / tuning.HORIZON))
+        g, weight = stack.gradients(), max(tuning.FACTOR_WEIGHT, 2 / (age + 2))
         for side, factor in stack.factors.items():
             # Each side sees the gradient after the other has evened it out.
             other = int(side == "row")
@@ -39,8 +39,9 @@ def learn(stack: Stack, from_graph: bool) -> Work[None]:
     if from_graph or (due and is_due(age)):
         reads_data = stack.parameters[0] in stack.roles.reading
         how = Inversion((age + 1) ** -2, tuning.DAMPING, reads_data, tuning.GRADIENT_POWER)
-        if not estimated:  # The graph gives the true factors, but from far fewer batches.
-            how = how._replace(damping=2 * tuning.DAMPING, exponent=1.0)
+        if not estimated and all([radius.exact for radius in stack.radii]):
+            # These are the true factors, but from far fewer batches.
+            how = how._replace(damping=2 * tuning.DAMPING, exponent=1.0, stiffness=0.67)
         for side, factor in stack.factors.items():
             # Weight decay keeps the rare rows of a table from fitting their noise.
             held = stack.coupled_decay and side == "row" and entries.is_table(stack.parameters[0])

@@ -12,6 +12,7 @@ class Radius:
     steps: int = 0  # How many gradients the tensor has had,
     age: int = 0  # and how many since its factors were new.
     graph_age: int = 0  # Until this age, they are measured from the graph and not from gradients.
+    exact: bool = False  # Whether that gave the Gauss-Newton matrix, and not the empirical Fisher.
     untrained: bool = False  # As it was at the start.
     solved: bool = False  # Whether it was solved for on its first batches, so is near its place.
     size: float = 0.0  # Of its entries,
@@ -110,13 +111,13 @@ class Radius:
         return 1 / math.sqrt(1 + self.steps / tuning.HORIZON)
 
     def _floor(self) -> float:
-        """In a narrow valley the gradient pushes back whatever γ is, so the test needs a floor.
+        """In a narrow valley the gradient pushes back whatever γ is, so the test needs a floor."""
+        lag, time = self.lag / max(self.lag, self._fading), self.steps / tuning.FLOOR_STEPS
+        return lag * math.sqrt(self._left / (1 + time)) / (1 + self._noise() * time)
 
-        A gradient that stays as long as it ever was is mostly noise, as that of noisy labels is.
-        """
-        noise = 1 + self._left**4 * self.steps / tuning.EARLY_STEPS
-        lag = self.lag / max(self.lag, self._fading)
-        return lag * math.sqrt(self._left / (1 + self.steps / tuning.FLOOR_STEPS)) / noise
+    def _noise(self) -> float:
+        """A gradient that stays as long as it ever was is mostly noise, as with noisy labels."""
+        return self._left**4 / 2
 
     def after_trial(self, halvings: int) -> None:
         """The paper's rule, up to the γ that later batches bear out."""

@@ -18,11 +18,11 @@ LEAST_SIZE = 0.2  # For what starts from zero: of PyTorch's initial size, or of 
 GAIN = 0.55  # Of log γ in one step. It falls as 1/√t too.
 MARGIN = 0.3  # The evidence that γ needs to hold its level. Without it, noise is fitted.
 FLOOR_STEPS = 45  # The test is greedy, so γ has a floor. It falls as 1/√t from about this step.
-EARLY_STEPS = 90  # A gradient that outlasts these is noise.
 SCHEDULED_FLOOR = 1.4  # Over the first γ, while a schedule does the warming up and the annealing.
 
 # B and H
 
+FACTOR_WEIGHT = 0.25  # The least of a new measurement. They are rare, so old ones are stale.
 RANK = 32  # Directions that a wide factor keeps. The rest of its spectrum is nearly flat.
 DAMPING = 0.5  # Of a factor's mean diagonal. Less would fit the noise of rare inputs,
 HELD_DAMPING = 0.002  # but for the rows of a table that weight decay holds.
@@ -35,4 +35,4 @@ LONGEST_INTERVAL = 64  # Steps between two inversions of the factors, or two loo
 # With a closure
 
 BOLDNESS = 1.8  # Trials let a new network start with this multiple of γ,
-BOLD_STEPS = 120  # which falls as 1/t² from about this step.
+BOLD_STEPS = 110  # which falls as 1/t² from about this step.
