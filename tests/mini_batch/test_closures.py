@@ -262,4 +262,28 @@ def test_only_a_new_network_starts_boldly(kind):
         before = model[2].weight.detach().clone()
         train_on_batches(optimizer, loss, data, 100, 1, closure=closure)
         changes.append((model[2].weight - before).norm().item())
-    assert changes[1] / changes[0] == pytest.approx(2.1 if kind == "new" else 1, rel=0.1)
+    assert changes[1] / changes[0] == pytest.approx(1.8 if kind == "new" else 1, rel=0.1)
+
+
+@pytest.mark.parametrize(("classes", "share"), [(2, 0.02), (30, 0.3), (200, 1)])
+def test_a_new_head_starts_by_its_share_of_the_weights(classes, share):
+    model, x, y = mlp(100, 50, classes), torch.randn(400, 100), torch.randint(classes, (400,))
+    optimizer = GradRegNewton(model.parameters(), stochastic=True)
+    before = model[2].weight.detach().clone()
+    optimizer.step(lambda: F.cross_entropy(model(x), y))
+    change = (model[2].weight - before).norm() / before.norm()
+    usual = 0.13 / 2 ** (optimizer.last_step.trials - 1)
+    assert change.item() == pytest.approx(share * usual, rel=0.1)
+
+
+def test_a_schedule_does_not_keep_a_small_head_slow():
+    changes = []
+    for closure in (False, True):
+        torch.manual_seed(0)
+        model, optimizer, loss, data = classifier(100, 100)
+        for step in range(6):
+            optimizer.param_groups[0]["lr"] = (step + 1) / 100 + 0.05
+            before = model[-1].weight.detach().clone()
+            train_on_batches(optimizer, loss, data, 100, 1, step, closure)
+        changes.append((model[-1].weight - before).norm().item())
+    assert changes[1] > changes[0] / 2

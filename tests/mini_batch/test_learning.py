@@ -14,8 +14,9 @@ from torch_gnr import GradRegNewton
 pytest.importorskip("mlxtend")
 
 
-@pytest.mark.parametrize(("closure", "least"), [(False, 0.92), (True, 0.93)])
+@pytest.mark.parametrize(("closure", "least"), [(False, 0.94), (True, 0.947)])
 def test_two_passes_over_the_mnist_sample(closure, least):
+    """With a diagonal factor over the outputs, as in version 0.2, both reach 0.932."""
     images, labels, test_images, test_labels = mnist._packaged_sample()
 
     def accuracy(seed):

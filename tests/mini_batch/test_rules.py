@@ -61,6 +61,18 @@ def test_with_a_closure_they_are_those_of_the_gauss_newton_matrix(float64):
     torch.testing.assert_close(first.weight - before, -length * natural / natural.norm())
 
 
+def test_an_unknown_loss_gives_the_empirical_fisher_matrix_and_no_bold_start(float64):
+    first, rest = nn.Linear(6, 9, bias=False), nn.Sequential(nn.Tanh(), nn.Linear(9, 1))
+    nn.init.uniform_(rest[1].weight, 0.2, 0.3)
+    x, before = torch.randn(200, 6), first.weight.detach().clone()
+    rows, g = torch.autograd.grad(rest(hidden := first(x)).sin().mean(), [hidden, first.weight])
+    natural = inverse_of(rows.T @ rows, 1) @ g @ inverse_of(x.T @ x, 1)
+    optimizer = GradRegNewton([first.weight, *rest.parameters()], stochastic=True)
+    optimizer.step(lambda: rest(first(x)).sin().mean())
+    length = tuning.FIRST_GAMMA * before.norm() / 2 ** (optimizer.last_step.trials - 1)
+    torch.testing.assert_close(first.weight - before, -length * natural / natural.norm())
+
+
 @pytest.mark.parametrize("rank", [8, 100])
 def test_a_factor_inverts_a_covariance_with_a_few_strong_directions(float64, rank):
     strong = torch.linalg.qr(torch.randn(100, 3).sign()).Q
