@@ -55,13 +55,17 @@ if path and path.exists():
     print(f"Resuming after epoch {done}")
 
 
+def closure() -> torch.Tensor:
+    optimizer.zero_grad()
+    loss = F.cross_entropy(model(x), y)
+    loss.backward()
+    return loss
+
+
 for epoch in range(done + 1, arguments.epochs + 1):
     for x, y in (bar := tqdm(DataLoader(train, arguments.batch, shuffle=True), f"epoch {epoch}")):
         x, y = x.to(arguments.device), y.to(arguments.device)
-        optimizer.zero_grad()
-        loss = F.cross_entropy(model(x), y)
-        loss.backward()
-        optimizer.step()
+        loss = optimizer.step(closure)
         bar.set_postfix(loss=f"{loss.item():.4f}", refresh=False)
     with torch.no_grad():
         guesses = torch.cat(
