@@ -91,7 +91,7 @@ def test_a_network_trains_with_l1_on_its_weights(batch, term):
     x, model = torch.cat([x, torch.randn(1024, 12)], 1), mlp(16, 12, 3)
     weights, biases = [model[0].weight, model[2].weight], [model[0].bias, model[2].bias]
     optimizer = GradRegNewton([{"params": weights, **term}, {"params": biases}])
-    steps = 25 if batch == 1024 else 200
+    steps = 15 if batch == 1024 else 200
     train_on_batches(optimizer, lambda x, y: F.cross_entropy(model(x), y), (x, y), batch, steps)
     assert (model(x).argmax(1) == y).double().mean() > 0.95
     assert (model[0].weight[:, 4:] == 0).double().mean() > 0.4
