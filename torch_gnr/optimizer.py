@@ -138,10 +138,7 @@ class GradRegNewton(torch.optim.Optimizer):
             check_group_numbers(group)
         if self._halves.watch.steps and not self.state:  # As in any `torch.optim` optimizer.
             self._halves = Halves(options)
-            for group in self.param_groups:
-                group["rates"] = tuple(
-                    rates.Rates(*group["rates"])._replace(last=None, changed=False)
-                )
+            rates.restart(self.param_groups)
         version_2.upgrade_in_place(self.state, options.gamma)
         returned, calls = None, options.max_eval or math.inf
         for count in range(options.max_iter):

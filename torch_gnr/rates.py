@@ -36,6 +36,12 @@ def start(groups: Sequence[Group], lr: float, chosen: bool) -> None:
         _warn(lr, "it shortens every step" if lr >= SMALLEST_CHOSEN else _EFFECT)
 
 
+def restart(groups: Sequence[Group]) -> None:
+    """For a cleared state. What a rate means is still known, but no schedule has been seen."""
+    for group in groups:
+        group["rates"] = tuple(Rates(*group["rates"])._replace(last=None, changed=False))
+
+
 def _warn(lr: float, effect: str) -> None:
     remedy = "GradRegNewton needs none, so leave lr at 1.0."
     warnings.warn(f"lr={lr:g} is a rate for Adam: {effect}. {remedy}", stacklevel=4)
