@@ -55,6 +55,7 @@ SLOW_PRODUCTS = 15  # A linear model's B is worth measuring again once CG needs 
 # Multiples of the mean diagonal of the input and output factors, and of the input's own diagonal.
 LINEAR_DAMPING = (1e-12, 1.0, 1e-2)  # The inputs never change, so their factor can be trusted.
 NETWORK_DAMPING = (1e-2, 1e-2, 0.0)
+LEAST_EFFECT = 1e-4  # In B, of a tensor outside layers over a bias.
 LEAST_DIAGONAL_DAMPING = 0.1  # The diagonal outside layers comes from one pass, and is noisy.
 
 # The default search. A gain is the decrease over −⟨g, d⟩/2: 1 for Newton's step, 2 for a short one.

@@ -3,7 +3,8 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from tests.support import columns, dense_gauss_newton, functional, point_of
+from tests.support import columns, dense_gauss_newton, functional, point_of, run
+from torch_gnr import GradRegNewton
 from torch_gnr.one_batch.metrics.factors import measure
 from torch_gnr.one_batch.metrics.kronecker import KroneckerMetric
 
@@ -51,3 +52,14 @@ def test_attention_gets_factors_and_a_wide_layer_a_diagonal():
         *((24, 8, "inputs", 2), (24, 8, "outputs", 2), (8, 8, "inputs", 2), (8, 8, "outputs", 2)),
         *((1, 8, "diagonal", 1), (200, 8, "inputs", 2), (200, 8, "outputs", 1)),
     }
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_gain_that_a_later_norm_cancels_does_not_take_the_step(seed):
+    """Its gradient is only rounding error, and so is its diagonal in B."""
+    torch.manual_seed(seed)
+    norms = nn.LayerNorm(12), nn.BatchNorm1d(12)
+    model, x = nn.Sequential(nn.Linear(6, 12), *norms, nn.Linear(12, 3)), torch.randn(96, 6)
+    optimizer = GradRegNewton(model.parameters(), curvature="secant", metric="kronecker")
+    run(optimizer, lambda: F.cross_entropy(model(x), x[:, :3].argmax(1)), 10)
+    assert norms[0].bias.abs().max() < 0.05

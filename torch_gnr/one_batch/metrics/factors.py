@@ -195,4 +195,14 @@ def measure(point: Point, widest: float, exact: bool, seed: int) -> Factors:
             if (block, "density") in sums:
                 layer.density = sums[block, "density"] / rows
             layers.append(layer)
+    least = tuning.LEAST_EFFECT * _effect_of_a_bias(layers) if layers and loose else 0
+    for part in loose:  # A norm can cancel a tensor's effect, and rounding must not then steer it.
+        size = point.x.narrow(0, part.block.start, part.block.inputs).square().mean().clamp(min=1)
+        part.inputs = part.inputs + least / size
     return Factors(scale, layers + loose)
+
+
+def _effect_of_a_bias(layers: list[BlockFactors]) -> Tensor:
+    """The least among the layers. Unlike a weight's, it does not depend on the data's units."""
+    outputs = [layer.outputs for layer in layers if layer.outputs is not None]
+    return torch.stack([(f.diagonal() if f.ndim == 2 else f).mean() for f in outputs]).min()
