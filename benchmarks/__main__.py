@@ -30,7 +30,8 @@ _FUNCTIONS = [
 ]
 BENCHMARKS = {function.__name__: function for function in _FUNCTIONS}
 BENCHMARKS |= {name: partial(mini_batch.race, name) for name in PLANS}
-TUNERS = {"ordinary": ordinary.tune} | {name: partial(tune, name) for name in PLANS}
+TUNERS = {"ordinary": ordinary.tune, "long_run": step_costs.tune_long_run}
+TUNERS |= {name: partial(tune, name) for name in PLANS}
 PLOTS = {
     "full_batch": (figures.races, ["softmax", "logsumexp", "regression"]),
     "physics": (figures.races, ["physics"]),

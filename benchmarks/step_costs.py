@@ -11,22 +11,26 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
+from pydantic import PositiveFloat
 from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from examples.support.config import Settings, read_config
 from torch_gnr import GradRegNewton
 
 from .measuring import Curve, Result, in_parallel, peak_megabytes
 from .networks import stack
 from .synchronisations import Synchronisations
 from .training import cosine
+from .tuning import PEERS
 
 _MODELS = {
     "MiniLM": "sentence-transformers/all-MiniLM-L6-v2",
     "distilgpt2": "distilbert/distilgpt2",
 }
 _LONG_RUN_SECONDS, _ADAMW_RATES = 600, (3e-5, 1e-4, 3e-4, 1e-3, 3e-3)
+_BEST_RATE = PEERS / "long_run.toml"
 
 
 class _Operators(TorchDispatchMode):
@@ -171,10 +175,21 @@ def _fine_tuned(lr: float | None) -> tuple[Curve, float]:
     return curve, held_out(test)
 
 
+class _AdamW(Settings):
+    lr: PositiveFloat
+
+
+def tune_long_run() -> None:
+    """Each rate gets a whole run, since short ones choose too low a rate."""
+    losses = [curve[-1][1] for curve, _ in in_parallel(_fine_tuned, _ADAMW_RATES)]
+    best = _ADAMW_RATES[losses.index(min(losses))]
+    _BEST_RATE.write_text(f"# `python -m benchmarks --tune long_run` writes this.\nlr = {best}\n")
+
+
 def long_run(seeds: int) -> Result:
-    """One seed. Each of AdamW's rates gets a whole run, since short ones choose too low a rate."""
-    names = ["ours", *(f"AdamW, {rate:g}" for rate in _ADAMW_RATES)]
-    runs = in_parallel(_fine_tuned, [None, *_ADAMW_RATES])
+    """One seed."""
+    lr = read_config(_BEST_RATE, _AdamW).lr
+    names, runs = ["ours", f"AdamW, {lr:g}"], in_parallel(_fine_tuned, [None, lr])
     result = Result()
     for name, (curve, tested) in zip(names, runs, strict=True):
         losses = {f"{_LONG_RUN_SECONDS * k // 4} s": loss for k, (_, loss) in enumerate(curve, 1)}
