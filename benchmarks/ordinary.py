@@ -45,10 +45,12 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "no floor on γ": {"FLOOR_STEPS": 1e-9, "SCHEDULED_FLOOR": 0.0},
     "a floor that stays up": {"FLOOR_STEPS": 1e9},
     "the floor ignores noise": {"_noise": lambda _: 0.0},
+    "the floor takes a valley for noise": {"_noise": lambda radius: radius._left**4 / 2},
     "no limit on γ": {"LARGEST_GAMMA": 1e9},
 }
 CLOSURE_ABLATIONS: dict[str, dict[str, Any]] = {
     "no bold start": {"BOLDNESS": 0.0},
+    "no bold biases": {"renew": lambda _: None},
     "no slow head": {"hold_back": lambda *_: None},
 }
 

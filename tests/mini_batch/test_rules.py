@@ -27,20 +27,20 @@ def fed(optimizer, parameter, gradients):
     return moves
 
 
-def inverse_of(moments, caution):
+def inverse_of(moments, exact=False):
     """The manual's formula for one side at the first step, where the unseen part is 1."""
     moments = moments / moments.diagonal().mean()
     assert 1 / tuning.LARGEST_INPUT < moments.diagonal().min() < moments.diagonal().max() < 5
-    roots, one = (moments.diagonal() + caution * tuning.DAMPING + 1).sqrt(), torch.eye(len(moments))
+    roots, one = (moments.diagonal() + tuning.DAMPING + 1).sqrt(), torch.eye(len(moments))
     correlations = moments / roots.outer(roots)
-    exponent, stiffness = (tuning.GRADIENT_POWER, 1) if caution == 1 else (1, 0.67)
+    exponent, stiffness = (1, 0.67) if exact else (tuning.GRADIENT_POWER, 1)
     level = 1 + tuning.WEAK_LEVEL + stiffness * tuning.STIFF_SHARE * correlations.trace()
     return power(correlations + level * one, -exponent) / roots.outer(roots).sqrt()
 
 
 def test_without_a_closure_both_factors_come_from_the_gradient(float64):
     w, g = torch.randn(9, 6, requires_grad=True), torch.randn(9, 6)
-    natural = torch.kron(inverse_of(g @ g.T, 1), inverse_of(g.T @ g, 1)) @ g.flatten()
+    natural = torch.kron(inverse_of(g @ g.T), inverse_of(g.T @ g)) @ g.flatten()
     wanted = -tuning.FIRST_GAMMA * w.detach().norm() * natural / natural.norm()
     (move,) = fed(GradRegNewton([w]), w, [g])
     torch.testing.assert_close(move.flatten(), wanted)
@@ -53,7 +53,7 @@ def test_with_a_closure_they_are_those_of_the_gauss_newton_matrix(float64):
     x, y, before = torch.randn(200, 6), torch.randn(200, 1), first.weight.detach().clone()
     (rows,) = torch.autograd.grad(rest(hidden := first(x)).sum(), hidden)
     (g,) = torch.autograd.grad(F.mse_loss(rest(first(x)), y), first.weight)
-    natural = inverse_of(rows.T @ rows, 2) @ g @ inverse_of(x.T @ x, 2)
+    natural = inverse_of(rows.T @ rows, exact=True) @ g @ inverse_of(x.T @ x, exact=True)
     optimizer = GradRegNewton([first.weight, *rest.parameters()], stochastic=True)
     optimizer.step(lambda: F.mse_loss(rest(first(x)), y))
     bold = tuning.BOLDNESS * tuning.FIRST_GAMMA / (1 + 1 / tuning.BOLD_STEPS) ** 2
@@ -66,7 +66,7 @@ def test_an_unknown_loss_gives_the_empirical_fisher_matrix_and_no_bold_start(flo
     nn.init.uniform_(rest[1].weight, 0.2, 0.3)
     x, before = torch.randn(200, 6), first.weight.detach().clone()
     rows, g = torch.autograd.grad(rest(hidden := first(x)).sin().mean(), [hidden, first.weight])
-    natural = inverse_of(rows.T @ rows, 1) @ g @ inverse_of(x.T @ x, 1)
+    natural = inverse_of(rows.T @ rows) @ g @ inverse_of(x.T @ x)
     optimizer = GradRegNewton([first.weight, *rest.parameters()], stochastic=True)
     optimizer.step(lambda: rest(first(x)).sin().mean())
     length = tuning.FIRST_GAMMA * before.norm() / 2 ** (optimizer.last_step.trials - 1)
@@ -119,6 +119,39 @@ def test_gamma_grows_on_a_slope_falls_in_noise_and_recovers_when_the_objective_d
     assert max(gammas[1520:]) > 1.5 * gammas[1519] and (w - 31).abs().mean() < 0.7
 
 
+def test_gamma_stays_up_in_a_valley_and_not_in_mere_noise():
+    """Both gradients keep their length. Only one of them answers to where the steps lead."""
+
+    def last_gamma(stiffness):
+        torch.manual_seed(0)
+        w = torch.ones(2000, requires_grad=True)
+        optimizer = GradRegNewton([w])
+        for _ in range(400):
+            fed(optimizer, w, [stiffness * (w.detach() - 1) + torch.randn(2000)])
+        return optimizer.state[w]["gamma"]
+
+    assert last_gamma(10.0) > 2.5 * last_gamma(0.0)
+
+
+def test_weight_decay_reaches_a_row_that_gets_no_gradient():
+    """As of a dead unit, which can come back to life once it is near zero."""
+    w = torch.randn(16, 30, requires_grad=True)
+    optimizer, before = GradRegNewton([w], weight_decay=1e-3), w[0].norm().item()
+    fed(optimizer, w, torch.randn(200, 16, 30) * (torch.arange(16) > 0)[:, None])
+    assert w[0].norm() < 0.8 * before
+
+
+def test_a_drawn_bias_starts_halfway_between_a_trained_one_and_one_of_zero():
+    def first_change(start, inputs):
+        w, b = torch.randn(50, inputs, requires_grad=True), start.clone().requires_grad_()
+        return fed(GradRegNewton([w, b]), b, [torch.ones(50)])[0].norm().item()
+
+    small = 0.02 * torch.randn(50).sign()  # In PyTorch's range for 1,000 inputs, and not for 9,000.
+    trained, zero = first_change(small, 9000), first_change(0 * small, 1000)
+    assert first_change(small, 1000) == pytest.approx((trained * zero) ** 0.5, rel=1e-4)
+    assert zero > 100 * trained
+
+
 def test_an_outlier_moves_no_further_than_a_few_usual_steps():
     w = torch.ones(50, requires_grad=True)
     moves = fed(GradRegNewton([w]), w, [*[torch.ones(50)] * 30, torch.full((50,), 1e6)])
@@ -127,7 +160,7 @@ def test_an_outlier_moves_no_further_than_a_few_usual_steps():
 
 def test_the_means_cancel_an_oscillation():
     w = torch.ones(50, requires_grad=True)
-    moves = fed(GradRegNewton([w]), w, [(-1) ** k * torch.ones(50) for k in range(200)])
+    moves = fed(GradRegNewton([w]), w, [(-1) ** k * torch.ones(50) for k in range(300)])
     assert moves[-1].norm() < 1e-2 * moves[0].norm()
 
 

@@ -47,7 +47,7 @@ def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
 class Inversion(NamedTuple):
     """How the running means become an inverse."""
 
-    unseen: float  # More damping, since the first few samples miss most directions.
+    unseen: float  # Damps the correlations, since the first few samples miss most directions.
     damping: float  # Of the diagonal, as a share of its mean.
     reads_data: bool = False  # Whether it is over the data's own columns, which have any units.
     exponent: float = 1.0  # Of the inverse.
@@ -109,7 +109,7 @@ class Factor:
             larger = (tuning.LARGEST_INPUT * (self.squares + floor)).reciprocal_().clamp_(min=1)
             units *= larger.where(self.density > 1 - tuning.WEIGHT, 1)
         units = (units / (units * self.squares).mean(-2, keepdim=True)).nan_to_num_(1, 1, 1)
-        root = (units * self.squares + (how.damping + how.unseen)).rsqrt_()
+        root = (units * self.squares + how.damping).rsqrt_()
         self._invert(units.sqrt_() * root, units * root.sqrt(), how)
 
     def _invert(self, whitening: Tensor, outer: Tensor, how: Inversion) -> None:

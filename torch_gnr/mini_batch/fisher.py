@@ -100,5 +100,4 @@ def embolden(stacks: list[Stack], measured: Measured) -> None:
         elif parameter in heads:
             radius.hold_back(share)
         elif parameter in stacks[0].roles.fans and not radius.untrained:
-            # A bias started halfway, and is now known to be new.
-            radius.rescale((tuning.FIRST_GAMMA / tuning.CAUTIOUS_GAMMA) ** 0.5)
+            radius.renew()

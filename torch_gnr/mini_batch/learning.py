@@ -29,7 +29,7 @@ def learn(stack: Stack, from_graph: bool) -> Work[None]:
     age, due = stack.radii[0].age, learns(stack)
     estimated = any([radius.graph_age <= age for radius in stack.radii])
     if due and estimated:
-        g, weight = stack.gradients(), max(tuning.FACTOR_WEIGHT, 2 / (age + 2))
+        g, weight = stack.objective_gradients(), max(tuning.FACTOR_WEIGHT, 2 / (age + 2))
         for side, factor in stack.factors.items():
             # Each side sees the gradient after the other has evened it out.
             other = int(side == "row")
@@ -38,13 +38,14 @@ def learn(stack: Stack, from_graph: bool) -> Work[None]:
             factor.blend((yield from factor.moments(samples, stack.parts[other].axes)), weight)
     if from_graph or (due and is_due(age)):
         reads_data = stack.parameters[0] in stack.roles.reading
-        how = Inversion((age + 1) ** -2, tuning.DAMPING, reads_data, tuning.GRADIENT_POWER)
+        unseen = (age + 1) ** -2
+        how = Inversion(unseen, tuning.DAMPING + unseen, reads_data, tuning.GRADIENT_POWER)
         if not estimated and all([radius.exact for radius in stack.radii]):
-            # These are the true factors, but from far fewer batches.
-            how = how._replace(damping=2 * tuning.DAMPING, exponent=1.0, stiffness=0.67)
+            how = how._replace(exponent=1.0, stiffness=0.67)  # These are the true factors.
         for side, factor in stack.factors.items():
-            # Weight decay keeps the rare rows of a table from fitting their noise.
-            held = stack.coupled_decay and side == "row" and entries.is_table(stack.parameters[0])
+            # Weight decay keeps rare rows from fitting their noise, and must reach the idle ones.
+            # The graph's factors know nothing of it.
+            held = stack.coupled_decay and estimated and side == "row"
             factor.invert(how._replace(damping=tuning.HELD_DAMPING) if held else how, side != "row")
         yield from _resize(stack)
 

@@ -25,6 +25,7 @@ class Radius:
     mean_norm: float = 0.0  # The running mean of ‖p‖,
     peak_norm: float = 0.0  # and its largest value.
     mean_slope: float = 0.0  # The running root mean square of the slope that `adapt` tests.
+    pushback: float = 0.0  # The running mean of the evidence against γ, from −1 to 1.
     direct: float = 1.0  # What is left of the step's direct part.
     last_norm: float = 0.0  # That of the entry's "last".
     unit: float = 1.0  # The running mean of d is this times the entry's "long".
@@ -53,7 +54,8 @@ class Radius:
     def resize(self, size: float, widths: tuple[int, int], is_vector: bool, drawn: bool) -> None:
         """γ follows the size by its root. In proportion, noise would grow both exponentially.
 
-        A bias in the range that PyTorch has `drawn` it from may well be new, so it starts halfway.
+        A bias in the range that PyTorch has `drawn` it from may well be new, so it starts halfway
+        between a trained one and one of 0.
         """
         if is_vector:  # It may be passing through zero.
             size = max(self.size, size) or tuning.LEAST_SIZE
@@ -62,10 +64,13 @@ class Radius:
         if not self.first_gamma:
             wide = min(1.0, tuning.USUAL_ENTRIES / math.prod(widths)) ** 0.5
             new, trained = tuning.FIRST_GAMMA * wide**0.5, tuning.CAUTIOUS_GAMMA * wide
-            share = new if self.untrained else math.sqrt(new * trained) if drawn else trained
-            is_gain = is_vector and self.untrained  # It needs no longer steps than a bias of 0.
-            unit = min(size, tuning.LEAST_SIZE) if is_gain else size
-            self.first_gamma = self._multiplier * share * unit
+            if self.untrained:  # A norm's gain needs no longer steps than a bias of 0.
+                first = new * (min(size, tuning.LEAST_SIZE) if is_vector else size)
+            elif drawn:
+                first = math.sqrt(new * tuning.LEAST_SIZE * trained * size)
+            else:
+                first = trained * size
+            self.first_gamma = self._multiplier * first
             self.gamma = self.gamma or self.first_gamma
         self.rescale(math.sqrt(size / (self.size or size)))
         self.size = size
@@ -73,6 +78,11 @@ class Radius:
     def embolden(self) -> None:
         """For a hidden layer. Long steps replace random features by learnt ones."""
         self.bold = tuning.BOLDNESS * self.gamma / self.size
+
+    def renew(self) -> None:
+        """For a bias that started halfway, and is now known to be new."""
+        unit = min(tuning.BOLDNESS * self.size, tuning.LEAST_SIZE)
+        self.rescale(self._multiplier * tuning.FIRST_GAMMA * unit / self.first_gamma)
 
     def hold_back(self, share: float) -> None:
         """For a head with this share of the weights. A small one only adds noise at first."""
@@ -95,6 +105,8 @@ class Radius:
             weight = max(tuning.WEIGHT, 1 / max(1, self.age - 1)) if self.mean_slope else 1.0
             self.mean_slope = math.hypot(self.mean_slope * (1 - weight) ** 0.5, slope * weight**0.5)
             evidence = max(-1.0, min(1.0, slope / self.mean_slope))
+            weight = max(tuning.WEIGHT**2, 4 / (self.age + 4))
+            self.pushback += (-evidence - self.pushback) * weight
             if evidence > 0:  # γ must not undo a schedule, or a trial's verdict, by growing.
                 evidence *= (min(1.0, rate) * self.trust) ** 2
             self.gamma *= math.exp(tuning.GAIN * self._settled() * (evidence - tuning.MARGIN))
@@ -116,8 +128,12 @@ class Radius:
         return lag * math.sqrt(self._left / (1 + time)) / (1 + self._noise() * time)
 
     def _noise(self) -> float:
-        """A gradient that stays as long as it ever was is mostly noise, as with noisy labels."""
-        return self._left**4 / 2
+        """A gradient that stays as long as it ever was is mostly noise, as with noisy labels.
+
+        One that steadily pushes back is not: it comes from the walls of a valley.
+        """
+        steady = min(1.0, max(0.0, 2 * self.pushback))
+        return self._left**4 * (1 - steady**2) / 2
 
     def after_trial(self, halvings: int) -> None:
         """The paper's rule, up to the γ that later batches bear out."""

@@ -2,7 +2,7 @@
 
 # The step
 
-LONG_SHARE = 0.75  # Of the running mean. It acts like an average of iterates, and cancels noise.
+LONG_SHARE = 0.8  # Of the running mean. It acts like an average of iterates, and cancels noise.
 HORIZON = 12  # That mean reaches back over a twelfth of the run, and γ settles on the same clock.
 FISHER_SHARE = 2.0  # κ over the usual λ. No batch then moves over three times as far as usual.
 WEIGHT = 0.1  # Of a new value in the other running means. Slow ones take its square.
@@ -24,12 +24,12 @@ SCHEDULED_FLOOR = 1.4  # Over the first γ, while a schedule does the warming up
 
 FACTOR_WEIGHT = 0.25  # The least of a new measurement. They are rare, so old ones are stale.
 RANK = 32  # Directions that a wide factor keeps. The rest of its spectrum is nearly flat.
-DAMPING = 0.5  # Of a factor's mean diagonal. Less would fit the noise of rare inputs,
-HELD_DAMPING = 0.002  # but for the rows of a table that weight decay holds.
+DAMPING = 1.0  # Of a factor's mean diagonal. Less would fit the noise of rare inputs,
+HELD_DAMPING = 0.001  # but for rows that weight decay holds. They may gain thirtyfold, as in Adam.
 WEAK_LEVEL = 0.15  # The damping of the correlations is this,
 STIFF_SHARE = 0.006  # and this share of their trace. Only stiffer directions are taken out.
-GRADIENT_POWER = 0.75  # Of the inverse. A batch's gradient overstates the stiff directions.
-LARGEST_INPUT = 8.0  # Inputs that are this far from the mean square must have other units.
+GRADIENT_POWER = 0.85  # Of the inverse. A batch's gradient overstates the stiff directions.
+LARGEST_INPUT = 30.0  # Inputs that are this far from the mean square must have other units.
 LONGEST_INTERVAL = 64  # Steps between two inversions of the factors, or two looks at the graph.
 
 # With a closure

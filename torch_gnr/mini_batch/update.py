@@ -39,10 +39,7 @@ class Direction(NamedTuple):
 
 def direction(stack: Stack) -> Work[Direction]:
     """It changes nothing."""
-    g = -stack.gradients() if stack.group["maximize"] else stack.gradients()
-    if decay := stack.coupled_decay:
-        g = g.add(stack.used_values(), alpha=decay)
-    p = yield from stack.solve(g)
+    p = yield from stack.solve(g := stack.objective_gradients())
     if stack.mixes_entries:  # An entry whose gradient the script has masked must stay still.
         where_nonzero(p, g)
     flat, g = p.view(stack.flat), g.reshape(stack.flat)
