@@ -30,7 +30,7 @@ def fed(optimizer, parameter, gradients):
 def inverse_of(moments, exact=False):
     """The manual's formula for one side at the first step, where the unseen part is 1."""
     moments = moments / moments.diagonal().mean()
-    assert 1 / tuning.LARGEST_INPUT < moments.diagonal().min() < moments.diagonal().max() < 5
+    assert tuning.WEIGHT < moments.diagonal().min() < moments.diagonal().max() < 5
     roots, one = (moments.diagonal() + tuning.DAMPING + 1).sqrt(), torch.eye(len(moments))
     correlations = moments / roots.outer(roots)
     exponent, stiffness = (1, 0.67) if exact else (tuning.GRADIENT_POWER, 1)
@@ -240,3 +240,12 @@ def test_a_penalty_pulls_from_the_first_step_where_the_gradient_is_zero():
     w = torch.ones(20, requires_grad=True)
     (move,) = fed(GradRegNewton([w], l1=0.1), w, [torch.zeros(20)])
     assert (move < 0).all() and (w > 0.9).all()
+
+
+def test_under_weight_decay_an_input_that_is_always_zero_does_not_take_the_step():
+    """It has a gradient from the decay, but it is not an input in small units."""
+    x = torch.randn(2000, 8) * (torch.arange(8) > 0)
+    y, model = x @ torch.randn(8, 4), nn.Linear(8, 4)
+    optimizer = GradRegNewton(model.parameters(), weight_decay=1e-5)
+    train_on_batches(optimizer, lambda x, y: F.mse_loss(model(x), y), (x, y), 50, 150, 0, False)
+    assert F.mse_loss(model(x), y) < 1e-2

@@ -104,9 +104,9 @@ class Factor:
             # A root would only halve the effect of an input's unit, so outliers are scaled down.
             units = (tuning.LARGEST_INPUT / self.squares).clamp_(max=1)
         if over_inputs and how.reads_data:
-            # An input that is small because it is rare, or only rounding error, stays so.
+            # Small ones are raised to a tenth, unless they are rare or only rounding error.
             floor = torch.finfo(units.dtype).eps ** 1.5
-            larger = (tuning.LARGEST_INPUT * (self.squares + floor)).reciprocal_().clamp_(min=1)
+            larger = (tuning.WEIGHT / (self.squares + floor)).clamp_(min=1)
             units *= larger.where(self.density > 1 - tuning.WEIGHT, 1)
         units = (units / (units * self.squares).mean(-2, keepdim=True)).nan_to_num_(1, 1, 1)
         root = (units * self.squares + how.damping).rsqrt_()

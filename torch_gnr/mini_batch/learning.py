@@ -28,16 +28,19 @@ def learn(stack: Stack, from_graph: bool) -> Work[None]:
     """Measure B from the gradients, unless the graph does that, and now and then invert it."""
     age, due = stack.radii[0].age, learns(stack)
     estimated = any([radius.graph_age <= age for radius in stack.radii])
+    reads_data = stack.parameters[0] in stack.roles.reading
     if due and estimated:
-        g, weight = stack.objective_gradients(), max(tuning.FACTOR_WEIGHT, 2 / (age + 2))
+        bare, weight = stack.gradients(), max(tuning.FACTOR_WEIGHT, 2 / (age + 2))
+        whole = stack.of_objective(bare)
         for side, factor in stack.factors.items():
+            # Among the data's own columns, weight decay would pass for an input in small units.
+            g = bare if reads_data and side == "column" else whole
             # Each side sees the gradient after the other has evened it out.
             other = int(side == "row")
             evened = yield from stack.solve(g, [entries.SIDES[other]])
             samples = evened if side == "row" else evened.mT
             factor.blend((yield from factor.moments(samples, stack.parts[other].axes)), weight)
     if from_graph or (due and is_due(age)):
-        reads_data = stack.parameters[0] in stack.roles.reading
         unseen = (age + 1) ** -2
         how = Inversion(unseen, tuning.DAMPING + unseen, reads_data, tuning.GRADIENT_POWER)
         if not estimated and all([radius.exact for radius in stack.radii]):

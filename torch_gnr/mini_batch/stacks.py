@@ -158,9 +158,9 @@ class Stack:
             self._touch(None)
         return self.matrices([p.grad if self.is_plain else gradient_of(p) for p in self.parameters])
 
-    def objective_gradients(self) -> Tensor:
-        """Those of what is minimised, with its weight decay."""
-        g = -self.gradients() if self.group["maximize"] else self.gradients()
+    def of_objective(self, gradients: Tensor) -> Tensor:
+        """From those of the loss, the gradients of what is minimised, with its weight decay."""
+        g = -gradients if self.group["maximize"] else gradients
         return g.add(self.used_values(), alpha=self.coupled_decay) if self.coupled_decay else g
 
     def _touch(self, rows: Tensor | None) -> None:

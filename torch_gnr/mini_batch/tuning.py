@@ -29,7 +29,7 @@ HELD_DAMPING = 0.001  # but for rows that weight decay holds. They may gain thir
 WEAK_LEVEL = 0.15  # The damping of the correlations is this,
 STIFF_SHARE = 0.006  # and this share of their trace. Only stiffer directions are taken out.
 GRADIENT_POWER = 0.85  # Of the inverse. A batch's gradient overstates the stiff directions.
-LARGEST_INPUT = 30.0  # Inputs that are this far from the mean square must have other units.
+LARGEST_INPUT = 30.0  # Inputs that are this far over the mean square must have other units.
 LONGEST_INTERVAL = 64  # Steps between two inversions of the factors, or two looks at the graph.
 
 # With a closure

@@ -39,7 +39,8 @@ class Direction(NamedTuple):
 
 def direction(stack: Stack) -> Work[Direction]:
     """It changes nothing."""
-    p = yield from stack.solve(g := stack.objective_gradients())
+    g = stack.of_objective(stack.gradients())
+    p = yield from stack.solve(g)
     if stack.mixes_entries:  # An entry whose gradient the script has masked must stay still.
         where_nonzero(p, g)
     flat, g = p.view(stack.flat), g.reshape(stack.flat)
