@@ -49,7 +49,7 @@ class Inversion(NamedTuple):
 
     unseen: float  # Damps the correlations, since the first few samples miss most directions.
     damping: float  # Of the diagonal, as a share of its mean.
-    reads_data: bool = False  # Whether it is over the data's own columns, which have any units.
+    least_input: float = 0.0  # Of the mean square, for the data's columns, which have any units.
     exponent: float = 1.0  # Of the inverse.
     stiffness: float = 1.0  # Scales the level above which a direction counts as stiff.
 
@@ -103,10 +103,10 @@ class Factor:
         if over_inputs:
             # A root would only halve the effect of an input's unit, so outliers are scaled down.
             units = (tuning.LARGEST_INPUT / self.squares).clamp_(max=1)
-        if over_inputs and how.reads_data:
-            # Small ones are raised to a tenth, unless they are rare or only rounding error.
+        if over_inputs and how.least_input:
+            # An input that is small because it is rare, or only rounding error, stays so.
             floor = torch.finfo(units.dtype).eps ** 1.5
-            larger = (tuning.WEIGHT / (self.squares + floor)).clamp_(min=1)
+            larger = (how.least_input / (self.squares + floor)).clamp_(min=1)
             units *= larger.where(self.density > 1 - tuning.WEIGHT, 1)
         units = (units / (units * self.squares).mean(-2, keepdim=True)).nan_to_num_(1, 1, 1)
         root = (units * self.squares + how.damping).rsqrt_()

@@ -41,8 +41,9 @@ def learn(stack: Stack, from_graph: bool) -> Work[None]:
             samples = evened if side == "row" else evened.mT
             factor.blend((yield from factor.moments(samples, stack.parts[other].axes)), weight)
     if from_graph or (due and is_due(age)):
-        unseen = (age + 1) ** -2
-        how = Inversion(unseen, tuning.DAMPING + unseen, reads_data, tuning.GRADIENT_POWER)
+        # The graph's factor may be that of a tied output layer, whose inputs have no units.
+        least, unseen = tuning.WEIGHT if estimated else 1 / tuning.LARGEST_INPUT, (age + 1) ** -2
+        how = Inversion(unseen, tuning.DAMPING + unseen, least * reads_data, tuning.GRADIENT_POWER)
         if not estimated and all([radius.exact for radius in stack.radii]):
             how = how._replace(exponent=1.0, stiffness=0.67)  # These are the true factors.
         for side, factor in stack.factors.items():
