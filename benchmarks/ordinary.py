@@ -142,8 +142,10 @@ def ordinary(seeds: int) -> Result:
     return result
 
 
-def _ablated(seeds: int, job: tuple[str, dict[str, Any], bool]) -> float:
-    name, changes, closure = job
+def _ablated(seeds: int, job: tuple[str, str | None, bool]) -> float:
+    """A rule comes by its name, since not all of its changes can be sent to another process."""
+    name, rule, closure = job
+    changes = (ABLATIONS | CLOSURE_ABLATIONS).get(rule, {})
     with contextlib.ExitStack() as patches:
         for key, value in changes.items():
             patches.enter_context(
@@ -154,8 +156,8 @@ def _ablated(seeds: int, job: tuple[str, dict[str, Any], bool]) -> float:
 
 def ablations(seeds: int) -> Result:
     """The change of each script's loss after its own steps, with one rule switched off."""
-    settings = [(changes, False) for changes in ({}, *ABLATIONS.values())]
-    settings += [(changes, True) for changes in ({}, *CLOSURE_ABLATIONS.values())]
+    settings = [(rule, False) for rule in (None, *ABLATIONS)]
+    settings += [(rule, True) for rule in (None, *CLOSURE_ABLATIONS)]
     jobs = [(name, *setting) for setting in settings for name in SCRIPTS]
     losses = torch.tensor(in_parallel(partial(_ablated, seeds), jobs)).view(-1, len(SCRIPTS))
     plain, closure = losses.split([1 + len(ABLATIONS), 1 + len(CLOSURE_ABLATIONS)])

@@ -1,13 +1,15 @@
 """The benchmarks' instruments. No test depends on a speed."""
 
 import math
+import pickle
 
 import pytest
 import torch
 
-from benchmarks import fits, full_batch_peers, mini_batch, physics
+from benchmarks import fits, full_batch_peers, mini_batch, ordinary, physics
 from benchmarks.measuring import peak_megabytes, time_to, timed_curve
 from benchmarks.tuning import PLANS, best_rate, lowered_rate
+from torch_gnr.mini_batch import tuning
 
 
 def test_peak_memory_counts_what_is_alive_at_once():
@@ -36,6 +38,16 @@ def test_a_race_stops_at_its_target(runner):
 @pytest.mark.parametrize("name", PLANS)
 def test_every_optimizer_has_settings_for_one_of_the_same_batch_sizes(name):
     assert all(peer.batch in PLANS[name].batches for peer in mini_batch.read_peers(name).values())
+
+
+def test_each_ablation_reaches_another_process_and_its_own_row(monkeypatch):
+    def sent(function, jobs):
+        return list(map(*pickle.loads(pickle.dumps((function, jobs)))))
+
+    monkeypatch.setattr(ordinary, "in_parallel", sent)
+    monkeypatch.setattr(ordinary, "run", lambda *_: [1.0 if tuning.BOLDNESS else 2.0])
+    changes = {row["change"]: row["median, %"] for row in ordinary.ablations(1).rows}
+    assert {rule: change for rule, change in changes.items() if change} == {"no bold start": 100}
 
 
 def test_a_grid_is_widened_while_its_best_rate_is_at_an_edge():
