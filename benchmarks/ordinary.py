@@ -33,7 +33,7 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "the whole inverse of gradients' factors": {"GRADIENT_POWER": 1.0},
     "no damping by the trace": {"STIFF_SHARE": 0.0},
     "little damping of the diagonal": {"DAMPING": 0.002},
-    "inputs keep their units": {"LARGEST_INPUT": 1e12},
+    "large inputs keep their units": {"LARGEST_INPUT": 1e12},
     "no running mean": {"LONG_SHARE": 1e-6},
     "no κ": {"FISHER_SHARE": 0.0},
     "no damping of overshoots": {"OPPOSITION": 2.0},

@@ -158,6 +158,24 @@ def test_an_outlier_moves_no_further_than_a_few_usual_steps():
     assert moves[-1].norm() < (1 + tuning.FISHER_SHARE) * moves[-2].norm()
 
 
+def test_steps_shrink_as_the_gradient_vanishes():
+    """Without κ they would keep over half of their length."""
+    w = torch.ones(50, requires_grad=True)
+    moves = fed(GradRegNewton([w]), w, [*[torch.ones(50)] * 30, *[torch.full((50,), 1e-3)] * 15])
+    assert moves[-1].norm() < 0.05 * moves[29].norm()
+
+
+def test_one_input_in_large_units_does_not_stop_the_others_from_learning():
+    """Unless it is scaled down, the loss stays at 0.97 of its first value."""
+    x, model = torch.randn(2000, 200), nn.Linear(200, 4)
+    y = x[:, 1:] @ torch.randn(199, 4) / 14
+    x[:, 0] *= 1e3
+    nn.init.zeros_(model.weight)
+    optimizer = GradRegNewton(model.parameters())
+    train_on_batches(optimizer, lambda x, y: F.mse_loss(model(x), y), (x, y), 100, 150, 0, False)
+    assert F.mse_loss(model(x), y) < 0.85
+
+
 def test_the_means_cancel_an_oscillation():
     w = torch.ones(50, requires_grad=True)
     moves = fed(GradRegNewton([w]), w, [(-1) ** k * torch.ones(50) for k in range(300)])
