@@ -17,7 +17,6 @@ from torch import Tensor
 from examples.support.config import Settings, read_config
 from torch_gnr import GradRegNewton
 from torch_gnr.mini_batch import tuning
-from torch_gnr.mini_batch.radius import Radius
 
 from .measuring import Result, in_parallel, spread
 from .scripts import SCRIPTS
@@ -26,32 +25,30 @@ from .tuning import PEERS, best_rate
 
 Maker = Callable[[list[Tensor]], torch.optim.Optimizer]
 _RATES = PEERS / "ordinary.toml"
-_resize = Radius.resize
-# Names in capitals are constants of `tuning`, and the others are methods of `Radius`.
+# Each rule is switched off by setting constants of `tuning`.
 ABLATIONS: dict[str, dict[str, Any]] = {
-    "no correlations in B": {"WEAK_LEVEL": 1e6},
-    "the whole inverse of gradients' factors": {"GRADIENT_POWER": 1.0},
-    "no damping by the trace": {"STIFF_SHARE": 0.0},
-    "little damping of the diagonal": {"DAMPING": 0.002},
-    "large inputs keep their units": {"LARGEST_INPUT": 1e12},
-    "no running mean": {"LONG_SHARE": 1e-6},
-    "no κ": {"FISHER_SHARE": 0.0},
-    "no damping of overshoots": {"OPPOSITION": 2.0},
-    "a small first γ for all": {"FIRST_GAMMA": tuning.CAUTIOUS_GAMMA},
-    "a large first γ for all": {"CAUTIOUS_GAMMA": tuning.FIRST_GAMMA},
-    "a small first γ for biases": {"resize": lambda *given: _resize(*given[:-1], drawn=False)},
-    "no adaptation of γ": {"GAIN": 0.0},
-    "no evidence needed": {"MARGIN": 0.0},
-    "no floor on γ": {"FLOOR_STEPS": 1e-9, "SCHEDULED_FLOOR": 0.0},
-    "a floor that stays up": {"FLOOR_STEPS": 1e9},
-    "the floor ignores noise": {"_noise": lambda _: 0.0},
-    "the floor takes a valley for noise": {"_noise": lambda radius: radius._left**4 / 2},
-    "no limit on γ": {"LARGEST_GAMMA": 1e9},
+    "no correlations in B": {"BASE_DAMPING": 1e4},
+    "no damping by the trace": {"WIDTH_DAMPING": 0.0},
+    "little damping of the diagonal": {"DIAGONAL_DAMPING": 0.002},
+    "factors updated every 64th step": {"UPDATE_INTERVALS": {256: 64}, "WIDE_UPDATE_INTERVAL": 64},
+    "no momentum": {"MOMENTUM_SHARE": 0.0},
+    "no restarts of the momentum": {"CORRELATED_FORGETTING": 0.0, "RESTART_SURPRISE": 1e30},
+    "no κ": {"CURVATURE_SHARE": 0.0},
+    "no damping of overshoots": {"LEAST_DIRECT_SHARE": 1.0},
+    "no test of γ": {"TEST_GAIN": 0.0},
+    "no evidence needed": {"TEST_MARGIN": 0.0},
+    "no upper edge": {"ENVELOPE_HEIGHT": 1e6},
+    "an envelope that ignores time": {"DECAY_STEPS": 1e9},
+    "an envelope that ignores progress": {"PROGRESS_POWER": 0.0},
+    "an envelope that ignores schedules": {"SCHEDULE_SENSITIVITY": 0.0},
+    "an envelope that ignores noise": {"NOISE_STEPS": 1e9},
+    "an envelope that ignores depth": {"DEPTH_POWER": 0.0},
+    "an envelope that ignores dependent batches": {"DEPENDENCE_SENSITIVITY": 0.0},
+    "no caution for trained weights": {"TRAINED_SHARE": 1.0},
 }
 CLOSURE_ABLATIONS: dict[str, dict[str, Any]] = {
-    "no bold start": {"BOLDNESS": 0.0},
-    "no bold biases": {"renew": lambda _: None},
-    "no slow head": {"hold_back": lambda *_: None},
+    "no doubling after a trial": {"PASSED_TRIAL_GROWTH": 1.0},
+    "no slow head": {"LEAST_HEAD_CAUTION": 1.0},
 }
 
 
@@ -143,14 +140,12 @@ def ordinary(seeds: int) -> Result:
 
 
 def _ablated(seeds: int, job: tuple[str, str | None, bool]) -> float:
-    """A rule comes by its name, since not all of its changes can be sent to another process."""
+    """Return a script's median loss with one rule switched off."""
     name, rule, closure = job
     changes = (ABLATIONS | CLOSURE_ABLATIONS).get(rule, {})
     with contextlib.ExitStack() as patches:
         for key, value in changes.items():
-            patches.enter_context(
-                mock.patch.object(tuning if key.isupper() else Radius, key, value)
-            )
+            patches.enter_context(mock.patch.object(tuning, key, value))
         return statistics.median(run(name, GradRegNewton, s, 0, closure)[0] for s in range(seeds))
 
 

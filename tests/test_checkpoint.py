@@ -27,7 +27,7 @@ from tests.support import (
 )
 from torch_gnr import GradRegNewton
 from torch_gnr.checkpoint.format import FORMAT_VERSION
-from torch_gnr.mini_batch import tuning
+from torch_gnr.mini_batch.adaptation import Adaptation
 
 
 def through_a_file(value):
@@ -102,28 +102,60 @@ def test_format_1_arrives_whole_on_one_batch(name):
     assert_identical([block["inputs"] for block in blocks], wanted)
 
 
+def momentum_steps(optimizer):
+    """The step that each tensor's momentum stands for, and the tensors' ages."""
+    entries = list(optimizer.state.values())
+    numbers = [Adaptation.from_table(entry["adaptation"]) for entry in entries]
+    pairs = zip((entry["exp_avg"] for entry in entries), numbers, strict=True)
+    steps = flat(-own.gamma * momentum.numel() ** 0.5 * momentum for momentum, own in pairs)
+    return steps, {int(own.steps) for own in numbers}
+
+
 def test_format_1_keeps_the_age_and_the_momentum_of_a_mini_batch_run():
     saved, resumed = resumed_from(FIXTURES / "mini_batch_v1.pt")
-    entries = resumed.optimizer.state_dict()["state"].values()
-    long = flat(-e["gamma"] * e["long"].numel() ** 0.5 * e["long"] for e in entries)
-    velocity = saved["optimizer"]["state"]["memory"]["velocity"]
-    torch.testing.assert_close(tuning.LONG_SHARE * long, 4 * velocity)
-    assert {entry["steps"] for entry in entries} == {4}
+    steps, ages = momentum_steps(resumed.optimizer)
+    torch.testing.assert_close(0.8 * steps, 4 * saved["optimizer"]["state"]["memory"]["velocity"])
+    assert ages == {4}
 
 
+@pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("name", ["mini_batch", "gradient"])
-def test_format_2_goes_on_along_its_long_mean_on_mini_batches(name):
-    saved, resumed = resumed_from(FIXTURES / f"{name}_v2.pt")
+def test_formats_2_and_3_go_on_along_their_momentum_without_a_spike(name, version):
+    saved, resumed = resumed_from(FIXTURES / f"{name}_v{version}.pt")
     old = [*saved["optimizer"]["state"].values()]
-    mean = flat(e["long"] * old[k - k % 2]["layer"][0]["growth"] for k, e in enumerate(old))
-    new = resumed.optimizer.state.values()
-    torch.testing.assert_close(
-        flat(-e["gamma"] * e["long"].numel() ** 0.5 * e["long"] for e in new), mean
-    )
+    if version == 2:
+        mean = flat(e["long"] * old[k - k % 2]["layer"][0]["growth"] for k, e in enumerate(old))
+    else:
+        mean = flat(-e["gamma"] * e["unit"] * e["long"].numel() ** 0.5 * e["long"] for e in old)
+    torch.testing.assert_close(momentum_steps(resumed.optimizer)[0], mean)
     before = flat(resumed.model).clone()
     resumed.train(4, 5)
     step = flat(resumed.model) - before
     assert step @ mean > 0 and 0.5 < step.norm() / mean.norm() < 3
+
+
+def test_a_small_gamma_of_format_3_does_not_jump_up_to_the_envelope():
+    saved = torch.load(FIXTURES / "gradient_v3.pt")
+    for entry in saved["optimizer"]["state"].values():
+        entry["gamma"] = 1e-5
+    resumed = Run("gradient", saved["data"])
+    resumed.optimizer.load_state_dict(saved["optimizer"])
+    before = flat(resumed.model).clone()
+    resumed.train(4, 5)
+    assert (flat(resumed.model) - before).square().mean().sqrt() < 3e-5
+
+
+@pytest.mark.parametrize("version", [3, FORMAT_VERSION])
+def test_a_state_with_nan_or_of_a_transposed_weight_is_refused(version):
+    saved, resumed = resumed_from(FIXTURES / f"gradient_v{version}.pt")
+    key = "long" if version == 3 else "exp_avg"
+    entry = saved["optimizer"]["state"][0]
+    faults = {"NaN": entry[key].index_fill(0, torch.tensor(3), torch.nan), "shape": entry[key].T}
+    for message, momentum in faults.items():
+        entry[key] = momentum
+        with nothing_changes(resumed.model, resumed.optimizer):
+            with pytest.raises(ValueError, match=message):
+                resumed.optimizer.load_state_dict(saved["optimizer"])
 
 
 @pytest.mark.parametrize(
@@ -134,9 +166,10 @@ def test_format_2_goes_on_as_it_would_have_on_one_batch(name):
     assert [r.loss for r in resumed.train(4, 8)] == pytest.approx(saved["losses"], rel=1e-3)
 
 
-def test_format_2_also_loads_by_being_written_to_the_state():
+@pytest.mark.parametrize("version", [2, 3])
+def test_earlier_formats_also_load_by_being_written_to_the_state(version):
     """As `ZeroRedundancyOptimizer` does it."""
-    saved, wanted = resumed_from(FIXTURES / "gradient_v2.pt")
+    saved, wanted = resumed_from(FIXTURES / f"gradient_v{version}.pt")
     written = Run("gradient", saved["data"])
     written.model.load_state_dict(wanted.model.state_dict())
     entries = saved["optimizer"]["state"].values()
@@ -157,7 +190,7 @@ def test_a_distributed_checkpoint_of_format_2_loads_once_it_is_one_file(tmp_path
     assert resumed.train(4, 8) == wanted.train(4, 8)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_optimizers_that_a_release_pickled_go_on(version):
     runs = torch.load(FIXTURES / f"optimizers_v{version}.pickle", weights_only=False)
     assert len(runs) == 5

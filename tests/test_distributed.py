@@ -93,5 +93,5 @@ def test_four_processes_take_the_steps_of_one_however_they_share_the_model(tmp_p
             torch.testing.assert_close(results[engine][0], wanted, msg=engine)
         assert results["pending"][1] == 2 * results["pending"][0] < 0
         sizes, stayed = results["sharded"][1]
-        assert len(sizes) == 2 and sum(sizes) < len(wanted) / 3
+        assert len(sizes) == 4 and sum(sizes) < len(wanted) / 3
         assert stayed  # After a NaN on the last rank.

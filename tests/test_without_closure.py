@@ -157,11 +157,11 @@ def test_a_layer_that_is_frozen_and_thawed_keeps_its_state():
     train(model, optimizer, 10)
     before, mean = (
         flat(model[0].requires_grad_(False)),
-        optimizer.state_dict()["state"][0]["long"].clone(),
+        optimizer.state_dict()["state"][0]["exp_avg"].clone(),
     )
     train(model, optimizer, 5)
     assert torch.equal(flat(model[0].requires_grad_()), before)
-    assert torch.equal(optimizer.state_dict()["state"][0]["long"], mean)
+    assert torch.equal(optimizer.state_dict()["state"][0]["exp_avg"], mean)
     assert train(model, optimizer) < 0.15
 
 

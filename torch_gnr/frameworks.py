@@ -5,13 +5,10 @@ Nothing outside this file depends on who is calling. Each function says why ther
 
 import sys
 import warnings
-from collections.abc import Sequence
 from types import FrameType
 from typing import Any
 
 from torch import nn
-
-from .layout import Group
 
 _SKORCH_DEFAULT_LR = 0.01
 _OVERWRITERS = ("fastai", "stable_baselines3")
@@ -41,10 +38,14 @@ def starting_rate(lr: float) -> tuple[float, bool]:
     return lr, not any(map(_caller, _OVERWRITERS))
 
 
-def whole_groups(groups: Sequence[Group]) -> Sequence[Group]:
-    """`ZeroRedundancyOptimizer` hands over a share of them, in another order than the model's."""
+def sharding_optimizer() -> Any:
+    """Return the `ZeroRedundancyOptimizer` that is calling, or None.
+
+    It hands over a share of the parameters, and γ depends on the whole model.
+    """
     frame = _caller("torch.distributed.optim")
-    return getattr(frame.f_locals.get("self"), "param_groups", groups) if frame else groups
+    wrapper = frame.f_locals.get("self") if frame else None
+    return wrapper if hasattr(wrapper, "process_group") else None
 
 
 def is_scaling_the_loss() -> bool:

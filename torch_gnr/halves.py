@@ -10,13 +10,12 @@ from . import frameworks, rates
 from .closure import ranks
 from .closure.calls import Calls, Known
 from .closure.capture import Closure, NotRepeatable, plain_execution
-from .closure.glance import Glance, check_repeatable, glance, loss_here
+from .closure.glance import Glance, check_repeatable, glance, gradient_norm_here, loss_here
 from .graph.internals import is_dtensor, is_flattened
 from .graph.structure import Structure, survey
 from .layout import Group, Layout
-from .mini_batch.closures import ClosureSteps
-from .mini_batch.entries import State
-from .mini_batch.learning import is_due
+from .mini_batch.closures import ClosureSteps, is_trial_due
+from .mini_batch.state import State
 from .mini_batch.stepper import MiniBatch
 from .one_batch.objective import Objective, Point
 from .one_batch.options import Options
@@ -42,16 +41,24 @@ class Halves:
         self.layout: Layout | None = None
 
     def step(
-        self, groups: Sequence[Group], state: State, closures: Sequence[Closure], most_calls: float
+        self,
+        groups: Sequence[Group],
+        state: State,
+        closures: Sequence[Closure],
+        most_calls: float,
+        repeats_closure: bool,
     ) -> tuple[Step | None, int]:
-        """None if there was nothing to step by, and how often the closures were called."""
+        """None if there was nothing to step by, and how often the closures were called.
+
+        `repeats_closure` says that the next steps are known to get these closures again.
+        """
         self.mini_batch.bind(groups, state)
         if not closures and not any([group["lr"] for group in groups]):
             self.mini_batch.reserve()  # This is how `torch.distributed.checkpoint` asks for state.
-            return Step(self.mini_batch.report(None, {})), 0
+            return Step(self.mini_batch.plain_report(None)), 0
         with Calls(closures, groups, self.known) as calls:
             calls.most = most_calls
-            step = (choice := _Choice(self, calls)).step()
+            step = (choice := _Choice(self, calls, repeats_closure)).step()
         if step is not None and step.report.status != Status.SKIPPED:
             if not step.by_gradients:
                 self.closure_steps.untried = {}
@@ -68,12 +75,13 @@ class Halves:
 class _Choice:
     """For one step. `watch` is a working copy, and `_forced` says if the options have decided."""
 
-    def __init__(self, halves: Halves, calls: Calls) -> None:
+    def __init__(self, halves: Halves, calls: Calls, repeats_closure: bool) -> None:
         self._halves, self._options, self._calls = halves, halves.options, calls
         self.watch, self._first = copy.copy(halves.watch), not halves.watch.steps
         self._forced = False if self._options.follows_paper else self._options.stochastic
         self._seen: Glance | None = None
         self._changed = False
+        self._may_echo = not (repeats_closure or self._options.line_search_fn)
 
     def step(self) -> Step | None:
         calls = self._calls
@@ -102,9 +110,10 @@ class _Choice:
         if self._first and self._seen is not None and math.isfinite(self._seen.loss):
             self.watch.jitter = check_repeatable(self._seen.loss, self._again(), self._seen.epsilon)
         in_doubt = self._forced is None and self.watch.is_in_doubt
-        if not (in_doubt or is_due(self.watch.steps)):
+        if not (in_doubt or is_trial_due(self.watch.steps)):
             return self._halves.closure_steps.untested(self._calls, self._seen)
-        step = self._halves.closure_steps.tested(self._calls, self._layout, self.watch.steps)
+        steps = self._halves.closure_steps
+        step = steps.tested(self._calls, self._layout, self.watch.steps, is_compared=in_doubt)
         return step if in_doubt else step._replace(end_loss=None)  # Comparing costs another call.
 
     def _obstacle(self) -> str | None:
@@ -141,15 +150,20 @@ class _Choice:
         if settled and watch.returns_loss:
             return True
         self._seen, counts = glance(calls, self._layout, survey if unknown else lambda _: [])
-        self._changed = watch.compare(self._seen, self._again)
+        self._changed = watch.compare(self._seen, self._again, self._gradient_norm)
         if unknown and self._seen.differentiates:
             return False  # Whether it is an equation, only the graph can tell.
         return self._has_batches(lambda: Structure(*calls.summed(counts)))
 
     def _has_batches(self, structure: Callable[[], Structure]) -> bool:
         """One step cannot tell. Fitting a batch closely does lasting harm; caution costs a step."""
-        if self._forced is not None or not self._first:
-            return self.watch.sees_batches if self._forced is None else self._forced
+        if self._forced is not None:
+            return self._forced
+        if not self._first:
+            # A script may take several steps on each batch, so a few equal losses prove nothing.
+            is_on_batches = not self._halves.one_batch.state.moving
+            is_wary = self._may_echo and is_on_batches and self.watch.changes > 0
+            return self.watch.sees_batches or is_wary
         if self._options.solver is not None or (size := self._layout.size) <= _FEW_PARAMETERS:
             return False
         shape = structure()
@@ -162,7 +176,11 @@ class _Choice:
         start, drifts = Objective(self._calls, self._layout, self._term).start(), False
         if self._seen is None:
             seen = start.objective.facts.glance
-            self._changed = watch.compare(seen, lambda: start.objective.at(start.x).loss)
+            self._changed = watch.compare(
+                seen,
+                lambda: start.objective.at(start.x).loss,
+                lambda: float(start.objective.at(start.x).gradient.norm()),
+            )
             drifts = self._changed and self._forced is None and half.follows_a_drift(start)
             watch.changes -= drifts
         finite, batches = start.is_finite(), self._has_batches(lambda: start.structure)
@@ -174,7 +192,8 @@ class _Choice:
             return None
         if self._first and finite:
             self._check_repeatable(start)
-        step = half.step(start, watch.steps, self._changed, batches, exact=not watch.jitter)
+        is_compared = self._forced is None and (watch.is_young or watch.changes > 0)
+        step = half.step(start, watch.steps, self._changed, batches, not watch.jitter, is_compared)
         rates.note(self._calls.groups)
         self._halves.mini_batch.reserve(afresh=self._halves.watch.changes > watch.changes == 0)
         for parameter in self._layout.parameters if drifts else ():
@@ -189,6 +208,9 @@ class _Choice:
 
     def _again(self) -> float:
         return float(ranks.mean(loss_here(self._calls, self._layout), self._calls.ranks))
+
+    def _gradient_norm(self) -> float:
+        return gradient_norm_here(self._calls, self._layout)
 
     @functools.cached_property
     def _layout(self) -> Layout:

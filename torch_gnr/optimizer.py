@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from . import frameworks, rates
 from .checkpoint import format as checkpoint
-from .checkpoint import pickles, version_2
+from .checkpoint import pickles
 from .closure.calls import as_closures
 from .closure.capture import Closure
 from .closure.deferred import NoLoss
@@ -24,7 +24,7 @@ from .halves import Halves
 from .layout import Group, trainable
 from .one_batch.options import ConfiguredSearch, Solver, parse_options, with_lbfgs_arguments
 from .protocols import Curvature, Metric, Penalty
-from .report import NotFiniteAtStart, Status, StepReport
+from .report import LazyReport, NotFiniteAtStart, Status, StepReport
 from .validation import check_count, check_range
 
 Bound = float | Tensor | None
@@ -69,12 +69,11 @@ class GradRegNewton(torch.optim.Optimizer):
         line_search_fn: Accepted from L-BFGS scripts. It changes no step: `search` does that job.
 
     Attributes:
-        last_step: The report of the latest step, or None before the first.
         stop_reason: Why `minimize` last stopped: "converged", "stalled", "callback" or "max_steps".
     """
 
     stop_reason: str | None
-    last_step: StepReport | None
+    _is_minimizing = False
 
     def __init__(
         self,
@@ -113,7 +112,17 @@ class GradRegNewton(torch.optim.Optimizer):
         rates.start(self.param_groups, float(defaults["lr"]), chosen)
         self.defaults["rates"] = min(group["rates"] for group in self.param_groups)
         self._halves = Halves(self._options)
-        self.last_step = self.stop_reason = None
+        self._last_step = LazyReport(None)
+        self.stop_reason = None
+
+    @property
+    def last_step(self) -> StepReport | None:
+        """The report of the latest step, or None before the first."""
+        return self._last_step.get()
+
+    @last_step.setter
+    def last_step(self, report: StepReport | None) -> None:
+        self._last_step = LazyReport(report)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         super().add_param_group(param_group)
@@ -139,18 +148,22 @@ class GradRegNewton(torch.optim.Optimizer):
         if self._halves.watch.steps and not self.state:  # As in any `torch.optim` optimizer.
             self._halves = Halves(options)
             rates.restart(self.param_groups)
-        version_2.upgrade_in_place(self.state, options.gamma)
+        checkpoint.upgrade_in_place(self.state, options.gamma)
         returned, calls = None, options.max_eval or math.inf
+        repeats_closure = self._is_minimizing or options.max_iter > 1
         for count in range(options.max_iter):
             try:
-                step, spent = self._halves.step(self.param_groups, self.state, closures, calls)
+                step, spent = self._halves.step(
+                    self.param_groups, self.state, closures, calls, repeats_closure
+                )
             except NoLoss:
                 if frameworks.lightning_trainer(closure) is None:
                     raise
                 step = None  # Lightning's way to skip a batch.
             if step is None:
                 break
-            self.last_step, calls = step.report, calls - spent
+            self._last_step = LazyReport(step.report, step.complete)
+            calls -= spent
             returned = returned if count else step.returned
             if options.max_iter > 1 and (calls <= 0 or self._has_settled(step.longest)):
                 break
@@ -188,7 +201,7 @@ class GradRegNewton(torch.optim.Optimizer):
         reason = None
         with tqdm(total=max_steps, disable=not progress, unit="step") as bar:
             while reason is None and len(reports) < max_steps:
-                loss = self.step(closure)
+                loss = self._step_of_minimize(closure)
                 report = self.last_step
                 assert report is not None
                 if report.status == Status.SKIPPED and not self._halves.watch.steps:
@@ -207,11 +220,20 @@ class GradRegNewton(torch.optim.Optimizer):
             bar.set_description(self.stop_reason)
         return reports
 
+    def _step_of_minimize(self, closure: Closure | Sequence[Closure]) -> Any:
+        self._is_minimizing = True
+        try:
+            return self.step(closure)
+        finally:
+            self._is_minimizing = False
+
     def state_dict(self) -> dict[str, Any]:
         """Groups, state and a format version. The options of the constructor are not included.
 
         As in `torch.optim`, it refers to the live state. Copy or save it before the next step.
         """
+        self._halves.mini_batch.bind(self.param_groups, self.state)
+        self._halves.mini_batch.drop_removed(spare_hidden_groups=False)
         finish = functools.partial(checkpoint.finished, self._halves)
         with self.register_state_dict_post_hook(finish, prepend=True):
             return super().state_dict()
@@ -242,13 +264,15 @@ class GradRegNewton(torch.optim.Optimizer):
             loaded.halves.mini_batch.reserve()
 
     def __getstate__(self) -> dict[str, Any]:
-        own = {name: vars(self)[name] for name in ("_options", "last_step", "stop_reason")}
+        own = {name: getattr(self, name) for name in ("_options", "last_step", "stop_reason")}
         saved = {"_saved": self.state_dict(), "state": defaultdict(dict)}
         return super().__getstate__() | own | saved
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = pickles.upgraded(state)
         saved = state.pop("_saved", None)
+        if "last_step" in state:
+            self.last_step = state.pop("last_step")
         super().__setstate__(state)
         if saved is not None:  # `load_state_dict` calls this too, without.
             GradRegNewton.load_state_dict(self, saved)

@@ -12,6 +12,8 @@ from .layout import Group
 
 SMALLEST_RATE = 0.05
 SMALLEST_CHOSEN = 0.005  # A constructor's own `lr` means what it says down to this.
+_SUDDEN_DROP = 50  # No schedule divides its rate by so much in one step.
+_FAR_ABOVE_ONE = 5.0
 _EFFECT = "on mini-batches its largest value stands for 1, and on one batch it shortens every step"
 
 
@@ -20,8 +22,8 @@ class Rates(NamedTuple):
 
     peak: float = 0.0  # The largest `lr` so far, or 1 if it is known to be meant for us.
     last: float | None = None
-    changed: bool = False  # Whether `last` differed from the one before.
-    warned: bool = False
+    warned_of_harm: bool = False  # Of a rate that all but stops the steps, or blows them up.
+    warned: bool = False  # Of a rate for Adam.
 
 
 def start(groups: Sequence[Group], lr: float, chosen: bool) -> None:
@@ -37,9 +39,9 @@ def start(groups: Sequence[Group], lr: float, chosen: bool) -> None:
 
 
 def restart(groups: Sequence[Group]) -> None:
-    """For a cleared state. What a rate means is still known, but no schedule has been seen."""
+    """For a cleared state. What a rate means is still known, but not its last value."""
     for group in groups:
-        group["rates"] = tuple(Rates(*group["rates"])._replace(last=None, changed=False))
+        group["rates"] = tuple(Rates(*group["rates"])._replace(last=None))
 
 
 def _warn(lr: float, effect: str) -> None:
@@ -47,22 +49,51 @@ def _warn(lr: float, effect: str) -> None:
     warnings.warn(f"lr={lr:g} is a rate for Adam: {effect}. {remedy}", stacklevel=4)
 
 
-def note(groups: Sequence[Group]) -> tuple[dict[int, float], bool]:
-    """Once a step. Returns each group's factor by its `id`, and whether a schedule is at work."""
-    scheduled, small = False, {}
+def note(groups: Sequence[Group]) -> dict[int, float]:
+    """Take in this step's rates. Return what multiplies each group's step, by the group's `id`."""
+    peaks_for_adam = {}
     for group in groups:
         lr, old = float(group["lr"]), Rates(*group["rates"])
         # A loop that writes its rate after each step has not yet replaced the default.
         seen = 0.0 if old.last is None and lr == 1 else lr
         peak = max(old.peak, seen, float(group.get("initial_lr", 0)), float(group.get("max_lr", 0)))
-        changed, warned = old.last not in (None, lr), old.warned
+        new = old._replace(peak=peak, last=lr)
         if 0 < peak < SMALLEST_RATE:
-            small[id(group)] = peak
+            peaks_for_adam[id(group)] = peak
             settled = seen and lr <= (old.last or 0)  # While it rises, it may be a warm-up to 1.
             if settled and not any(Rates(*g["rates"]).warned for g in groups):
-                warned = True
+                new = new._replace(warned=True)
                 _warn(peak, _EFFECT)
-        scheduled |= changed and old.changed
-        group["rates"] = tuple(Rates(peak, lr, changed, warned))
-    unit = max(small.values(), default=1.0)
-    return {id(g): float(g["lr"]) / (unit if id(g) in small else 1) for g in groups}, scheduled
+        elif lr != old.last and not any(Rates(*g["rates"]).warned_of_harm for g in groups):
+            harm = _harm(group, lr, old.last)
+            if harm is not None:
+                new = new._replace(warned_of_harm=True)
+                warnings.warn(harm, stacklevel=4)
+        group["rates"] = tuple(new)
+    unit = max(peaks_for_adam.values(), default=1.0)
+    return {id(g): float(g["lr"]) / (unit if id(g) in peaks_for_adam else 1) for g in groups}
+
+
+def _harm(group: Group, lr: float, last: float | None) -> str | None:
+    """Describe what is wrong with a rate that multiplies the step, if anything is."""
+    if lr >= _FAR_ABOVE_ONE:
+        return (
+            f"lr={lr:g} makes every step {lr:g} times as long as GradRegNewton chose it, which "
+            "can ruin the run. Leave lr at 1.0, and let a schedule peak there."
+        )
+    if last is None or last < SMALLEST_RATE:
+        return None
+    averaging_rate = float(group.get("swa_lr", 1))
+    if averaging_rate < SMALLEST_CHOSEN:
+        return (
+            f"SWALR takes lr from {last:g} to {averaging_rate:g}, which is a rate for Adam. Here "
+            "lr multiplies the step, so training will all but stop. Write swa_lr as a share of "
+            "Adam's usual rate, such as 0.5."
+        )
+    if 0 < lr < SMALLEST_CHOSEN and lr * _SUDDEN_DROP <= last:
+        return (
+            f"lr dropped from {last:g} to {lr:g}, which is a rate for Adam. Here lr multiplies the "
+            f"step, so steps are now {last / lr:.0f} times shorter. Write the new rate as a share "
+            "of the first one, such as 0.1."
+        )
+    return None

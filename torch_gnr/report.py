@@ -2,6 +2,7 @@
 
 import enum
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -70,6 +71,10 @@ class StepReport:
         tested: False if no closure call tested the new point. Then `loss_after` is
             an estimate.
         message: The cause of a stall and its remedy, or other news. It is usually empty.
+        relative_steps: On mini-batches, the norm of each parameter's step over its own norm, with
+            `lr` included and without decoupled weight decay. They are in the order of the groups'
+            parameters, and 0 for one that did not move. A parameter near zero is measured
+            against the size that its γ is relative to.
     """
 
     loss: float | None
@@ -85,6 +90,7 @@ class StepReport:
     stochastic: bool = False
     tested: bool = True
     message: str = ""
+    relative_steps: tuple[float, ...] | None = None
 
 
 class Step(NamedTuple):
@@ -94,5 +100,24 @@ class Step(NamedTuple):
     returned: Any = None  # What `step` returns.
     loss: float | None = None  # The closure's, before an untested step, if all processes know it.
     end_loss: float | None = None  # Its loss after a step that a trial did test.
+    end_gradient_norm: float | None = None  # There too, if the loss is too coarse to compare.
     longest: float = math.inf  # The largest change of an entry, where that was computed.
     by_gradients: bool = False  # Whether the mini-batch half moved the parameters.
+    complete: Callable[[StepReport], StepReport] | None = None  # Reads figures from the device.
+
+
+class LazyReport:
+    """A report whose figures are read from the device when they are first asked for."""
+
+    def __init__(
+        self, report: StepReport | None, complete: Callable[[StepReport], StepReport] | None = None
+    ) -> None:
+        self._report = report
+        self._complete = complete
+
+    def get(self) -> StepReport | None:
+        """Return the whole report."""
+        if self._report is not None and self._complete is not None:
+            self._report = self._complete(self._report)
+            self._complete = None
+        return self._report

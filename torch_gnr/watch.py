@@ -1,18 +1,18 @@
 """Whether the objective changes between steps, told from losses that all processes share.
 
 A tested step ends by evaluating the point at which the next one starts. If the two losses differ,
-the objective has changed.
+the objective has changed. Where a large constant hides such differences, the norms of the two
+gradients are compared in their place.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from .closure.glance import Glance, relative_difference
+from .closure.glance import Glance, relative_difference, same_loss_tolerance
 from .report import Step
 
 _WATCHED_STEPS = 8  # Two changes among this many comparisons mean mini-batches.
-_SAME_LOSS = 2**-18  # A relative difference that the order of a float32 sum can cause.
 _JITTER_MULTIPLE = 100  # Of the difference between two calls at one point, from inexact kernels.
 _LARGEST_JITTER = 1e-2  # A larger relative difference is a new objective, without a second look.
 _SUSPICIOUS_FALLS = 7  # A loss that falls this often in a row may belong to one fixed objective,
@@ -32,6 +32,7 @@ class Watch:
     tested_at: int = 0  # The last step that ended with a known loss.
     last_start: float | None = None  # The last untested step's loss,
     falls: int = 0  # and how often in a row that has fallen.
+    gradient_norm: float | None = None  # Where the last step ended, if `loss` is too coarse.
 
     @property
     def sees_batches(self) -> bool:
@@ -45,19 +46,37 @@ class Watch:
         confirmed = self.sees_batches and self.changes & 1
         return not confirmed or suspicious or since >= _LONGEST_UNTESTED
 
-    def compare(self, seen: Glance, again: Callable[[], float]) -> bool:
-        """Notes whether the objective has changed. `again` gives the same loss once more."""
+    @property
+    def is_young(self) -> bool:
+        """Whether the run is still in the steps that decide what kind it is."""
+        return self.steps < _WATCHED_STEPS
+
+    def compare(
+        self, seen: Glance, again: Callable[[], float], gradient_norm: Callable[[], float]
+    ) -> bool:
+        """Note whether the objective has changed. The functions evaluate it here once more."""
         self.returns_loss = seen.returns_loss
         if self.loss is None or self.loss == seen.loss == 0:
             return False
-        tolerance = min(_SAME_LOSS, seen.epsilon**0.5)
+        tolerance = same_loss_tolerance(seen.epsilon)
         difference = relative_difference(self.loss, seen.loss)
         if max(tolerance, _JITTER_MULTIPLE * self.jitter) < difference < _LARGEST_JITTER:
             # Inexact kernels may be the cause, and their error grows relative to a falling loss.
             self.jitter = max(self.jitter, relative_difference(again(), seen.loss))
         changed = difference > max(tolerance, _JITTER_MULTIPLE * self.jitter)
+        if not changed and self.gradient_norm is not None:
+            changed = self._gradient_differs(gradient_norm, seen.epsilon)
         self.changes = (2 * self.changes + changed) % 2**_WATCHED_STEPS
         return changed
+
+    def _gradient_differs(self, gradient_norm: Callable[[], float], epsilon: float) -> bool:
+        assert self.gradient_norm is not None
+        here = gradient_norm()
+        difference = relative_difference(self.gradient_norm, here)
+        if difference <= math.sqrt(epsilon):
+            return False
+        # Near a minimum, inexact kernels change all the digits of a gradient.
+        return difference > _JITTER_MULTIPLE * relative_difference(gradient_norm(), here)
 
     def note(self, step: Step) -> None:
         if step.end_loss is not None:
@@ -69,3 +88,4 @@ class Watch:
             falling = self.last_start is not None and step.loss < self.last_start
             self.falls, self.last_start = self.falls + 1 if falling else 0, step.loss
         self.steps, self.loss = self.steps + 1, step.end_loss
+        self.gradient_norm = step.end_gradient_norm

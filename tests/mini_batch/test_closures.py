@@ -7,6 +7,7 @@ from torch import nn
 
 from tests.support import blobs, flat, mlp, nothing_changes, run, train_on_batches
 from torch_gnr import GradRegNewton
+from torch_gnr.mini_batch.adaptation import Adaptation
 
 pytestmark = pytest.mark.usefixtures("device")
 
@@ -58,7 +59,7 @@ def test_the_regime_follows_the_objective():
     _, optimizer, loss, data = classifier(100, 100, weight_decay=1e-3)
     assert train_on_batches(optimizer, loss, data, 100, 30)[-1].stochastic
     assert not train_on_batches(optimizer, loss, data, 1000, 22)[-1].stochastic
-    assert not optimizer.state_dict()["state"][0]["long"].any()
+    assert not optimizer.state_dict()["state"][0]["exp_avg"].any()
     assert train_on_batches(optimizer, loss, data, 100, 3)[-1].stochastic
 
 
@@ -249,20 +250,16 @@ def test_a_trial_halves_gamma_on_a_cliff_and_later_ones_double_it_back():
     assert max(report.gamma for report in later) > 2 * first.gamma
 
 
-@pytest.mark.parametrize("kind", ["new", "trained", "adapter"])
-def test_only_a_new_network_starts_boldly(kind):
-    changes = []
-    for closure in (False, True):
-        torch.manual_seed(0)
-        model, optimizer, loss, data = classifier(60, 60, 60)
-        if kind == "trained":
-            model[4].weight.data += 0.1 * torch.randn(60).outer(torch.randn(60))
-        if kind == "adapter":
-            model[0].weight.data.zero_()
-        before = model[2].weight.detach().clone()
-        train_on_batches(optimizer, loss, data, 100, 1, closure=closure)
-        changes.append((model[2].weight - before).norm().item())
-    assert changes[1] / changes[0] == pytest.approx(1.8 if kind == "new" else 1, rel=0.1)
+@pytest.mark.parametrize("is_new", [True, False])
+def test_a_trial_that_passes_doubles_gamma_in_new_hidden_layers_alone(is_new):
+    model, optimizer, loss, data = classifier(60, 60, stochastic=True)
+    if not is_new:
+        model[2].weight.data += 0.1 * torch.randn(60).outer(torch.randn(60))
+    (report,) = train_on_batches(optimizer, loss, data, 100, 1)
+    numbers = Adaptation.from_table(optimizer.state[model[2].weight]["adaptation"])
+    used = report.relative_steps[2]
+    assert report.trials == 1
+    assert numbers.gamma / numbers.size == pytest.approx(2 * used if is_new else used, rel=1e-3)
 
 
 @pytest.mark.parametrize(("classes", "share"), [(2, 0.02), (30, 0.3), (200, 1)])
@@ -272,18 +269,21 @@ def test_a_new_head_starts_by_its_share_of_the_weights(classes, share):
     before = model[2].weight.detach().clone()
     optimizer.step(lambda: F.cross_entropy(model(x), y))
     change = (model[2].weight - before).norm() / before.norm()
-    usual = 0.13 / 2 ** (optimizer.last_step.trials - 1)
+    usual = 0.15 / 2 ** (optimizer.last_step.trials - 1)
     assert change.item() == pytest.approx(share * usual, rel=0.1)
 
 
-def test_a_schedule_does_not_keep_a_small_head_slow():
-    changes = []
-    for closure in (False, True):
-        torch.manual_seed(0)
-        model, optimizer, loss, data = classifier(100, 100)
-        for step in range(6):
-            optimizer.param_groups[0]["lr"] = (step + 1) / 100 + 0.05
-            before = model[-1].weight.detach().clone()
-            train_on_batches(optimizer, loss, data, 100, 1, step, closure)
-        changes.append((model[-1].weight - before).norm().item())
-    assert changes[1] > changes[0] / 2
+@pytest.mark.parametrize("repeats", [2, 4, 8])
+def test_several_steps_on_each_batch_are_not_taken_for_a_full_batch(repeats):
+    _, optimizer, loss, (x, y) = classifier(32)
+    for batch in zip(x[:400].split(40), y[:400].split(40), strict=True):
+        reports = train_on_batches(optimizer, loss, batch, 40, repeats)
+        assert all(report.stochastic for report in reports)
+
+
+@pytest.mark.parametrize("hidden", [(), (32,)])
+@pytest.mark.parametrize("batch", [50, 1000])
+def test_a_large_constant_in_the_loss_does_not_decide_the_regime(hidden, batch):
+    _, optimizer, loss, data = classifier(*hidden)
+    reports = train_on_batches(optimizer, lambda x, y: loss(x, y) + 1e6, data, batch, 30)
+    assert {report.stochastic for report in reports[10:]} == {batch == 50}

@@ -8,13 +8,9 @@ from torch import nn
 from tests.support import blobs, flat, mlp, train_on_batches
 from torch_gnr import GradRegNewton
 from torch_gnr.mini_batch import factors, tuning
-from torch_gnr.mini_batch.learning import is_untrained
-from torch_gnr.mini_batch.shards import Part, together
-
-
-def power(matrix, exponent):
-    values, vectors = torch.linalg.eigh(matrix)
-    return vectors * values**exponent @ vectors.T
+from torch_gnr.mini_batch.adaptation import Adaptation
+from torch_gnr.mini_batch.collectives import Shard, run_alone
+from torch_gnr.mini_batch.start import looks_random
 
 
 def fed(optimizer, parameter, gradients):
@@ -27,66 +23,82 @@ def fed(optimizer, parameter, gradients):
     return moves
 
 
-def inverse_of(moments, exact=False):
-    """The manual's formula for one side at the first step, where the unseen part is 1."""
+def preconditioner_of(moments, damping=2.0, early=2.0):
+    """The manual's formula for one side. At the first step, both dampings have an early part."""
     moments = moments / moments.diagonal().mean()
-    assert tuning.WEIGHT < moments.diagonal().min() < moments.diagonal().max() < 5
-    roots, one = (moments.diagonal() + tuning.DAMPING + 1).sqrt(), torch.eye(len(moments))
-    correlations = moments / roots.outer(roots)
-    exponent, stiffness = (1, 0.67) if exact else (tuning.GRADIENT_POWER, 1)
-    level = 1 + tuning.WEAK_LEVEL + stiffness * tuning.STIFF_SHARE * correlations.trace()
-    return power(correlations + level * one, -exponent) / roots.outer(roots).sqrt()
+    diagonal = torch.diag((moments.diagonal() + damping) ** -0.25)
+    covariance = diagonal @ moments @ diagonal
+    covariance = covariance / covariance.diagonal().mean()
+    delta = 0.35 + 0.006 * len(moments) + early
+    return diagonal @ torch.linalg.inv(torch.eye(len(moments)) + covariance / delta) @ diagonal
 
 
 def test_without_a_closure_both_factors_come_from_the_gradient(float64):
     w, g = torch.randn(9, 6, requires_grad=True), torch.randn(9, 6)
-    natural = torch.kron(inverse_of(g @ g.T), inverse_of(g.T @ g)) @ g.flatten()
-    wanted = -tuning.FIRST_GAMMA * w.detach().norm() * natural / natural.norm()
+    columns = preconditioner_of(g.T @ g)
+    rows = preconditioner_of(g @ columns @ columns @ g.T)
+    natural = torch.kron(rows, columns) @ g.flatten()
+    wanted = -0.15 * w.detach().norm() * natural / natural.norm()
     (move,) = fed(GradRegNewton([w]), w, [g])
     torch.testing.assert_close(move.flatten(), wanted)
 
 
-def test_with_a_closure_they_are_those_of_the_gauss_newton_matrix(float64):
-    """With one output, the sampled signs drop out, and autograd gives the factors exactly."""
+@pytest.mark.parametrize("is_recognised", [True, False])
+def test_with_a_closure_they_come_from_the_graph(float64, monkeypatch, is_recognised):
+    """A known loss gives the Gauss-Newton matrix, and any other the empirical Fisher matrix.
+
+    With one output, the sampled signs drop out, and autograd gives the factors exactly.
+    """
+    monkeypatch.setattr(tuning, "WEIGHT_BESIDE_GRAPH", 0.0)
     first, rest = nn.Linear(6, 9, bias=False), nn.Sequential(nn.Tanh(), nn.Linear(9, 1))
     nn.init.uniform_(rest[1].weight, 0.2, 0.3)
     x, y, before = torch.randn(200, 6), torch.randn(200, 1), first.weight.detach().clone()
-    (rows,) = torch.autograd.grad(rest(hidden := first(x)).sum(), hidden)
-    (g,) = torch.autograd.grad(F.mse_loss(rest(first(x)), y), first.weight)
-    natural = inverse_of(rows.T @ rows, exact=True) @ g @ inverse_of(x.T @ x, exact=True)
+
+    def loss(outputs):
+        return F.mse_loss(outputs, y) if is_recognised else outputs.sin().mean()
+
+    outputs = rest(hidden := first(x))
+    (rows,) = torch.autograd.grad(outputs.sum() if is_recognised else loss(outputs), hidden)
+    (g,) = torch.autograd.grad(loss(rest(first(x))), first.weight)
+    natural = preconditioner_of(rows.T @ rows) @ g @ preconditioner_of(x.T @ x)
     optimizer = GradRegNewton([first.weight, *rest.parameters()], stochastic=True)
-    optimizer.step(lambda: F.mse_loss(rest(first(x)), y))
-    bold = tuning.BOLDNESS * tuning.FIRST_GAMMA / (1 + 1 / tuning.BOLD_STEPS) ** 2
-    length = bold * before.norm() / 2 ** (optimizer.last_step.trials - 1)
+    optimizer.step(lambda: loss(rest(first(x))))
+    length = 0.15 * before.norm() / 2 ** (optimizer.last_step.trials - 1)
     torch.testing.assert_close(first.weight - before, -length * natural / natural.norm())
 
 
-def test_an_unknown_loss_gives_the_empirical_fisher_matrix_and_no_bold_start(float64):
-    first, rest = nn.Linear(6, 9, bias=False), nn.Sequential(nn.Tanh(), nn.Linear(9, 1))
-    nn.init.uniform_(rest[1].weight, 0.2, 0.3)
-    x, before = torch.randn(200, 6), first.weight.detach().clone()
-    rows, g = torch.autograd.grad(rest(hidden := first(x)).sin().mean(), [hidden, first.weight])
-    natural = inverse_of(rows.T @ rows) @ g @ inverse_of(x.T @ x)
-    optimizer = GradRegNewton([first.weight, *rest.parameters()], stochastic=True)
-    optimizer.step(lambda: rest(first(x)).sin().mean())
-    length = tuning.FIRST_GAMMA * before.norm() / 2 ** (optimizer.last_step.trials - 1)
-    torch.testing.assert_close(first.weight - before, -length * natural / natural.norm())
+def updated_factor(rank, batches, weight):
+    """The dense matrix that a factor applies, after it has seen these batches of samples."""
+    width, like = len(batches[0]), batches[0]
+    shapes = factors.tensor_shapes(width, rank).items()
+    tensors = {name: factors.initial_tensor(name, shape, like)[None] for name, shape in shapes}
+    factor = factors.from_tensors(tensors, Shard())
+    for step, samples in enumerate(batches):
+        moments = run_alone(factor.moments(samples[None]))
+        factor.update(moments, factors.UpdateSettings(max(weight, 1 / (step + 1)), 1.0, 0.0))
+    return run_alone(factor.precondition(torch.eye(width)[None]))[0]
+
+
+def with_stiff_directions(count):
+    """Three stiff directions of 100, and `count` batches of samples."""
+    stiff = torch.linalg.qr(torch.randn(100, 3).sign()).Q
+    return stiff, [0.5 * torch.randn(100, 200) + 5 * stiff @ torch.randn(3, 200) for _ in range(count)]
 
 
 @pytest.mark.parametrize("rank", [8, 100])
-def test_a_factor_inverts_a_covariance_with_a_few_strong_directions(float64, rank):
-    strong = torch.linalg.qr(torch.randn(100, 3).sign()).Q
-    root = power(0.25 * torch.eye(100) + 25 * strong @ strong.T, 0.5)
-    shapes = factors.shapes(100, rank).items()
-    factor = factors.from_tensors({k: factors.fresh(k, s, root)[None] for k, s in shapes}, Part())
-    for step in range(60):
-        (moments,) = together([factor.moments(root @ torch.randn(1, 100, 100))])
-        factor.blend(moments, 1 / (step + 1) ** 0.7)
-        factor.invert(factors.Inversion(0, tuning.DAMPING), over_inputs=True)
-    inverse = together([factor.solve(torch.eye(100)[None])])[0][0]
-    along = (strong.T @ inverse @ strong).diagonal().mean() / inverse.diagonal().median()
-    damping = tuning.WEAK_LEVEL * (1 + tuning.DAMPING) + 100 * tuning.STIFF_SHARE
-    assert along == pytest.approx((0.25 + damping) / (25.25 + damping), rel=0.15)
+def test_a_factor_inverts_a_covariance_with_a_few_stiff_directions(float64, rank):
+    stiff, batches = with_stiff_directions(40)
+    wanted = preconditioner_of(0.25 * torch.eye(100) + 25 * stiff @ stiff.T, 1.0, 0.0)
+    found = updated_factor(rank, batches, 0.1)
+    along = [(stiff.T @ matrix @ stiff).diagonal() for matrix in (found, wanted)]
+    torch.testing.assert_close(*along, rtol=0.15, atol=0)
+    assert torch.linalg.eigvalsh(found).min() > 0
+
+
+def test_a_low_rank_factor_finds_new_stiff_directions_in_one_update():
+    (_, old), (stiff, new) = with_stiff_directions(20), with_stiff_directions(1)
+    before, after = (updated_factor(16, batches, 0.25) for batches in (old, old + new))
+    assert (stiff.T @ after @ stiff).trace() < 0.3 * (stiff.T @ before @ stiff).trace()
 
 
 @pytest.mark.parametrize("closure", [False, True])
@@ -128,7 +140,7 @@ def test_gamma_stays_up_in_a_valley_and_not_in_mere_noise():
         optimizer = GradRegNewton([w])
         for _ in range(400):
             fed(optimizer, w, [stiffness * (w.detach() - 1) + torch.randn(2000)])
-        return optimizer.state[w]["gamma"]
+        return Adaptation.from_table(optimizer.state[w]["adaptation"]).gamma
 
     assert last_gamma(10.0) > 2.5 * last_gamma(0.0)
 
@@ -141,21 +153,21 @@ def test_weight_decay_reaches_a_row_that_gets_no_gradient():
     assert w[0].norm() < 0.8 * before
 
 
-def test_a_drawn_bias_starts_halfway_between_a_trained_one_and_one_of_zero():
-    def first_change(start, inputs):
-        w, b = torch.randn(50, inputs, requires_grad=True), start.clone().requires_grad_()
-        return fed(GradRegNewton([w, b]), b, [torch.ones(50)])[0].norm().item()
+def test_a_bias_is_new_if_it_lies_in_the_range_of_a_new_layer():
+    def first_change(inputs):
+        w = torch.randn(50, inputs).div_(inputs**0.5 * 3).requires_grad_()
+        b = (0.02 * torch.randn(50).sign()).requires_grad_()
+        return fed(GradRegNewton([b, w]), b, [torch.ones(50)])[0].abs().mean().item()
 
-    small = 0.02 * torch.randn(50).sign()  # In PyTorch's range for 1,000 inputs, and not for 9,000.
-    trained, zero = first_change(small, 9000), first_change(0 * small, 1000)
-    assert first_change(small, 1000) == pytest.approx((trained * zero) ** 0.5, rel=1e-4)
-    assert zero > 100 * trained
+    # PyTorch would draw it for 1,000 inputs, and not for 9,000.
+    assert first_change(1000) == pytest.approx(0.15 * 1.4 * 0.02)
+    assert first_change(9000) == pytest.approx(0.15 * 0.03 * 0.02, rel=1e-3)
 
 
 def test_an_outlier_moves_no_further_than_a_few_usual_steps():
     w = torch.ones(50, requires_grad=True)
     moves = fed(GradRegNewton([w]), w, [*[torch.ones(50)] * 30, torch.full((50,), 1e6)])
-    assert moves[-1].norm() < (1 + tuning.FISHER_SHARE) * moves[-2].norm()
+    assert moves[-1].norm() < (1 + tuning.CURVATURE_SHARE) * moves[-2].norm()
 
 
 def test_steps_shrink_as_the_gradient_vanishes():
@@ -194,11 +206,10 @@ def test_the_first_gamma_follows_a_layers_width_and_not_its_company():
 
 def test_new_weights_are_told_from_trained_ones_and_from_points():
     new = [nn.Linear(64, 64), nn.Linear(2, 64), nn.Linear(500, 2), nn.Embedding(900, 8)]
-    assert all(is_untrained(layer.weight.detach(), False) for layer in new)
-    assert is_untrained(torch.zeros(8, 8), False) and is_untrained(torch.ones(8, 1), True)
+    assert all(looks_random(layer.weight.detach()) for layer in new)
     trained = torch.randn(64, 64) + 0.4 * torch.randn(64, 2) @ torch.randn(2, 64)
     uneven = torch.randn(256, 256) * (1 + 0.1 * torch.randn(256, 1))
-    assert is_untrained(nn.Embedding(50, 256, padding_idx=0).weight.detach(), False)
+    assert looks_random(nn.Embedding(50, 256, padding_idx=0).weight.detach())
     others = [
         trained,
         uneven,
@@ -207,7 +218,7 @@ def test_new_weights_are_told_from_trained_ones_and_from_points():
         2 * torch.rand(300, 3) - 1,
         torch.randn(300, 3),
     ]
-    assert not any(is_untrained(matrix, False) for matrix in others)
+    assert not any(looks_random(matrix) for matrix in others)
 
 
 def test_gamma_does_not_undo_a_schedule():

@@ -73,7 +73,7 @@ def test_replacing_the_tensors_by_copies_changes_no_step(closure, how):
 
 def test_an_edit_in_place_is_used():
     whole, edited = Training(False), Training(False)
-    edited.optimizer.state[edited.model[2].weight]["long"].zero_()
+    edited.optimizer.state[edited.model[2].weight]["exp_avg"].zero_()
     whole.train(1), edited.train(1)
     pairs = zip(whole.model[::2], edited.model[::2], strict=True)
     assert [torch.equal(a.weight, b.weight) for a, b in pairs] == [True, False, True, True]
@@ -85,7 +85,7 @@ def test_a_deleted_entry_starts_afresh_alone(how):
     state, weight = edited.optimizer.state, edited.model[2].weight
     state.pop(weight) if how == "del" else state[weight].clear()
     whole.train(1), edited.train(1)
-    assert [state[layer.weight]["steps"] for layer in edited.model[::2]] == [7, 1, 7, 7]
+    assert [state[layer.weight]["factor_age"] for layer in edited.model[::2]] == [7, 1, 7, 7]
     torch.testing.assert_close(flat(edited.model[4]), flat(whole.model[4]))
 
 

@@ -1,6 +1,6 @@
-"""Format 3 of `state_dict`, which holds only tensors and plain values.
+"""Format 4 of `state_dict`, which holds only tensors and plain values.
 
-"state" is `Optimizer.state` itself: see `mini_batch/entries.py`. The rest of a run varies in shape,
+"state" is `Optimizer.state` itself: see `mini_batch/state.py`. The rest of a run varies in shape,
 and `torch.distributed.checkpoint` allows that only among a group's options. So the first group's
 "run" is a tuple: the records of the watch and of the one-batch half as JSON, and their tensors.
 """
@@ -15,13 +15,13 @@ from torch import Tensor
 from ..groups import check_group
 from ..halves import Halves
 from ..layout import Group, all_parameters
-from ..mini_batch import entries
+from ..mini_batch import state as entries
 from ..one_batch.options import Options
 from ..protocols import Penalty
 from ..rates import Rates
-from . import records, version_1, version_2
+from . import checks, records, version_1, version_2, version_3
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 GROUP_KEYS = {
     "maximize": False,
     "decoupled_weight_decay": False,
@@ -78,8 +78,24 @@ def _current(state_dict: dict[str, Any], *_: object) -> records.Saved:
 _READERS: dict[int, Callable[..., records.Saved]] = {
     1: version_1.upgraded,
     2: version_2.upgraded,
+    3: _current,
     FORMAT_VERSION: _current,
 }
+
+
+def _from_format_3(saved: records.Saved) -> records.Saved:
+    """Upgrade what the readers of formats 1 to 3 return."""
+    upgraded = {key: version_3.upgraded_entry(entry) for key, entry in saved.entries.items()}
+    watch = saved.watch and {"gradient_norm": None, **saved.watch}
+    return saved._replace(entries=upgraded, watch=watch)
+
+
+def upgrade_in_place(state: entries.State, multiplier: float) -> None:
+    """Upgrade entries that `ZeroRedundancyOptimizer` has loaded by writing them to the state."""
+    if not state or "long" not in next(iter(state.values())):
+        return
+    old = version_2.entries_of(state, multiplier) if version_2.is_its(state) else state
+    state.update({key: version_3.upgraded_entry(entry) for key, entry in old.items()})
 
 
 def _version_of(state_dict: dict[str, Any]) -> int:
@@ -111,13 +127,19 @@ def _loaded_group(saved: Group, group: Group) -> Group:
 
 def loaded(state_dict: dict[str, Any], groups: Sequence[Group], options: Options) -> Loaded:
     """Raises if it does not fit, and changes nothing."""
-    saved = _READERS[_version_of(state_dict)](state_dict, groups, options.gamma)
+    version = _version_of(state_dict)
+    saved = _READERS[version](state_dict, groups, options.gamma)
+    if version < FORMAT_VERSION:
+        saved = _from_format_3(saved)
     halves = Halves(options)
     saved_groups, parameters = state_dict["param_groups"], all_parameters(groups)
     pairs = list(zip(saved_groups, groups, strict=False))
     new_groups = [*(_loaded_group(*pair) for pair in pairs), *saved_groups[len(groups) :]]
-    for group in new_groups[: len(groups)] if saved.rates else ():
-        group["rates"] = tuple(saved.rates or ())
+    for group in new_groups[: len(groups)]:
+        rates = saved.rates or Rates(*group["rates"])
+        if version < FORMAT_VERSION:  # That place held another flag.
+            rates = rates._replace(warned_of_harm=False)
+        group["rates"] = tuple(rates)
     if saved.watch is not None:
         halves.watch, halves.one_batch.state = records.read([saved.watch, saved.one_batch])
     for index, size in halves.one_batch.state.moving:
@@ -126,8 +148,7 @@ def loaded(state_dict: dict[str, Any], groups: Sequence[Group], options: Options
     own, others = {}, dict(saved.entries)
     for key in named.keys() & saved.entries.keys():
         entry, parameter = saved.entries[key], named[key]
-        if "long" in entry:
-            records.check_size(key, entry["long"].numel(), parameter)
+        checks.check_entry(key, entry, parameter)
         own[parameter] = entries.copied({k: v for k, v in entry.items() if k in entries.KEYS})
         others[key] = {k: v for k, v in entry.items() if k not in entries.KEYS}
     penalties = [old["penalty"] and group["penalty"] for old, group in pairs]

@@ -10,7 +10,7 @@ from ..one_batch import options, searches, solvers
 from ..one_batch.searches import auto, paper, smoothness
 from ..one_batch.solvers import settings
 from ..rates import Rates
-from .format import GROUP_KEYS
+from .format import FORMAT_VERSION, GROUP_KEYS
 
 
 class _OldRates:
@@ -39,4 +39,6 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
         first = state.pop("_first_rates", None)
         rates = tuple(Rates(peak=float(first is None or first.trusted)))
         state["defaults"] = GROUP_KEYS | state["defaults"] | {"rates": rates}
+    if "defaults" in state:
+        state["defaults"] = state["defaults"] | {"format_version": FORMAT_VERSION}
     return state

@@ -15,7 +15,8 @@ from ..rates import Rates
 from ..watch import Watch
 
 Record = dict[str, Any]
-_WATCH = "steps loss changes jitter single_calls returns_loss tested_at last_start falls"
+_WATCH = """steps loss changes jitter single_calls returns_loss tested_at last_start falls
+    gradient_norm"""
 _ONE_BATCH = """gamma first_grad_norm converged_at factors factors_age magnitudes subgradient
     products direct sample first_loss contest pairs pairs_metric secant_gamma sketch_rows last_step
     gammas last_move moving"""

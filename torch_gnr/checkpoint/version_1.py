@@ -7,7 +7,6 @@ from typing import Any
 from torch import Tensor
 
 from ..layout import Group, all_parameters, real
-from ..mini_batch import tuning
 from ..one_batch.contest import Contest
 from ..one_batch.state import OneBatchState
 from ..rates import Rates
@@ -19,6 +18,8 @@ _KEYS = (
     "subgradient products direct leverage blocks blocks_grad_norm batches running_factors "
     "velocity untested curvature"
 )
+_HORIZON = 12  # These two are the constants of format 3, whose entries this file writes.
+_MOMENTUM_SHARE = 0.8
 
 
 def _factors(named: dict[str, Tensor]) -> Record | None:
@@ -67,8 +68,8 @@ def _entries(memory: dict[str, Any], keys: list[Any], parameters: list[Tensor]) 
     for (index, size), piece in zip(memory["moving"], pieces, strict=True):
         check_size(index, size, parameters[index] if index < len(parameters) else None)
         # It was added four times over. A long mean is about as long as the root of its weight.
-        share = math.sqrt(tuning.HORIZON / (steps + tuning.HORIZON))
-        gamma = 4 * float(piece.norm()) / (math.sqrt(size) * tuning.LONG_SHARE * share)
+        share = math.sqrt(_HORIZON / (steps + _HORIZON))
+        gamma = 4 * float(piece.norm()) / (math.sqrt(size) * _MOMENTUM_SHARE * share)
         long = (piece * (-share / piece.norm())).nan_to_num().view(real(parameters[index]).shape)
         entries[keys[index]] = {"long": long, "steps": steps, "gamma": gamma}
     return entries

@@ -16,8 +16,8 @@ def is_its(state: Mapping[Any, Any]) -> bool:
     return any("long" in entry and ("layer" in entry or "run" in entry) for entry in state.values())
 
 
-def _entries(state: Mapping[Any, Any], multiplier: float) -> dict[Any, Any]:
-    """Each tensor keeps its age, its γ and its long mean, so its steps go on as they were.
+def entries_of(state: Mapping[Any, Any], multiplier: float) -> dict[Any, Any]:
+    """Return entries of format 3. Each keeps its age, its γ and its momentum.
 
     That format's γ was `growth` times a first value that followed from the model's size, and a
     bias had that of the weight before it. Its factors were of another kind, so they start afresh.
@@ -36,14 +36,8 @@ def _entries(state: Mapping[Any, Any], multiplier: float) -> dict[Any, Any]:
     return entries
 
 
-def upgrade_in_place(state: dict[Any, Any], multiplier: float) -> None:
-    """`ZeroRedundancyOptimizer` loads by writing to the state, which no hook sees."""
-    if state and "layer" in next(iter(state.values())) and is_its(state):
-        state.update(_entries(state, multiplier))
-
-
 def upgraded(state_dict: dict[str, Any], _: Sequence[Group], multiplier: float) -> Saved:
-    entries = _entries(state := state_dict["state"], multiplier)
+    entries = entries_of(state := state_dict["state"], multiplier)
     if (found := next(filter(None, (entry.get("run") for entry in state.values())), None)) is None:
         return Saved(entries)
     try:
@@ -52,6 +46,6 @@ def upgraded(state_dict: dict[str, Any], _: Sequence[Group], multiplier: float) 
         rates, moving = watch.pop("rates"), watch.pop("moving", [])
         one_batch["moving"] = moving if one_batch["contest"] or one_batch["factors"] else []
         peak = 1.0 if rates["trusted"] else rates["peak"]
-        return Saved(entries, watch, one_batch, Rates(peak, rates["last"], True, rates["foreign"]))
+        return Saved(entries, watch, one_batch, Rates(peak, rates["last"], False, rates["foreign"]))
     except (IndexError, KeyError, TypeError) as error:
         raise Damaged(f"its run lacks {error}") from None

@@ -16,6 +16,8 @@ from .calls import Calls, Recorded
 from .capture import NotRepeatable, plain_execution
 
 T = TypeVar("T")
+_SAME_LOSS = 2**-18  # A relative difference that the order of a float32 sum can cause.
+_CLEAR_CHANGE = 30  # Batches differ by less than a step gains, so a gain must be this many of it.
 
 
 class Glance(NamedTuple):
@@ -94,6 +96,31 @@ def loss_here(calls: Calls, layout: Layout, with_gradient: bool = False) -> Tens
                 total = total if gradient is None else total + 0 * gradient.abs().max().to(total)
             del call
     return total
+
+
+def gradient_norm_here(calls: Calls, layout: Layout) -> float:
+    """Return the norm of the gradient with its weight decay, which all processes agree on."""
+    calls.set_gradients()
+    gradient = layout.zeros(layout.size)
+    with plain_execution(twice_differentiable=False):
+        for call in calls.recorded(layout):
+            gradient += layout.flatten(call.recording.gradients(layout.parameters))
+            del call
+    gradient = ranks.mean(gradient, calls.ranks)
+    return float((gradient + layout.per_entry("weight_decay") * layout.read()).norm())
+
+
+def same_loss_tolerance(epsilon: float) -> float:
+    """Return the relative difference up to which two losses count as the same."""
+    return min(_SAME_LOSS, math.sqrt(epsilon))
+
+
+def hides_change(before: float, after: float, epsilon: float) -> bool:
+    """Tell whether a step changed the loss so little that another batch might not show in it.
+
+    That is so when the loss has a large constant term.
+    """
+    return relative_difference(before, after) < _CLEAR_CHANGE * same_loss_tolerance(epsilon)
 
 
 def check_repeatable(first: float, second: float, epsilon: float, same: bool = True) -> float:

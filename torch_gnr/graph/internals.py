@@ -84,15 +84,7 @@ def where_nonzero(tensor: Tensor, other: Tensor) -> None:
     _SHRINK(tensor, other, 0, grad_input=tensor)
 
 
-def subtract_each(tensors: list[Tensor], others: list[Tensor], factors: list[float]) -> None:
-    """A CPU is best served by one pass over memory, and other devices by few launches."""
-    if not tensors[0].is_cpu:
-        return torch._foreach_sub_(tensors, torch._foreach_mul(others, factors))
-    for tensor, other, factor in zip(tensors, others, factors, strict=True):
-        tensor.sub_(other, alpha=factor)
-
-
 each: Any = SimpleNamespace(
-    **{name: getattr(torch, f"_foreach_{name}") for name in ("copy_", "lerp_", "mul_")}
+    **{name: getattr(torch, f"_foreach_{name}") for name in ("copy_", "lerp_", "mul_", "sub_")}
 )
 """Operations on each tensor of a list, in few launches."""

@@ -1,4 +1,5 @@
-"""Steps on an objective that changes, one layer at a time, with the state in `Optimizer.state`.
+"""The step on mini-batches: a Kronecker-factored preconditioner, momentum, and a γ for each tensor.
 
-Start reading at `update.py`.
+Read `update.py` first: it states the whole rule. `step_size.py` chooses γ, `factors.py` holds the
+preconditioner, and `stepper.py` ties them to the optimizer's groups and state.
 """

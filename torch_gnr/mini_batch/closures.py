@@ -11,140 +11,204 @@ from torch import Tensor
 
 from ..closure import ranks
 from ..closure.calls import Calls
-from ..closure.glance import Glance, as_loss, glance, loss_here
+from ..closure.glance import Glance, as_loss, glance, gradient_norm_here, hides_change, loss_here
 from ..graph.internals import each
 from ..layout import Layout
 from ..numerics import widest
 from ..penalties import move_inside
-from ..report import NOT_FINITE, Status, Step
-from . import fisher, update
-from .stacks import Stack
-from .stepper import MiniBatch, Reading
-from .update import Plan
+from ..report import NOT_FINITE, Status, Step, StepReport
+from . import fisher, preconditioner, tuning, update
+from .buckets import Bucket
+from .stepper import Gradients, MiniBatch, Taken
 
 _MAX_TRIALS = 12  # The next batch is a better use of time than more halvings.
-_Moves = dict[Stack, tuple[Tensor, list[Plan]]]  # Directions, and their lengths.
+_ROUNDING_ALLOWANCE = 8  # A loss may rise by this many of its rounding units and still pass.
+
+
+def is_trial_due(step: int) -> bool:
+    """Pick the first steps, and then ever fewer."""
+    return preconditioner.is_due(step, tuning.LONGEST_TEST_INTERVAL, tuning.EAGER_TESTS)
 
 
 class ClosureSteps:
+    """The ways to take a mini-batch step, by what the script's closure allows."""
+
     def __init__(self, stepper: MiniBatch) -> None:
         self._stepper = stepper
-        self.untried: _Moves = {}  # The last step, if it had a closure and no trial.
+        self.untried: dict[Bucket, Tensor] = {}  # The last step, if it had a closure and no trial.
 
     def from_one_call(self, calls: Calls, clear: bool) -> Step | None:
-        """Also with no closure. The loss is this process's own, so it decides nothing."""
+        """Step after one plain call, or after none. A loss is only this process's own."""
         returned = calls.plainly(clear, spare_others=False) if calls.closures else None
         calls.share_gradients()
         if all([p.grad is None for p in calls.parameters]):
+            self._stepper.sit_out()
             return None
-        loss, self.untried = as_loss(returned, calls.parameters[0]), {}
-        reading = self._stepper.read(None if loss is None else calls.sign * loss)
-        if reading is None:
+        self.untried = {}
+        loss = as_loss(returned, calls.parameters[0])
+        gradients = self._stepper.read(None if loss is None else calls.sign * loss)
+        if gradients is None:
+            self._stepper.sit_out()
             return self.skipped(calls, returned)
-        step, steps = self._moved(reading, returned)
-        for stack, (used, _) in steps.items():
-            fits = stack.touched is None and used.dtype == stack.dtype
-            stack.spare = used if fits and used.is_cpu else None
-        return step
+        return self._untested_step(gradients, self._stepper.step(gradients), returned)
 
     def untested(self, calls: Calls, seen: Glance | None) -> Step:
-        """One plain call. `seen` stands in for what a closure does not return."""
+        """Step after one plain call. `seen` stands in for what a closure does not return."""
         returned = calls.plainly()
         calls.share_gradients()
-        returned = seen.returned if seen else returned
-        if (loss := as_loss(returned, calls.parameters[0])) is not None:
+        if seen:
+            returned = seen.returned
+        loss = as_loss(returned, calls.parameters[0])
+        if loss is not None:
             returned = returned if isinstance(returned, Tensor) else loss
             loss = ranks.mean(loss if calls.sign > 0 else -loss, calls.ranks)
-        return self._on_trust(calls, loss, returned)
+        return self._without_trial(calls, loss, returned)
 
-    def _on_trust(self, calls: Calls, loss: Tensor | None, returned: Any) -> Step:
-        """With no trial. A NaN loss stops it only if the last step is to blame for that."""
-        reading = self._stepper.read(loss, needs_loss=bool(self.untried))
-        if reading is None and self.untried:
+    def _without_trial(self, calls: Calls, loss: Tensor | None, returned: Any) -> Step:
+        """Step from `.grad`. A NaN loss stops that only if the last step is to blame for it."""
+        gradients = self._stepper.read(loss, needs_loss=bool(self.untried))
+        if gradients is None and self.untried:
             calls.keep()
-            if (step := self._from_before(calls)) is not None:
+            step = self._retry_from_before(calls)
+            if step is not None:
                 return step
             calls.restore_kept()
-            reading = self._stepper.read(loss)
-        if reading is None:
+            gradients = self._stepper.read(loss)
+        if gradients is None:
             return self.skipped(calls, returned)
-        step, steps = self._moved(reading, returned)
-        self.untried = {} if loss is None else {s: v for s, v in steps.items() if s.touched is None}
-        return step._replace(loss=reading.loss)
+        self.untried = {}
+        taken = self._stepper.step(gradients)
+        if loss is not None:
+            self.untried = {b: steps for b, steps in taken.steps.items() if b.active_rows is None}
+        return self._untested_step(gradients, taken, returned)._replace(loss=gradients.loss)
 
-    def _moved(self, reading: Reading, returned: Any) -> tuple[Step, _Moves]:
-        plans = self._stepper.plan(reading)
-        step = Step(self._stepper.report(reading, plans), returned, by_gradients=True)
-        return step, {s: (used, plans[s]) for s, used in self._stepper.move(reading, plans).items()}
+    def _untested_step(self, gradients: Gradients, taken: Taken, returned: Any) -> Step:
+        report = self._stepper.plain_report(gradients)
+        complete = taken.record.complete if taken.record else None
+        return Step(report, returned, by_gradients=True, complete=complete)
 
-    def tested(self, calls: Calls, layout: Layout, steps: int) -> Step:
-        """Measure the graph, and halve the step while it leaves the domain or climbs."""
+    def tested(self, calls: Calls, layout: Layout, seed: int, is_compared: bool = False) -> Step:
+        """Measure the graph, and halve the step while it leaves the domain or climbs.
+
+        `is_compared` says that the next step will check whether the objective is still this one.
+        """
         stepper, parameters = self._stepper, calls.parameters
-        calls.on_failure(restore := stepper.restorer())
-        seen, parts = glance(calls, layout, lambda r: fisher.measure(r, stepper.stacks(), steps))
-        measured: fisher.Measured = {}
-        for (index, name), mean in ranks.mean_by_name(parts, calls.ranks, layout.zeros()).items():
-            measured.setdefault(layout.everything[index], {})[name] = mean
+        restore_state = stepper.restorer()
+        calls.on_failure(restore_state)
+        seen, from_graph = self._measure_graph(calls, layout, seed)
         calls.plainly()
         calls.share_gradients()
         calls.check_used([p.grad is not None for p in parameters])
         loss = widest(layout.zeros()) + seen.loss
-        if (reading := stepper.read(loss, True, measured)) is None:
-            return self._on_trust(calls, loss, seen.returned)
+        gradients = stepper.read(loss, needs_loss=True)
+        if gradients is None:
+            return self._without_trial(calls, loss, seen.returned)
         calls.keep()
         self.untried = {}
-        gradients, before = [p.grad for p in parameters], [p.clone() for p in parameters]
-        calls.on_failure(go_back := functools.partial(each.copy_, parameters, before))
-        stepper.move(reading, plans := stepper.plan(reading), lasting=False)
-        report = replace(stepper.report(reading, plans), tested=True)
-        slope = sum(plan.slope for own in plans.values() for plan in own)
-        value = seen.loss + reading.added
+
+        before = [p.clone() for p in parameters]
+        restore_parameters = functools.partial(each.copy_, parameters, before)
+        calls.on_failure(restore_parameters)
+        taken = stepper.step(gradients, from_graph, is_trial=True)
+        taken.steps.clear()
+        report = self._search(calls, layout, seen, gradients, taken, before)
+        if report.loss_after is None:  # No trial was accepted.
+            if report.status == Status.STALLED:
+                restore_parameters()
+                restore_state()
+            report = replace(report, loss_after=report.loss, relative_steps=None)
+            return Step(report, seen.returned, end_loss=seen.loss, by_gradients=True)
+
+        end_loss = report.loss_after
+        report = replace(report, loss_after=end_loss + stepper.added_loss([*taken.coefficients]))
+        end_gradient_norm = None
+        if is_compared and hides_change(seen.loss, end_loss, seen.epsilon):
+            end_gradient_norm = gradient_norm_here(calls, layout)
+        calls.restore_kept()
+        stepper.accept(taken, report.trials - 1, from_graph)
+        return Step(
+            report,
+            seen.returned,
+            end_loss=end_loss,
+            end_gradient_norm=end_gradient_norm,
+            by_gradients=True,
+        )
+
+    def _measure_graph(
+        self, calls: Calls, layout: Layout, seed: int
+    ) -> tuple[Glance, fisher.GraphMoments]:
+        """Record one call, and average the moments of its layers over closures and processes."""
+        buckets = self._stepper.model().buckets
+        seen, parts = glance(calls, layout, lambda graph: fisher.measure(graph, buckets, seed))
+        from_graph: fisher.GraphMoments = {}
+        for (index, name), mean in ranks.mean_by_name(parts, calls.ranks, layout.zeros()).items():
+            from_graph.setdefault(layout.everything[index], {})[name] = mean
+        return seen, from_graph
+
+    def _search(
+        self,
+        calls: Calls,
+        layout: Layout,
+        seen: Glance,
+        gradients: Gradients,
+        taken: Taken,
+        before: list[Tensor],
+    ) -> StepReport:
+        """Halve the step until a trial passes. `loss_after` is the closure's own there, or None."""
+        report = replace(self._stepper.plain_report(gradients), tested=True)
+        slope = float(taken.record.slope()) if taken.record else 0.0
+        value = seen.loss + gradients.added_loss
         errors: list[Exception] = []
-        for halvings in range(_MAX_TRIALS):
-            if all(map(torch.equal, parameters, before)):
+        end_loss = None
+        status = Status.STALLED
+        halvings = 0
+        while halvings < _MAX_TRIALS:
+            if all(map(torch.equal, calls.parameters, before)):
                 status = Status.ACCEPTED if layout.paused else Status.CONVERGED
                 break
-            added, end = stepper.added(plans), _trial(calls, layout, errors)
-            calls.set_gradients(gradients)
-            change, allowed = end + added - value, max(-slope / 2, 8 * seen.epsilon * abs(value))
-            # The mean may point uphill on this batch, and that is no fault of the step's length.
+            added_loss = self._stepper.added_loss([*taken.coefficients])
+            loss = _trial(calls, layout, errors)
+            change = loss + added_loss - value
+            allowed = max(-slope / 2, _ROUNDING_ALLOWANCE * seen.epsilon * abs(value))
+            # The momentum may point uphill on this batch, which is no fault of the step's length.
             if math.isfinite(change) and (slope >= 0 or change <= allowed):
-                stepper.remember(plans)
-                for radius in (radius for stack in stepper.stacks() for radius in stack.radii):
-                    radius.after_trial(halvings)
-                figures = dict(loss_after=end + added, gamma=report.gamma / 2**halvings)
-                report = replace(report, trials=halvings + 1, **figures)  # type: ignore[arg-type]
-                return Step(report, seen.returned, end_loss=end, by_gradients=True)
+                end_loss, status = loss, Status.ACCEPTED
+                break
+            each.lerp_(calls.parameters, before, 0.5)
             slope /= 2
-            each.lerp_(parameters, before, 0.5)
+            halvings += 1
         else:
             calls.raise_together(errors[-1] if len(errors) == _MAX_TRIALS else None)
-            status, halvings = Status.STALLED, _MAX_TRIALS
-            go_back()
-            restore()
-        report = replace(report, loss_after=value, trials=halvings, status=status)
-        return Step(report, seen.returned, end_loss=seen.loss, by_gradients=True)
+        if taken.record:
+            report = taken.record.complete(report, 1.0 if end_loss is None else 0.5**halvings)
+        trials = halvings if end_loss is None else halvings + 1
+        return replace(report, loss_after=end_loss, trials=trials, status=status)
 
     def skipped(self, calls: Calls, returned: Any) -> Step:
+        """Warn of a gradient that is not finite, and leave the buffers as they were before it."""
         warnings.warn(NOT_FINITE, RuntimeWarning, stacklevel=1)
         calls.keep()
         calls.replay.spare_buffers()
-        report = replace(self._stepper.report(None, {}), status=Status.SKIPPED, message=NOT_FINITE)
-        return Step(report, returned)
+        report = self._stepper.plain_report(None)
+        return Step(replace(report, status=Status.SKIPPED, message=NOT_FINITE), returned)
 
     def after_error(self, calls: Calls, error: Exception) -> Step | None:
-        """A step, if the last one is to blame. Other processes would not join in a second call."""
+        """Step again from before the last step, if that is to blame for the closure's error."""
         calls.undo()
-        again = lambda: loss_here(calls, Layout(calls.groups))  # noqa: E731
-        repeats = self.untried and calls.ranks is None and calls.may_be_the_domain(error, again)
-        return self._from_before(calls) if repeats else None
+        if not self.untried or calls.ranks is not None:  # Other ranks would not join a second call.
+            return None
+        if not calls.may_be_the_domain(error, lambda: loss_here(calls, Layout(calls.groups))):
+            return None
+        return self._retry_from_before(calls)
 
-    def _from_before(self, calls: Calls) -> Step | None:
-        """The last step had no trial, so this call was it. None if the batch is at fault."""
-        layout, here = Layout(calls.groups), [p.clone() for p in calls.parameters]
-        calls.on_failure(come_back := functools.partial(each.copy_, calls.parameters, here))
-        for stack, (steps, plans) in self.untried.items():
-            update.move_back(stack, steps, plans)
+    def _retry_from_before(self, calls: Calls) -> Step | None:
+        """Take back the last step, which had no trial. Return None if the batch is at fault."""
+        layout = Layout(calls.groups)
+        here = [p.clone() for p in calls.parameters]
+        come_back = functools.partial(each.copy_, calls.parameters, here)
+        calls.on_failure(come_back)
+        for bucket, steps in self.untried.items():
+            update.move_back(bucket, steps)
         move_inside(layout)
         if not math.isfinite(ranks.mean(loss_here(calls, layout, with_gradient=True), calls.ranks)):
             come_back()
@@ -152,15 +216,15 @@ class ClosureSteps:
         calls.take_back()
         calls.on_failure(self._stepper.restorer())
         self.untried = {}
-        for stack in self._stepper.stacks():
-            for entry, radius in zip(stack.entries, stack.radii, strict=True):
-                entry["long"] = torch.zeros_like(entry["long"])  # It was heading out of the domain.
-                radius.after_trial(halvings=1)
-        return self.tested(calls, layout, 1)
+        self._stepper.scale_trust(0.5)
+        for bucket in self._stepper.model().buckets:
+            for entry in bucket.entries:  # The momentum was heading out of the domain.
+                entry["exp_avg"] = torch.zeros_like(entry["exp_avg"])
+        return self.tested(calls, layout, seed=1)
 
 
 def _trial(calls: Calls, layout: Layout, errors: list[Exception]) -> float:
-    """The loss, which is infinite where the closure raises. Its error goes to `errors`."""
+    """Return the loss, which is infinite where the closure raises. Its error goes to `errors`."""
     try:
         loss = loss_here(calls, layout)
     except Exception as error:

@@ -1,9 +1,17 @@
 """One Kronecker factor of a weight's Fisher matrix, over its rows or over its columns.
 
-A factor is a diagonal and the correlations: all of them where that is cheap, and otherwise a few
-strong directions. The diagonal gets about the inverse root, as under Adam. The correlations get the
-paper's damped inverse, which takes out stiff directions and does not amplify weak ones.
-Tensors have a stack as their first dimension.
+A factor applies the preconditioner
+
+    P = D (I + C/δ)⁻¹ D.
+
+D is diagonal. D² is about the inverse root of the mean squares, as under Adam. C is the moving
+average of the covariance of the samples after D, scaled to a mean diagonal of 1. The heavily damped
+inverse takes out the few stiff directions, and does not amplify the weak ones.
+
+A narrow factor keeps all of C. A wide one keeps a Nyström approximation C ≈ SSᵀ, and each update is
+one power iteration. Neither needs an eigendecomposition, so an update never waits for the device.
+
+The first dimension of every tensor counts the parameters of a bucket.
 """
 
 from typing import NamedTuple
@@ -13,170 +21,199 @@ from torch import Tensor
 
 from ..numerics import Noise, identity
 from . import tuning
-from .shards import Axes, Part, Work
+from .collectives import MeshDims, Reducing, Shard
 
-DENSE = 128  # Up to this width, a dense factor costs no more time than a low-rank one.
-NAMES = ("squares", "density", "scales", "sketch", "inverse", "strong", "whitening")
+TENSOR_NAMES = ("squares", "density", "scales", "covariance", "inverse", "root", "correction")
+_SHIFT = 0.03  # Added to C along the probes, so that directions without a sample stay defined.
+_JITTER = 32  # Rounding units that are added to a diagonal, so that Cholesky succeeds.
 
 
-def shapes(width: int, rank: int) -> dict[str, tuple[int, int]]:
-    """Of a factor's tensors. `rank` counts its directions, and is `width` for a dense one."""
-    found = {"squares": 1, "scales": 1} | ({"density": 1} if width <= DENSE else {})
+def tensor_shapes(width: int, rank: int) -> dict[str, tuple[int, int]]:
+    """Give the shapes of a factor's tensors. `rank` is 0 for a diagonal and `width` for dense."""
+    columns = {"squares": 1, "scales": 1}
+    if width <= tuning.DENSE_WIDTH:
+        columns["density"] = 1
     if rank == width:
-        found |= {"sketch": width, "inverse": width}
+        columns |= {"covariance": width, "inverse": width}
     elif rank:
-        found |= {"sketch": rank, "strong": rank, "whitening": 1}
-    return {name: (width, columns) for name, columns in found.items()}
+        columns |= {"root": rank, "correction": rank}
+    return {name: (width, count) for name, count in columns.items()}
 
 
-def fresh(name: str, shape: tuple[int, ...], like: Tensor) -> Tensor:
-    """One of those tensors before any measurement. Together they make the identity."""
-    if name == "strong":  # Its directions start the sketch, and its size takes nothing out.
+def initial_tensor(name: str, shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """Make one of those tensors as it is before any update. Together they give P = I."""
+    if name == "correction":  # Its directions are the first probes. Its size takes nothing out.
         return Noise(0, like).signs(*shape) * torch.finfo(like.dtype).eps
     if name == "inverse":
         return identity(shape[0], like)
-    return like.new_ones(shape) if name in ("scales", "whitening") else like.new_zeros(shape)
+    return like.new_ones(shape) if name == "scales" else like.new_zeros(shape)
 
 
-def _eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """On the host, where small problems are quicker and every device can have them solved."""
-    values, vectors = torch.linalg.eigh(matrices.cpu().double())
-    return values.to(matrices)[..., None, :].clamp_(min=0), vectors.to(matrices)
+class UpdateSettings(NamedTuple):
+    """How one measurement enters a factor."""
 
-
-class Inversion(NamedTuple):
-    """How the running means become an inverse."""
-
-    unseen: float  # Damps the correlations, since the first few samples miss most directions.
-    damping: float  # Of the diagonal, as a share of its mean.
-    least_input: float = 0.0  # Of the mean square, for the data's columns, which have any units.
-    exponent: float = 1.0  # Of the inverse.
-    stiffness: float = 1.0  # Scales the level above which a direction counts as stiff.
-
-    def power(self, values: Tensor, trace: Tensor) -> Tensor:
-        """What the correlations' eigenvalues become."""
-        damping = tuning.WEAK_LEVEL + self.unseen + self.stiffness * tuning.STIFF_SHARE * trace
-        return (values + damping) ** -self.exponent
+    weight: float | Tensor  # In the moving averages. A tensor has one for each parameter.
+    diagonal_damping: float
+    early_damping: float  # Added while the first few samples miss most directions.
+    shrinks_large_inputs: bool = False
+    enlarges_small_inputs: bool = False
 
 
 class Factor:
-    """A diagonal. Its attributes are tensors of the state, which change in place."""
+    """A diagonal factor, P = D². Its attributes are tensors of the state, changed in place."""
 
-    squares: Tensor
-    density: Tensor
-    scales: Tensor
-    sketch: Tensor
+    squares: Tensor  # The moving average of the mean squares, whose own mean is 1.
+    density: Tensor  # The moving average of whether they were above zero.
+    scales: Tensor  # D².
 
-    def __init__(self, tensors: dict[str, Tensor], part: Part) -> None:
-        self.tensors, self.part, self.width = tensors, part, tensors["squares"].shape[1]
+    def __init__(self, tensors: dict[str, Tensor], shard: Shard) -> None:
+        self.tensors = tensors
+        self.shard = shard
+        self.width = tensors["squares"].shape[1]
         vars(self).update(tensors)
 
-    def solve(self, g: Tensor, out: Tensor | None = None) -> Work[Tensor]:
-        """For a `g` with this side first. `out` is memory that may be used, and may be `g`."""
+    def precondition(self, g: Tensor) -> Reducing[Tensor]:
+        """Return Pg as a new tensor, for a `g` of (parameters, this side, the other side)."""
         yield from ()
-        return torch.mul(g, self.part.of(self.scales), out=out)
+        return g * self.shard.select(self.scales)
 
-    def moments(self, samples: Tensor, across: Axes = ()) -> Work[Tensor]:
-        """Squares, and then the sketch, of width × count samples. Those of parts add up."""
-        found = torch.linalg.vector_norm(samples, dim=-1, keepdim=True).square_()
-        if "sketch" in self.tensors:
-            yield (probed := self._probed(samples)), self.part.axes
-            found = torch.cat([found, samples @ probed.mT], -1)
-        yield (found := self.part.spread(found, self.width)), self.part.axes + across
-        return found
+    def moments(self, samples: Tensor, sample_dims: MeshDims = ()) -> Reducing[Tensor]:
+        """Measure samples of (parameters, width, count), which are sharded over `sample_dims`.
 
-    def _probed(self, samples: Tensor) -> Tensor:
-        return self.part.spread(samples, self.width)
+        Column 0 of the result is the sums of squares, and the rest is the second moments times
+        the probes. The moments of several sets of samples add up.
+        """
+        moments = torch.linalg.vector_norm(samples, dim=-1, keepdim=True).square_()
+        probed = self._probed(samples)
+        if probed is not None:
+            yield probed, self.shard.mesh_dims
+            moments = torch.cat([moments, samples @ probed.mT], -1)
+        moments = self.shard.pad(moments, self.width)
+        yield moments, self.shard.mesh_dims + sample_dims
+        return moments
 
-    def blend(self, moments: Tensor, weight: float) -> None:
-        """Into the running means, scaled so that the mean diagonal is 1."""
-        moments = moments * moments[..., :1].mean(-2, True).reciprocal_().nan_to_num_(0, 0, 0)
-        self.squares.lerp_(moments[..., :1], weight)
-        if "density" in self.tensors:
-            self.density.lerp_(moments[..., :1].sign(), weight)
-        if "sketch" in self.tensors:
-            self.sketch.lerp_(moments[..., 1:], weight)
+    def update(self, moments: Tensor, settings: UpdateSettings) -> None:
+        """Blend the moments into the moving averages, and renew P."""
+        moments = (moments / moments[..., :1].mean(-2, keepdim=True)).nan_to_num_(0, 0, 0)
+        squares = moments[..., :1]
+        self.squares.lerp_(squares, settings.weight)
+        if settings.enlarges_small_inputs:
+            self.density.lerp_(squares.sign(), settings.weight)
+        scales = self._new_scales(settings)
+        if moments.shape[-1] > 1:
+            weight = (settings.weight / (squares * scales).mean(-2, keepdim=True)).nan_to_num_(0, 0)
+            damping = tuning.BASE_DAMPING + tuning.WIDTH_DAMPING * self.width
+            damping += 2 * settings.early_damping
+            self._update_covariance(moments[..., 1:] * weight, scales, settings.weight, damping)
+        self.scales.copy_(scales)
 
-    def invert(self, how: Inversion, over_inputs: bool) -> None:
-        """Work out what `solve` needs from the running means."""
-        units = torch.ones_like(self.squares)
-        if over_inputs:
-            # A root would only halve the effect of an input's unit, so outliers are scaled down.
-            units = (tuning.LARGEST_INPUT / self.squares).clamp_(max=1)
-        if over_inputs and how.least_input:
-            # An input that is small because it is rare, or only rounding error, stays so.
-            floor = torch.finfo(units.dtype).eps ** 1.5
-            larger = (how.least_input / (self.squares + floor)).clamp_(min=1)
-            units *= larger.where(self.density > 1 - tuning.WEIGHT, 1)
+    def _new_scales(self, settings: UpdateSettings) -> Tensor:
+        """Compute D². A root would only halve the effect of an input's unit, so units go first."""
+        if not settings.shrinks_large_inputs:
+            return (self.squares + settings.diagonal_damping).rsqrt_()
+        units = (tuning.LARGEST_INPUT / self.squares).clamp_(max=1)
+        if settings.enlarges_small_inputs:
+            # An input that is small because it is rare, or only rounding error, stays small.
+            rounding = torch.finfo(units.dtype).eps ** 1.5
+            enlarged = (tuning.SMALLEST_INPUT / (self.squares + rounding)).clamp_(min=1)
+            units *= enlarged.where(self.density > tuning.STEADY_INPUT, 1)
         units = (units / (units * self.squares).mean(-2, keepdim=True)).nan_to_num_(1, 1, 1)
-        root = (units * self.squares + how.damping).rsqrt_()
-        self._invert(units.sqrt_() * root, units * root.sqrt(), how)
+        return units * (units * self.squares + settings.diagonal_damping).rsqrt_()
 
-    def _invert(self, whitening: Tensor, outer: Tensor, how: Inversion) -> None:
-        """`whitening` turns moments into correlations. The inverse is outer·power(those)·outer."""
-        torch.square(outer, out=self.scales)
+    def _probed(self, samples: Tensor) -> Tensor | None:
+        """Return this shard's term of probesᵀ·samples. A diagonal factor has no probes."""
+        return None
 
-
-def _product(left: Tensor, right: Tensor) -> Tensor:
-    """In the memory order of `right`, so that no step has to transpose a gradient."""
-    return torch.bmm(left, right) if right.is_contiguous() else torch.bmm(right.mT, left.mT).mT
+    def _update_covariance(
+        self, weighted: Tensor, scales: Tensor, weight: float | Tensor, damping: float
+    ) -> None:
+        """Blend the `weighted` probed moments into C. `self.scales` is still the old D²."""
+        raise NotImplementedError
 
 
 class DenseFactor(Factor):
-    inverse: Tensor
+    """A factor that keeps all of C. Its probes are the identity."""
 
-    def solve(self, g: Tensor, out: Tensor | None = None) -> Work[Tensor]:
-        yield (whole := self._probed(g)), self.part.axes
-        return _product(self.part.of(self.inverse), whole)
+    covariance: Tensor  # C.
+    inverse: Tensor  # P.
 
-    def _invert(self, whitening: Tensor, outer: Tensor, how: Inversion) -> None:
-        values, vectors = _eigh(self.sketch * whitening * whitening.mT)
-        vectors, powers = vectors * outer, how.power(values, values.sum(2, keepdim=True))
-        torch.bmm(vectors * powers, vectors.mT, out=self.inverse)
+    def precondition(self, g: Tensor) -> Reducing[Tensor]:
+        whole = self.shard.pad(g, self.width)
+        yield whole, self.shard.mesh_dims
+        return _product(self.shard.select(self.inverse), whole)
+
+    def _probed(self, samples: Tensor) -> Tensor:
+        return self.shard.pad(samples, self.width)
+
+    def _update_covariance(
+        self, weighted: Tensor, scales: Tensor, weight: float | Tensor, damping: float
+    ) -> None:
+        diagonal = scales.sqrt()
+        self.covariance.mul_(1 - weight).addcmul_(weighted * diagonal, diagonal.mT)
+        damped = self.covariance / damping
+        damped.diagonal(0, -2, -1).add_(1)
+        half, succeeded = _divide_by_cholesky(torch.diag_embed(diagonal[..., 0]), damped)
+        self.inverse.copy_((half @ half.mT).where(succeeded, self.inverse))
 
 
 class LowRankFactor(Factor):
-    """A Nyström sketch follows the strong directions, by a power iteration at each inversion."""
+    """A factor that keeps the stiff directions of C, so that P = D² − UUᵀ."""
 
-    strong: Tensor
-    whitening: Tensor
+    root: Tensor  # S.
+    correction: Tensor  # U. Its columns are also the probes of the next power iteration.
 
-    def solve(self, g: Tensor, out: Tensor | None = None) -> Work[Tensor]:
-        strong = self.part.of(self.strong)
-        yield (along := _product(strong.mT, g)), self.part.axes
-        p = yield from super().solve(g, out)
-        pair = (p, strong, along) if p.is_contiguous() else (p.mT, along.mT, strong.mT)
-        Tensor.baddbmm_(*pair, alpha=-1)
-        return p
-
-    def _probes(self) -> Tensor:
-        """The sketch is the moments times these."""
-        basis = self.strong * self.scales.rsqrt()
-        return basis.div_(torch.linalg.vector_norm(basis, dim=1, keepdim=True)).mul_(self.whitening)
+    def precondition(self, g: Tensor) -> Reducing[Tensor]:
+        correction = self.shard.select(self.correction)
+        along = _product(correction.mT, g)
+        yield along, self.shard.mesh_dims
+        p = g * self.shard.select(self.scales)
+        if p.is_contiguous():
+            return p.baddbmm_(correction, along, alpha=-1)
+        return p.mT.baddbmm_(along.mT, correction.mT, alpha=-1).mT
 
     def _probed(self, samples: Tensor) -> Tensor:
-        return _product(self.part.of(self._probes()).mT, samples)
+        return _product(self.shard.select(self.correction).mT, samples)
 
-    def _invert(self, whitening: Tensor, outer: Tensor, how: Inversion) -> None:
-        # With a shift, a sketch of low rank keeps its other directions. Rounding errors would
-        # choose them otherwise, and replicas would drift apart.
-        probes, shift = self._probes() / whitening, tuning.WEAK_LEVEL
-        images = whitening * self.sketch + shift * probes
-        values, vectors = _eigh(probes.mT @ images)
-        epsilon = torch.finfo(values.dtype).eps
-        root = images @ (vectors * values.maximum(epsilon * values[..., -1:]).rsqrt())
-        values, vectors = _eigh(root.mT @ root)
-        basis = root @ (vectors * values.clamp_(min=shift).rsqrt())
-        values -= shift
-        torch.div(basis * values, self.whitening.copy_(whitening), out=self.sketch)
-        trace = (self.squares * whitening.square()).sum(1, keepdim=True)
-        rest = (trace - values.sum(2, keepdim=True)).clamp_(min=0) / (self.width - values.shape[2])
-        level = how.power(rest, trace)
-        relief = (level - how.power(values, trace)).clamp_(min=epsilon).sqrt_()
-        torch.mul(basis * outer, relief, out=self.strong)
-        torch.mul(outer.square(), level, out=self.scales)
+    def _update_covariance(
+        self, weighted: Tensor, scales: Tensor, weight: float | Tensor, damping: float
+    ) -> None:
+        """With probes Q and Y = CQ, Nyström's approximation is C ≈ Y(QᵀY)⁻¹Yᵀ.
+
+        Woodbury's identity then gives (I + C/δ)⁻¹ = I − Y(YᵀY + δQᵀY)⁻¹Yᵀ.
+        """
+        diagonal = scales.sqrt()
+        probes = self.correction / diagonal
+        lengths = torch.linalg.vector_norm(probes, dim=-2, keepdim=True)
+        probes /= lengths
+        images = weighted * diagonal / lengths
+        images.baddbmm_(self.root, (self.root.mT @ probes).mul_(1 - weight))
+        images.add_(probes, alpha=_SHIFT)
+        core = probes.mT @ images
+        damped_core = torch.baddbmm(core, images.mT, images, beta=damping)
+        root, has_root = _divide_by_cholesky(images, core)
+        correction, has_correction = _divide_by_cholesky(images, damped_core)
+        self.root.copy_(root.where(has_root, self.root))
+        # The old correction must follow the new diagonal, or P would not be positive definite.
+        old_correction = self.correction * self.scales.rsqrt()
+        self.correction.copy_(correction.where(has_correction, old_correction) * diagonal)
 
 
-def from_tensors(tensors: dict[str, Tensor], part: Part) -> Factor:
-    kind = DenseFactor if "inverse" in tensors else LowRankFactor if "strong" in tensors else Factor
-    return kind(tensors, part)
+def _divide_by_cholesky(matrices: Tensor, grams: Tensor) -> tuple[Tensor, Tensor]:
+    """Return matrices·L⁻ᵀ where LLᵀ = grams, and whether each factorisation succeeded."""
+    jittered = grams.clone()
+    jittered.diagonal(0, -2, -1).mul_(1 + _JITTER * torch.finfo(grams.dtype).eps)
+    lower, failures = torch.linalg.cholesky_ex(jittered)
+    quotient = torch.linalg.solve_triangular(lower.mT, matrices, upper=True, left=False)
+    return quotient, (failures == 0)[:, None, None]
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    """Multiply in the memory order of `right`, so that no step has to transpose a gradient."""
+    return torch.bmm(left, right) if right.is_contiguous() else torch.bmm(right.mT, left.mT).mT
+
+
+def from_tensors(tensors: dict[str, Tensor], shard: Shard) -> Factor:
+    """Make the kind of factor that these tensors belong to."""
+    if "inverse" in tensors:
+        return DenseFactor(tensors, shard)
+    return LowRankFactor(tensors, shard) if "root" in tensors else Factor(tensors, shard)

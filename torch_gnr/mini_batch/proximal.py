@@ -1,54 +1,71 @@
-"""A group's `l1`, `bounds` or `penalty`, for a stack of one. With B diagonal, the prox is exact."""
+"""A group's `l1`, `bounds` or `penalty`, called ψ here, for a bucket of one parameter.
 
+Such a bucket has a diagonal preconditioner, so its prox is exact.
+"""
+
+import torch
 from torch import Tensor
 
 from ..graph.internals import local, shard_of, sharded_like, whole
 from ..numerics import dots
 from ..penalties import bounds_of
 from ..validation import checked_vector
-from .shards import Work, together
-from .stacks import Stack
+from .adaptation import Adaptation
+from .buckets import Bucket
+from .collectives import Reducing, run_alone
+from .preconditioner import precondition
 
 
-def added(stack: Stack) -> Work[Tensor]:
-    """What weight decay and ψ add to the loss, for the parameters that have a gradient."""
-    group, x = stack.group, stack.used_values()
-    total = dots(x, x).sum() * (stack.coupled_decay / 2)
-    total = total + group["l1"] * x.abs().sum() if group["l1"] else total
-    yield total, stack.axes
+def added_loss(bucket: Bucket) -> Reducing[Tensor]:
+    """Return what coupled weight decay and ψ add to the loss, for a bucket of any size."""
+    group = bucket.group
+    x = bucket.values()
+    total = dots(x, x).sum() * (bucket.coupled_decay / 2)
+    if group["l1"]:
+        total = total + group["l1"] * x.abs().sum()
+    yield total, bucket.mesh_dims
     if group["penalty"] is None:
         return total
-    return total + group["penalty"].value(whole(stack.parameters[0].detach()))
+    return total + group["penalty"].value(whole(bucket.parameters[0].detach()))  # type: ignore[no-any-return]
 
 
-def _inverse(stack: Stack) -> Tensor:
-    return together([stack.solve(stack.last.new_ones(stack.shape))])[0]
+def _inverse_metric(bucket: Bucket) -> Tensor:
+    """Return the diagonal of B⁻¹, in the bucket's shape."""
+    return run_alone(precondition(bucket, bucket.previous_sample.new_ones(bucket.shape)))
 
 
-def prox(stack: Stack, x: Tensor, step: float) -> Tensor:
-    """The user's own is the one thing that needs a whole tensor."""
-    (parameter,), group = stack.parameters, stack.group
+def prox(bucket: Bucket, x: Tensor, step: Tensor) -> Tensor:
+    """Apply the prox of step·ψ in the metric B. The user's own needs the whole tensor."""
+    (parameter,) = bucket.parameters
+    group = bucket.group
     if group["penalty"] is not None:
-        y = whole(sharded_like(x.reshape(stack.own_shape), parameter))
-        y = checked_vector(group["penalty"].prox(y, step), y, "penalty's prox")
-        return shard_of(y, parameter).reshape(x.shape)
-    shrink, sides = step * float(group["l1"]) * _inverse(stack).view(x.shape), []
-    for side in bounds_of(group, local(parameter)):
-        if side.ndim:
-            side = shard_of(side.expand(parameter.shape), parameter).reshape(x.shape)
-        sides.append(side.to(x))
-    return (x - x.clamp(-shrink, shrink)).clamp_(*sides)
+        before = whole(sharded_like(x.reshape(bucket.local_shape), parameter))
+        after = group["penalty"].prox(before, float(step))
+        after = checked_vector(after, before, "penalty's prox")
+        return shard_of(after, parameter).reshape(x.shape)
+    bounds = []
+    for bound in bounds_of(group, local(parameter)):
+        if bound.ndim:
+            bound = shard_of(bound.expand(parameter.shape), parameter).reshape(x.shape)
+        bounds.append(bound.to(x))
+    threshold = step * float(group["l1"]) * _inverse_metric(bucket).view(x.shape)
+    return (x - x.clamp(-threshold, threshold)).clamp_(*bounds)
 
 
-def figures(stack: Stack, p: Tensor, *plain: Tensor) -> list[Tensor]:
-    """⟨p, p⟩, ⟨g, p⟩ and ⟨g, long⟩ for what ψ leaves of the `plain` ones, in the last step."""
-    (radius,), x = stack.radii, stack.matrices(stack.parameters)
-    step = radius.length * radius.scale or radius.gamma or 1.0
-    pull = (x - prox(stack, x, step)) / step  # Where the gradient vanishes, ψ sets the scale.
-    square = plain[0] + dots(pull, pull)[0]
-    if not radius.length * radius.scale:
-        return [square, *plain[1:]]
-    left = (x - prox(stack, x - step * p, step)) / step
-    mean = (x - prox(stack, x - radius.length * radius.unit * stack.long, step)) / radius.length
-    g = left / _inverse(stack)
-    return [square, dots(g, left)[0], dots(g, mean)[0] / radius.unit]
+def projected_products(bucket: Bucket, p: Tensor, products: Tensor, table: Tensor) -> Tensor:
+    """Redo ⟨p, p⟩, ⟨g, p⟩ and ⟨g, m⟩ for what ψ would leave of a step as long as the last.
+
+    At a bound, or where `l1` holds an entry at zero, the plain gradient never turns.
+    """
+    state = Adaptation.from_table(table[0].to(p))
+    x = bucket.values()
+    step = state.length * state.scale
+    has_stepped = step > 0
+    step = step.where(has_stepped, state.first_size)
+
+    pull = (x - prox(bucket, x, step)) / step  # Where the gradient vanishes, ψ sets the scale.
+    direction = (x - prox(bucket, x - step * p, step)) / step
+    momentum = (x - prox(bucket, x - state.length * bucket.exp_avg, step)) / state.length
+    g = direction / _inverse_metric(bucket)
+    slopes = torch.stack([dots(g, direction), dots(g, momentum)]).where(has_stepped, products[1:])
+    return torch.cat([products[:1] + dots(pull, pull), slopes])

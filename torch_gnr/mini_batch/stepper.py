@@ -1,6 +1,8 @@
-"""A step from `.grad`, for all stacks. In an ordinary step the host reads from the device once."""
+"""A step from `.grad`: it ties the update to the optimizer's groups and state.
 
-import itertools
+An ordinary step reads from the device once, to see that the gradient is finite.
+"""
+
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -10,43 +12,61 @@ import torch
 from torch import Tensor
 
 from .. import frameworks, rates
-from ..graph.internals import is_flattened
-from ..layout import Group, all_parameters, check_trainable, signature
+from ..graph.internals import is_flattened, local
+from ..layout import Group, all_parameters, check_trainable, signature, working_dtype
 from ..penalties import is_penalised
 from ..report import Status, StepReport
-from . import entries, fisher, learning, proximal, stacks, update
-from .entries import State
-from .shards import Work, together
-from .stacks import Stack
-from .update import Direction, Figures, Plan
+from . import fisher, preconditioner, proximal, state, step_size, tuning, update
+from .adaptation import Adaptation
+from .buckets import Bucket
+from .collectives import Reducing, gather_rows, run_alone, run_coalesced
+from .model import PackedModel, Selection
+from .reporting import StepRecord
+from .signals import POOLED_TOTALS, Measurements
+from .state import State
+from .step_size import Coefficients
 
-Plans = dict[Stack, list[Plan]]
 
+class Gradients(NamedTuple):
+    """The finite gradients of the buckets that are about to move."""
 
-class Reading(NamedTuple):
+    selection: Selection
+    matrices: list[Tensor]  # The step consumes them, so that their memory is freed early.
+    norms: Tensor
     loss: float | None  # As it was given,
-    added: float  # and what weight decay and ψ add to it.
-    directions: dict[Stack, Direction]
-    figures: list[Figures]
+    added_loss: float  # and what weight decay and a penalty add to it.
+
+
+class Taken(NamedTuple):
+    """A step that has moved the parameters."""
+
+    record: StepRecord | None  # None if no tensor had both a gradient and a rate.
+    steps: dict[Bucket, Tensor]
+    coefficients: dict[Bucket, Coefficients]
 
 
 class MiniBatch:
-    """It holds views of the state, and makes them again when someone has changed that."""
+    """The mini-batch half of the optimizer. All that it must keep is in `Optimizer.state`."""
 
     def __init__(self, metric: str, gamma: float) -> None:
-        self.metric, self._gamma = "kronecker" if metric == "auto" else metric, gamma
-        self._stacks: list[Stack] = []
+        self.metric = "kronecker" if metric == "auto" else metric
+        self._multiplier = gamma
+        self._model: PackedModel | None = None
         self._reserved_for: object = None
+        self._owners: dict[Tensor, Group] = {}  # The group that each entry was reserved for.
+        self._rates: tuple[object, Tensor] | None = None  # The last rates, and their vector.
 
-    def bind(self, groups: Sequence[Group], state: State) -> None:
-        """Before each step, since loading replaces both."""
-        self.groups, self.state = groups, state
+    def bind(self, groups: Sequence[Group], optimizer_state: State) -> None:
+        """Point at the optimizer's current groups and state, which `load_state_dict` replaces."""
+        self.groups = groups
+        self.state = optimizer_state
 
     def _signature(self) -> object:
         kinds = [(is_penalised(group), group["penalty"] is None) for group in self.groups]
         return kinds, signature(self.groups), id(self.state), len(self.state)
 
     def _members(self) -> list[tuple[Group, list[Tensor]]]:
+        """List each group with its trainable parameters. A shared one belongs to its last group."""
         owners = {p: group for group in self.groups for p in group["params"] if p.requires_grad}
         check_trainable(list(owners))
         if any(map(is_flattened, owners)):
@@ -57,138 +77,270 @@ class MiniBatch:
         return [(g, [p for p in owners if owners[p] is g and p.numel()]) for g in self.groups]
 
     def reserve(self, afresh: bool = False, always: bool = False) -> None:
-        """Give each parameter its entry, so that a checkpoint fits any optimizer of this model."""
-        afresh = afresh and any(entry.get("steps") for entry in self.state.values())
+        """Give each parameter its entry, so that a checkpoint fits any optimizer of this model.
+
+        With `afresh`, mini-batch steps that were taken so far are forgotten.
+        """
+        afresh = afresh and any(entry.get("started") for entry in self.state.values())
         if not (afresh or always or self._reserved_for != self._signature()):
             return
-        # A tensor that this run found new is not taken for a pretrained one if it starts again.
-        held = [zip(stack.parameters, stack.entries, strict=True) for stack in self._stacks]
-        new = {p for pairs in held for p, entry in pairs if entry.get("untrained") and not afresh}
+        # A tensor that this run found new is not taken for a trained one if it starts again.
+        known_new = set() if afresh else self._new_parameters()
         for entry in self.state.values() if afresh else ():
-            entries.forget(entry)
+            state.forget(entry)
         for group, members in self._members():
             for p in members:
-                entries.complete(self.state.setdefault(p, {}), p, group, self.metric)
-                self.state[p]["untrained"] |= p in new
-        for removed in self.state.keys() - set(all_parameters(self.groups)):
-            if "long" in self.state[removed]:
-                del self.state[removed]
-        self._stacks, self._reserved_for = [], self._signature()
+                state.complete(self.state.setdefault(p, {}), p, group, self.metric)
+                self.state[p]["is_new"] |= p in known_new
+                self._owners[p] = group
+        self.drop_removed(spare_hidden_groups=True)
+        self._model = None
+        self._reserved_for = self._signature()
 
-    def stacks(self) -> list[Stack]:
-        current = self._stacks and self._reserved_for == self._signature()
-        if not (current and all([stack.is_in(self.state) for stack in self._stacks])):
-            self.reserve(always=True)
-            roles = stacks.roles(all_parameters(frameworks.whole_groups(self.groups)))
-            for group, members in self._members():
-                alone = set(members) if is_penalised(group) else roles.reading | roles.lone
-                for part in stacks.packed(members, partial(stacks.kind_of, self.state, alone)):
-                    self._stacks.append(Stack(part, group, self.state, roles, self._gamma))
-        return self._stacks
+    def _new_parameters(self) -> set[Tensor]:
+        buckets = self._model.buckets if self._model else []
+        pairs = (pair for b in buckets for pair in zip(b.parameters, b.entries, strict=True))
+        return {parameter for parameter, entry in pairs if entry.get("is_new")}
 
-    def read(
-        self, loss: Tensor | None, needs_loss: bool = False, measured: fisher.Measured | None = None
-    ) -> Reading | None:
-        """None, with nothing changed, unless the gradient and any needed loss are finite."""
-        moving = [s for s in self.stacks() if any([p.grad is not None for p in s.parameters])]
-        moving = [stack for stack in moving if stack.group["lr"]]
-        given = [] if loss is None else [loss]
-        if measured or any([learning.learns(stack) for stack in moving]):
-            sizes = _on_host([*together([_size(stack) for stack in moving]), *given * needs_loss])
-            if not math.isfinite(sum(sizes)):
-                return None
-            from_graph = {s: bool(measured and fisher.blend(s, measured)) for s in moving}
-            together([learning.learn(stack, from_graph[stack]) for stack in moving])
-            if measured:
-                fisher.embolden(moving, measured)
-        directions = together([update.direction(stack) for stack in moving])
-        extras = given + (self._added(moving) if given else [])
-        numbers = _on_host([*extras, *(f for found in directions for f in found.figures)])
-        own, flat = numbers[: len(extras)], numbers[len(extras) :]
-        if not math.isfinite(sum(flat) + sum(own[:needs_loss])):
+    def drop_removed(self, spare_hidden_groups: bool) -> None:
+        """Free the entries of parameters that are in no group.
+
+        DeepSpeed shows one group to each call of `step`, so a step spares those of the others.
+        """
+        shown = {id(group) for group in self.groups}
+        for parameter in (self.state.keys() | self._owners) - set(all_parameters(self.groups)):
+            owner = self._owners.get(parameter)
+            if spare_hidden_groups and owner is not None and id(owner) not in shown:
+                if any(p is parameter for p in owner["params"]):
+                    continue
+            self._owners.pop(parameter, None)
+            if "exp_avg" in self.state.get(parameter, ()):
+                del self.state[parameter]
+
+    def model(self) -> PackedModel:
+        """Return the buckets, which are made again if the groups or the state have changed."""
+        model = self._model
+        if model and self._reserved_for == self._signature() and model.is_current(self.state):
+            return model
+        self.reserve(always=True)
+        wrapper = frameworks.sharding_optimizer()
+        whole_groups = wrapper.param_groups if wrapper else self.groups
+        self._model = PackedModel(self._members(), self.state, whole_groups, self._multiplier)
+        return self._model
+
+    def _moving_buckets(self) -> list[Bucket]:
+        """Find the buckets that have gradients and a rate. A bucket moves whole or not at all."""
+        moving = []
+        intermittent = []
+        for bucket in self.model().buckets:
+            pairs = zip(bucket.parameters, bucket.entries, strict=True)
+            idle = [entry for parameter, entry in pairs if parameter.grad is None]
+            if len(idle) < len(bucket.parameters) and bucket.group["lr"]:
+                moving.append(bucket)
+                intermittent += idle
+        if not intermittent:
+            return moving
+        for entry in intermittent:
+            entry["intermittent"] = True
+        self.reserve(always=True)
+        return self._moving_buckets()
+
+    def read(self, loss: Tensor | None, needs_loss: bool = False) -> Gradients | None:
+        """Collect `.grad`. Return None if it is not finite, or if a loss that is needed is not."""
+        moving = self._moving_buckets()
+        assert self._model is not None
+        matrices = [bucket.gradients() for bucket in moving]
+        norms = self._joined(run_coalesced([*map(update.gradient_norms, moving, matrices)]))
+        numbers = [norms.sum()]
+        if loss is not None:
+            numbers += [loss, *self._added_losses(moving)]
+        total_norm, *losses = _on_host(numbers)
+        if not math.isfinite(total_norm) or (needs_loss and not all(map(math.isfinite, losses))):
             return None
-        figures, start = list[Figures](), 0
-        for count in [len(stack.parameters) for stack in moving]:
-            figures += [Figures(*flat[start + k : start + 5 * count : count]) for k in range(count)]
-            start += 5 * count
-        by_stack = dict(zip(moving, directions, strict=True))
-        return Reading(own[0] if own else None, sum(own[1:]), by_stack, figures)
+        given = losses[0] if losses else None
+        return Gradients(self._model.select(moving), matrices, norms, given, sum(losses[1:]))
 
-    def _added(self, moving: list[Stack]) -> list[Tensor]:
-        pulled = [stack for stack in moving if stack.coupled_decay or stack.is_penalised]
-        return together([proximal.added(stack) for stack in pulled])
+    def _added_losses(self, buckets: Sequence[Bucket]) -> list[Tensor]:
+        pulled = [bucket for bucket in buckets if bucket.coupled_decay or bucket.is_penalised]
+        return run_coalesced([proximal.added_loss(bucket) for bucket in pulled])
 
-    def added(self, plans: Plans) -> float:
-        """What weight decay and ψ add to the loss now."""
-        return sum(_on_host(self._added(list(plans))))
+    def added_loss(self, buckets: Sequence[Bucket]) -> float:
+        """Return what weight decay and penalties add to the loss now."""
+        return sum(_on_host(self._added_losses(buckets)))
 
-    def plan(self, reading: Reading) -> Plans:
-        """Adapts each γ."""
-        factors, scheduled = rates.note(self.groups)
-        figures, plans = iter(reading.figures), Plans()
-        for stack, direction in reading.directions.items():
-            rate, plans[stack] = factors[id(stack.group)], []
-            for parameter, radius, own in zip(stack.parameters, stack.radii, figures, strict=False):
-                radius.age += 1
-                used = parameter.grad is not None
-                plan = update.plan(stack, radius, own, rate, scheduled) if used else Plan()
-                plans[stack].append(plan)
-            stack.last.copy_(direction.sample)
-        return plans
+    def _joined(self, vectors: list[Tensor]) -> Tensor:
+        """Concatenate the buckets' figures along their last dimension, beside the table."""
+        assert self._model is not None
+        table = self._model.table
+        return torch.cat([v.to(table) for v in vectors], -1) if vectors else table.new_zeros(0)
 
-    def move(self, reading: Reading, plans: Plans, lasting: bool = True) -> dict[Stack, Tensor]:
-        """The directions become the steps. Unless it is `lasting`, `remember` must follow."""
-        steps = {stack: found.p for stack, found in reading.directions.items()}
-        for batch in stacks.packed(steps, lambda stack: (steps[stack].device, steps[stack])):
-            move = update.Move({stack: steps[stack] for stack in batch}, plans)
-            if lasting:
-                move.remember()
-            move.step(remembered=lasting)
-        reading.directions.clear()
-        return steps
+    def step(
+        self,
+        gradients: Gradients,
+        from_graph: fisher.GraphMoments | None = None,
+        is_trial: bool = False,
+    ) -> Taken:
+        """Move the parameters. A trial leaves the momentum as it is, until `accept` is called."""
+        model, selection = self._model, gradients.selection
+        assert model is not None
+        rate = self._rate_vector(selection)
+        if not selection.buckets:
+            self.sit_out()
+            return Taken(None, {}, {})
+        if not all([entry["started"] for b in selection.buckets for entry in b.entries]):
+            model.start_new_tensors(selection.buckets, from_graph or {})
+        if from_graph:
+            for bucket in selection.buckets:
+                fisher.update_factors(bucket, from_graph)
 
-    def remember(self, plans: Plans) -> None:
-        """The directions are worked out again, which spares a copy of them during the trials."""
-        for stack in plans:
-            (found,) = together([update.direction(stack)])
-            update.Move({stack: found.p}, plans).remember()
+        table = model.table.clone() if selection.rows is None else model.table[selection.rows]
+        directions = self._directions(gradients, table)
+        products = self._joined([direction.products for direction in directions])
+        cosines = self._joined([direction.cosine for direction in directions])
+        measured = Measurements(*products.unbind(), cosines, gradients.norms)  # type: ignore[call-arg]
+        wrapper = frameworks.sharding_optimizer()
+        gather = partial(gather_rows, process_group=wrapper and wrapper.process_group)
+        adapted, coefficients = step_size.adapt(
+            Adaptation.from_table(table), measured, selection.traits, rate, gather
+        )
+        model.table[slice(None) if selection.rows is None else selection.rows] = adapted.to_table()
+
+        by_bucket = _by_bucket(coefficients, adapted, selection)
+        pairs = zip(selection.buckets, directions, strict=True)
+        moves = run_coalesced([update.move(b, d.p, by_bucket[b], is_trial) for b, d in pairs])
+        for bucket in selection.buckets:
+            for entry in bucket.entries:
+                entry["factor_age"] += 1
+        record = StepRecord(
+            adapted,
+            measured,
+            coefficients,
+            step_squares=self._joined([squares for _, squares in moves]),
+            entries=[math.prod(b.widths) for b in selection.buckets for _ in b.parameters],
+            indices=selection.indices,
+            parameter_count=model.parameter_count,
+        )
+        steps = {b: steps for b, (steps, _) in zip(selection.buckets, moves, strict=True)}
+        return Taken(record, steps, by_bucket)
+
+    @staticmethod
+    def _directions(gradients: Gradients, table: Tensor) -> list[update.Direction]:
+        """Precondition each bucket's gradients, and let go of those as it is done."""
+
+        def of_bucket(bucket: Bucket, rows: Tensor) -> Reducing[update.Direction]:
+            return (yield from update.find_direction(bucket, gradients.matrices.pop(0), rows))
+
+        selection = gradients.selection
+        return run_coalesced([*map(of_bucket, selection.buckets, table.split(selection.counts))])
+
+    def _rate_vector(self, selection: Selection) -> Tensor:
+        """Return each moving tensor's learning rate. It is copied to the device when it changes."""
+        assert self._model is not None
+        by_group = rates.note(self.groups)
+        values = [by_group[id(b.group)] for b in selection.buckets for _ in b.parameters]
+        table = self._model.table
+        key = values, table.dtype, table.device
+        if self._rates is None or self._rates[0] != key:
+            self._rates = key, table.new_tensor(values)
+        return self._rates[1]
+
+    def sit_out(self) -> None:
+        """Take part in a step that moves nothing here, so that no other rank of ZeRO waits."""
+        wrapper = frameworks.sharding_optimizer()
+        if wrapper is not None:
+            parameters = all_parameters(wrapper.param_groups)
+            like = local(parameters[0]).new_zeros((), dtype=working_dtype(parameters))
+            gather_rows(like.new_zeros(POOLED_TOTALS), wrapper.process_group)
+
+    def accept(self, taken: Taken, halvings: int, from_graph: fisher.GraphMoments) -> None:
+        """Finish a trial that has passed: update the momentum, and apply the paper's rule to γ.
+
+        The directions are worked out again, which spares a copy of them during the trials.
+        """
+        for bucket, coefficients in taken.coefficients.items():
+            g = bucket.objective_gradients(bucket.gradients())
+            p = run_alone(preconditioner.precondition(bucket, g))
+            update.update_momentum(bucket, update.keep_masked_still(bucket, p, g), coefficients)
+        self.scale_trust(2.0**-halvings if halvings else 2.0)
+        if halvings:
+            return
+        # Long steps replace random features by learnt ones. The envelope still bounds them.
+        for parameter, moments in from_graph.items():
+            if "hidden" in moments and self.state[parameter]["is_new"]:
+                gamma = Adaptation.from_table(self.state[parameter]["adaptation"]).gamma
+                gamma.mul_(tuning.PASSED_TRIAL_GROWTH)
+
+    def scale_trust(self, factor: float) -> None:
+        """Multiply what the trials have left of every γ. It never exceeds 1."""
+        Adaptation.from_table(self.model().table).trust.mul_(factor).clamp_(max=1)
 
     def restorer(self) -> Callable[[], None]:
-        """A function that puts the state back as it is now, if no "long" is changed in place."""
-        groups, before, state = self.groups, [g["rates"] for g in self.groups], self.state
-        saved = {p: entries.copied(entry, entries.KEYS - {"long"}) for p, entry in state.items()}
+        """Return a function that restores the state, if no momentum is changed in place."""
+        groups, live = self.groups, self.state
+        group_rates = [group["rates"] for group in groups]
+        keys = [key for key in state.TENSOR_KEYS if key != "exp_avg"]
+        saved = {parameter: state.copied(entry, keys) for parameter, entry in live.items()}
 
         def restore() -> None:
-            for group, own in zip(groups, before, strict=True):
+            for group, own in zip(groups, group_rates, strict=True):
                 group["rates"] = own
-            state.clear()
-            state.update(saved)
+            live.clear()
+            live.update(saved)
 
         return restore
 
-    def report(self, reading: Reading | None, plans: Plans) -> StepReport:
-        """γ is the mean over the entries, relative to their size. Without a reading, none moved."""
-        total = weights = slope = square = 0.0
-        for radius in itertools.chain(*(stack.radii for stack in self._stacks)):
-            if radius.size:
-                total += radius.in_use / radius.size * radius.reached**2
-                weights += radius.reached**2
-        for plan in itertools.chain(*plans.values()):
-            slope, square = slope + plan.slope, square + plan.grad_norm**2
-        loss = None if reading is None or reading.loss is None else reading.loss + reading.added
-        figures = loss, None if loss is None else loss + slope, reading and math.sqrt(square)
-        gamma, trials = total / weights if weights else self._gamma, int(reading is not None)
-        names = "fisher", self.metric, "direct"
-        return StepReport(*figures, gamma, trials, 0, Status.ACCEPTED, *names, True, False)
+    def plain_report(self, gradients: Gradients | None) -> StepReport:
+        """Make a report without the figures on the device. Without gradients, nothing moved."""
+        loss = None
+        if gradients is not None and gradients.loss is not None:
+            loss = gradients.loss + gradients.added_loss
+        return StepReport(
+            loss=loss,
+            loss_after=None,
+            grad_norm=None,
+            gamma=self._multiplier if gradients is not None else self._resting_gamma(),
+            trials=int(gradients is not None),
+            products=0,
+            status=Status.ACCEPTED,
+            curvature="fisher",
+            metric=self.metric,
+            solver="direct",
+            stochastic=True,
+            tested=False,
+        )
+
+    def _resting_gamma(self) -> float:
+        """Return the mean γ that the next step starts from."""
+        if self._model is None:
+            return self._multiplier
+        resting = Adaptation.from_table(self._model.table)
+        relative = (resting.gamma * resting.trust / resting.size).nan_to_num(0, 0, 0)
+        mean = (relative * resting.active_entries).sum() / resting.active_entries.sum()
+        return float(mean.nan_to_num(self._multiplier))
 
 
-def _size(stack: Stack) -> Work[Tensor]:
-    yield (size := torch.linalg.vector_norm(stack.gradients())), stack.axes
-    return size
+def _by_bucket(
+    coefficients: Coefficients, adapted: Adaptation, selection: Selection
+) -> dict[Bucket, Coefficients]:
+    """Split the coefficients into tensors of (parameters, 1, 1), on each bucket's device."""
+    found = {}
+    parts = torch.stack(coefficients)[..., None, None].split(selection.counts, 1)
+    first_row = 0
+    for bucket, part in zip(selection.buckets, parts, strict=True):
+        own = Coefficients(*part.to(bucket.previous_sample).unbind())
+        if bucket.active_rows is not None:
+            # A row's momentum moves only in its share of the steps, so each of those weighs more.
+            in_batch = max(1, len(bucket.active_rows) * bucket.widths[1])
+            active = adapted.active_entries[first_row].to(own.scale)
+            weight = (own.momentum_weight * active / in_batch).clamp_(max=1)
+            own = own._replace(momentum_weight=weight)
+        found[bucket] = own
+        first_row += len(bucket.parameters)
+    return found
 
 
-def _on_host(tensors: list[Tensor]) -> list[float]:
-    """In one read, also from several devices."""
-    if len({tensor.device for tensor in tensors}) > 1:
-        tensors = [tensor.to(tensors[0].device) for tensor in tensors]
-    return torch.hstack(tensors).tolist() if tensors else []
+def _on_host(scalars: list[Tensor]) -> list[float]:
+    """Read scalars in one transfer, also from several devices."""
+    if len(scalars) < 2:
+        return [scalar.item() for scalar in scalars]
+    return torch.hstack([scalar.to(scalars[0].device) for scalar in scalars]).tolist()

@@ -1,38 +1,83 @@
-"""The constants of this half. `python -m benchmarks ablations` shows what each rule is worth."""
+"""The constants of the mini-batch step. Each serves one rule.
 
-# The step
+`python -m benchmarks ablations` shows what the rules are worth. A *weight* is that of the newest
+value in a moving average. Unless it is stated otherwise, γ is relative to a tensor's size.
+"""
 
-LONG_SHARE = 0.8  # Of the running mean. It acts like an average of iterates, and cancels noise.
-HORIZON = 12  # That mean reaches back over a twelfth of the run, and γ settles on the same clock.
-FISHER_SHARE = 2.0  # κ over the usual λ. No batch then moves over three times as far as usual.
-WEIGHT = 0.1  # Of a new value in the other running means. Slow ones take its square.
-OPPOSITION = 0.3  # Directions that oppose the last by a larger cosine come from overshooting.
+# The direction and the momentum
 
-# γ, as the change of a tensor's entries over their size
+CURVATURE_SHARE = 2.0  # κ over the usual ‖g‖*/γ. No batch moves over three times as far as usual.
+NORM_WEIGHT = 0.01  # Of ‖p‖² in its moving average. It is slow, so steps shrink with the gradient.
+LARGEST_NORM_RATIO = 10.0  # An outlier enters that average as this multiple of the usual norm.
+MOMENTUM_SHARE = 0.8  # Of the step. The rest is the batch's own direction.
+HORIZON_DIVISOR = 12.0  # The momentum reaches back over its age divided by this.
+RESTART_SURPRISE = 3.0  # A gradient over this multiple of the usual one cuts the momentum's age.
+CORRELATED_FORGETTING = 0.3  # The share of its age that it loses in a step, times the correlation².
+OVERSHOOT_COSINE = -0.3  # Successive directions with a lower cosine come from overshooting.
+OVERSHOOT_GAIN = 0.55  # How quickly the share of the batch's own direction answers to that.
+LEAST_DIRECT_SHARE = 0.01  # Of its usual value.
 
-FIRST_GAMMA = 0.13  # For weights that are still random, and so have nothing to lose,
-USUAL_ENTRIES = 2**18  # and less in a larger layer than this, as the root of its width.
-CAUTIOUS_GAMMA = 0.004  # For trained weights, positions and scalars. It falls as that width itself.
-LARGEST_GAMMA = 0.6  # This limit falls as 1/√t, for a slope that never ends, as under a clamp.
-LEAST_SIZE = 0.2  # For what starts from zero: of PyTorch's initial size, or of 1 for a vector.
-GAIN = 0.55  # Of log γ in one step. It falls as 1/√t too.
-MARGIN = 0.3  # The evidence that γ needs to hold its level. Without it, noise is fitted.
-FLOOR_STEPS = 45  # The test is greedy, so γ has a floor. It falls as 1/√t from about this step.
-SCHEDULED_FLOOR = 1.4  # Over the first γ, while a schedule does the warming up and the annealing.
+# The test of γ
 
-# B and H
+TEST_GAIN = 0.55  # The largest change of log γ in a step, at the start.
+TEST_SETTLING_STEPS = 12.0  # From about this step on, that gain falls as 1/√t.
+TEST_MARGIN = 0.3  # The evidence that γ needs to hold its level. Fitting noise gives less.
+SLOPE_WEIGHT = 0.1  # Of the squared slope in its moving average, which is the evidence's unit.
+EVIDENCE_WEIGHT = 0.01  # Of the evidence in its moving average, late in a run.
+EVIDENCE_MEMORY_DIVISOR = 4.0  # Early on, that average spans the run divided by this.
 
-FACTOR_WEIGHT = 0.25  # The least of a new measurement. They are rare, so old ones are stale.
-RANK = 32  # Directions that a wide factor keeps. The rest of its spectrum is nearly flat.
-DAMPING = 1.0  # Of a factor's mean diagonal. Less would fit the noise of rare inputs,
-HELD_DAMPING = 0.001  # but for rows that weight decay holds. They may gain thirtyfold, as in Adam.
-WEAK_LEVEL = 0.15  # The damping of the correlations is this,
-STIFF_SHARE = 0.006  # and this share of their trace. Only stiffer directions are taken out.
-GRADIENT_POWER = 0.85  # Of the inverse. A batch's gradient overstates the stiff directions.
-LARGEST_INPUT = 30.0  # Inputs that are this far over the mean square must have other units.
-LONGEST_INTERVAL = 64  # Steps between two inversions of the factors, or two looks at the graph.
+# The envelope of γ
+
+FIRST_GAMMA = 0.15  # Its lower edge at the start, for new weights in a small, shallow model.
+ENVELOPE_HEIGHT = 2.0  # Its upper edge over its lower edge.
+DECAY_STEPS = 90.0  # From about this step on, it falls as 1/√t.
+SCHEDULE_SENSITIVITY = 30.0  # A schedule that changes lr as t^(±1/this) halves the clock's speed.
+PROGRESS_POWER = 0.25  # It falls as this power of the gradient's norm over its peak.
+NOISE_STEPS = 50.0  # From about this step on, pure noise lowers its lower edge as 1/t besides.
+VALLEY_EVIDENCE = -0.5  # A mean evidence this low comes from a valley's walls, and not from noise.
+WIDE_ENTRIES = 2**18  # Above this many entries, it falls as the root of the layer's width.
+SHALLOW_DEPTH = 4.0  # Above this effective depth,
+DEPTH_POWER = 0.6  # it falls as this power of the depth.
+DEPTH_PRIOR_STEPS = 15.0  # Counting the matrices weighs as much as this many measurements,
+DEPTH_WEIGHT = 0.01  # and a measurement has at least this weight.
+DEPENDENCE_SENSITIVITY = 100.0  # It is divided by 1 + this × correlation × volatility².
+LEAST_INDEPENDENCE = 0.02  # The least that this leaves of it.
+DEPENDENCE_WEIGHT = 0.05  # Of a step in the moving averages of the correlation and the volatility.
+DEPENDENCE_PRIOR_STEPS = 3.0  # The correlation starts as if this many steps had shown none.
+LARGEST_LOG_CHANGE = 2.0  # Of the gradient's norm in one step, as the volatility counts it.
+LONE_GAMMA = 0.004  # The most for a single number that is no bias, relative to 1 or its size.
+LEAST_KEPT = 0.5  # Of a tensor, by decoupled weight decay in one step.
+
+# Where a tensor starts
+
+TRAINED_SHARE = 0.03  # The lower edge for trained weights, positions and scalars, over that of new.
+LEAST_MATRIX_SIZE = 0.2  # For one that starts near zero, as a share of PyTorch's initial size.
+CONSTANT_VECTOR_SIZE = 0.14  # For a vector whose entries start alike, such as zeros or ones.
+BIAS_SIZE = 1.4  # For a bias that was drawn at random, over the size of its layer's weights.
+
+# The Kronecker factors
+
+FACTOR_WEIGHT = 0.25  # Of a new measurement. The stiff directions change within a few steps.
+UPDATE_INTERVALS = {128: 8, 256: 4}  # Steps between updates, by the largest width that they serve.
+WIDE_UPDATE_INTERVAL = 2  # The same for wider layers.
+EAGER_UPDATES = 8  # So many first steps each update the factors, before the intervals grow.
+DENSE_WIDTH = 128  # Up to this width, a dense factor costs no more time than a low-rank one.
+RANK_SHARE = 0.25  # A wider factor keeps this share of the layer's shorter side as directions,
+LEAST_RANK = 32  # but at least so many,
+LARGEST_RANK = 128  # and at most so many.
+DIAGONAL_DAMPING = 1.0  # Of the diagonal's mean. Less would fit the noise of rare inputs.
+DECAYED_ROW_DAMPING = 0.001  # The same for rows that weight decay keeps from doing so.
+BASE_DAMPING = 0.35  # The damping of the correlations is this,
+WIDTH_DAMPING = 0.006  # plus this share of their trace. Only stiffer directions are taken out.
+LARGEST_INPUT = 30.0  # An input whose square is this far over the mean must have other units.
+SMALLEST_INPUT = 0.1  # So must one of the data's own columns that is this far under it,
+STEADY_INPUT = 0.9  # if this share of the batches has had it.
 
 # With a closure
 
-BOLDNESS = 1.8  # Trials let a new network start with this multiple of γ,
-BOLD_STEPS = 110  # which falls as 1/t² from about this step.
+EAGER_TESTS = 4  # So many first steps each have a trial, before the intervals grow.
+LONGEST_TEST_INTERVAL = 64  # Steps between two trials.
+GRAPH_SETTLING_STEPS = 45  # Until about this step, a measurement from the graph replaces a factor.
+WEIGHT_BESIDE_GRAPH = 0.05  # Of a gradient in a narrow layer's factors, while the graph is measured.
+PASSED_TRIAL_GROWTH = 2.0  # Of a new hidden layer's γ, after a trial that passes at once.
+LEAST_HEAD_CAUTION = 0.01  # The last layer's is otherwise its size over that of the hidden layers.

@@ -1,176 +1,156 @@
-"""The paper's step, d = −(H + ‖g‖*/γ·B)⁻¹g with H = κB, for one stack of tensors.
+"""The mini-batch update. For each tensor x with the gradient g and n active entries:
 
-B is the Fisher matrix in Kronecker factors, which `learning.py` keeps up. The device works out
-p = B⁻¹g in `direction`, the host reads a few figures and adapts each γ in `plan`, and `Move` steps.
+    p = B⁻¹g                        B is the Fisher matrix, in Kronecker factors (`factors.py`)
+    d = 3p / (2ν + ‖p‖)             ν is the usual ‖p‖ (`signals.py`)
+    m ← (1 − w)·m + w·d             w = 12/(12 + age), and the age restarts if the objective moves
+    x ← x − lr·γ·√n·(0.8·m + 0.2·s·d)   s ≤ 1 damps overshooting; γ is from `step_size.py`
+
+γd is the paper's step (H + ‖g‖*/γ·B)⁻¹g with H = κB, where κ is twice the usual ‖g‖*/γ. A usual
+batch changes each entry by about γ, an outlier by at most three times that, and the steps shrink
+as the gradient vanishes.
+
+A step has three stages: `find_direction`, `step_size.adapt` and `move`. All three are operations
+on tensors, and read nothing on the host. Another solver can replace p between the first two.
 """
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.linalg import vecdot
 
-from ..graph.internals import each, local, subtract_each, where_nonzero
+from ..graph.internals import each, local, where_nonzero
 from ..layout import real
-from ..numerics import rounded_without_bias
-from . import proximal, tuning
-from .radius import Radius
-from .shards import Work
-from .stacks import Stack
-
-
-class Figures(NamedTuple):
-    """What a step measures on the device, for one tensor."""
-
-    square: float  # ⟨p, p⟩
-    overlap: float  # ⟨g, p⟩
-    slope: float  # ⟨g, long⟩
-    turn: float  # ⟨sample, last⟩, for the sample of p that becomes `last`,
-    sample_square: float  # and ⟨sample, sample⟩.
+from ..numerics import dots, rounded_without_bias
+from . import preconditioner, proximal, tuning
+from .adaptation import Adaptation
+from .buckets import Bucket
+from .collectives import Reducing
+from .step_size import Coefficients
 
 
 class Direction(NamedTuple):
+    """A bucket's preconditioned gradients, and what was measured of them."""
+
     p: Tensor
-    sample: Tensor
-    figures: list[Tensor]  # Each of the `Figures`, for all tensors.
+    products: Tensor  # (3, parameters): ⟨p, p⟩, ⟨g, p⟩ and ⟨g, m⟩.
+    cosine: Tensor  # Between p and the previous step's p.
 
 
-def direction(stack: Stack) -> Work[Direction]:
-    """It changes nothing."""
-    g = stack.of_objective(stack.gradients())
-    p = yield from stack.solve(g)
-    if stack.mixes_entries:  # An entry whose gradient the script has masked must stay still.
+def gradient_norms(bucket: Bucket, gradients: Tensor) -> Reducing[Tensor]:
+    """Return the norm of each parameter's gradient."""
+    norms = torch.linalg.vector_norm(gradients, dim=(1, 2), dtype=bucket.dtype)
+    if not bucket.mesh_dims:
+        return norms
+    yield norms.square_(), bucket.mesh_dims
+    return norms.sqrt_()
+
+
+def find_direction(bucket: Bucket, gradients: Tensor, state: Tensor) -> Reducing[Direction]:
+    """Precondition a bucket's gradients and measure the result.
+
+    If an update is due, this changes the factors, and the sizes in `state`, which is the bucket's
+    rows of the `Adaptation` table.
+    """
+    g = bucket.objective_gradients(gradients)
+    if preconditioner.is_update_due(bucket):
+        p = yield from preconditioner.update_and_precondition(bucket, g, gradients)
+        rms, active_entries = yield from preconditioner.measure_sizes(bucket)
+        columns = Adaptation.from_table(state)
+        columns.rms.copy_(rms)
+        columns.active_entries.copy_(active_entries)
+    else:
+        p = yield from preconditioner.precondition(bucket, g)
+    keep_masked_still(bucket, p, g)
+
+    momentum = bucket.working_copy(bucket.exp_avg)
+    products = torch.stack([dots(p, p), dots(g, p), dots(g, momentum)])
+    if bucket.is_penalised:
+        products = proximal.projected_products(bucket, p, products, state)
+    sample = bucket.sample(p)
+    if bucket.mesh_dims:
+        both = torch.cat([products.T, sample], 1)
+        yield both, bucket.mesh_dims
+        products, sample = both[:, :3].T, both[:, 3:]
+    sample_norms = torch.linalg.vector_norm(sample, dim=1, keepdim=True)
+    unit_sample = (sample / sample_norms).nan_to_num_(0, 0, 0)
+    cosine = dots(unit_sample, bucket.previous_sample)
+    bucket.previous_sample.copy_(unit_sample)
+    # p is held until all buckets are measured, so it is as narrow as the momentum.
+    return Direction(p.to(bucket.exp_avg.dtype), products, cosine)
+
+
+def keep_masked_still(bucket: Bucket, p: Tensor, g: Tensor) -> Tensor:
+    """Zero p in place where the gradient is zero, so that an entry the script masks stays still."""
+    if bucket.mixes_entries:
         where_nonzero(p, g)
-    flat, g = p.view(stack.flat), g.reshape(stack.flat)
-    long = stack.flat_long if stack.is_plain else _at_hand(stack, stack.long).view(stack.flat)
-    sums = [vecdot(flat, flat), vecdot(g, flat), vecdot(g, long)]
-    if stack.is_penalised:
-        sums = proximal.figures(stack, p, *sums)
-    sample = flat[..., :: stack.stride]
-    if stack.touched is not None:  # Other rows than the last batch's cannot oppose them.
-        sample = torch.zeros_like(stack.last)
-    elif stack.axes:
-        sample = stack.pick(p, stack.sampled, stack.last.shape[-1]).view(stack.flat)
-        yield (shared := torch.cat([torch.stack(sums, -1), sample], -1)), stack.axes
-        sums, sample = list(shared[..., :3].unbind(-1)), shared[..., 3:]
-    figures = [*sums, vecdot(sample, stack.last), vecdot(sample, sample)]
-    if p.dtype != stack.long.dtype:  # It is held until all stacks have been read.
-        p, sample = p.to(stack.long.dtype), sample.clone()
-    return Direction(p, sample, figures)
+    return p
 
 
-class Plan(NamedTuple):
-    """One tensor's step is `length` times a mean of p and "long". It needs no pass to scale p."""
-
-    weight: float = 0.0  # Of p in "long".
-    share: float = 0.0  # Of "long" in the step.
-    length: float = 0.0
-    kept: float = 1.0  # Of the tensor, by decoupled weight decay.
-    slope: float = 0.0  # ⟨g, step⟩.
-    grad_norm: float = 0.0  # ‖g‖*, where steps are measured against the entries' size.
-
-
-def plan(stack: Stack, radius: Radius, figures: Figures, rate: float, scheduled: bool) -> Plan:
-    """d is `scale`·p, whose usual norm is 1. The step is a mean of d and of its running mean."""
-    norm, weight = math.sqrt(figures.square), tuning.HORIZON / (radius.steps + tuning.HORIZON)
-    radius.steps, scale, grad_norm, slope = radius.steps + 1, 0.0, 0.0, radius.unit * figures.slope
-    if norm > 0:
-        kappa = tuning.FISHER_SHARE * (radius.mean_norm or norm)
-        scale = (1 + tuning.FISHER_SHARE) / (kappa + norm)
-        radius.adapt(norm, slope, rate, scheduled)
-        radius.limit(stack.is_lone)
-        grad_norm = figures.overlap / norm * radius.size * radius.reached
-    radius.damp(figures.turn, math.sqrt(figures.sample_square))
-    gamma, direct = radius.in_use, (1 - tuning.LONG_SHARE) * radius.direct
-    whole, own = tuning.LONG_SHARE + direct, scale * figures.overlap
-    radius.scale, radius.length = scale, rate * gamma * radius.reached * whole
-    if stack.touched is None:
-        # A mean that points uphill would make two players circle. It is about a third as long as d.
-        if slope < -tuning.OPPOSITION / 3 * own and not stack.is_penalised:  # There it balances ψ.
-            radius.unit, slope = radius.unit / 2, slope / 2
-        radius.unit = (1 - weight) * radius.unit + weight * scale or 1.0
-        blend = weight * scale / radius.unit
-    else:  # A row's mean moves only in its share of the steps. The others need the unit to stay.
-        weight = min(1.0, weight * radius.reached**2 / max(1, len(stack.touched) * stack.widths[1]))
-        blend, scale = weight, radius.unit
-    slope = -radius.length * (own + tuning.LONG_SHARE / whole * (1 - weight) * (slope - own))
-    total = direct * scale + (long := tuning.LONG_SHARE * radius.unit)
-    decay = float(stack.group["weight_decay"]) * stack.group["decoupled_weight_decay"]
-    # As in AdamW, it is multiplied by the size that the step has in each entry.
-    kept = max(0.5, 1 - decay * rate * gamma)
-    return Plan(blend, long / total, radius.length * total / whole, kept, slope, grad_norm)
+def update_momentum(bucket: Bucket, p: Tensor, coefficients: Coefficients) -> Tensor:
+    """Blend the direction into the momentum. Return the new momentum in the working dtype."""
+    weight = coefficients.momentum_weight
+    momentum = bucket.working_copy(bucket.exp_avg)
+    momentum.addcmul_(momentum, weight, value=-1)
+    momentum.addcmul_(p, weight * coefficients.scale)
+    _write_back(bucket, bucket.exp_avg, momentum)
+    return momentum
 
 
-def _at_hand(stack: Stack, tensor: Tensor) -> Tensor:
-    """The tensor itself, or a copy of the touched rows or in the stack's dtype."""
-    tensor = tensor if stack.touched is None else tensor.index_select(-2, stack.touched)
-    return tensor if tensor.dtype == stack.dtype else tensor.to(stack.dtype)
+def move(
+    bucket: Bucket, p: Tensor, coefficients: Coefficients, keeps_momentum: bool = False
+) -> Reducing[tuple[Tensor, Tensor]]:
+    """Move a bucket's parameters. Return the steps, which reuse the memory of p, and their squares.
+
+    With `keeps_momentum` the step is the same, but the momentum stays as it was, so that a trial
+    can be taken back.
+    """
+    scale, weight, momentum_length, direct_length, entry_change = coefficients
+    steps = p.to(bucket.dtype)
+    if keeps_momentum:
+        momentum = bucket.working_copy(bucket.exp_avg)
+        steps.mul_(scale * (direct_length + weight * momentum_length))
+        steps.addcmul_(momentum, (1 - weight) * momentum_length)
+    else:
+        momentum = update_momentum(bucket, steps, coefficients)
+        steps.mul_(scale * direct_length)
+        steps.addcmul_(momentum, momentum_length)
+
+    targets: Sequence[Tensor] = bucket.parameters
+    values = targets
+    if not bucket.is_plain or bucket.active_rows is not None:
+        targets = [real(local(parameter)) for parameter in bucket.parameters]
+        values = [bucket.working_copy(target) for target in targets]
+    if bucket.decoupled_decay:
+        # As in AdamW, the decay is multiplied by how far a step moves an entry.
+        kept = (1 - bucket.decoupled_decay * entry_change).clamp_(min=tuning.LEAST_KEPT)
+        each.mul_(values, kept.flatten().unbind())
+    each.sub_(values, bucket.unstack(steps))
+    if bucket.is_penalised:  # The penalty pulls for as long as the gradients did.
+        pull = scale * (momentum_length + direct_length)
+        values[0].copy_(proximal.prox(bucket, values[0], pull.reshape(())))
+    if values is not targets:
+        for target, value in zip(targets, values, strict=True):
+            _write_back(bucket, target, value)
+
+    squares = dots(steps, steps)
+    yield squares, bucket.mesh_dims
+    return steps.to(p.dtype), squares
 
 
-class Move:
-    """The tensors of some stacks in flat lists, so that each operation serves them all."""
-
-    def __init__(self, directions: dict[Stack, Tensor], plans: dict[Stack, list[Plan]]) -> None:
-        owners = [stack for stack in directions for _ in stack.parameters]
-        self._special = [(k, stack) for k, stack in enumerate(owners) if not stack.is_plain]
-        self._plans = [plan for stack in directions for plan in plans[stack]]
-        self._held = [part for stack, p in directions.items() for part in _apart(stack, p)]
-        self._means = [mean for stack in directions for mean in stack.means]
-        self._places = [parameter for stack in directions for parameter in stack.parameters]
-        self._steps = list(self._held)
-        for k, stack in self._special:
-            self._steps[k] = self._held[k].to(stack.dtype)
-            if stack.touched is not None:
-                self._steps[k].mul_(stack.radii[0].scale / stack.radii[0].unit)
-            self._places[k] = real(local(self._places[k]))
-        self._running = self._at_hand(self._means)
-
-    def _at_hand(self, tensors: list[Tensor]) -> list[Tensor]:
-        found = list(tensors)
-        for k, stack in self._special:
-            found[k] = _at_hand(stack, tensors[k])
-        return found
-
-    def remember(self) -> None:
-        """Blends p into the running means."""
-        each.lerp_(self._running, self._steps, [plan.weight for plan in self._plans])
-        for k, stack in self._special:
-            _put_back(stack, self._means[k], self._running[k])
-
-    def step(self, remembered: bool) -> None:
-        """p turns into the step's direction. It is the same step with or without `remember`."""
-        shares = [plan.share * (1 if remembered else 1 - plan.weight) for plan in self._plans]
-        each.lerp_(self._steps, self._running, shares)
-        values, kept = self._at_hand(self._places), [plan.kept for plan in self._plans]
-        if min(kept) < 1:
-            each.mul_(values, kept)
-        subtract_each(values, self._steps, [plan.length for plan in self._plans])
-        for k, stack in self._special:
-            if stack.is_penalised:  # ψ pulls for as long as the gradients did.
-                pull = stack.radii[0].scale * stack.radii[0].length
-                values[k].copy_(proximal.prox(stack, values[k], pull))
-            _put_back(stack, self._places[k], values[k])
-            if self._held[k] is not self._steps[k]:
-                self._held[k].copy_(self._steps[k])
-
-
-def move_back(stack: Stack, steps: Tensor, plans: list[Plan]) -> None:
-    """To where the last step started, but for rounding, decay and what a prox did."""
-    for parameter, step, plan in zip(stack.parameters, _apart(stack, steps), plans, strict=True):
+def move_back(bucket: Bucket, steps: Tensor) -> None:
+    """Return to where the last step started, but for rounding, decay and what a prox did."""
+    for parameter, step in zip(bucket.parameters, bucket.unstack(steps), strict=True):
         if real(parameter).shape == step.shape:  # The script may have resized it since.
-            real(parameter).add_(step, alpha=plan.length)
+            real(parameter).add_(step)
 
 
-def _apart(stack: Stack, matrices: Tensor) -> Sequence[Tensor]:
-    if stack.touched is None and len(stack.own_shape) != 2:
-        matrices = matrices.view(len(stack.parameters), *stack.own_shape)
-    return matrices.unbind()
-
-
-def _put_back(stack: Stack, tensor: Tensor, new: Tensor) -> None:
-    """Undoes `_at_hand`."""
-    if new is not tensor:
-        new = rounded_without_bias(new, tensor.dtype, stack.radii[0].age)
-        tensor.copy_(new) if stack.touched is None else tensor.index_copy_(-2, stack.touched, new)
+def _write_back(bucket: Bucket, target: Tensor, working_copy: Tensor) -> None:
+    """Undo `Bucket.working_copy`. Changes under the last digit of a narrow dtype still add up."""
+    if working_copy is target:
+        return
+    rounded = rounded_without_bias(working_copy, target.dtype, bucket.factor_age)
+    if bucket.active_rows is None:
+        target.copy_(rounded)
+    else:
+        target.index_copy_(-2, bucket.active_rows, rounded)

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import torch
 
+from ..closure.glance import hides_change
 from ..layout import Layout
 from ..report import NotFiniteAtStart, Status, Step, StepReport
 from . import tuning
@@ -51,11 +52,14 @@ class OneBatch:
         self._patterns = None if options.fixes_curvature or options.metric != "auto" else Patterns()
         self._layout: Layout | None = None  # That which the state was last used with.
 
-    def step(self, start: Point, steps: int, changed: bool, batches: bool, exact: bool) -> Step:
+    def step(
+        self, start: Point, steps: int, changed: bool, batches: bool, exact: bool, is_compared: bool
+    ) -> Step:
         """Moves the parameters and replaces the state, both after the last call of the closure.
 
         `changed` says that this is not the objective that the last step ended on, and `batches`
         that it is one of many. `exact` says that two calls at one point have always agreed.
+        `is_compared` says that the next step must be able to tell another batch from this one.
         """
         objective, layout, state = start.objective, start.objective.layout, copy.copy(self.state)
         if not start.is_finite():
@@ -77,10 +81,16 @@ class OneBatch:
         move = end.x - start.x
         longest = float(move.abs().max()) if self._options.tolerance_change else math.inf
         state.last_move = state.last_move if end is start else move.div_(move @ start.gradient)
+        end_gradient_norm = None
+        if is_compared and end is not start and hides_change(start.loss, end.loss, objective.epsilon):
+            end_gradient_norm = float(end.gradient.norm())
         objective.place(end.x)
         torch.autograd.graph.increment_version(layout.parameters)
         self.state, self._layout = state, layout
-        return Step(report, objective.facts.glance.returned, end_loss=end.loss, longest=longest)
+        returned = objective.facts.glance.returned
+        return Step(
+            report, returned, end_loss=end.loss, end_gradient_norm=end_gradient_norm, longest=longest
+        )
 
     def follows_a_drift(self, start: Point) -> bool:
         """Whether a new objective bears the last step out, as in an outer loop. Noise undoes it.

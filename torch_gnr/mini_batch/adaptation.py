@@ -1,0 +1,79 @@
+"""The numbers that adapt the step of each tensor. They live on the device, as rows of one table."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Adaptation(NamedTuple):
+    """Each field is a vector with one entry for each tensor.
+
+    A tensor's own entries, in this order, are the "adaptation" of its state, and so a part of the
+    checkpoint format. γ and the sizes are in the units of the tensor's entries.
+    """
+
+    # Time
+    steps: Tensor  # How many gradients the tensor has had.
+    count: Tensor  # How many of them the moving averages below have seen.
+    clock: Tensor  # The envelope's time, which a schedule and dependent batches slow down.
+    momentum_age: Tensor  # The steps since the momentum last restarted.
+    rate: Tensor  # The last step's learning rate.
+
+    # The tensor
+    first_size: Tensor  # What γ was relative to at the start.
+    first_rms: Tensor  # The root mean square of the entries at the start,
+    rms: Tensor  # and at the last update of the preconditioner.
+    active_entries: Tensor  # How many entries lie in rows and columns that have had a gradient.
+    caution: Tensor  # Multiplies the envelope's lower edge. It is 1 for new weights.
+
+    # Its gradients, where p = B⁻¹g
+    usual_norm: Tensor  # The moving root mean square of ‖p‖,
+    norm_over_peak: Tensor  # and that over its largest value so far.
+    previous_norm: Tensor  # The last step's ‖p‖.
+    slope_rms: Tensor  # The moving root mean square of the slope along the momentum.
+    mean_evidence: Tensor  # The moving average of that slope over its root mean square.
+
+    # The gradients of the whole model
+    correlation: Tensor  # The moving average of the cosine between successive directions.
+    volatility: Tensor  # The moving average of the absolute change of log ‖p‖.
+    inverse_depth: Tensor  # The moving average of 1 over the effective depth.
+
+    # The step
+    gamma: Tensor
+    trust: Tensor  # What the trials on a closure have left of γ.
+    direct_share: Tensor  # What overshooting has left of the share of the batch's own direction.
+    length: Tensor  # The last step's norm, had the momentum and the direction been one unit vector,
+    scale: Tensor  # and what it multiplied p by to get the direction. A prox needs both.
+
+    @classmethod
+    def from_table(cls, table: Tensor) -> "Adaptation":
+        """View the columns of a table of (tensors, fields)."""
+        return cls(*table.unbind(-1))
+
+    def to_table(self) -> Tensor:
+        """Copy the fields into a new table."""
+        return torch.stack(self, -1)
+
+    @property
+    def size(self) -> Tensor:
+        """What γ is relative to: the first size, plus the tensor's growth."""
+        return self.first_size + (self.rms - self.first_rms).relu()
+
+
+_STARTS_AT_ONE = ("caution", "norm_over_peak", "trust", "direct_share")
+
+
+def initial_row(like: Tensor, **values: float) -> Tensor:
+    """Make the numbers of a tensor that has had no step, with these values set."""
+    numbers = dict.fromkeys(Adaptation._fields, 0.0) | dict.fromkeys(_STARTS_AT_ONE, 1.0) | values
+    return like.new_tensor([numbers[name] for name in Adaptation._fields])
+
+
+class Traits(NamedTuple):
+    """What follows from the shapes and the options, as vectors with one entry for each tensor."""
+
+    first_gamma: Tensor  # The envelope's lower edge at the start, before depth, if it is new.
+    depth_power: Tensor  # How the envelope falls with the depth. It is 0 for a vocabulary.
+    gamma_limit: Tensor  # For a lone number, relative to 1 or its size. Otherwise it is infinite.
+    is_matrix: Tensor  # 1 or 0.

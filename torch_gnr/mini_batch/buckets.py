@@ -1,0 +1,218 @@
+"""Parameters of one shape, stacked so that each operation serves them all.
+
+Their entries in the optimizer's state become views of the bucket's tensors. Which parameters share
+a bucket changes no step, but for rounding.
+"""
+
+import math
+import operator
+from collections.abc import Sequence
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..graph.internals import gradient_of, is_dtensor, local, sharded_like
+from ..layout import Group, real, working_dtype
+from ..penalties import is_penalised
+from . import factors, shapes
+from .collectives import Shard, shard_along
+from .state import FACTOR_KEYS, SIDES, Entry, State, momentum_dtype, sample_stride
+
+_CPU_ENTRIES = 2**18  # A larger bucket falls out of a CPU's cache.
+_DEVICE_ENTRIES = 2**25  # Other devices gain from fewer launches, at the cost of scratch memory.
+_LEAST_SPARSE_ENTRIES = 2**17  # A smaller embedding is stepped whole, whatever its gradient.
+
+
+def _may_step_sparsely(parameter: Tensor) -> bool:
+    is_large = parameter.numel() > _LEAST_SPARSE_ENTRIES
+    return is_large and shapes.is_tall_embedding(parameter) and not parameter.is_complex()
+
+
+def pack(
+    parameters: Sequence[Tensor], group: Group, state: State, model: shapes.ModelShapes
+) -> list["Bucket"]:
+    """Put the parameters of a group into buckets."""
+    packs: list[list[Tensor]] = []
+    open_packs: dict[object, list[Tensor]] = {}
+    for p in parameters:
+        if is_penalised(group) or state[p]["intermittent"] or _may_step_sparsely(p):
+            packs.append([p])
+            continue
+        sharding = getattr(p, "device_mesh", None), getattr(p, "placements", None)
+        kind = p.shape, p.dtype, p.device, sharding, state[p]["factor_age"]
+        # All processes must pack alike, so shards count as even.
+        entries = p.numel() / (p.device_mesh.size() if is_dtensor(p) else 1)  # type: ignore[attr-defined]
+        capacity = _CPU_ENTRIES if p.is_cpu else _DEVICE_ENTRIES
+        if kind not in open_packs or (len(open_packs[kind]) + 1) * entries > capacity:
+            open_packs[kind] = []
+            packs.append(open_packs[kind])
+        open_packs[kind].append(p)
+    return [Bucket(members, group, state, model.reads_data(members[0])) for members in packs]
+
+
+class Bucket:
+    """Its matrices have the shape (parameters, rows, columns).
+
+    They hold what this process works on: a shard, or the rows that a sparse gradient has.
+    """
+
+    active_rows: Tensor | None = None  # Those of a sparse gradient, during its step.
+
+    def __init__(
+        self, parameters: list[Tensor], group: Group, state: State, reads_data: bool
+    ) -> None:
+        first = parameters[0]
+        self.parameters = parameters
+        self.group = group
+        self.entries = [state[p] for p in parameters]
+        self.reads_data = reads_data
+        self.is_penalised = is_penalised(group)
+        self.dtype = working_dtype([first])
+        self.widths = shapes.matrix_shape(first)
+        self.sample_stride = sample_stride(*self.widths)
+        self._may_be_sparse = _may_step_sparsely(first)
+
+        cut = shapes.first_column_dimension(first)
+        self.local_shape = real(local(first)).shape
+        self.shape = len(parameters), self.local_shape[:cut].numel(), self.local_shape[cut:].numel()
+        self.shards = shard_along(first, range(cut)), shard_along(first, range(cut, first.ndim))
+        self.mesh_dims = self.shards[0].mesh_dims + self.shards[1].mesh_dims
+        self.is_plain = first.dtype == self.dtype and not is_dtensor(first)
+        """Whether the step can use the parameters as they are."""
+
+        self.exp_avg = self._adopt("exp_avg", momentum_dtype(first)).view(self.shape)
+        self.previous_sample = self._adopt("previous_sample", self.dtype)
+        self.factors: dict[str, factors.Factor] = {}
+        for side, shard in zip(SIDES, self.shards, strict=True):
+            keys = [k for k in FACTOR_KEYS if k.startswith(side) and k in self.entries[0]]
+            tensors = {key.partition("_")[2]: self._adopt(key, self.dtype) for key in keys}
+            if tensors:
+                self.factors[side] = factors.from_tensors(tensors, shard)
+        self.mixes_entries = any(type(f) is not factors.Factor for f in self.factors.values())
+        self._sample_places = self._locate_sample() if self.mesh_dims else None
+
+        own_keys = [key for key in ("exp_avg", *FACTOR_KEYS) if key in self.entries[0]]
+        self._own_tensors = operator.itemgetter("previous_sample", "adaptation", *own_keys)
+        self._views: list[Any] = []
+        self._fingerprint: list[int] = []
+
+    @property
+    def factor_age(self) -> int:
+        """How many gradients the factors have seen."""
+        return int(self.entries[0]["factor_age"])
+
+    def _adopt(self, key: str, dtype: torch.dtype) -> Tensor:
+        """Stack one tensor of each entry, and leave a view of the stack in its place."""
+        first = self.parameters[0]
+        device = local(first).device
+        parts = [local(entry[key]).to(device, dtype).contiguous() for entry in self.entries]
+        if len(parts) > 1:
+            stacked = torch.stack(parts)
+            parts = list(stacked)
+        else:
+            stacked = parts[0][None]
+        for entry, part in zip(self.entries, parts, strict=True):
+            entry[key] = sharded_like(part, first) if key == "exp_avg" else part
+        return stacked
+
+    def remember_entries(self) -> None:
+        """Note the entries as they are, for `is_current`."""
+        self._views = [self._own_tensors(entry) for entry in self.entries]  # Keeps the ids valid.
+        self._fingerprint = self._fingerprint_of(self.entries)
+
+    def is_current(self, state: State) -> bool:
+        """Tell whether the state still holds the bucket's views. Wrappers may replace them."""
+        try:
+            return self._fingerprint_of([*map(state.get, self.parameters)]) == self._fingerprint
+        except (KeyError, TypeError):
+            return False
+
+    def _fingerprint_of(self, entries: list[Entry] | list[Any]) -> list[int]:
+        """A wrapper that moves the `.data` of one tensor of an entry moves them all."""
+        objects = chain(entries, *map(self._own_tensors, entries))
+        addresses = [entry["previous_sample"].data_ptr() for entry in entries]
+        return [*map(id, objects), *map(len, entries), *addresses]
+
+    def _stacked(self, tensors: Sequence[Any]) -> Tensor:
+        """Stack one tensor for each parameter. The result may be a view, so do not change it."""
+        if not self.is_plain:
+            tensors = [real(local(tensor)) for tensor in tensors]
+        elif any([tensor.is_sparse for tensor in tensors]):
+            tensors = [tensor.to_dense() for tensor in tensors]
+        return (torch.stack(tensors) if len(tensors) > 1 else tensors[0]).reshape(self.shape)
+
+    def values(self) -> Tensor:
+        """Return the parameters in the working dtype. Do not change the result."""
+        return self._stacked(self.parameters).to(self.dtype)
+
+    def gradients(self) -> Tensor:
+        """Return `.grad` in its own dtype, and set `active_rows`. Do not change the result."""
+        if self._may_be_sparse:
+            gradient: Any = self.parameters[0].grad
+            pulls_all_rows = self.group["weight_decay"] or self.is_penalised
+            if gradient.is_sparse and gradient.sparse_dim() == 1 and not pulls_all_rows:
+                gradient = gradient.coalesce()
+                self._set_active_rows(gradient.indices()[0])
+                return gradient.values()[None]  # type: ignore[no-any-return]
+            if self.active_rows is not None:
+                self._set_active_rows(None)
+        return self._stacked([p.grad if self.is_plain else gradient_of(p) for p in self.parameters])
+
+    def _set_active_rows(self, rows: Tensor | None) -> None:
+        self.active_rows = rows
+        if "row" in self.factors:
+            self.factors["row"].shard = Shard(rows)
+
+    @property
+    def coupled_decay(self) -> float:
+        """The weight decay that is a part of the objective."""
+        return 0.0 if self.group["decoupled_weight_decay"] else float(self.group["weight_decay"])
+
+    @property
+    def decoupled_decay(self) -> float:
+        """The weight decay that shrinks the parameters, as AdamW's does."""
+        return float(self.group["weight_decay"]) if self.group["decoupled_weight_decay"] else 0.0
+
+    def objective_gradients(self, gradients: Tensor) -> Tensor:
+        """Turn the loss's gradients into those of what is minimised, with its weight decay."""
+        g = gradients if gradients.dtype == self.dtype else gradients.to(self.dtype)
+        if self.group["maximize"]:
+            g = -g
+        return g.add(self.values(), alpha=self.coupled_decay) if self.coupled_decay else g
+
+    def working_copy(self, tensor: Tensor) -> Tensor:
+        """Return the active rows in the working dtype: the tensor itself, if it is just that."""
+        if self.active_rows is not None:
+            tensor = tensor.index_select(-2, self.active_rows)
+        return tensor if tensor.dtype == self.dtype else tensor.to(self.dtype)
+
+    def unstack(self, matrices: Tensor) -> Sequence[Tensor]:
+        """Split the bucket's matrices into views in the parameters' own shape."""
+        if self.active_rows is None and len(self.local_shape) != 2:
+            matrices = matrices.view(len(self.parameters), *self.local_shape)
+        return matrices.unbind()
+
+    def sample(self, matrices: Tensor) -> Tensor:
+        """Take the entries that `previous_sample` holds, with zeros for those of other shards."""
+        if self.active_rows is not None:  # Other rows than the last batch's cannot agree with it.
+            return torch.zeros_like(self.previous_sample)
+        if self._sample_places is None:
+            return matrices.flatten(1)[:, :: self.sample_stride]
+        sources, targets = self._sample_places
+        found = matrices.flatten(1).index_select(1, sources)
+        return torch.zeros_like(self.previous_sample).index_copy_(1, targets, found)
+
+    def _locate_sample(self) -> tuple[Tensor, Tensor]:
+        """Find the sampled entries that lie in this shard: their places in it and in the sample."""
+        device = self.previous_sample.device
+        numbers = torch.arange(0, math.prod(self.widths), self.sample_stride, device=device)
+        indices = [numbers // self.widths[1], numbers % self.widths[1]]
+        is_here = torch.ones_like(numbers, dtype=torch.bool)
+        for side, shard in enumerate(self.shards):
+            if shard.indices is not None:
+                is_here &= torch.isin(indices[side], shard.indices)
+                indices[side] = torch.searchsorted(shard.indices, indices[side])
+        places = indices[0] * self.shape[2] + indices[1]
+        return places[is_here], is_here.nonzero()[:, 0]

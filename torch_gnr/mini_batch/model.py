@@ -1,0 +1,140 @@
+"""All the tensors that the step moves: their buckets, and the table of their `Adaptation`."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..graph.internals import local
+from ..layout import Group, all_parameters, working_dtype
+from . import adaptation, buckets, start, step_size, tuning
+from .adaptation import Adaptation, Traits
+from .buckets import Bucket
+from .fisher import GraphMoments
+from .shapes import ModelShapes, matrix_shape
+from .state import Entry, State
+
+
+class Selection(NamedTuple):
+    """The buckets that move in a step. The vectors have an entry for each of their parameters."""
+
+    buckets: list[Bucket]
+    rows: Tensor | None  # Their rows of the table, or None for all of them.
+    traits: Traits
+    counts: list[int]  # How many parameters each bucket has.
+    indices: list[int]  # Each parameter's place among all of the optimizer's.
+
+
+class PackedModel:
+    """Views of the optimizer's state, which must be made again when someone replaces that."""
+
+    def __init__(
+        self,
+        members: Sequence[tuple[Group, list[Tensor]]],
+        state: State,
+        whole_groups: Sequence[Group],
+        multiplier: float,
+    ) -> None:
+        """`whole_groups` also has the parameters that other processes move, as under ZeRO."""
+        self._shapes = ModelShapes(all_parameters(whole_groups))
+        self._multiplier = multiplier
+        self._index_of = {p: k for k, p in enumerate(all_parameters([g for g, _ in members]))}
+        self.parameter_count = len(self._index_of)
+        self.buckets = [
+            bucket
+            for group, parameters in members
+            for bucket in buckets.pack(parameters, group, state, self._shapes)
+        ]
+        parameters = [p for bucket in self.buckets for p in bucket.parameters]
+        entries = [state[p] for p in parameters]
+
+        # The table lives beside the first parameter, also if the model spans several devices.
+        device = local(parameters[0]).device if parameters else torch.device("cpu")
+        like = torch.empty(0, dtype=working_dtype(parameters), device=device)
+        rows = [entry["adaptation"].to(like) for entry in entries]
+        self.table = torch.stack(rows) if rows else like.view(0, len(Adaptation._fields))
+        for entry, row in zip(entries, self.table, strict=True):
+            entry["adaptation"] = row
+        traits = like.new_tensor([self._traits_of(p) for p in parameters])
+        self._traits = traits.view(-1, len(Traits._fields))
+
+        self.rows_of: dict[Bucket, range] = {}
+        first_row = 0
+        for bucket in self.buckets:
+            self.rows_of[bucket] = range(first_row, first_row + len(bucket.parameters))
+            first_row += len(bucket.parameters)
+            bucket.remember_entries()
+        self._selection: Selection | None = None
+
+    def is_current(self, state: State) -> bool:
+        """Tell whether the state still holds these views."""
+        return all([bucket.is_current(state) for bucket in self.buckets])
+
+    def _first_gamma(self, parameter: Tensor) -> float:
+        """A vocabulary's rows are looked up one at a time, so its width does not count."""
+        is_vocabulary = self._shapes.is_vocabulary(parameter)
+        width = 1.0 if is_vocabulary else start.width_factor(parameter)
+        return self._multiplier * tuning.FIRST_GAMMA * width
+
+    def _traits_of(self, parameter: Tensor) -> list[float]:
+        """Return the tensor's numbers in the order of `Traits`."""
+        depth_power = 0.0 if self._shapes.is_vocabulary(parameter) else tuning.DEPTH_POWER
+        is_lone = self._shapes.is_lone_number(parameter)
+        gamma_limit = self._multiplier * tuning.LONE_GAMMA if is_lone else math.inf
+        return [self._first_gamma(parameter), depth_power, gamma_limit, float(parameter.ndim > 1)]
+
+    def select(self, moving: list[Bucket]) -> Selection:
+        """Describe a step of these buckets. The last answer is kept, since it seldom changes."""
+        if self._selection is None or self._selection.buckets != moving:
+            rows = None
+            traits = self._traits
+            if moving != self.buckets:
+                numbers = [row for bucket in moving for row in self.rows_of[bucket]]
+                rows = torch.tensor(numbers, dtype=torch.int64, device=self.table.device)
+                traits = traits[rows]
+            counts = [len(bucket.parameters) for bucket in moving]
+            indices = [self._index_of[p] for bucket in moving for p in bucket.parameters]
+            self._selection = Selection(moving, rows, Traits(*traits.unbind(1)), counts, indices)
+        return self._selection
+
+    def start_new_tensors(self, moving: list[Bucket], from_graph: GraphMoments) -> None:
+        """Set the first size and the caution of each tensor that takes its first step."""
+        inspector = start.Inspector(self._shapes)
+        started: dict[Tensor, Entry] = {}
+        for bucket in moving:
+            for parameter, entry in zip(bucket.parameters, bucket.entries, strict=True):
+                if not entry["started"]:
+                    self._start(parameter, entry, inspector.start_of(parameter))
+                    started[parameter] = entry
+        _hold_back_heads(started, from_graph)
+
+    def _start(self, parameter: Tensor, entry: Entry, found: start.Start) -> None:
+        entry["is_new"] = entry["is_new"] or (found.is_new and not entry["solved"])
+        caution = 1.0 if entry["is_new"] else tuning.TRAINED_SHARE * start.width_factor(parameter)
+        saved = Adaptation.from_table(entry["adaptation"].cpu())
+        if saved.gamma > 0:  # It comes from an earlier format, and must not jump to the envelope.
+            decay = float(step_size.decay(saved.clock, saved.norm_over_peak))
+            lower_edge = self._first_gamma(parameter) * found.size * decay
+            caution = min(caution, float(saved.gamma) / lower_edge)
+        values = {name: float(value) for name, value in saved._asdict().items()}
+        values.update(first_size=found.size, first_rms=found.rms, rms=found.rms, caution=caution)
+        values.update(active_entries=math.prod(matrix_shape(parameter)))
+        entry["adaptation"].copy_(adaptation.initial_row(self.table, **values))
+        entry["started"] = True
+
+
+def _hold_back_heads(started: dict[Tensor, Entry], from_graph: GraphMoments) -> None:
+    """Lower the envelope's lower edge for the small last layer of a new network.
+
+    While the features change quickly, its steps only add noise. The test can still raise its γ.
+    """
+    hidden = [p for p in started if "hidden" in from_graph.get(p, ())]
+    heads = [p for p in started if "head" in from_graph.get(p, ()) and p not in set(hidden)]
+    if not hidden or not all(started[p]["is_new"] for p in (*hidden, *heads)):
+        return
+    share = sum(p.numel() for p in heads) / sum(p.numel() for p in hidden)
+    for head in heads:
+        caution = Adaptation.from_table(started[head]["adaptation"]).caution
+        caution.clamp_(max=max(share, tuning.LEAST_HEAD_CAUTION))

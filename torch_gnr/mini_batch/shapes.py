@@ -1,0 +1,81 @@
+"""How a parameter is seen as a matrix, and what the shapes of a model show about its tensors."""
+
+import math
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from ..layout import real
+from . import tuning
+
+_WIDEST_KERNEL = 32  # A tensor with a longer last dimension is a pile of matrices.
+_EMBEDDING_ASPECT = 16  # A matrix with over this many rows for each column gets diagonal factors.
+_VOCABULARY_ASPECT = 4  # Fused gates and projections have at most this many rows for each column.
+
+
+def first_column_dimension(parameter: Tensor) -> int:
+    """Return the dimension at which the rows end and the columns begin.
+
+    A convolution's columns are its inputs and its kernel. A pile of matrices is one tall matrix.
+    """
+    shape = real(parameter).shape
+    if len(shape) > 2 and shape[-1] > _WIDEST_KERNEL:
+        return len(shape) - 1
+    after_leading_ones = (k for k, size in enumerate(shape[:-2]) if size > 1)
+    return next(after_leading_ones, max(0, len(shape) - 2)) + 1
+
+
+def matrix_shape(parameter: Tensor) -> tuple[int, int]:
+    """Return the rows and the columns. A vector is one column."""
+    shape = real(parameter).shape
+    cut = first_column_dimension(parameter)
+    return math.prod(shape[:cut]), math.prod(shape[cut:])
+
+
+def is_tall_embedding(parameter: Tensor) -> bool:
+    """Tell whether it is far taller than any layer, so that its rows are looked up apart."""
+    if parameter.ndim != 2:
+        return False
+    return len(parameter) > max(tuning.DENSE_WIDTH, _EMBEDDING_ASPECT * parameter.shape[1])
+
+
+class ModelShapes:
+    """The shapes of all of a model's matrices. Their order and their groups play no part."""
+
+    def __init__(self, parameters: Sequence[Tensor]) -> None:
+        self._matrices_by_outputs: dict[int, list[Tensor]] = {}
+        self._input_widths: set[int] = set()
+        for parameter in parameters:
+            if parameter.ndim > 1 and parameter.numel():
+                self._matrices_by_outputs.setdefault(len(parameter), []).append(parameter)
+                self._input_widths.add(matrix_shape(parameter)[1])
+
+    def weights_beside(self, bias: Tensor) -> list[Tensor]:
+        """Return the matrices that a vector could be the bias of."""
+        return self._matrices_by_outputs.get(len(bias), []) if bias.ndim == 1 else []
+
+    def is_lone_number(self, parameter: Tensor) -> bool:
+        """Tell whether it is a single number that can be no layer's bias."""
+        is_single = parameter.numel() == 1 and parameter.ndim < 2
+        return is_single and not self.weights_beside(parameter)
+
+    def reads_data(self, parameter: Tensor) -> bool:
+        """Tell whether its inputs are a few of the data's own columns, which have any units.
+
+        No layer has as many outputs. Many inputs are words or pixels, which share one unit.
+        """
+        if parameter.ndim != 2:
+            return False
+        inputs = matrix_shape(parameter)[1]
+        return 1 < inputs <= tuning.DENSE_WIDTH and inputs not in self._matrices_by_outputs
+
+    def is_vocabulary(self, parameter: Tensor) -> bool:
+        """Tell whether it is a token embedding or the output layer over a vocabulary.
+
+        It is tall, and no layer reads its outputs, whole or halved by a gate.
+        """
+        if parameter.ndim != 2:
+            return False
+        rows, columns = parameter.shape
+        is_read = rows in self._input_widths or rows / 2 in self._input_widths
+        return rows > _VOCABULARY_ASPECT * columns and not is_read

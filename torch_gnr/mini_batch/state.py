@@ -1,0 +1,119 @@
+"""The entries of `Optimizer.state`, which hold all that the mini-batch step keeps.
+
+"exp_avg"          The momentum, in the parameter's shape and sharding.
+"previous_sample"  Some entries of the last preconditioned gradient.
+"adaptation"       A vector of the numbers in `Adaptation`.
+"row_…", "column_…"  The tensors of the two Kronecker factors; see `factors.py`.
+
+Beside them are the plain values of `HOST_VALUES`. Keys and shapes follow from the parameter and the
+options alone, as `torch.distributed.checkpoint` needs. Keys that others add are left alone.
+"""
+
+import math
+from collections.abc import Iterable, MutableMapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..layout import Group, real, working_dtype
+from ..penalties import is_penalised
+from . import adaptation, factors, tuning
+from .shapes import is_tall_embedding, matrix_shape
+
+Entry = dict[str, Any]
+State = MutableMapping[Tensor, Entry]
+
+HOST_VALUES: Entry = {
+    "factor_age": 0,  # How many gradients the tensor has had since its factors were new.
+    "graph_age": 0,  # Until that age, a measurement from the graph is still fresh.
+    "started": False,  # Whether its first size and its caution have been set.
+    "is_new": False,  # Whether it was untrained at the start.
+    "solved": False,  # Whether full-batch steps have put it near its place.
+    "intermittent": False,  # Whether it has lacked a gradient while others of its shape had one.
+}
+SIDES = ("row", "column")
+FACTOR_KEYS = tuple(f"{side}_{name}" for side in SIDES for name in factors.TENSOR_NAMES)
+TENSOR_KEYS = ("exp_avg", "previous_sample", "adaptation", *FACTOR_KEYS)
+KEYS = frozenset((*TENSOR_KEYS, *HOST_VALUES))
+
+_SAMPLE_ENTRIES = 256  # So many give the cosine between two directions within about a tenth.
+_FACTOR_ROOM = 1.3  # Over the parameter's bytes. With the momentum, that is 1.15 of Adam's state.
+
+
+def sample_stride(rows: int, columns: int) -> int:
+    """Return the distance between the entries of the sample. It meets every column in turn."""
+    least = math.ceil(rows * columns / _SAMPLE_ENTRIES)
+    return next(s for s in range(least, least + columns + 1) if math.gcd(s, columns) == 1)
+
+
+def _low_rank(parameter: Tensor) -> int:
+    """Choose how many directions a wide factor keeps, within the room that the state has."""
+    widths = matrix_shape(parameter)
+    dense_entries = sum(2 * width**2 for width in widths if width <= tuning.DENSE_WIDTH)
+    wide_rows = sum(width for width in widths if width > tuning.DENSE_WIDTH)
+    room = _FACTOR_ROOM * parameter.nbytes / working_dtype([parameter]).itemsize
+    room -= min(room / 2, dense_entries)
+    # Each row of a wide factor takes two numbers, and two more for each direction.
+    affordable = int(room / max(1, wide_rows) - 2) // 2
+    wanted = max(tuning.LEAST_RANK, int(tuning.RANK_SHARE * min(widths)))
+    return max(0, min(affordable, wanted, tuning.LARGEST_RANK))
+
+
+def _preconditioner_shapes(parameter: Tensor, group: Group, metric: str) -> dict[str, Any]:
+    """Give the shapes of the sample and the factors.
+
+    A prox is exact only for a diagonal preconditioner, and the user's own takes a single scale.
+    """
+    widths = matrix_shape(parameter)
+    sample_entries = math.ceil(math.prod(widths) / sample_stride(*widths))
+    shapes: dict[str, Any] = {"previous_sample": (sample_entries,)}
+    if metric == "identity" or group["penalty"] is not None:
+        return shapes
+    is_diagonal = (
+        metric == "diagonal" or is_penalised(group) or 1 in widths or is_tall_embedding(parameter)
+    )
+    for side, width in zip(SIDES, widths, strict=True):
+        if width == 1:
+            continue
+        rank = width if width <= tuning.DENSE_WIDTH else _low_rank(parameter)
+        for name, shape in factors.tensor_shapes(width, 0 if is_diagonal else rank).items():
+            shapes[f"{side}_{name}"] = shape
+    return shapes
+
+
+def momentum_dtype(parameter: Tensor) -> torch.dtype:
+    """Return a dtype as narrow as the parameter's. The range of float16 would not do."""
+    return torch.bfloat16 if real(parameter).itemsize < 4 else parameter.dtype.to_real()
+
+
+def complete(entry: Entry, parameter: Tensor, group: Group, metric: str) -> None:
+    """Fill in whatever the entry lacks. What no longer fits a resized parameter starts afresh."""
+    like = torch.empty(0, dtype=working_dtype([parameter]), device=parameter.device)
+    if "exp_avg" not in entry or entry["exp_avg"].shape != real(parameter).shape:
+        forget(entry)
+        dtype = momentum_dtype(parameter)
+        entry["exp_avg"] = torch.zeros_like(real(parameter.detach()), dtype=dtype)
+    if "adaptation" not in entry:
+        entry.update(adaptation=adaptation.initial_row(like), started=False)
+    for key, value in HOST_VALUES.items():
+        entry.setdefault(key, value)
+
+    keys = ("previous_sample", *FACTOR_KEYS)
+    shapes = _preconditioner_shapes(parameter, group, metric)
+    if {key: entry[key].shape for key in keys if key in entry} != shapes:
+        forget(entry, keys)
+        for key, shape in shapes.items():
+            entry[key] = factors.initial_tensor(key.partition("_")[2], shape, like)
+        entry.update(factor_age=0, graph_age=0)
+
+
+def forget(entry: Entry, keys: Iterable[str] = KEYS) -> None:
+    """Delete these keys, where the entry has them."""
+    for key in entry.keys() & keys:
+        del entry[key]
+
+
+def copied(entry: Entry, keys: Iterable[str] = TENSOR_KEYS) -> Entry:
+    """Return a new entry, with clones of the tensors under these keys."""
+    return entry | {key: entry[key].clone() for key in keys if key in entry}

@@ -1,0 +1,137 @@
+"""How far each tensor steps: γ, its envelope, and the weights of the momentum.
+
+γ follows the paper's gradient test, one step late. It grows while the new batch's gradient shows
+that the momentum still points downhill, and falls otherwise. That test is greedy and noisy, so γ
+stays within an envelope:
+
+    γ ← clamp(γ·exp(gain·(evidence − margin)), lower, upper)
+
+    level = γ₀ · width · depth · independence · (‖p‖ over its peak)^¼ / √(1 + clock/90)
+    upper = 2 · level · size
+    lower = level · √(first size · size) · caution / (1 + noise·clock/50)
+
+Every function here works on vectors with one entry for each tensor, and reads nothing on the host.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import tuning
+from .adaptation import Adaptation, Traits
+from .signals import Gather, Measurements, Signals, observe
+
+
+class Coefficients(NamedTuple):
+    """What the step does with each tensor x, its momentum m and its preconditioned gradient p."""
+
+    scale: Tensor  # The direction is d = scale·p.
+    momentum_weight: Tensor  # m ← (1 − this)·m + this·d.
+    momentum_length: Tensor  # The step is this times the new m,
+    direct_length: Tensor  # plus this times d.
+    entry_change: Tensor  # lr·γ, which multiplies decoupled weight decay.
+
+
+def adapt(
+    state: Adaptation, measured: Measurements, traits: Traits, rate: Tensor, gather: Gather
+) -> tuple[Adaptation, Coefficients]:
+    """Return the state after this step, and the step's coefficients. No argument is changed."""
+    state, signals = observe(state, measured, traits, gather)
+    independence = _independence(state)
+    state = state._replace(clock=state.clock + independence * _unscheduled_share(state, rate))
+    gamma = _tested_gamma(state, signals, rate).clamp_(*_envelope(state, traits, independence))
+    momentum_age = _momentum_age(state, signals)
+    direct_share = _direct_share(state, measured.cosine)
+
+    curvature = tuning.CURVATURE_SHARE * signals.usual_norm
+    scale = ((1 + tuning.CURVATURE_SHARE) / (curvature + signals.norm)).nan_to_num_(0, 0, 0)
+    entry_change = rate * gamma * state.trust
+    length = entry_change * state.active_entries.sqrt()
+    coefficients = Coefficients(
+        scale=scale,
+        momentum_weight=tuning.HORIZON_DIVISOR / (momentum_age + tuning.HORIZON_DIVISOR),
+        momentum_length=length * tuning.MOMENTUM_SHARE,
+        direct_length=length * direct_share * (1 - tuning.MOMENTUM_SHARE),
+        entry_change=entry_change,
+    )
+    state = state._replace(
+        steps=state.steps + 1,
+        count=state.count + 1,
+        momentum_age=momentum_age + 1,
+        rate=rate,
+        gamma=gamma,
+        direct_share=direct_share,
+        length=coefficients.momentum_length + coefficients.direct_length,
+        scale=scale,
+    )
+    return state, coefficients
+
+
+def _tested_gamma(state: Adaptation, signals: Signals, rate: Tensor) -> Tensor:
+    """Apply the late test. It slows down with the steps, so γ undoes no schedule and no trial."""
+    settling = (1 + state.steps / tuning.TEST_SETTLING_STEPS).rsqrt_()
+    gain = tuning.TEST_GAIN * settling * rate.clamp(max=1) * state.trust
+    return state.gamma * (gain * (signals.evidence - tuning.TEST_MARGIN)).exp_()
+
+
+def _envelope(state: Adaptation, traits: Traits, independence: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the least and the largest γ.
+
+    The lower edge follows only the root of a tensor's growth. In proportion, noise would grow both
+    exponentially. The upper edge does, so that a steady slope can carry a tensor far.
+    """
+    depth = (tuning.SHALLOW_DEPTH * state.inverse_depth).clamp_(max=1).pow_(traits.depth_power)
+    level = traits.first_gamma * depth * independence * decay(state.clock, state.norm_over_peak)
+    size = state.size
+    noise_decay = 1 + _noise(state) * independence * state.clock / tuning.NOISE_STEPS
+    lower = level * (state.first_size * size).sqrt_() * state.caution / noise_decay
+    upper = level * size * tuning.ENVELOPE_HEIGHT
+    # A lone number is often a multiplier, whose gradient answers late to what it does.
+    return lower, upper.minimum(traits.gamma_limit * size.clamp(min=1))
+
+
+def decay(clock: Tensor, norm_over_peak: Tensor) -> Tensor:
+    """Return what time and progress leave of the envelope. Memorised data stop the steps."""
+    return norm_over_peak.pow(tuning.PROGRESS_POWER) * (1 + clock / tuning.DECAY_STEPS).rsqrt_()
+
+
+def _noise(state: Adaptation) -> Tensor:
+    """Estimate, from 0 to 1, how far the gradient is mere noise, as with noisy labels.
+
+    Such a gradient stays as long as it ever was. So does one in a narrow valley, but that one
+    steadily opposes the momentum.
+    """
+    valley = (state.mean_evidence / tuning.VALLEY_EVIDENCE).clamp_(0, 1)
+    return state.norm_over_peak.pow(4) * (1 - valley.square_())
+
+
+def _independence(state: Adaptation) -> Tensor:
+    """Estimate what share of the batches is news. It is about 1 for shuffled data.
+
+    Sorted or repeated batches give successive directions that agree, and a norm that falls and
+    jumps as each is fitted and replaced. A true slope gives the agreement alone, and small
+    batches give the changing norm alone.
+    """
+    dependence = state.correlation.relu() * state.volatility.square()
+    independence = (1 + tuning.DEPENDENCE_SENSITIVITY * dependence).reciprocal_()
+    return independence.clamp_(min=tuning.LEAST_INDEPENDENCE)
+
+
+def _unscheduled_share(state: Adaptation, rate: Tensor) -> Tensor:
+    """Return 1 while `lr` stands still, and less while a schedule does the annealing."""
+    elasticity = (state.count * (rate - state.rate).abs_() / rate).nan_to_num_(0, 0, 0)
+    return (1 + tuning.SCHEDULE_SENSITIVITY * elasticity).reciprocal_()
+
+
+def _momentum_age(state: Adaptation, signals: Signals) -> Tensor:
+    """Shorten the momentum's memory when the objective moves: steadily, or with a jump."""
+    kept = 1 - tuning.CORRELATED_FORGETTING * state.correlation.relu().square_()
+    jump = (signals.surprise / tuning.RESTART_SURPRISE).clamp_(min=1)
+    return state.momentum_age * kept / jump
+
+
+def _direct_share(state: Adaptation, cosine: Tensor) -> Tensor:
+    """Shrink the batch's own part of the step while it overshoots across a narrow valley."""
+    change = torch.exp(tuning.OVERSHOOT_GAIN * (cosine - tuning.OVERSHOOT_COSINE))
+    return (state.direct_share * change).clamp_(tuning.LEAST_DIRECT_SHARE, 1)
