@@ -18,3 +18,10 @@ def test_the_panels_show_the_reports(tmp_path, name, field):
 def test_it_needs_reports(reports):
     with pytest.raises(ValueError, match="last_step"):
         plot_reports(reports)
+
+
+def test_each_parameters_steps_are_drawn_beside_gamma(tmp_path):
+    reports = Run("gradient").train(0, 4)
+    (lines,) = plot_reports(reports, tmp_path / "run.png").axes[1].collections
+    drawn = [tuple(segment[:, 1]) for segment in lines.get_segments()]
+    assert drawn == list(zip(*(report.relative_steps for report in reports), strict=True))

@@ -27,6 +27,7 @@ from .watch import Watch
 
 _FEW_PARAMETERS = 64  # So few cannot come to harm by fitting their first batch,
 _ROWS_PER_PARAMETER = 10  # and nor can a linear model with this many rows for each.
+_LONGEST_ECHO = 16  # A script that takes more steps on an objective means to solve it.
 
 
 class Halves:
@@ -162,8 +163,8 @@ class _Choice:
         if not self._first:
             # A script may take several steps on each batch, so a few equal losses prove nothing.
             is_on_batches = not self._halves.one_batch.state.moving
-            is_wary = self._may_echo and is_on_batches and self.watch.changes > 0
-            return self.watch.sees_batches or is_wary
+            has_changed_lately = self.watch.steps > 1 and self.watch.changes > 0
+            return self.watch.sees_batches or (self._may_echo and is_on_batches and has_changed_lately)
         if self._options.solver is not None or (size := self._layout.size) <= _FEW_PARAMETERS:
             return False
         shape = structure()
@@ -183,6 +184,8 @@ class _Choice:
             )
             drifts = self._changed and self._forced is None and half.follows_a_drift(start)
             watch.changes -= drifts
+            if self._changed and self._took_back_the_fit(start):
+                return None
         finite, batches = start.is_finite(), self._has_batches(lambda: start.structure)
         if batches and not finite:
             steps, returned = self._halves.closure_steps, start.objective.facts.glance.returned
@@ -193,12 +196,31 @@ class _Choice:
         if self._first and finite:
             self._check_repeatable(start)
         is_compared = self._forced is None and (watch.is_young or watch.changes > 0)
+        follows_gradient_step = not half.state.moving
         step = half.step(start, watch.steps, self._changed, batches, not watch.jitter, is_compared)
+        if self._may_echo and self._forced is None and watch.steps == 1 and follows_gradient_step:
+            half.state.entered_at = start.x
+        elif self._changed or watch.steps > _LONGEST_ECHO:
+            half.state.entered_at = None
         rates.note(self._calls.groups)
         self._halves.mini_batch.reserve(afresh=self._halves.watch.changes > watch.changes == 0)
         for parameter in self._layout.parameters if drifts else ():
             self._halves.mini_batch.state[parameter]["solved"] = True
         return step
+
+    def _took_back_the_fit(self, start: Point) -> bool:
+        """Undo the run's first full-batch steps if they fitted a batch that was merely repeated.
+
+        That shows when the next batch comes, and has a higher loss than before those steps.
+        """
+        state, objective = self._halves.one_batch.state, start.objective
+        if state.entered_at is None or state.moving != self._layout.moving:
+            return False
+        if not objective.at(state.entered_at.to(start.x)).loss < start.loss:
+            objective.place(start.x)
+            return False
+        self.watch.repeats_batches = True
+        return True
 
     def _check_repeatable(self, start: Point) -> None:
         # A model that starts from zero has the same loss on every batch.

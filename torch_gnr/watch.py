@@ -33,14 +33,17 @@ class Watch:
     last_start: float | None = None  # The last untested step's loss,
     falls: int = 0  # and how often in a row that has fallen.
     gradient_norm: float | None = None  # Where the last step ended, if `loss` is too coarse.
+    repeats_batches: bool = False  # Whether the script takes several steps on each of its batches.
 
     @property
     def sees_batches(self) -> bool:
-        return self.changes.bit_count() >= 2
+        return self.repeats_batches or self.changes.bit_count() >= 2
 
     @property
     def is_in_doubt(self) -> bool:
         """Whether it is worth a forward pass to see if the objective still changes."""
+        if self.repeats_batches:
+            return False
         since = self.steps - self.tested_at
         suspicious = self.falls >= _SUSPICIOUS_FALLS and since >= self.steps / 4
         confirmed = self.sees_batches and self.changes & 1

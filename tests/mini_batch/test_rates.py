@@ -97,3 +97,52 @@ def test_on_one_batch_a_small_rate_shortens_the_step():
             GradRegNewton([w], lr, search="fixed").step(lambda w=w: w.square().sum())
         moves.append(w.detach() - torch.tensor([1, 2]))
     torch.testing.assert_close(moves[1], 1e-3 * moves[0])
+
+
+def averaging(optimizer):
+    return torch.optim.swa_utils.SWALR(optimizer, swa_lr=1e-3, anneal_epochs=5)
+
+
+HARMFUL = {
+    "a sudden drop": {"before": lambda step: 1.0 if step < 10 else 1e-4},
+    "SWALR": {"scheduler": averaging},
+    "far above 1": {"lr": 10.0},
+}
+
+
+@pytest.mark.parametrize("name", HARMFUL)
+def test_a_harmful_rate_is_mentioned_once(name):
+    assert trained(False, **HARMFUL[name])[1] == 1
+
+
+def test_a_staircase_down_to_adams_size_is_not():
+    assert trained(False, before=lambda step: 0.1 ** (step // 5))[1] == 0
+
+
+def test_a_decay_after_a_plateau_never_lengthens_the_steps():
+    def late_steps(rates):
+        torch.manual_seed(0)
+        w = torch.zeros(100, requires_grad=True)
+        optimizer = GradRegNewton([w])
+        steps = []
+        for rate in [1.0] * 300 + rates:
+            optimizer.param_groups[0]["lr"] = rate
+            w.grad = w.detach() + torch.randn(100)
+            optimizer.step()
+            steps.append(optimizer.last_step.relative_steps[0])
+        return torch.tensor(steps[300:])
+
+    decay = [1 - step / 100 for step in range(1, 31)]
+    assert (late_steps(decay) < 1.02 * late_steps([1.0] * 30)).all()
+
+
+@each_call
+def test_the_report_gives_each_tensors_step_over_its_size(closure):
+    model, frozen = mlp(6, 16, 3), torch.ones(4)
+    optimizer = GradRegNewton([frozen, model[2].weight, model[0].weight], lr=0.5)
+    before = [model[2].weight.detach().clone(), model[0].weight.detach().clone()]
+    loss = lambda x, y: F.cross_entropy(model(x), y)  # noqa: E731
+    (report,) = train_on_batches(optimizer, loss, blobs(40), 40, 1, closure=closure)
+    pairs = zip((model[2].weight, model[0].weight), before, strict=True)
+    wanted = [((new - old).norm() / old.norm()).item() for new, old in pairs]
+    assert report.relative_steps == pytest.approx([0, *wanted])

@@ -86,8 +86,9 @@ _READERS: dict[int, Callable[..., records.Saved]] = {
 def _from_format_3(saved: records.Saved) -> records.Saved:
     """Upgrade what the readers of formats 1 to 3 return."""
     upgraded = {key: version_3.upgraded_entry(entry) for key, entry in saved.entries.items()}
-    watch = saved.watch and {"gradient_norm": None, **saved.watch}
-    return saved._replace(entries=upgraded, watch=watch)
+    watch = saved.watch and {"gradient_norm": None, "repeats_batches": False, **saved.watch}
+    one_batch = saved.one_batch and {"entered_at": None, **saved.one_batch}
+    return saved._replace(entries=upgraded, watch=watch, one_batch=one_batch)
 
 
 def upgrade_in_place(state: entries.State, multiplier: float) -> None:

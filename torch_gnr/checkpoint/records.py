@@ -16,10 +16,10 @@ from ..watch import Watch
 
 Record = dict[str, Any]
 _WATCH = """steps loss changes jitter single_calls returns_loss tested_at last_start falls
-    gradient_norm"""
+    gradient_norm repeats_batches"""
 _ONE_BATCH = """gamma first_grad_norm converged_at factors factors_age magnitudes subgradient
     products direct sample first_loss contest pairs pairs_metric secant_gamma sketch_rows last_step
-    gammas last_move moving"""
+    gammas last_move moving entered_at"""
 # For each kind of record: its class, and the saved name of each field, in the class's order.
 _RECORDS: dict[str, tuple[type, str]] = {
     "watch": (Watch, _WATCH),

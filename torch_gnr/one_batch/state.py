@@ -40,6 +40,7 @@ class OneBatchState:
     gammas: Tensor | None = None  # Of each of many separate fits.
     last_move: Tensor | None = None  # The last step that moved, over the slope along it.
     moving: list[list[int]] = field(default_factory=list)  # Each parameter's index and size.
+    entered_at: Tensor | None = None  # Where full-batch steps took over, while they are on trial.
 
 
 def moved(state: Any, device: torch.device, dtype: torch.dtype) -> Any:
