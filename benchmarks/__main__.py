@@ -14,7 +14,17 @@ import torch
 
 from examples.support.problems import data_folder
 
-from . import costs, equations, figures, full_batch, large_layers, mini_batch, ordinary, step_costs
+from . import (
+    costs,
+    equations,
+    figures,
+    full_batch,
+    large_layers,
+    mini_batch,
+    ordinary,
+    step_costs,
+    wide,
+)
 from .composite import composite
 from .measuring import Result
 from .structured import many_fits, sparse_fits
@@ -22,7 +32,7 @@ from .suite import suite
 from .tuning import PLANS, tune
 
 _FUNCTIONS = [
-    *(ordinary.ordinary, ordinary.ablations, step_costs.long_run, suite, composite),
+    *(ordinary.ordinary, ordinary.ablations, wide.wide, step_costs.long_run, suite, composite),
     *(full_batch.softmax, full_batch.logsumexp, full_batch.physics, full_batch.regression),
     *(equations.nist, equations.systems, costs.products, costs.scaling, costs.rank_one),
     *(many_fits, sparse_fits, step_costs.calls, step_costs.footprint),
@@ -30,7 +40,7 @@ _FUNCTIONS = [
 ]
 BENCHMARKS = {function.__name__: function for function in _FUNCTIONS}
 BENCHMARKS |= {name: partial(mini_batch.race, name) for name in PLANS}
-TUNERS = {"ordinary": ordinary.tune, "long_run": step_costs.tune_long_run}
+TUNERS = {"ordinary": ordinary.tune, "wide": wide.tune, "long_run": step_costs.tune_long_run}
 TUNERS |= {name: partial(tune, name) for name in PLANS}
 PLOTS = {
     "full_batch": (figures.races, ["softmax", "logsumexp", "regression"]),

@@ -35,7 +35,7 @@ def _stepper(make: Any, shapes: Shapes, place: Callable[[Tensor], Tensor] = Tens
 
     def step() -> None:
         for entry in optimizer.state.values() if make is GradRegNewton else ():
-            entry["age"] = 1025
+            entry["factor_age"] = 1025
         optimizer.step()
 
     return step

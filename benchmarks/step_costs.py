@@ -133,7 +133,7 @@ def _footprint(job: tuple[str, str]) -> tuple[float, float, float]:
 
     peak = peak_megabytes(partial(steps, 2)) + sum(p.nbytes for p in model.parameters()) / 1e6
     for entry in optimizer.state.values():  # An ordinary step comes later in a run.
-        entry.update({"age": 1025} if "age" in entry else {})
+        entry.update({"factor_age": 1025} if "factor_age" in entry else {})
     start = time.process_time()
     steps(0 if way == "closure" else 3)
     seconds = (time.process_time() - start) / 3

@@ -152,7 +152,7 @@ def without_a_closure(rank, folder):
         set_model_state_dict(second[0], saved[PARTS[0]], options=options)
         set_optimizer_state_dict(*second, saved[PARTS[1]], options=options)
         results[f"fsdp, {name}"] = train(*second, 5, 10)
-    results["local means"] = sum(e["long"].to_local().numel() for e in second[1].state.values())
+    results["local means"] = sum(e["exp_avg"].to_local().numel() for e in second[1].state.values())
 
     def zero():
         model = DistributedDataParallel(problem(8)[0])

@@ -45,9 +45,9 @@ def test_each_ablation_reaches_another_process_and_its_own_row(monkeypatch):
         return list(map(*pickle.loads(pickle.dumps((function, jobs)))))
 
     monkeypatch.setattr(ordinary, "in_parallel", sent)
-    monkeypatch.setattr(ordinary, "run", lambda *_: [1.0 if tuning.BOLDNESS else 2.0])
+    monkeypatch.setattr(ordinary, "run", lambda *_: [1.0 if tuning.MOMENTUM_SHARE else 2.0])
     changes = {row["change"]: row["median, %"] for row in ordinary.ablations(1).rows}
-    assert {rule: change for rule, change in changes.items() if change} == {"no bold start": 100}
+    assert {rule: change for rule, change in changes.items() if change} == {"no momentum": 100}
 
 
 def test_a_grid_is_widened_while_its_best_rate_is_at_an_edge():

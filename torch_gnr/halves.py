@@ -164,7 +164,8 @@ class _Choice:
             # A script may take several steps on each batch, so a few equal losses prove nothing.
             is_on_batches = not self._halves.one_batch.state.moving
             has_changed_lately = self.watch.steps > 1 and self.watch.changes > 0
-            return self.watch.sees_batches or (self._may_echo and is_on_batches and has_changed_lately)
+            is_wary = self._may_echo and is_on_batches and has_changed_lately
+            return self.watch.sees_batches or is_wary
         if self._options.solver is not None or (size := self._layout.size) <= _FEW_PARAMETERS:
             return False
         shape = structure()

@@ -28,14 +28,16 @@ class Adaptation(NamedTuple):
     caution: Tensor  # Multiplies the envelope's lower edge. It is 1 for new weights.
 
     # Its gradients, where p = B⁻¹g
-    usual_norm: Tensor  # The moving root mean square of ‖p‖,
+    usual_gradient_norm: Tensor  # The moving root mean square of the norm of `.grad`,
     norm_over_peak: Tensor  # and that over its largest value so far.
+    usual_norm: Tensor  # The moving root mean square of ‖p‖.
     previous_norm: Tensor  # The last step's ‖p‖.
     slope_rms: Tensor  # The moving root mean square of the slope along the momentum.
     mean_evidence: Tensor  # The moving average of that slope over its root mean square.
 
     # The gradients of the whole model
     correlation: Tensor  # The moving average of the cosine between successive directions.
+    persistence: Tensor  # The same between the direction and the mean of many earlier ones.
     volatility: Tensor  # The moving average of the absolute change of log ‖p‖.
     inverse_depth: Tensor  # The moving average of 1 over the effective depth.
 

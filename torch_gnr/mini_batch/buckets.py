@@ -18,7 +18,7 @@ from ..layout import Group, real, working_dtype
 from ..penalties import is_penalised
 from . import factors, shapes
 from .collectives import Shard, shard_along
-from .state import FACTOR_KEYS, SIDES, Entry, State, momentum_dtype, sample_stride
+from .state import FACTOR_KEYS, SAMPLE_ENTRIES, SIDES, Entry, State, momentum_dtype, sample_stride
 
 _CPU_ENTRIES = 2**18  # A larger bucket falls out of a CPU's cache.
 _DEVICE_ENTRIES = 2**25  # Other devices gain from fewer launches, at the cost of scratch memory.
@@ -70,6 +70,7 @@ class Bucket:
         self.reads_data = reads_data
         self.is_penalised = is_penalised(group)
         self.dtype = working_dtype([first])
+        self.like = local(first).new_empty(0, dtype=self.dtype)  # For making new tensors.
         self.widths = shapes.matrix_shape(first)
         self.sample_stride = sample_stride(*self.widths)
         self._may_be_sparse = _may_step_sparsely(first)
@@ -83,7 +84,6 @@ class Bucket:
         """Whether the step can use the parameters as they are."""
 
         self.exp_avg = self._adopt("exp_avg", momentum_dtype(first)).view(self.shape)
-        self.previous_sample = self._adopt("previous_sample", self.dtype)
         self.factors: dict[str, factors.Factor] = {}
         for side, shard in zip(SIDES, self.shards, strict=True):
             keys = [k for k in FACTOR_KEYS if k.startswith(side) and k in self.entries[0]]
@@ -94,7 +94,7 @@ class Bucket:
         self._sample_places = self._locate_sample() if self.mesh_dims else None
 
         own_keys = [key for key in ("exp_avg", *FACTOR_KEYS) if key in self.entries[0]]
-        self._own_tensors = operator.itemgetter("previous_sample", "adaptation", *own_keys)
+        self._own_tensors = operator.itemgetter("samples", "adaptation", *own_keys)
         self._views: list[Any] = []
         self._fingerprint: list[int] = []
 
@@ -132,7 +132,7 @@ class Bucket:
     def _fingerprint_of(self, entries: list[Entry] | list[Any]) -> list[int]:
         """A wrapper that moves the `.data` of one tensor of an entry moves them all."""
         objects = chain(entries, *map(self._own_tensors, entries))
-        addresses = [entry["previous_sample"].data_ptr() for entry in entries]
+        addresses = [entry["samples"].data_ptr() for entry in entries]
         return [*map(id, objects), *map(len, entries), *addresses]
 
     def _stacked(self, tensors: Sequence[Any]) -> Tensor:
@@ -195,18 +195,20 @@ class Bucket:
         return matrices.unbind()
 
     def sample(self, matrices: Tensor) -> Tensor:
-        """Take the entries that `previous_sample` holds, with zeros for those of other shards."""
+        """Take some entries of each matrix. Zeros pad them, and stand for those of other shards."""
+        sample = self.like.new_zeros(len(matrices), SAMPLE_ENTRIES)
         if self.active_rows is not None:  # Other rows than the last batch's cannot agree with it.
-            return torch.zeros_like(self.previous_sample)
+            return sample
         if self._sample_places is None:
-            return matrices.flatten(1)[:, :: self.sample_stride]
+            found = matrices.flatten(1)[:, :: self.sample_stride]
+            sample[:, : found.shape[1]] = found
+            return sample
         sources, targets = self._sample_places
-        found = matrices.flatten(1).index_select(1, sources)
-        return torch.zeros_like(self.previous_sample).index_copy_(1, targets, found)
+        return sample.index_copy_(1, targets, matrices.flatten(1).index_select(1, sources))
 
     def _locate_sample(self) -> tuple[Tensor, Tensor]:
         """Find the sampled entries that lie in this shard: their places in it and in the sample."""
-        device = self.previous_sample.device
+        device = self.like.device
         numbers = torch.arange(0, math.prod(self.widths), self.sample_stride, device=device)
         indices = [numbers // self.widths[1], numbers % self.widths[1]]
         is_here = torch.ones_like(numbers, dtype=torch.bool)

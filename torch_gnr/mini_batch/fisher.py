@@ -65,7 +65,7 @@ def measure(recording: Recording, buckets: list[Bucket], seed: int) -> dict[tupl
         if gradient is None or use.widths[::order] != bucket.widths:
             continue
         place = "hidden" if use.node in feeding else "head"
-        found[index, place] = bucket.previous_sample.new_ones(())
+        found[index, place] = bucket.like.new_ones(())
         outputs = use.outputs(gradient)
         if len(outputs) > _MOST_SAMPLES:
             outputs = outputs[noise.rows(_MOST_SAMPLES, len(outputs))]

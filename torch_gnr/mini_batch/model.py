@@ -14,7 +14,7 @@ from .adaptation import Adaptation, Traits
 from .buckets import Bucket
 from .fisher import GraphMoments
 from .shapes import ModelShapes, matrix_shape
-from .state import Entry, State
+from .state import SAMPLE_ENTRIES, Entry, State
 
 
 class Selection(NamedTuple):
@@ -53,10 +53,8 @@ class PackedModel:
         # The table lives beside the first parameter, also if the model spans several devices.
         device = local(parameters[0]).device if parameters else torch.device("cpu")
         like = torch.empty(0, dtype=working_dtype(parameters), device=device)
-        rows = [entry["adaptation"].to(like) for entry in entries]
-        self.table = torch.stack(rows) if rows else like.view(0, len(Adaptation._fields))
-        for entry, row in zip(entries, self.table, strict=True):
-            entry["adaptation"] = row
+        self.table = _adopt(entries, "adaptation", like.view(0, len(Adaptation._fields)))
+        self.samples = _adopt(entries, "samples", like.view(0, 2, SAMPLE_ENTRIES))
         traits = like.new_tensor([self._traits_of(p) for p in parameters])
         self._traits = traits.view(-1, len(Traits._fields))
 
@@ -123,6 +121,14 @@ class PackedModel:
         values.update(active_entries=math.prod(matrix_shape(parameter)))
         entry["adaptation"].copy_(adaptation.initial_row(self.table, **values))
         entry["started"] = True
+
+
+def _adopt(entries: list[Entry], key: str, empty: Tensor) -> Tensor:
+    """Stack one tensor of each entry like `empty`, and leave a view of the stack in its place."""
+    stacked = torch.stack([entry[key].to(empty) for entry in entries]) if entries else empty
+    for entry, row in zip(entries, stacked, strict=True):
+        entry[key] = row
+    return stacked
 
 
 def _hold_back_heads(started: dict[Tensor, Entry], from_graph: GraphMoments) -> None:

@@ -73,7 +73,7 @@ def _gradient_weight(bucket: Bucket) -> float | Tensor:
     ]
     if len(set(weights)) == 1:
         return weights[0]
-    return bucket.previous_sample.new_tensor(weights)[:, None, None]
+    return bucket.like.new_tensor(weights)[:, None, None]
 
 
 def settings_for(bucket: Bucket, side: str, weight: float | Tensor) -> UpdateSettings:

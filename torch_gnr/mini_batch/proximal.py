@@ -31,7 +31,7 @@ def added_loss(bucket: Bucket) -> Reducing[Tensor]:
 
 def _inverse_metric(bucket: Bucket) -> Tensor:
     """Return the diagonal of B⁻¹, in the bucket's shape."""
-    return run_alone(precondition(bucket, bucket.previous_sample.new_ones(bucket.shape)))
+    return run_alone(precondition(bucket, bucket.like.new_ones(bucket.shape)))
 
 
 def prox(bucket: Bucket, x: Tensor, step: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from .adaptation import Adaptation, Traits
 
 Gather = Callable[[Tensor], Tensor]
 """Stacks a vector from each optimizer that shares the model, as under ZeRO."""
-POOLED_TOTALS = 7  # The length of that vector.
+POOLED_TOTALS = 8  # The length of that vector.
 
 
 class Measurements(NamedTuple):
@@ -24,6 +24,7 @@ class Measurements(NamedTuple):
     g_dot_p: Tensor
     g_dot_m: Tensor
     cosine: Tensor  # Between p and the previous step's p, on a sample of the entries.
+    lasting_cosine: Tensor  # The same with the mean of many earlier unit directions.
     gradient_norm: Tensor  # The Euclidean norm of `.grad`.
 
 
@@ -36,6 +37,18 @@ class Signals(NamedTuple):
     surprise: Tensor  # The geometric mean, over the model, of ‖p‖ over its usual value.
 
 
+def compare_directions(earlier: Tensor, samples: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
+    """Compare samples of the directions with the `earlier` ones, of (tensors, 2, entries).
+
+    Those are the last unit sample, and the moving average of such. Return them updated, and the
+    products of (tensors, 2) with the new unit sample.
+    """
+    unit = _ratio(samples, torch.linalg.vector_norm(samples, dim=1, keepdim=True), 0)
+    products = torch.linalg.vecdot(earlier, unit[:, None])
+    weight = (count + 1).reciprocal_().clamp_(min=tuning.MEAN_DIRECTION_WEIGHT)
+    return torch.stack([unit, earlier[:, 1].lerp(unit, weight[:, None])], 1), products
+
+
 def observe(
     state: Adaptation, measured: Measurements, traits: Traits, gather: Gather
 ) -> tuple[Adaptation, Signals]:
@@ -43,7 +56,7 @@ def observe(
     norm = measured.p_dot_p.sqrt()
     usual_norm = state.usual_norm.where(state.usual_norm > 0, norm)
     state, surprise = _observe_model(state, measured, traits, norm, usual_norm, gather)
-    state = _observe_norm(state, norm, usual_norm)
+    state = _observe_norms(state, norm, measured.gradient_norm)
     state, evidence = _observe_slope(state, measured.g_dot_m)
     return state, Signals(norm, usual_norm, evidence, surprise)
 
@@ -53,14 +66,22 @@ def _ratio(numerator: Tensor, denominator: Tensor, undefined: float) -> Tensor:
     return (numerator / denominator).nan_to_num_(undefined, undefined, undefined)
 
 
-def _observe_norm(state: Adaptation, norm: Tensor, usual_norm: Tensor) -> Adaptation:
-    """Update the usual norm. One outlier can raise it by little."""
+def _observe_norms(state: Adaptation, norm: Tensor, gradient_norm: Tensor) -> Adaptation:
+    """Update the usual norms. One outlier can raise them by little.
+
+    Progress is read from the plain gradient, since ‖p‖ also falls when the factors change.
+    """
+    norms = torch.stack([norm, gradient_norm])
+    usual = torch.stack([state.usual_norm, state.usual_gradient_norm])
+    usual = usual.where(usual > 0, norms)
     weight = (2 / (state.count + 2)).clamp_(min=tuning.NORM_WEIGHT)
-    relative = _ratio(norm, usual_norm, 1).clamp_(max=tuning.LARGEST_NORM_RATIO)
+    relative = _ratio(norms, usual, 1).clamp_(max=tuning.LARGEST_NORM_RATIO)
     change = (1 + weight * (relative.square_() - 1)).sqrt_()
+    usual_norm, usual_gradient_norm = (usual * change).unbind()
     return state._replace(
-        usual_norm=usual_norm * change,
-        norm_over_peak=(state.norm_over_peak * change).clamp_(_tiny(norm), 1),
+        usual_norm=usual_norm,
+        usual_gradient_norm=usual_gradient_norm,
+        norm_over_peak=(state.norm_over_peak * change[1]).clamp_(_tiny(norm), 1),
         previous_norm=norm,
     )
 
@@ -95,16 +116,18 @@ def _observe_model(
     log_change = _ratio(norm, state.previous_norm, 1).log_().nan_to_num_(0, 0, 0)
     log_surprise = _ratio(norm, usual_norm, 1).log_().nan_to_num_(0, 0, 0)
     sensitivity = state.size * measured.gradient_norm * traits.is_matrix
-    weighted = torch.stack([measured.cosine, log_change, log_surprise]) * weights
+    averaged = [measured.cosine, measured.lasting_cosine, log_change, log_surprise]
+    weighted = torch.stack(averaged) * weights
     sums = torch.cat([weighted, torch.stack([weights, sensitivity, traits.is_matrix])]).sum(1)
     totals = gather(torch.cat([sums, sensitivity.amax(0, keepdim=True)]))
     sums, largest_sensitivity = totals[:, :-1].sum(0), totals[:, -1].amax()
-    cosine, log_change, log_surprise = _ratio(sums[:3], sums[3], 0).unbind()
-    total_sensitivity, matrices = sums[4], sums[5]
+    cosine, lasting_cosine, log_change, log_surprise = _ratio(sums[:4], sums[4], 0).unbind()
+    total_sensitivity, matrices = sums[5], sums[6]
 
     prior_steps = tuning.DEPENDENCE_PRIOR_STEPS + 1
     weight = (state.count + prior_steps).reciprocal_().clamp_(min=tuning.DEPENDENCE_WEIGHT)
     correlation = state.correlation.lerp(cosine, weight)
+    persistence = state.persistence.lerp(lasting_cosine, weight)
     weight = state.count.reciprocal().clamp_(tuning.DEPENDENCE_WEIGHT, 1)
     change = log_change.abs().clamp_(max=tuning.LARGEST_LOG_CHANGE)
     volatility = state.volatility.lerp(change, weight)
@@ -116,7 +139,10 @@ def _observe_model(
     inverse_depth = inverse_depth.lerp(_ratio(largest_sensitivity, total_sensitivity, 1), weight)
 
     state = state._replace(
-        correlation=correlation, volatility=volatility, inverse_depth=inverse_depth
+        correlation=correlation,
+        persistence=persistence,
+        volatility=volatility,
+        inverse_depth=inverse_depth,
     )
     return state, log_surprise.exp()
 

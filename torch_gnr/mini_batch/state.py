@@ -1,7 +1,7 @@
 """The entries of `Optimizer.state`, which hold all that the mini-batch step keeps.
 
 "exp_avg"          The momentum, in the parameter's shape and sharding.
-"previous_sample"  Some entries of the last preconditioned gradient.
+"samples"          Two rows: some entries of the last direction, and their moving average.
 "adaptation"       A vector of the numbers in `Adaptation`.
 "row_…", "column_…"  The tensors of the two Kronecker factors; see `factors.py`.
 
@@ -34,16 +34,16 @@ HOST_VALUES: Entry = {
 }
 SIDES = ("row", "column")
 FACTOR_KEYS = tuple(f"{side}_{name}" for side in SIDES for name in factors.TENSOR_NAMES)
-TENSOR_KEYS = ("exp_avg", "previous_sample", "adaptation", *FACTOR_KEYS)
+TENSOR_KEYS = ("exp_avg", "samples", "adaptation", *FACTOR_KEYS)
 KEYS = frozenset((*TENSOR_KEYS, *HOST_VALUES))
 
-_SAMPLE_ENTRIES = 256  # So many give the cosine between two directions within about a tenth.
+SAMPLE_ENTRIES = 256  # So many give the cosine between two directions within about a tenth.
 _FACTOR_ROOM = 1.3  # Over the parameter's bytes. With the momentum, that is 1.15 of Adam's state.
 
 
 def sample_stride(rows: int, columns: int) -> int:
     """Return the distance between the entries of the sample. It meets every column in turn."""
-    least = math.ceil(rows * columns / _SAMPLE_ENTRIES)
+    least = math.ceil(rows * columns / SAMPLE_ENTRIES)
     return next(s for s in range(least, least + columns + 1) if math.gcd(s, columns) == 1)
 
 
@@ -60,14 +60,13 @@ def _low_rank(parameter: Tensor) -> int:
     return max(0, min(affordable, wanted, tuning.LARGEST_RANK))
 
 
-def _preconditioner_shapes(parameter: Tensor, group: Group, metric: str) -> dict[str, Any]:
-    """Give the shapes of the sample and the factors.
+def _factor_shapes(parameter: Tensor, group: Group, metric: str) -> dict[str, Any]:
+    """Give the shapes of the factors' tensors.
 
     A prox is exact only for a diagonal preconditioner, and the user's own takes a single scale.
     """
     widths = matrix_shape(parameter)
-    sample_entries = math.ceil(math.prod(widths) / sample_stride(*widths))
-    shapes: dict[str, Any] = {"previous_sample": (sample_entries,)}
+    shapes: dict[str, Any] = {}
     if metric == "identity" or group["penalty"] is not None:
         return shapes
     is_diagonal = (
@@ -96,13 +95,14 @@ def complete(entry: Entry, parameter: Tensor, group: Group, metric: str) -> None
         entry["exp_avg"] = torch.zeros_like(real(parameter.detach()), dtype=dtype)
     if "adaptation" not in entry:
         entry.update(adaptation=adaptation.initial_row(like), started=False)
+    if "samples" not in entry:
+        entry["samples"] = like.new_zeros(2, SAMPLE_ENTRIES)
     for key, value in HOST_VALUES.items():
         entry.setdefault(key, value)
 
-    keys = ("previous_sample", *FACTOR_KEYS)
-    shapes = _preconditioner_shapes(parameter, group, metric)
-    if {key: entry[key].shape for key in keys if key in entry} != shapes:
-        forget(entry, keys)
+    shapes = _factor_shapes(parameter, group, metric)
+    if {key: entry[key].shape for key in FACTOR_KEYS if key in entry} != shapes:
+        forget(entry, FACTOR_KEYS)
         for key, shape in shapes.items():
             entry[key] = factors.initial_tensor(key.partition("_")[2], shape, like)
         entry.update(factor_age=0, graph_age=0)

@@ -109,11 +109,12 @@ def _noise(state: Adaptation) -> Tensor:
 def _independence(state: Adaptation) -> Tensor:
     """Estimate what share of the batches is news. It is about 1 for shuffled data.
 
-    Sorted or repeated batches give successive directions that agree, and a norm that falls and
-    jumps as each is fitted and replaced. A true slope gives the agreement alone, and small
-    batches give the changing norm alone.
+    Sorted or repeated batches give directions that agree for a few steps, and a norm that falls and
+    jumps as each is fitted and replaced. On a true slope the agreement lasts, and small batches
+    give the changing norm alone.
     """
-    dependence = state.correlation.relu() * state.volatility.square()
+    passing = state.correlation - tuning.PERSISTENCE_ALLOWANCE * state.persistence.relu()
+    dependence = passing.relu_() * state.volatility.square()
     independence = (1 + tuning.DEPENDENCE_SENSITIVITY * dependence).reciprocal_()
     return independence.clamp_(min=tuning.LEAST_INDEPENDENCE)
 

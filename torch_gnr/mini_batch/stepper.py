@@ -22,7 +22,7 @@ from .buckets import Bucket
 from .collectives import Reducing, gather_rows, run_alone, run_coalesced
 from .model import PackedModel, Selection
 from .reporting import StepRecord
-from .signals import POOLED_TOTALS, Measurements
+from .signals import POOLED_TOTALS, Measurements, compare_directions
 from .state import State
 from .step_size import Coefficients
 
@@ -196,14 +196,17 @@ class MiniBatch:
         table = model.table.clone() if selection.rows is None else model.table[selection.rows]
         directions = self._directions(gradients, table)
         products = self._joined([direction.products for direction in directions])
-        cosines = self._joined([direction.cosine for direction in directions])
-        measured = Measurements(*products.unbind(), cosines, gradients.norms)  # type: ignore[call-arg]
+        rows = slice(None) if selection.rows is None else selection.rows
+        samples = torch.cat([direction.sample.to(table) for direction in directions])
+        count = Adaptation.from_table(table).count
+        model.samples[rows], cosines = compare_directions(model.samples[rows], samples, count)
+        measured = Measurements(*products.unbind(), *cosines.unbind(1), gradients.norms)  # type: ignore[call-arg]
         wrapper = frameworks.sharding_optimizer()
         gather = partial(gather_rows, process_group=wrapper and wrapper.process_group)
         adapted, coefficients = step_size.adapt(
             Adaptation.from_table(table), measured, selection.traits, rate, gather
         )
-        model.table[slice(None) if selection.rows is None else selection.rows] = adapted.to_table()
+        model.table[rows] = adapted.to_table()
 
         by_bucket = _by_bucket(coefficients, adapted, selection)
         pairs = zip(selection.buckets, directions, strict=True)
@@ -327,7 +330,7 @@ def _by_bucket(
     parts = torch.stack(coefficients)[..., None, None].split(selection.counts, 1)
     first_row = 0
     for bucket, part in zip(selection.buckets, parts, strict=True):
-        own = Coefficients(*part.to(bucket.previous_sample).unbind())
+        own = Coefficients(*part.to(bucket.like).unbind())
         if bucket.active_rows is not None:
             # A row's momentum moves only in its share of the steps, so each of those weighs more.
             in_batch = max(1, len(bucket.active_rows) * bucket.widths[1])

@@ -34,7 +34,7 @@ class Direction(NamedTuple):
 
     p: Tensor
     products: Tensor  # (3, parameters): ⟨p, p⟩, ⟨g, p⟩ and ⟨g, m⟩.
-    cosine: Tensor  # Between p and the previous step's p.
+    sample: Tensor  # Some entries of p, for each parameter.
 
 
 def gradient_norms(bucket: Bucket, gradients: Tensor) -> Reducing[Tensor]:
@@ -72,12 +72,8 @@ def find_direction(bucket: Bucket, gradients: Tensor, state: Tensor) -> Reducing
         both = torch.cat([products.T, sample], 1)
         yield both, bucket.mesh_dims
         products, sample = both[:, :3].T, both[:, 3:]
-    sample_norms = torch.linalg.vector_norm(sample, dim=1, keepdim=True)
-    unit_sample = (sample / sample_norms).nan_to_num_(0, 0, 0)
-    cosine = dots(unit_sample, bucket.previous_sample)
-    bucket.previous_sample.copy_(unit_sample)
     # p is held until all buckets are measured, so it is as narrow as the momentum.
-    return Direction(p.to(bucket.exp_avg.dtype), products, cosine)
+    return Direction(p.to(bucket.exp_avg.dtype), products, sample)
 
 
 def keep_masked_still(bucket: Bucket, p: Tensor, g: Tensor) -> Tensor:
