@@ -6,7 +6,7 @@ stays within an envelope:
 
     γ ← clamp(γ·exp(gain·(evidence − margin)), lower, upper)
 
-    level = γ₀ · width · depth · independence · (‖p‖ over its peak)^¼ / √(1 + clock/90)
+    level = γ₀ · width · depth · independence · (‖g‖ over its peak)^¼ / √(1 + clock/90)
     upper = 2 · level · size
     lower = level · √(first size · size) · caution / (1 + noise·clock/50)
 
