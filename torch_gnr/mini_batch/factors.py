@@ -54,7 +54,7 @@ class UpdateSettings(NamedTuple):
 
     weight: float | Tensor  # In the moving averages. A tensor has one for each parameter.
     diagonal_damping: float
-    early_damping: float  # Added while the first few samples miss most directions.
+    sample_damping: float  # Added to the correlations' damping, since few samples miss directions.
     shrinks_large_inputs: bool = False
     enlarges_small_inputs: bool = False
 
@@ -103,7 +103,7 @@ class Factor:
         if moments.shape[-1] > 1:
             weight = (settings.weight / (squares * scales).mean(-2, keepdim=True)).nan_to_num_(0, 0)
             damping = tuning.BASE_DAMPING + tuning.WIDTH_DAMPING * self.width
-            damping += 2 * settings.early_damping
+            damping += settings.sample_damping
             self._update_covariance(moments[..., 1:] * weight, scales, settings.weight, damping)
         self.scales.copy_(scales)
 

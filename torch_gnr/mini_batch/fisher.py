@@ -84,6 +84,6 @@ def update_factors(bucket: Bucket, measured: GraphMoments) -> None:
     for position, parameter in enumerate(bucket.parameters):
         for side in SIDES:
             if side in measured.get(parameter, ()):
-                settings = preconditioner.settings_for(bucket, side, weight)
+                settings = preconditioner.settings_for(bucket, side, weight, from_graph=True)
                 _factor_of(bucket, position, side).update(measured[parameter][side], settings)
                 bucket.entries[position]["graph_age"] = bucket.factor_age + _FRESH_STEPS

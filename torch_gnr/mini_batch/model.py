@@ -110,7 +110,9 @@ class PackedModel:
 
     def _start(self, parameter: Tensor, entry: Entry, found: start.Start) -> None:
         entry["is_new"] = entry["is_new"] or (found.is_new and not entry["solved"])
-        caution = 1.0 if entry["is_new"] else tuning.TRAINED_SHARE * start.width_factor(parameter)
+        caution = found.caution_if_new
+        if not entry["is_new"]:
+            caution = tuning.TRAINED_SHARE * start.width_factor(parameter)
         saved = Adaptation.from_table(entry["adaptation"].cpu())
         if saved.gamma > 0:  # It comes from an earlier format, and must not jump to the envelope.
             decay = float(step_size.decay(saved.clock, saved.norm_over_peak))

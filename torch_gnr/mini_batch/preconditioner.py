@@ -76,15 +76,24 @@ def _gradient_weight(bucket: Bucket) -> float | Tensor:
     return bucket.like.new_tensor(weights)[:, None, None]
 
 
-def settings_for(bucket: Bucket, side: str, weight: float | Tensor) -> UpdateSettings:
-    """Choose how a measurement with this weight enters the factor of one side."""
+def settings_for(
+    bucket: Bucket, side: str, weight: float | Tensor, from_graph: bool = False
+) -> UpdateSettings:
+    """Choose how a measurement with this weight enters the factor of one side.
+
+    A gradient gives a factor as many samples as its other side is long. If those are few, they span
+    just the gradient's own directions, which would pass for stiff ones and be taken out.
+    """
     early = (bucket.factor_age + 1) ** -2
     damping = tuning.DIAGONAL_DAMPING + early
+    width, samples = bucket.widths if side == "row" else bucket.widths[::-1]
+    chance = 0.0 if from_graph else tuning.CHANCE_DAMPING * max(0, width / samples - 1)
+    sample_damping = 2 * early + chance
     if side == "column":
-        return UpdateSettings(weight, damping, early, True, bucket.reads_data)
+        return UpdateSettings(weight, damping, sample_damping, True, bucket.reads_data)
     # Weight decay keeps rare rows from fitting their noise, and must reach the idle ones.
     damping = tuning.DECAYED_ROW_DAMPING if bucket.coupled_decay else damping
-    return UpdateSettings(weight, damping, early)
+    return UpdateSettings(weight, damping, sample_damping)
 
 
 def measure_sizes(bucket: Bucket) -> Reducing[tuple[Tensor, Tensor]]:

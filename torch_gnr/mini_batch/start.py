@@ -34,6 +34,7 @@ class Start(NamedTuple):
     rms: float
     size: float  # What γ is relative to. It is above zero.
     is_new: bool
+    caution_if_new: float = 1.0
 
 
 class Inspector:
@@ -68,7 +69,7 @@ class Inspector:
         if not weight_sizes:
             return Start(own.rms, own.rms, False)
         size = min(tuning.CONSTANT_VECTOR_SIZE, tuning.BIAS_SIZE * max(own.rms, *weight_sizes))
-        return Start(own.rms, size, True)
+        return Start(own.rms, size, True, tuning.BIAS_CAUTION)
 
     def _is_drawn_with(self, bias: Appearance, weight: Tensor) -> bool:
         """Tell whether the weight is new, and the bias in the range that PyTorch draws it from."""

@@ -86,7 +86,8 @@ def _envelope(state: Adaptation, traits: Traits, independence: Tensor) -> tuple[
     size = state.size
     noise_decay = 1 + _noise(state) * independence * state.clock / tuning.NOISE_STEPS
     lower = level * (state.first_size * size).sqrt_() * state.caution / noise_decay
-    upper = level * size * tuning.ENVELOPE_HEIGHT
+    opening = 1 + tuning.STEADY_SLOPE_HEIGHT * state.mean_evidence.relu().square_()
+    upper = level * size * opening * tuning.ENVELOPE_HEIGHT
     # A lone number is often a multiplier, whose gradient answers late to what it does.
     return lower, upper.minimum(traits.gamma_limit * size.clamp(min=1))
 

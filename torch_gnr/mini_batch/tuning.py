@@ -9,6 +9,7 @@ value in a moving average. Unless it is stated otherwise, γ is relative to a te
 CURVATURE_SHARE = 2.0  # κ over the usual ‖g‖*/γ. No batch moves over three times as far as usual.
 NORM_WEIGHT = 0.01  # Of ‖p‖² in its moving average. It is slow, so steps shrink with the gradient.
 LARGEST_NORM_RATIO = 10.0  # An outlier enters that average as this multiple of the usual norm.
+UNCAPPED_NORMS = 3  # So many first norms enter whole, since a gradient may all but vanish at first.
 MOMENTUM_SHARE = 0.8  # Of the step. The rest is the batch's own direction.
 HORIZON_DIVISOR = 12.0  # The momentum reaches back over its age divided by this.
 RESTART_SURPRISE = 3.0  # A gradient over this multiple of the usual one cuts the momentum's age.
@@ -28,9 +29,10 @@ EVIDENCE_MEMORY_DIVISOR = 4.0  # Early on, that average spans the run divided by
 
 # The envelope of γ
 
-FIRST_GAMMA = 0.15  # Its lower edge at the start, for new weights in a small, shallow model.
+FIRST_GAMMA = 0.19  # Its lower edge at the start, for new weights in a small, shallow model.
 ENVELOPE_HEIGHT = 2.0  # Its upper edge over its lower edge.
-DECAY_STEPS = 90.0  # From about this step on, it falls as 1/√t.
+STEADY_SLOPE_HEIGHT = 2.0  # A steady slope multiplies that by 1 + this × the squared mean evidence.
+DECAY_STEPS = 56.0  # From about this step on, it falls as 1/√t.
 SCHEDULE_SENSITIVITY = 30.0  # A schedule that changes lr as t^(±1/this) halves the clock's speed.
 PROGRESS_POWER = 0.25  # It falls as this power of the gradient's norm over its peak.
 NOISE_STEPS = 50.0  # From about this step on, pure noise lowers its lower edge as 1/t besides.
@@ -40,10 +42,10 @@ SHALLOW_DEPTH = 4.0  # Above this effective depth,
 DEPTH_POWER = 0.6  # it falls as this power of the depth.
 DEPTH_PRIOR_STEPS = 15.0  # Counting the matrices weighs as much as this many measurements,
 DEPTH_WEIGHT = 0.01  # and a measurement has at least this weight.
-DEPENDENCE_SENSITIVITY = 130.0  # It is divided by 1 + this × correlation × volatility².
+DEPENDENCE_SENSITIVITY = 180.0  # It is divided by 1 + this × correlation × volatility².
 PERSISTENCE_ALLOWANCE = 1.5  # This multiple of a lasting correlation is taken off that one.
 MEAN_DIRECTION_WEIGHT = 0.03  # Of a direction in the moving average that tells what lasts.
-LEAST_INDEPENDENCE = 0.02  # The least that this leaves of it.
+LEAST_INDEPENDENCE = 0.015  # The least that this leaves of it.
 DEPENDENCE_WEIGHT = 0.05  # Of a step in the moving averages of the correlation and the volatility.
 DEPENDENCE_PRIOR_STEPS = 3.0  # The correlation starts as if this many steps had shown none.
 LARGEST_LOG_CHANGE = 2.0  # Of the gradient's norm in one step, as the volatility counts it.
@@ -55,7 +57,8 @@ LEAST_KEPT = 0.5  # Of a tensor, by decoupled weight decay in one step.
 TRAINED_SHARE = 0.03  # The lower edge for trained weights, positions and scalars, over that of new.
 LEAST_MATRIX_SIZE = 0.2  # For one that starts near zero, as a share of PyTorch's initial size.
 CONSTANT_VECTOR_SIZE = 0.14  # For a vector whose entries start alike, such as zeros or ones.
-BIAS_SIZE = 1.4  # For a bias that was drawn at random, over the size of its layer's weights.
+BIAS_SIZE = 1.0  # For a bias that was drawn at random, over the size of its layer's weights.
+BIAS_CAUTION = 0.2  # Its lower edge over that of new weights. It stays near its place in noise.
 
 # The Kronecker factors
 
@@ -71,6 +74,7 @@ DIAGONAL_DAMPING = 1.0  # Of the diagonal's mean. Less would fit the noise of ra
 DECAYED_ROW_DAMPING = 0.001  # The same for rows that weight decay keeps from doing so.
 BASE_DAMPING = 0.35  # The damping of the correlations is this,
 WIDTH_DAMPING = 0.006  # plus this share of their trace. Only stiffer directions are taken out.
+CHANCE_DAMPING = 0.5  # Of width ÷ samples, the eigenvalue that a thin gradient shows by chance.
 LARGEST_INPUT = 30.0  # An input whose square is this far over the mean must have other units.
 SMALLEST_INPUT = 0.1  # So must one of the data's own columns that is this far under it,
 STEADY_INPUT = 0.9  # if this share of the batches has had it.
