@@ -29,6 +29,7 @@ _RATES = PEERS / "ordinary.toml"
 ABLATIONS: dict[str, dict[str, Any]] = {
     "no correlations in B": {"BASE_DAMPING": 1e4},
     "no damping by the trace": {"WIDTH_DAMPING": 0.0},
+    "no damping by chance": {"CHANCE_DAMPING": 0.0},
     "little damping of the diagonal": {"DIAGONAL_DAMPING": 0.002},
     "factors updated every 64th step": {"UPDATE_INTERVALS": {256: 64}, "WIDE_UPDATE_INTERVAL": 64},
     "no momentum": {"MOMENTUM_SHARE": 0.0},
@@ -38,6 +39,8 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "no test of γ": {"TEST_GAIN": 0.0},
     "no evidence needed": {"TEST_MARGIN": 0.0},
     "no upper edge": {"ENVELOPE_HEIGHT": 1e6},
+    "an upper edge that ignores a steady slope": {"STEADY_SLOPE_HEIGHT": 0.0},
+    "no caution for biases": {"BIAS_CAUTION": 1.0},
     "an envelope that ignores time": {"DECAY_STEPS": 1e9},
     "an envelope that ignores progress": {"PROGRESS_POWER": 0.0},
     "an envelope that ignores schedules": {"SCHEDULE_SENSITIVITY": 0.0},
@@ -47,7 +50,6 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "no caution for trained weights": {"TRAINED_SHARE": 1.0},
 }
 CLOSURE_ABLATIONS: dict[str, dict[str, Any]] = {
-    "no doubling after a trial": {"PASSED_TRIAL_GROWTH": 1.0},
     "no slow head": {"LEAST_HEAD_CAUTION": 1.0},
 }
 

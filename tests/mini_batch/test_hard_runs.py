@@ -75,7 +75,7 @@ def test_several_steps_on_each_batch_do_not_fit_that_batch(closure):
         return F.cross_entropy(model(x), y)
 
     reports = train_on_batches(optimizer, loss, (x[rows], y[rows]), 16, 90, closure=closure)
-    assert all(report.stochastic for report in reports)
+    assert all(report.stochastic for report in reports[3:])  # The first batch's are undone.
     assert loss(x, y) < 0.3
 
 

@@ -12,6 +12,8 @@ from torch_gnr.mini_batch.adaptation import Adaptation
 from torch_gnr.mini_batch.collectives import Shard, run_alone
 from torch_gnr.mini_batch.start import looks_random
 
+FIRST_GAMMA = 0.19 / (1 + 1 / 56) ** 0.5  # The manual's lower edge at the first step.
+
 
 def fed(optimizer, parameter, gradients):
     """The move that each gradient causes."""
@@ -29,16 +31,16 @@ def preconditioner_of(moments, damping=2.0, early=2.0):
     diagonal = torch.diag((moments.diagonal() + damping) ** -0.25)
     covariance = diagonal @ moments @ diagonal
     covariance = covariance / covariance.diagonal().mean()
-    delta = 0.35 + 0.006 * len(moments) + early
+    delta = 0.15 + 0.006 * len(moments) + early
     return diagonal @ torch.linalg.inv(torch.eye(len(moments)) + covariance / delta) @ diagonal
 
 
 def test_without_a_closure_both_factors_come_from_the_gradient(float64):
     w, g = torch.randn(9, 6, requires_grad=True), torch.randn(9, 6)
     columns = preconditioner_of(g.T @ g)
-    rows = preconditioner_of(g @ columns @ columns @ g.T)
+    rows = preconditioner_of(g @ columns @ columns @ g.T, early=2 + 0.5 * (9 / 6 - 1))
     natural = torch.kron(rows, columns) @ g.flatten()
-    wanted = -0.15 * w.detach().norm() * natural / natural.norm()
+    wanted = -FIRST_GAMMA * w.detach().norm() * natural / natural.norm()
     (move,) = fed(GradRegNewton([w]), w, [g])
     torch.testing.assert_close(move.flatten(), wanted)
 
@@ -63,7 +65,7 @@ def test_with_a_closure_they_come_from_the_graph(float64, monkeypatch, is_recogn
     natural = preconditioner_of(rows.T @ rows) @ g @ preconditioner_of(x.T @ x)
     optimizer = GradRegNewton([first.weight, *rest.parameters()], stochastic=True)
     optimizer.step(lambda: loss(rest(first(x))))
-    length = 0.15 * before.norm() / 2 ** (optimizer.last_step.trials - 1)
+    length = FIRST_GAMMA * before.norm() / 2 ** (optimizer.last_step.trials - 1)
     torch.testing.assert_close(first.weight - before, -length * natural / natural.norm())
 
 
@@ -160,8 +162,8 @@ def test_a_bias_is_new_if_it_lies_in_the_range_of_a_new_layer():
         return fed(GradRegNewton([b, w]), b, [torch.ones(50)])[0].abs().mean().item()
 
     # PyTorch would draw it for 1,000 inputs, and not for 9,000.
-    assert first_change(1000) == pytest.approx(0.15 * 1.4 * 0.02)
-    assert first_change(9000) == pytest.approx(0.15 * 0.03 * 0.02, rel=1e-3)
+    assert first_change(1000) == pytest.approx(FIRST_GAMMA * 0.2 * 0.02, rel=1e-3)
+    assert first_change(9000) == pytest.approx(FIRST_GAMMA * 0.03 * 0.02, rel=1e-3)
 
 
 def test_an_outlier_moves_no_further_than_a_few_usual_steps():

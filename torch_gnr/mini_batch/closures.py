@@ -125,7 +125,7 @@ class ClosureSteps:
         if is_compared and hides_change(seen.loss, end_loss, seen.epsilon):
             end_gradient_norm = gradient_norm_here(calls, layout)
         calls.restore_kept()
-        stepper.accept(taken, report.trials - 1, from_graph)
+        stepper.accept(taken, report.trials - 1)
         return Step(
             report,
             seen.returned,

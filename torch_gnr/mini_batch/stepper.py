@@ -255,7 +255,7 @@ class MiniBatch:
             like = local(parameters[0]).new_zeros((), dtype=working_dtype(parameters))
             gather_rows(like.new_zeros(POOLED_TOTALS), wrapper.process_group)
 
-    def accept(self, taken: Taken, halvings: int, from_graph: fisher.GraphMoments) -> None:
+    def accept(self, taken: Taken, halvings: int) -> None:
         """Finish a trial that has passed: update the momentum, and apply the paper's rule to γ.
 
         The directions are worked out again, which spares a copy of them during the trials.
@@ -265,13 +265,6 @@ class MiniBatch:
             p = run_alone(preconditioner.precondition(bucket, g))
             update.update_momentum(bucket, update.keep_masked_still(bucket, p, g), coefficients)
         self.scale_trust(2.0**-halvings if halvings else 2.0)
-        if halvings:
-            return
-        # Long steps replace random features by learnt ones. The envelope still bounds them.
-        for parameter, moments in from_graph.items():
-            if "hidden" in moments and self.state[parameter]["is_new"]:
-                gamma = Adaptation.from_table(self.state[parameter]["adaptation"]).gamma
-                gamma.mul_(tuning.PASSED_TRIAL_GROWTH)
 
     def scale_trust(self, factor: float) -> None:
         """Multiply what the trials have left of every γ. It never exceeds 1."""
