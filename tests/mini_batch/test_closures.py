@@ -264,7 +264,9 @@ def test_a_new_head_starts_by_its_share_of_the_weights(classes, share):
 @pytest.mark.parametrize("repeats", [2, 4, 8])
 def test_several_steps_on_each_batch_are_not_taken_for_a_full_batch(repeats):
     _, optimizer, loss, (x, y) = classifier(32)
-    for batch in zip(x[:400].split(40), y[:400].split(40), strict=True):
+    first, *others = zip(x[:400].split(40), y[:400].split(40), strict=True)
+    train_on_batches(optimizer, loss, first, 40, repeats)  # So far it may well be a full batch.
+    for batch in others:
         reports = train_on_batches(optimizer, loss, batch, 40, repeats)
         assert all(report.stochastic for report in reports)
 

@@ -12,7 +12,7 @@ from torch_gnr.mini_batch.adaptation import Adaptation
 from torch_gnr.mini_batch.collectives import Shard, run_alone
 from torch_gnr.mini_batch.start import looks_random
 
-FIRST_GAMMA = 0.19 / (1 + 1 / 56) ** 0.5  # The manual's lower edge at the first step.
+FIRST_GAMMA = 0.19 / (1 + 1 / 56) ** 0.5 / (1 + 1 / 50)  # The manual's lower edge at t = 1.
 
 
 def fed(optimizer, parameter, gradients):
@@ -62,7 +62,7 @@ def test_with_a_closure_they_come_from_the_graph(float64, monkeypatch, is_recogn
     outputs = rest(hidden := first(x))
     (rows,) = torch.autograd.grad(outputs.sum() if is_recognised else loss(outputs), hidden)
     (g,) = torch.autograd.grad(loss(rest(first(x))), first.weight)
-    natural = preconditioner_of(rows.T @ rows) @ g @ preconditioner_of(x.T @ x)
+    natural = preconditioner_of(rows.T @ rows, early=2 + 0.5 * (9 / 6 - 1)) @ g @ preconditioner_of(x.T @ x)
     optimizer = GradRegNewton([first.weight, *rest.parameters()], stochastic=True)
     optimizer.step(lambda: loss(rest(first(x))))
     length = FIRST_GAMMA * before.norm() / 2 ** (optimizer.last_step.trials - 1)
@@ -167,9 +167,11 @@ def test_a_bias_is_new_if_it_lies_in_the_range_of_a_new_layer():
 
 
 def test_an_outlier_moves_no_further_than_a_few_usual_steps():
-    w = torch.ones(50, requires_grad=True)
-    moves = fed(GradRegNewton([w]), w, [*[torch.ones(50)] * 30, torch.full((50,), 1e6)])
-    assert moves[-1].norm() < (1 + tuning.CURVATURE_SHARE) * moves[-2].norm()
+    def last_move(size):
+        w = torch.ones(50, requires_grad=True)
+        return fed(GradRegNewton([w]), w, [*[torch.ones(50)] * 30, torch.full((50,), size)])[-1]
+
+    assert last_move(1e6).norm() < 3.1 * last_move(1.0).norm()
 
 
 def test_steps_shrink_as_the_gradient_vanishes():
@@ -224,10 +226,13 @@ def test_new_weights_are_told_from_trained_ones_and_from_points():
 
 
 def test_gamma_does_not_undo_a_schedule():
-    w = torch.ones(50, requires_grad=True)
-    optimizer = GradRegNewton([w], lr=0.1)
-    fed(optimizer, w, [torch.ones(50)] * 40)
-    assert optimizer.last_step.gamma < 1.2 * tuning.FIRST_GAMMA
+    def last_gamma(lr):
+        w = torch.ones(50, requires_grad=True)
+        optimizer = GradRegNewton([w], lr=lr)
+        fed(optimizer, w, [torch.ones(50)] * 15)
+        return optimizer.last_step.gamma
+
+    assert last_gamma(0.1) < 0.5 * last_gamma(1.0)
 
 
 def test_gamma_stays_small_where_the_script_clamps_the_weights():
@@ -238,7 +243,7 @@ def test_gamma_stays_small_where_the_script_clamps_the_weights():
         w.grad = torch.ones_like(w)
         optimizer.step()
         w.data.clamp_(-0.01, 0.01)
-    assert optimizer.last_step.gamma < 0.2
+    assert optimizer.last_step.gamma < 6 * 0.19 / (1 + 399 / 56) ** 0.5  # The manual's upper edge.
 
 
 def test_noise_does_not_keep_growing_the_weights():

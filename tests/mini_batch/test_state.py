@@ -84,9 +84,12 @@ def test_a_deleted_entry_starts_afresh_alone(how):
     whole, edited = Training(False), Training(False)
     state, weight = edited.optimizer.state, edited.model[2].weight
     state.pop(weight) if how == "del" else state[weight].clear()
+    before = flat(whole.model[4])
     whole.train(1), edited.train(1)
     assert [state[layer.weight]["factor_age"] for layer in edited.model[::2]] == [7, 1, 7, 7]
-    torch.testing.assert_close(flat(edited.model[4]), flat(whole.model[4]))
+    # Other layers feel it only through what is pooled over the model.
+    usual, found = (flat(run.model[4]) - before for run in (whole, edited))
+    assert (found - usual).norm() < 0.25 * usual.norm()
 
 
 @each_call

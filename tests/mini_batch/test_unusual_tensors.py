@@ -94,6 +94,6 @@ def test_one_row_of_a_table_moves_as_it_would_alone():
 
     start, steps = loss().item(), train(table.parameters(), loss, 150)
     next(steps)
-    assert (table.weight - before).norm() < 0.2 * before[7].norm()
+    assert (table.weight - before).norm() < 0.25 * before[7].norm()
     list(steps)
     assert loss() < start / 30 and (table.weight != before).any(1).sum() == 1

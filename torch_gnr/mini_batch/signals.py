@@ -77,6 +77,7 @@ def _observe_norms(state: Adaptation, norm: Tensor, gradient_norm: Tensor) -> Ad
     weight = (2 / (state.count + 2)).clamp_(min=tuning.NORM_WEIGHT)
     relative = _ratio(norms, usual, 1)
     capped = relative.clamp(max=tuning.LARGEST_NORM_RATIO)
+    capped[1].clamp_(max=tuning.LARGEST_GRADIENT_RATIO)
     relative = capped.where(state.count >= tuning.UNCAPPED_NORMS, relative)
     change = torch.hypot((1 - weight).sqrt_(), relative * weight.sqrt())
     usual_norm, usual_gradient_norm = (usual * change).unbind()

@@ -9,6 +9,7 @@ value in a moving average. Unless it is stated otherwise, γ is relative to a te
 CURVATURE_SHARE = 2.0  # κ over the usual ‖g‖*/γ. No batch moves over three times as far as usual.
 NORM_WEIGHT = 0.01  # Of ‖p‖² in its moving average. It is slow, so steps shrink with the gradient.
 LARGEST_NORM_RATIO = 10.0  # An outlier enters that average as this multiple of the usual norm.
+LARGEST_GRADIENT_RATIO = 2.5  # The same for ‖g‖. It is lower, since that average's peak is kept.
 UNCAPPED_NORMS = 3  # So many first norms enter whole, since a gradient may all but vanish at first.
 MOMENTUM_SHARE = 0.8  # Of the step. The rest is the batch's own direction.
 HORIZON_DIVISOR = 12.0  # The momentum reaches back over its age divided by this.
