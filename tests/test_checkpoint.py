@@ -153,9 +153,11 @@ def test_a_state_with_nan_or_of_a_transposed_weight_is_refused(version):
     faults = {"NaN": entry[key].index_fill(0, torch.tensor(3), torch.nan), "shape": entry[key].T}
     for message, momentum in faults.items():
         entry[key] = momentum
-        with nothing_changes(resumed.model, resumed.optimizer):
-            with pytest.raises(ValueError, match=message):
-                resumed.optimizer.load_state_dict(saved["optimizer"])
+        with (
+            nothing_changes(resumed.model, resumed.optimizer),
+            pytest.raises(ValueError, match=message),
+        ):
+            resumed.optimizer.load_state_dict(saved["optimizer"])
 
 
 @pytest.mark.parametrize(

@@ -71,7 +71,8 @@ def _draw_step_sizes(panel: Any, reports: list[StepReport]) -> None:
     panel.set(ylabel="step ÷ the parameter's size")
     panel.legend()
     colour_bar = panel.inset_axes((1.02, 0, 0.03, 1))
-    panel.figure.colorbar(lines, cax=colour_bar, ticks=[min(points), max(points)], label="parameter")
+    ends = [min(points), max(points)]
+    panel.figure.colorbar(lines, cax=colour_bar, ticks=ends, label="parameter")
 
 
 def _draw_costs(panel: Any, reports: list[StepReport]) -> None:

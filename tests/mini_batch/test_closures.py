@@ -7,7 +7,6 @@ from torch import nn
 
 from tests.support import blobs, flat, mlp, nothing_changes, run, train_on_batches
 from torch_gnr import GradRegNewton
-from torch_gnr.mini_batch.adaptation import Adaptation
 
 pytestmark = pytest.mark.usefixtures("device")
 

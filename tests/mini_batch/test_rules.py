@@ -62,7 +62,8 @@ def test_with_a_closure_they_come_from_the_graph(float64, monkeypatch, is_recogn
     outputs = rest(hidden := first(x))
     (rows,) = torch.autograd.grad(outputs.sum() if is_recognised else loss(outputs), hidden)
     (g,) = torch.autograd.grad(loss(rest(first(x))), first.weight)
-    natural = preconditioner_of(rows.T @ rows, early=2 + 0.5 * (9 / 6 - 1)) @ g @ preconditioner_of(x.T @ x)
+    row_factor = preconditioner_of(rows.T @ rows, early=2 + 0.5 * (9 / 6 - 1))
+    natural = row_factor @ g @ preconditioner_of(x.T @ x)
     optimizer = GradRegNewton([first.weight, *rest.parameters()], stochastic=True)
     optimizer.step(lambda: loss(rest(first(x))))
     length = FIRST_GAMMA * before.norm() / 2 ** (optimizer.last_step.trials - 1)
@@ -84,7 +85,8 @@ def updated_factor(rank, batches, weight):
 def with_stiff_directions(count):
     """Three stiff directions of 100, and `count` batches of samples."""
     stiff = torch.linalg.qr(torch.randn(100, 3).sign()).Q
-    return stiff, [0.5 * torch.randn(100, 200) + 5 * stiff @ torch.randn(3, 200) for _ in range(count)]
+    batches = [0.5 * torch.randn(100, 200) + 5 * stiff @ torch.randn(3, 200) for _ in range(count)]
+    return stiff, batches
 
 
 @pytest.mark.parametrize("rank", [8, 100])

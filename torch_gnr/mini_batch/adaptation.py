@@ -15,7 +15,7 @@ class Adaptation(NamedTuple):
 
     # Time
     steps: Tensor  # How many gradients the tensor has had.
-    count: Tensor  # How many of them the moving averages below have seen.
+    observations: Tensor  # How many of them the moving averages below have seen.
     clock: Tensor  # The envelope's time, which a schedule and dependent batches slow down.
     momentum_age: Tensor  # The steps since the momentum last restarted.
     rate: Tensor  # The last step's learning rate.

@@ -141,7 +141,7 @@ class Bucket:
             tensors = [real(local(tensor)) for tensor in tensors]
         elif any([tensor.is_sparse for tensor in tensors]):
             tensors = [tensor.to_dense() for tensor in tensors]
-        return (torch.stack(tensors) if len(tensors) > 1 else tensors[0]).reshape(self.shape)
+        return (torch.stack([*tensors]) if len(tensors) > 1 else tensors[0]).reshape(self.shape)
 
     def values(self) -> Tensor:
         """Return the parameters in the working dtype. Do not change the result."""

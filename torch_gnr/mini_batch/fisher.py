@@ -22,7 +22,7 @@ from .state import SIDES
 GraphMoments = dict[Tensor, dict[str, Tensor]]
 """For a weight, the moments of each side. The key "hidden" or "head" marks its place."""
 _MOST_SAMPLES = 2048  # More do not improve a few dozen directions.
-_FRESH_STEPS = 2 * tuning.LONGEST_TEST_INTERVAL  # After so many, the script has stopped its closure.
+_FRESH_STEPS = 2 * tuning.LONGEST_TEST_INTERVAL  # After so many, the closure must be gone.
 
 
 def _factor_of(bucket: Bucket, position: int, side: str) -> factors.Factor:
@@ -33,14 +33,16 @@ def _factor_of(bucket: Bucket, position: int, side: str) -> factors.Factor:
 
 
 def _sources(recording: Recording, noise: Noise) -> list[Term]:
-    """Choose where the backward pass starts: random signs through the root of the loss's Hessian."""
+    """Start the backward pass from random signs, through the root of the loss's Hessian."""
     terms = recording.unchecked_terms
     if terms.heads and not terms.remainder and all(head.has_root for head in terms.heads):
         return [Term(h.outputs.edge, h.root(noise.signs(*h.shape))) for h in terms.heads]
     return list(recording.unread.remainder)
 
 
-def measure(recording: Recording, buckets: list[Bucket], seed: int) -> dict[tuple[int, str], Tensor]:
+def measure(
+    recording: Recording, buckets: list[Bucket], seed: int
+) -> dict[tuple[int, str], Tensor]:
     """Measure linear and convolutional layers. The keys are their indices, which ranks share."""
     homes = {p: (bucket, k) for bucket in buckets for k, p in enumerate(bucket.parameters)}
     noise = Noise(seed + recording.part, recording.layout.zeros())

@@ -74,11 +74,11 @@ def _observe_norms(state: Adaptation, norm: Tensor, gradient_norm: Tensor) -> Ad
     norms = torch.stack([norm, gradient_norm])
     usual = torch.stack([state.usual_norm, state.usual_gradient_norm])
     usual = usual.where(usual > 0, norms)
-    weight = (2 / (state.count + 2)).clamp_(min=tuning.NORM_WEIGHT)
+    weight = (2 / (state.observations + 2)).clamp_(min=tuning.NORM_WEIGHT)
     relative = _ratio(norms, usual, 1)
     capped = relative.clamp(max=tuning.LARGEST_NORM_RATIO)
     capped[1].clamp_(max=tuning.LARGEST_GRADIENT_RATIO)
-    relative = capped.where(state.count >= tuning.UNCAPPED_NORMS, relative)
+    relative = capped.where(state.observations >= tuning.UNCAPPED_NORMS, relative)
     change = torch.hypot((1 - weight).sqrt_(), relative * weight.sqrt())
     usual_norm, usual_gradient_norm = (usual * change).unbind()
     return state._replace(
@@ -92,11 +92,12 @@ def _observe_norms(state: Adaptation, norm: Tensor, gradient_norm: Tensor) -> Ad
 def _observe_slope(state: Adaptation, g_dot_m: Tensor) -> tuple[Adaptation, Tensor]:
     """Turn the slope along the momentum into evidence, which has no unit."""
     slope = _ratio(g_dot_m, state.usual_norm, 0)
-    weight = state.count.reciprocal().clamp_(tuning.SLOPE_WEIGHT, 1)
+    weight = state.observations.reciprocal().clamp_(tuning.SLOPE_WEIGHT, 1)
     slope_rms = state.slope_rms.square().lerp_(slope.square(), weight).sqrt_()
     evidence = _ratio(slope, slope_rms, 0).clamp_(-1, 1)
     divisor = tuning.EVIDENCE_MEMORY_DIVISOR
-    mean_weight = (divisor / (state.count + (divisor + 1))).clamp_(min=tuning.EVIDENCE_WEIGHT)
+    mean_weight = divisor / (state.observations + (divisor + 1))
+    mean_weight.clamp_(min=tuning.EVIDENCE_WEIGHT)
     mean_evidence = state.mean_evidence.lerp(evidence, mean_weight)
     return state._replace(slope_rms=slope_rms, mean_evidence=mean_evidence), evidence
 
@@ -128,17 +129,17 @@ def _observe_model(
     total_sensitivity, matrices = sums[5], sums[6]
 
     prior_steps = tuning.DEPENDENCE_PRIOR_STEPS + 1
-    weight = (state.count + prior_steps).reciprocal_().clamp_(min=tuning.DEPENDENCE_WEIGHT)
+    weight = (state.observations + prior_steps).reciprocal_().clamp_(min=tuning.DEPENDENCE_WEIGHT)
     correlation = state.correlation.lerp(cosine, weight)
     persistence = state.persistence.lerp(lasting_cosine, weight)
-    weight = state.count.reciprocal().clamp_(tuning.DEPENDENCE_WEIGHT, 1)
+    weight = state.observations.reciprocal().clamp_(tuning.DEPENDENCE_WEIGHT, 1)
     change = log_change.abs().clamp_(max=tuning.LARGEST_LOG_CHANGE)
     volatility = state.volatility.lerp(change, weight)
 
     # The first gradients of a deep network often vanish, and hide layers that soon matter.
-    inverse_depth = state.inverse_depth.where(state.count > 0, 1 / matrices.clamp(min=1))
+    inverse_depth = state.inverse_depth.where(state.observations > 0, 1 / matrices.clamp(min=1))
     prior_steps = tuning.DEPTH_PRIOR_STEPS + 1
-    weight = (state.count + prior_steps).reciprocal_().clamp_(min=tuning.DEPTH_WEIGHT)
+    weight = (state.observations + prior_steps).reciprocal_().clamp_(min=tuning.DEPTH_WEIGHT)
     inverse_depth = inverse_depth.lerp(_ratio(largest_sensitivity, total_sensitivity, 1), weight)
 
     state = state._replace(

@@ -57,7 +57,7 @@ def adapt(
     )
     state = state._replace(
         steps=state.steps + 1,
-        count=state.count + 1,
+        observations=state.observations + 1,
         momentum_age=momentum_age + 1,
         rate=rate,
         gamma=gamma,
@@ -122,7 +122,7 @@ def _independence(state: Adaptation) -> Tensor:
 
 def _unscheduled_share(state: Adaptation, rate: Tensor) -> Tensor:
     """Return 1 while `lr` stands still, and less while a schedule does the annealing."""
-    elasticity = (state.count * (rate - state.rate).abs_() / rate).nan_to_num_(0, 0, 0)
+    elasticity = (state.observations * (rate - state.rate).abs_() / rate).nan_to_num_(0, 0, 0)
     return (1 + tuning.SCHEDULE_SENSITIVITY * elasticity).reciprocal_()
 
 

@@ -16,7 +16,7 @@ from ..graph.internals import is_flattened, local
 from ..layout import Group, all_parameters, check_trainable, signature, working_dtype
 from ..penalties import is_penalised
 from ..report import Status, StepReport
-from . import fisher, preconditioner, proximal, state, step_size, tuning, update
+from . import fisher, preconditioner, proximal, state, step_size, update
 from .adaptation import Adaptation
 from .buckets import Bucket
 from .collectives import Reducing, gather_rows, run_alone, run_coalesced
@@ -110,9 +110,9 @@ class MiniBatch:
         shown = {id(group) for group in self.groups}
         for parameter in (self.state.keys() | self._owners) - set(all_parameters(self.groups)):
             owner = self._owners.get(parameter)
-            if spare_hidden_groups and owner is not None and id(owner) not in shown:
-                if any(p is parameter for p in owner["params"]):
-                    continue
+            hidden = owner["params"] if owner is not None and id(owner) not in shown else ()
+            if spare_hidden_groups and any(p is parameter for p in hidden):
+                continue
             self._owners.pop(parameter, None)
             if "exp_avg" in self.state.get(parameter, ()):
                 del self.state[parameter]
@@ -198,7 +198,7 @@ class MiniBatch:
         products = self._joined([direction.products for direction in directions])
         rows = slice(None) if selection.rows is None else selection.rows
         samples = torch.cat([direction.sample.to(table) for direction in directions])
-        count = Adaptation.from_table(table).count
+        count = Adaptation.from_table(table).observations
         model.samples[rows], cosines = compare_directions(model.samples[rows], samples, count)
         measured = Measurements(*products.unbind(), *cosines.unbind(1), gradients.norms)  # type: ignore[call-arg]
         wrapper = frameworks.sharding_optimizer()

@@ -85,5 +85,5 @@ STEADY_INPUT = 0.9  # if this share of the batches has had it.
 EAGER_TESTS = 4  # So many first steps each have a trial, before the intervals grow.
 LONGEST_TEST_INTERVAL = 64  # Steps between two trials.
 GRAPH_SETTLING_STEPS = 45  # Until about this step, a measurement from the graph replaces a factor.
-WEIGHT_BESIDE_GRAPH = 0.05  # Of a gradient in a narrow layer's factors, while the graph is measured.
+WEIGHT_BESIDE_GRAPH = 0.05  # Of a gradient in a narrow layer's factors, beside the graph.
 LEAST_HEAD_CAUTION = 0.01  # The last layer's is otherwise its size over that of the hidden layers.

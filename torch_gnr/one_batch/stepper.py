@@ -82,15 +82,15 @@ class OneBatch:
         longest = float(move.abs().max()) if self._options.tolerance_change else math.inf
         state.last_move = state.last_move if end is start else move.div_(move @ start.gradient)
         end_gradient_norm = None
-        if is_compared and end is not start and hides_change(start.loss, end.loss, objective.epsilon):
+        is_hidden = end is not start and hides_change(start.loss, end.loss, objective.epsilon)
+        if is_compared and is_hidden:
             end_gradient_norm = float(end.gradient.norm())
         objective.place(end.x)
         torch.autograd.graph.increment_version(layout.parameters)
         self.state, self._layout = state, layout
         returned = objective.facts.glance.returned
-        return Step(
-            report, returned, end_loss=end.loss, end_gradient_norm=end_gradient_norm, longest=longest
-        )
+        step = Step(report, returned, end_loss=end.loss, longest=longest)
+        return step._replace(end_gradient_norm=end_gradient_norm)
 
     def follows_a_drift(self, start: Point) -> bool:
         """Whether a new objective bears the last step out, as in an outer loop. Noise undoes it.
