@@ -112,10 +112,12 @@ def _independence(state: Adaptation) -> Tensor:
 
     Sorted or repeated batches give directions that agree for a few steps, and a norm that falls and
     jumps as each is fitted and replaced. On a true slope the agreement lasts, and small batches
-    give the changing norm alone.
+    give the changing norm alone. A clear passing agreement counts even if the norm is calm.
     """
     passing = state.correlation - tuning.PERSISTENCE_ALLOWANCE * state.persistence.relu()
-    dependence = passing.relu_() * state.volatility.square()
+    passing.relu_()
+    volatility = state.volatility.maximum(passing.clamp(max=tuning.IMPLIED_VOLATILITY))
+    dependence = passing * volatility.square_()
     independence = (1 + tuning.DEPENDENCE_SENSITIVITY * dependence).reciprocal_()
     return independence.clamp_(min=tuning.LEAST_INDEPENDENCE)
 

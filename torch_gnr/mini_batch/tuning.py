@@ -46,6 +46,7 @@ DEPTH_WEIGHT = 0.01  # and a measurement has at least this weight.
 DEPENDENCE_SENSITIVITY = 180.0  # It is divided by 1 + this × correlation × volatility².
 PERSISTENCE_ALLOWANCE = 1.5  # This multiple of a lasting correlation is taken off that one.
 MEAN_DIRECTION_WEIGHT = 0.03  # Of a direction in the moving average that tells what lasts.
+IMPLIED_VOLATILITY = 0.25  # Up to this, what is left of the correlation stands in for volatility.
 LEAST_INDEPENDENCE = 0.015  # The least that this leaves of it.
 DEPENDENCE_WEIGHT = 0.05  # Of a step in the moving averages of the correlation and the volatility.
 DEPENDENCE_PRIOR_STEPS = 3.0  # The correlation starts as if this many steps had shown none.
