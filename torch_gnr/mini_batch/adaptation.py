@@ -26,6 +26,7 @@ class Adaptation(NamedTuple):
     rms: Tensor  # and at the last update of the preconditioner.
     active_entries: Tensor  # How many entries lie in rows and columns that have had a gradient.
     caution: Tensor  # Multiplies the envelope's lower edge. It is 1 for new weights.
+    warm_up: Tensor  # Over so many steps, that edge rises from near zero. It is 1 for new weights.
 
     # Its gradients, where p = B⁻¹g
     usual_gradient_norm: Tensor  # The moving root mean square of the norm of `.grad`,
@@ -63,7 +64,7 @@ class Adaptation(NamedTuple):
         return self.first_size + (self.rms - self.first_rms).relu()
 
 
-_STARTS_AT_ONE = ("caution", "norm_over_peak", "trust", "direct_share")
+_STARTS_AT_ONE = ("caution", "warm_up", "norm_over_peak", "trust", "direct_share")
 
 
 def initial_row(like: Tensor, **values: float) -> Tensor:

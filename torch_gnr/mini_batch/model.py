@@ -76,6 +76,13 @@ class PackedModel:
         width = 1.0 if is_vocabulary else start.width_factor(parameter)
         return self._multiplier * tuning.FIRST_GAMMA * width
 
+    def _trained_caution(self, parameter: Tensor) -> float:
+        """A trained matrix's γ falls as its width in all, and a vector's as the model's width."""
+        if parameter.ndim > 1:
+            return tuning.TRAINED_SHARE * start.width_factor(parameter)
+        relative_width = self._shapes.largest_width / math.sqrt(tuning.WIDE_ENTRIES)
+        return tuning.TRAINED_SHARE / max(1.0, relative_width)
+
     def _traits_of(self, parameter: Tensor) -> list[float]:
         """Return the tensor's numbers in the order of `Traits`."""
         depth_power = 0.0 if self._shapes.is_vocabulary(parameter) else tuning.DEPTH_POWER
@@ -111,8 +118,10 @@ class PackedModel:
     def _start(self, parameter: Tensor, entry: Entry, found: start.Start) -> None:
         entry["is_new"] = entry["is_new"] or (found.is_new and not entry["solved"])
         caution = found.caution_if_new
+        warm_up = 1.0
         if not entry["is_new"]:
-            caution = tuning.TRAINED_SHARE * start.width_factor(parameter)
+            caution = self._trained_caution(parameter)
+            warm_up = max(1.0, self._shapes.largest_width / tuning.WARM_UP_WIDTH)
         saved = Adaptation.from_table(entry["adaptation"].cpu())
         if saved.gamma > 0:  # It comes from an earlier format, and must not jump to the envelope.
             decay = float(step_size.decay(saved.clock, saved.norm_over_peak))
@@ -120,7 +129,7 @@ class PackedModel:
             caution = min(caution, float(saved.gamma) / lower_edge)
         values = {name: float(value) for name, value in saved._asdict().items()}
         values.update(first_size=found.size, first_rms=found.rms, rms=found.rms, caution=caution)
-        values.update(active_entries=math.prod(matrix_shape(parameter)))
+        values.update(warm_up=warm_up, active_entries=math.prod(matrix_shape(parameter)))
         entry["adaptation"].copy_(adaptation.initial_row(self.table, **values))
         entry["started"] = True
 

@@ -1,7 +1,9 @@
 """How a parameter is seen as a matrix, and what the shapes of a model show about its tensors."""
 
+import functools
 import math
 from collections.abc import Sequence
+from itertools import chain
 
 from torch import Tensor
 
@@ -49,6 +51,12 @@ class ModelShapes:
             if parameter.ndim > 1 and parameter.numel():
                 self._matrices_by_outputs.setdefault(len(parameter), []).append(parameter)
                 self._input_widths.add(matrix_shape(parameter)[1])
+
+    @functools.cached_property
+    def largest_width(self) -> float:
+        """The root of the entries of the largest matrix that is no vocabulary."""
+        matrices = chain.from_iterable(self._matrices_by_outputs.values())
+        return math.sqrt(max((m.numel() for m in matrices if not self.is_vocabulary(m)), default=0))
 
     def weights_beside(self, bias: Tensor) -> list[Tensor]:
         """Return the matrices that a vector could be the bias of."""

@@ -85,7 +85,8 @@ def _envelope(state: Adaptation, traits: Traits, independence: Tensor) -> tuple[
     level = traits.first_gamma * depth * independence * decay(state.clock, state.norm_over_peak)
     size = state.size
     noise_decay = 1 + _noise(state) * independence * state.clock / tuning.NOISE_STEPS
-    lower = level * (state.first_size * size).sqrt_() * state.caution / noise_decay
+    caution = state.caution * ((state.steps + 1) / state.warm_up).clamp_(max=1)
+    lower = level * (state.first_size * size).sqrt_() * caution / noise_decay
     opening = 1 + tuning.STEADY_SLOPE_HEIGHT * state.mean_evidence.relu().square_()
     upper = level * size * opening * tuning.ENVELOPE_HEIGHT
     # A lone number is often a multiplier, whose gradient answers late to what it does.
@@ -115,9 +116,8 @@ def _independence(state: Adaptation) -> Tensor:
     give the changing norm alone. A clear passing agreement counts even if the norm is calm.
     """
     passing = state.correlation - tuning.PERSISTENCE_ALLOWANCE * state.persistence.relu()
-    passing.relu_()
     volatility = state.volatility.maximum(passing.clamp(max=tuning.IMPLIED_VOLATILITY))
-    dependence = passing * volatility.square_()
+    dependence = (passing - tuning.CHANCE_CORRELATION).relu_() * volatility.square_()
     independence = (1 + tuning.DEPENDENCE_SENSITIVITY * dependence).reciprocal_()
     return independence.clamp_(min=tuning.LEAST_INDEPENDENCE)
 

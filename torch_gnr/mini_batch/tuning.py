@@ -39,13 +39,14 @@ PROGRESS_POWER = 0.25  # It falls as this power of the gradient's norm over its 
 NOISE_STEPS = 50.0  # From about this step on, pure noise lowers its lower edge as 1/t besides.
 VALLEY_EVIDENCE = -0.5  # A mean evidence this low comes from a valley's walls, and not from noise.
 WIDE_ENTRIES = 2**18  # Above this many entries, it falls as the root of the layer's width.
-SHALLOW_DEPTH = 4.0  # Above this effective depth,
+SHALLOW_DEPTH = 5.0  # Above this effective depth,
 DEPTH_POWER = 0.6  # it falls as this power of the depth.
 DEPTH_PRIOR_STEPS = 15.0  # Counting the matrices weighs as much as this many measurements,
 DEPTH_WEIGHT = 0.01  # and a measurement has at least this weight.
-DEPENDENCE_SENSITIVITY = 180.0  # It is divided by 1 + this × correlation × volatility².
+DEPENDENCE_SENSITIVITY = 230.0  # It is divided by 1 + this × correlation × volatility².
 PERSISTENCE_ALLOWANCE = 1.5  # This multiple of a lasting correlation is taken off that one.
 MEAN_DIRECTION_WEIGHT = 0.03  # Of a direction in the moving average that tells what lasts.
+CHANCE_CORRELATION = 0.04  # So much of what is left may come from the sample of the entries.
 IMPLIED_VOLATILITY = 0.25  # Up to this, what is left of the correlation stands in for volatility.
 LEAST_INDEPENDENCE = 0.015  # The least that this leaves of it.
 DEPENDENCE_WEIGHT = 0.05  # Of a step in the moving averages of the correlation and the volatility.
@@ -56,7 +57,8 @@ LEAST_KEPT = 0.5  # Of a tensor, by decoupled weight decay in one step.
 
 # Where a tensor starts
 
-TRAINED_SHARE = 0.03  # The lower edge for trained weights, positions and scalars, over that of new.
+TRAINED_SHARE = 0.06  # The lower edge for trained weights, positions and scalars, over that of new.
+WARM_UP_WIDTH = 30.0  # Theirs rises for one step for each so much of the widest layer's width.
 LEAST_MATRIX_SIZE = 0.2  # For one that starts near zero, as a share of PyTorch's initial size.
 CONSTANT_VECTOR_SIZE = 0.14  # For a vector whose entries start alike, such as zeros or ones.
 BIAS_SIZE = 1.0  # For a bias that was drawn at random, over the size of its layer's weights.
