@@ -38,7 +38,7 @@ def preconditioner_of(moments, damping=2.0, early=2.0):
 def test_without_a_closure_both_factors_come_from_the_gradient(float64):
     w, g = torch.randn(9, 6, requires_grad=True), torch.randn(9, 6)
     columns = preconditioner_of(g.T @ g)
-    rows = preconditioner_of(g @ columns @ columns @ g.T, early=2 + 0.5 * (9 / 6 - 1))
+    rows = preconditioner_of(g @ columns @ columns @ g.T, early=2 + 0.8 * (9 / 6 - 1))
     natural = torch.kron(rows, columns) @ g.flatten()
     wanted = -FIRST_GAMMA * w.detach().norm() * natural / natural.norm()
     (move,) = fed(GradRegNewton([w]), w, [g])
@@ -62,7 +62,7 @@ def test_with_a_closure_they_come_from_the_graph(float64, monkeypatch, is_recogn
     outputs = rest(hidden := first(x))
     (rows,) = torch.autograd.grad(outputs.sum() if is_recognised else loss(outputs), hidden)
     (g,) = torch.autograd.grad(loss(rest(first(x))), first.weight)
-    row_factor = preconditioner_of(rows.T @ rows, early=2 + 0.5 * (9 / 6 - 1))
+    row_factor = preconditioner_of(rows.T @ rows, early=2 + 0.8 * (9 / 6 - 1))
     natural = row_factor @ g @ preconditioner_of(x.T @ x)
     optimizer = GradRegNewton([first.weight, *rest.parameters()], stochastic=True)
     optimizer.step(lambda: loss(rest(first(x))))
@@ -165,7 +165,9 @@ def test_a_bias_is_new_if_it_lies_in_the_range_of_a_new_layer():
 
     # PyTorch would draw it for 1,000 inputs, and not for 9,000.
     assert first_change(1000) == pytest.approx(FIRST_GAMMA * 0.2 * 0.02, rel=1e-3)
-    assert first_change(9000) == pytest.approx(FIRST_GAMMA * 0.03 * 0.02, rel=1e-3)
+    width = (50 * 9000) ** 0.5
+    wide, warm = 512 / width, 30 / width
+    assert first_change(9000) == pytest.approx(FIRST_GAMMA * 0.06 * 0.02 * wide * warm, rel=0.02)
 
 
 def test_an_outlier_moves_no_further_than_a_few_usual_steps():
@@ -208,6 +210,19 @@ def test_the_first_gamma_follows_a_layers_width_and_not_its_company():
     company = [torch.randn(1000, 1000, requires_grad=True)]
     assert first_change(60, company) == pytest.approx(first_change(60), rel=0.05)
     assert first_change(1024) == pytest.approx(first_change(512) / 2**0.5, rel=0.05)
+
+
+def test_trained_tensors_warm_up_in_a_wide_model_and_not_in_a_narrow_one():
+    def growth(width):
+        gain = torch.linspace(1, 2, 20, requires_grad=True)
+        layer = torch.rand(width, width, requires_grad=True)
+        optimizer, gammas = GradRegNewton([gain, layer]), []
+        for step in range(10):  # These gradients give the test no reason to raise γ.
+            fed(optimizer, gain, [(-1) ** step * torch.ones(20)])
+            gammas.append(optimizer.last_step.gamma)
+        return gammas[-1] / gammas[0]
+
+    assert growth(600) > 5 and growth(20) < 1
 
 
 def test_new_weights_are_told_from_trained_ones_and_from_points():
