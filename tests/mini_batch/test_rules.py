@@ -38,7 +38,7 @@ def preconditioner_of(moments, damping=2.0, early=2.0):
 def test_without_a_closure_both_factors_come_from_the_gradient(float64):
     w, g = torch.randn(9, 6, requires_grad=True), torch.randn(9, 6)
     columns = preconditioner_of(g.T @ g)
-    rows = preconditioner_of(g @ columns @ columns @ g.T, early=2 + 0.6 * (9 / 6 - 1))
+    rows = preconditioner_of(g @ columns @ columns @ g.T, early=2 + 0.5 * (9 / 6 - 1))
     natural = torch.kron(rows, columns) @ g.flatten()
     wanted = -FIRST_GAMMA * w.detach().norm() * natural / natural.norm()
     (move,) = fed(GradRegNewton([w]), w, [g])
@@ -62,7 +62,7 @@ def test_with_a_closure_they_come_from_the_graph(float64, monkeypatch, is_recogn
     outputs = rest(hidden := first(x))
     (rows,) = torch.autograd.grad(outputs.sum() if is_recognised else loss(outputs), hidden)
     (g,) = torch.autograd.grad(loss(rest(first(x))), first.weight)
-    row_factor = preconditioner_of(rows.T @ rows, early=2 + 0.6 * (9 / 6 - 1))
+    row_factor = preconditioner_of(rows.T @ rows, early=2 + 0.5 * (9 / 6 - 1))
     natural = row_factor @ g @ preconditioner_of(x.T @ x)
     optimizer = GradRegNewton([first.weight, *rest.parameters()], stochastic=True)
     optimizer.step(lambda: loss(rest(first(x))))

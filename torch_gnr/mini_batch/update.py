@@ -2,7 +2,7 @@
 
     p = B⁻¹g                        B is the Fisher matrix, in Kronecker factors (`factors.py`)
     d = 3p / (2ν + ‖p‖)             ν is the usual ‖p‖ (`signals.py`)
-    m ← (1 − w)·m + w·d             w = 9/(9 + age), and the age restarts if the objective moves
+    m ← (1 − w)·m + w·d             w = 12/(12 + age), and the age restarts if the objective moves
     x ← x − lr·γ·√n·(0.8·m + 0.2·s·d)   s ≤ 1 damps overshooting; γ is from `step_size.py`
 
 γd is the paper's step (H + ‖g‖*/γ·B)⁻¹g with H = κB, where κ is twice the usual ‖g‖*/γ. A usual
