@@ -76,13 +76,6 @@ class PackedModel:
         width = 1.0 if is_vocabulary else start.width_factor(parameter)
         return self._multiplier * tuning.FIRST_GAMMA * width
 
-    def _trained_caution(self, parameter: Tensor) -> float:
-        """A trained matrix's γ falls as its width in all, and a vector's as the model's width."""
-        if parameter.ndim > 1:
-            return tuning.TRAINED_SHARE * start.width_factor(parameter)
-        relative_width = self._shapes.largest_width / math.sqrt(tuning.WIDE_ENTRIES)
-        return tuning.TRAINED_SHARE / max(1.0, relative_width)
-
     def _traits_of(self, parameter: Tensor) -> list[float]:
         """Return the tensor's numbers in the order of `Traits`."""
         depth_power = 0.0 if self._shapes.is_vocabulary(parameter) else tuning.DEPTH_POWER
@@ -111,17 +104,18 @@ class PackedModel:
         for bucket in moving:
             for parameter, entry in zip(bucket.parameters, bucket.entries, strict=True):
                 if not entry["started"]:
-                    self._start(parameter, entry, inspector.start_of(parameter))
+                    self._start(parameter, entry, inspector)
                     started[parameter] = entry
         _hold_back_heads(started, from_graph)
 
-    def _start(self, parameter: Tensor, entry: Entry, found: start.Start) -> None:
+    def _start(self, parameter: Tensor, entry: Entry, inspector: start.Inspector) -> None:
+        found = inspector.start_of(parameter)
         entry["is_new"] = entry["is_new"] or (found.is_new and not entry["solved"])
         caution = found.caution_if_new
         warm_up = 1.0
         if not entry["is_new"]:
-            caution = self._trained_caution(parameter)
-            warm_up = max(1.0, self._shapes.largest_width / tuning.WARM_UP_WIDTH)
+            caution = inspector.caution_if_trained(parameter)
+            warm_up = inspector.warm_up_if_trained()
         saved = Adaptation.from_table(entry["adaptation"].cpu())
         if saved.gamma > 0:  # It comes from an earlier format, and must not jump to the envelope.
             decay = float(step_size.decay(saved.clock, saved.norm_over_peak))

@@ -37,7 +37,7 @@ class Signals(NamedTuple):
     surprise: Tensor  # The geometric mean, over the model, of ‖p‖ over its usual value.
 
 
-def compare_directions(earlier: Tensor, samples: Tensor, count: Tensor) -> tuple[Tensor, Tensor]:
+def compare_directions(earlier: Tensor, samples: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
     """Compare samples of the directions with the `earlier` ones, of (tensors, 2, entries).
 
     Those are the last unit sample, and the moving average of such. Return them updated, and the
@@ -45,7 +45,7 @@ def compare_directions(earlier: Tensor, samples: Tensor, count: Tensor) -> tuple
     """
     unit = _ratio(samples, torch.linalg.vector_norm(samples, dim=1, keepdim=True), 0)
     products = torch.linalg.vecdot(earlier, unit[:, None])
-    weight = (count + 1).reciprocal_().clamp_(min=tuning.MEAN_DIRECTION_WEIGHT)
+    weight = (steps + 1).reciprocal_().clamp_(min=tuning.MEAN_DIRECTION_WEIGHT)
     return torch.stack([unit, earlier[:, 1].lerp(unit, weight[:, None])], 1), products
 
 

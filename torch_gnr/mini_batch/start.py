@@ -23,6 +23,7 @@ class Appearance(NamedTuple):
     """What a tensor's own values show."""
 
     rms: float
+    spread: float  # The standard deviation in its corner.
     largest: float  # The largest absolute value in its corner.
     is_constant: bool
     looks_random: bool
@@ -55,6 +56,23 @@ class Inspector:
         default_rms = 1 / math.sqrt(3 * matrix_shape(parameter)[1])
         return Start(own.rms, max(own.rms, tuning.LEAST_MATRIX_SIZE * default_rms), is_new)
 
+    def caution_if_trained(self, parameter: Tensor) -> float:
+        """Return the envelope's lower edge for a trained tensor, over that for a new one.
+
+        A vector's falls as the model's width. A matrix's falls as its own width in all, and
+        follows the spread of its entries, since an offset says nothing of how far they may move.
+        """
+        if parameter.ndim < 2:
+            relative_width = self._model.largest_width / math.sqrt(tuning.WIDE_ENTRIES)
+            return tuning.TRAINED_SHARE / max(1.0, relative_width)
+        own = self._appearance(parameter)
+        relative_spread = min(1.0, own.spread / own.rms) if own.spread else 1.0
+        return tuning.TRAINED_SHARE * width_factor(parameter) * relative_spread
+
+    def warm_up_if_trained(self) -> float:
+        """Return over how many steps that edge rises. Wider layers' factors settle later."""
+        return max(1.0, self._model.largest_width / tuning.WARM_UP_WIDTH)
+
     def _start_of_vector(self, vector: Tensor, own: Appearance) -> Start:
         """A vector of equal entries is new whatever their value, so 1e-6 starts as 0 does."""
         if own.is_constant:
@@ -68,7 +86,7 @@ class Inspector:
             return Start(0.0, tuning.CONSTANT_VECTOR_SIZE, bool(weight_sizes))
         if not weight_sizes:
             return Start(own.rms, own.rms, False)
-        size = min(tuning.CONSTANT_VECTOR_SIZE, tuning.BIAS_SIZE * max(own.rms, *weight_sizes))
+        size = min(tuning.CONSTANT_VECTOR_SIZE, max(own.rms, *weight_sizes))
         return Start(own.rms, size, True, tuning.BIAS_CAUTION)
 
     def _is_drawn_with(self, bias: Appearance, weight: Tensor) -> bool:
@@ -87,6 +105,7 @@ class Inspector:
             is_constant = corner.numel() > 1 and bool((corner == corner[0, 0]).all())
             self._appearances[parameter] = Appearance(
                 rms=float(norm) / math.sqrt(matrix.numel()),
+                spread=float(corner.std(correction=0)),
                 largest=float(corner.abs().max()),
                 is_constant=is_constant,
                 looks_random=parameter.ndim > 1 and not is_constant and looks_random(corner),

@@ -6,7 +6,7 @@ stays within an envelope:
 
     γ ← clamp(γ·exp(gain·(evidence − margin)), lower, upper)
 
-    level = γ₀ · width · depth · independence · (‖g‖ over its peak)^¼ / √(1 + clock/56)
+    level = γ₀ · width · depth · independence · (‖g‖ over its peak)^¼ / √(1 + clock/42)
     upper = level · size · 2·(1 + 2·max(0, mean evidence)²)
     lower = level · √(first size · size) · caution · warm-up / (1 + noise·clock/50)
 

@@ -198,8 +198,8 @@ class MiniBatch:
         products = self._joined([direction.products for direction in directions])
         rows = slice(None) if selection.rows is None else selection.rows
         samples = torch.cat([direction.sample.to(table) for direction in directions])
-        count = Adaptation.from_table(table).observations
-        model.samples[rows], cosines = compare_directions(model.samples[rows], samples, count)
+        seen = Adaptation.from_table(table).observations
+        model.samples[rows], cosines = compare_directions(model.samples[rows], samples, seen)
         measured = Measurements(*products.unbind(), *cosines.unbind(1), gradients.norms)  # type: ignore[call-arg]
         wrapper = frameworks.sharding_optimizer()
         gather = partial(gather_rows, process_group=wrapper and wrapper.process_group)
