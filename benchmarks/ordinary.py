@@ -50,7 +50,7 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "no caution for trained weights": {"TRAINED_SHARE": 1.0},
 }
 CLOSURE_ABLATIONS: dict[str, dict[str, Any]] = {
-    "no slow head": {"LEAST_HEAD_CAUTION": 1.0},
+    "no slow head": {"HEAD_WARM_UP": 0.0},
 }
 
 

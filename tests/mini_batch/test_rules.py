@@ -12,7 +12,7 @@ from torch_gnr.mini_batch.adaptation import Adaptation
 from torch_gnr.mini_batch.collectives import Shard, run_alone
 from torch_gnr.mini_batch.start import looks_random
 
-FIRST_GAMMA = 0.19 / (1 + 1 / 42) ** 0.5 / (1 + 1 / 50)  # The manual's lower edge at t = 1.
+FIRST_GAMMA = 0.19 / (1 + 1 / 50) ** 0.5 / (1 + 1 / 42)  # The manual's lower edge at t = 1.
 
 
 def fed(optimizer, parameter, gradients):
@@ -260,7 +260,7 @@ def test_gamma_stays_small_where_the_script_clamps_the_weights():
         w.grad = torch.ones_like(w)
         optimizer.step()
         w.data.clamp_(-0.01, 0.01)
-    assert optimizer.last_step.gamma < 6 * 0.19 / (1 + 399 / 42) ** 0.5  # The manual's upper edge.
+    assert optimizer.last_step.gamma < 6 * 0.19 / (1 + 399 / 50) ** 0.5  # The manual's upper edge.
 
 
 def test_noise_does_not_keep_growing_the_weights():

@@ -97,16 +97,34 @@ class PackedModel:
             self._selection = Selection(moving, rows, Traits(*traits.unbind(1)), counts, indices)
         return self._selection
 
-    def start_new_tensors(self, moving: list[Bucket], from_graph: GraphMoments) -> None:
+    def start_new_tensors(self, moving: list[Bucket]) -> None:
         """Set the first size and the caution of each tensor that takes its first step."""
         inspector = start.Inspector(self._shapes)
-        started: dict[Tensor, Entry] = {}
         for bucket in moving:
             for parameter, entry in zip(bucket.parameters, bucket.entries, strict=True):
                 if not entry["started"]:
                     self._start(parameter, entry, inspector)
-                    started[parameter] = entry
-        _hold_back_heads(started, from_graph)
+
+    def warm_up_heads(self, moving: Selection, from_graph: GraphMoments, rates: Tensor) -> None:
+        """Give the small last layer of a new network a long warm-up, unless `lr` has a schedule.
+
+        While the features change quickly, its steps mostly add noise. A schedule takes that out by
+        the end, and shows in the second step. Later steps change nothing here.
+        """
+        young = [bucket for bucket in moving.buckets if bucket.factor_age < 2]
+        entries = {p: e for b in young for p, e in zip(b.parameters, b.entries, strict=True)}
+        hidden = {p for p in entries if "hidden" in from_graph.get(p, ())}
+        heads = {p for p in entries if "head" in from_graph.get(p, ())} - hidden
+        if not heads or not hidden or not all(entries[p]["is_new"] for p in hidden | heads):
+            return
+        ratio = sum(p.numel() for p in hidden) / sum(p.numel() for p in heads)
+        steps = min(tuning.LONGEST_HEAD_WARM_UP, 1 + tuning.HEAD_WARM_UP * max(0, ratio - 1))
+        parameters = [p for bucket in moving.buckets for p in bucket.parameters]
+        for parameter, rate in zip(parameters, rates, strict=True):
+            if parameter in heads:
+                own = Adaptation.from_table(entries[parameter]["adaptation"])
+                is_scheduled = (own.steps > 0) & (own.rate != rate)
+                own.warm_up.fill_(steps).masked_fill_(is_scheduled, 1)
 
     def _start(self, parameter: Tensor, entry: Entry, inspector: start.Inspector) -> None:
         found = inspector.start_of(parameter)
@@ -134,18 +152,3 @@ def _adopt(entries: list[Entry], key: str, empty: Tensor) -> Tensor:
     for entry, row in zip(entries, stacked, strict=True):
         entry[key] = row
     return stacked
-
-
-def _hold_back_heads(started: dict[Tensor, Entry], from_graph: GraphMoments) -> None:
-    """Lower the envelope's lower edge for the small last layer of a new network.
-
-    While the features change quickly, its steps only add noise. The test can still raise its γ.
-    """
-    hidden = [p for p in started if "hidden" in from_graph.get(p, ())]
-    heads = [p for p in started if "head" in from_graph.get(p, ()) and p not in set(hidden)]
-    if not hidden or not all(started[p]["is_new"] for p in (*hidden, *heads)):
-        return
-    share = sum(p.numel() for p in heads) / sum(p.numel() for p in hidden)
-    for head in heads:
-        caution = Adaptation.from_table(started[head]["adaptation"]).caution
-        caution.clamp_(max=max(share, tuning.LEAST_HEAD_CAUTION))

@@ -6,9 +6,9 @@ stays within an envelope:
 
     γ ← clamp(γ·exp(gain·(evidence − margin)), lower, upper)
 
-    level = γ₀ · width · depth · independence · (‖g‖ over its peak)^¼ / √(1 + clock/42)
+    level = γ₀ · width · depth · independence · (‖g‖ over its peak)^¼ / √(1 + clock/50)
     upper = level · size · 2·(1 + 2·max(0, mean evidence)²)
-    lower = level · √(first size · size) · caution · warm-up / (1 + noise·clock/50)
+    lower = level · √(first size · size) · caution · warm-up / (1 + noise·clock/42)
 
 Every function here works on vectors with one entry for each tensor, and reads nothing on the host.
 """

@@ -188,8 +188,9 @@ class MiniBatch:
             self.sit_out()
             return Taken(None, {}, {})
         if not all([entry["started"] for b in selection.buckets for entry in b.entries]):
-            model.start_new_tensors(selection.buckets, from_graph or {})
+            model.start_new_tensors(selection.buckets)
         if from_graph:
+            model.warm_up_heads(selection, from_graph, rate)
             for bucket in selection.buckets:
                 fisher.update_factors(bucket, from_graph)
 
