@@ -21,6 +21,12 @@ OPTIMIZERS = {
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--optimizer", choices=OPTIMIZERS, default="gnr")
+parser.add_argument(
+    "--solver",
+    choices=["auto", "cg"],
+    default="auto",
+    help="for gnr: cg solves each batch's Gauss-Newton system, in fewer and dearer steps",
+)
 parser.add_argument("--epochs", type=int, default=2)
 parser.add_argument("--batch", type=int, default=128)
 parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
@@ -29,6 +35,8 @@ add_data_arguments(parser)
 arguments = parser.parse_args()
 if min(arguments.epochs, arguments.batch) < 1:
     parser.error("--epochs and --batch must be at least 1")
+if arguments.solver != "auto" and arguments.optimizer != "gnr":
+    parser.error("--solver is an option of --optimizer gnr")
 
 digits, normalise = load_mnist(arguments.data, arguments.download), Normalize(0.1307, 0.3081)
 train, test = (
@@ -41,7 +49,8 @@ model = nn.Sequential(
     *(nn.Conv2d(16, 32, 5), nn.MaxPool2d(2), nn.ReLU()),
     *(nn.Flatten(), nn.Linear(512, 10)),
 ).to(arguments.device)
-optimizer = OPTIMIZERS[arguments.optimizer](model.parameters())
+options = {"curvature": "gauss_newton", "solver": "cg"} if arguments.solver == "cg" else {}
+optimizer = OPTIMIZERS[arguments.optimizer](model.parameters(), **options)
 
 done, path = 0, arguments.checkpoint
 if path and path.exists():

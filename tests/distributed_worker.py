@@ -43,6 +43,8 @@ SCENARIOS = {
     "paper direct": (8, 64, 6, {**PAPER, "solver": "direct"}),
     "full batch": (30, 64, 4, {}),
     "mini batch": (100, 16, 60, {}),
+    "mini batch, cg": (30, 16, 20, {"solver": "cg"}),
+    "mini batch, cg, B = I": (30, 16, 20, {"solver": "cg", "metric": "identity"}),
     "l1": (8, 64, 10, {"l1": 1e-3}),
 }
 

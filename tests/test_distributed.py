@@ -38,12 +38,17 @@ def test_two_processes(tmp_path):
 
     for name, (width, _, steps, options) in SCENARIOS.items():
         parameters, losses, stochastic = results[name]
-        assert stochastic == (name == "mini batch")
+        assert stochastic == name.startswith("mini batch")
         assert losses[-1] < 0.4 * losses[0], name
         if name.startswith("paper"):
             model, x, y = problem(width)
             optimizer = GradRegNewton(model.parameters(), **options)
             run(optimizer, lambda model=model, x=x, y=y: F.cross_entropy(model(x), y), steps)
+            torch.testing.assert_close(parameters, flat(model))
+        if name.endswith("B = I"):  # Other metrics draw random signs for each rank's rows.
+            model, x, y = problem(width)
+            optimizer = GradRegNewton(model.parameters(), **options)
+            train_on_batches(optimizer, loss_of(model), (x, y), 32, steps)
             torch.testing.assert_close(parameters, flat(model))
 
     assert results["nan at the start"] == (True, True)

@@ -95,6 +95,11 @@ def test_the_training_script_resumes_exactly(example, digits, tmp_path, optimize
     assert_identical(torch.load("whole.pt"), torch.load("halves.pt"))
 
 
+def test_the_training_script_with_conjugate_gradients(example, digits):
+    arguments = ("--data", digits, "--solver", "cg", "--batch", 50, "--epochs", 1)
+    assert last_percentage(example("train_mnist.py", *arguments)) > 80
+
+
 def test_the_curve_fit(example):
     output = example("curve_fit.py")
     rows = [map(float, line.split()[1:]) for line in output.splitlines()[2:]]

@@ -17,6 +17,7 @@ from .layout import Group, Layout
 from .mini_batch.closures import ClosureSteps, is_trial_due
 from .mini_batch.state import State
 from .mini_batch.stepper import MiniBatch
+from .one_batch.batch_model import batch_model
 from .one_batch.objective import Objective, Point
 from .one_batch.options import Options
 from .one_batch.plan import is_an_equation
@@ -166,7 +167,10 @@ class _Choice:
             has_changed_lately = self.watch.steps > 1 and self.watch.changes > 0
             is_wary = self._may_echo and is_on_batches and has_changed_lately
             return self.watch.sees_batches or is_wary
-        if self._options.solver is not None or (size := self._layout.size) <= _FEW_PARAMETERS:
+        may_train_by_cg = self._may_echo and self._solves_batches_by_cg()
+        if self._options.solver is not None and not may_train_by_cg:
+            return False
+        if (size := self._layout.size) <= _FEW_PARAMETERS:
             return False
         shape = structure()
         tall = not shape.nonlinear and shape.outputs >= _ROWS_PER_PARAMETER * size
@@ -197,6 +201,10 @@ class _Choice:
         if self._first and finite:
             self._check_repeatable(start)
         is_compared = self._forced is None and (watch.is_young or watch.changes > 0)
+        if batches and self._solves_batches_by_cg() and not half.stays(start):
+            batch = batch_model(start, options)
+            steps = self._halves.closure_steps
+            return batch and steps.solved(self._calls, batch, watch.steps, is_compared)
         follows_gradient_step = not half.state.moving
         step = half.step(start, watch.steps, self._changed, batches, not watch.jitter, is_compared)
         if self._may_echo and self._forced is None and watch.steps == 1 and follows_gradient_step:
@@ -208,6 +216,11 @@ class _Choice:
         for parameter in self._layout.parameters if drifts else ():
             self._halves.mini_batch.state[parameter]["solved"] = True
         return step
+
+    def _solves_batches_by_cg(self) -> bool:
+        """Tell whether the mini-batch half can use the named parts. It has no CG with a prox."""
+        has_penalty = any(map(is_penalised, self._calls.groups))
+        return self._options.solves_batches_by_cg and not has_penalty
 
     def _took_back_the_fit(self, start: Point) -> bool:
         """Undo the run's first full-batch steps if they fitted a batch that was merely repeated.

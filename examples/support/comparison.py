@@ -1,6 +1,7 @@
 """Timed runs and their plots, for the notebooks."""
 
 import functools
+import itertools
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -48,17 +49,17 @@ def timed_run(
 def plot(runs: dict[str, Run], label: str, offset: float = 0.0) -> None:
     """The error by step and by time, and γ by step."""
     figure, (by_step, by_time, gammas) = plt.subplots(1, 3, figsize=(13, 3.8), layout="constrained")
+    own_dashes = itertools.cycle(["-", ":"])
     for name, run in runs.items():
-        errors, dashes = [error - offset for error in run.errors], "--" if "SGD" in name else "-"
-        style = (
-            {"color": "black", "linewidth": 2}
-            if run.gammas
-            else {"linestyle": dashes, "linewidth": 1}
-        )
+        errors = [error - offset for error in run.errors]
+        if run.gammas:
+            style = {"color": "black", "linestyle": next(own_dashes), "linewidth": 2}
+        else:
+            style = {"linestyle": "--" if "SGD" in name else "-", "linewidth": 1}
         by_step.loglog(run.steps, errors, label=name, **style)
         by_time.semilogy(run.seconds, errors, **style)
         if run.gammas:
-            gammas.semilogy(range(1, len(run.gammas) + 1), run.gammas, color="black")
+            gammas.semilogy(range(1, len(run.gammas) + 1), run.gammas, **style)
     by_step.set(xlabel="step", ylabel=label)
     by_time.set(xlabel="seconds")
     gammas.set(xlabel="step", ylabel="γ")

@@ -29,3 +29,14 @@ def test_two_passes_over_the_mnist_sample(closure, least):
         return (model(test_images).argmax(1) == test_labels).float().mean().item()
 
     assert statistics.mean(map(accuracy, range(2))) > least
+
+
+@pytest.mark.parametrize("curvature", ["gauss_newton", "fisher"])
+def test_conjugate_gradients_learn_the_mnist_sample_in_two_passes(curvature):
+    images, labels, test_images, test_labels = mnist._packaged_sample()
+    model = mlp(784, 128, 10, activation=nn.ReLU)
+    optimizer = GradRegNewton(model.parameters(), curvature=curvature, solver="cg")
+    train_on_batches(
+        optimizer, lambda x, y: F.cross_entropy(model(x), y), (images, labels), 500, 16
+    )
+    assert (model(test_images).argmax(1) == test_labels).float().mean() > 0.92

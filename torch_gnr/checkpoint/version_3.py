@@ -16,9 +16,28 @@ from ..mini_batch.state import SIDES, Entry
 from .records import Damaged
 
 _NUMBERS = (
-    "steps", "age", "graph_age", "exact", "untrained", "solved", "size", "reached", "gamma",
-    "first_gamma", "bold", "lag", "trust", "mean_norm", "peak_norm", "mean_slope", "pushback",
-    "direct", "last_norm", "unit", "scale", "length",
+    "steps",
+    "age",
+    "graph_age",
+    "exact",
+    "untrained",
+    "solved",
+    "size",
+    "reached",
+    "gamma",
+    "first_gamma",
+    "bold",
+    "lag",
+    "trust",
+    "mean_norm",
+    "peak_norm",
+    "mean_slope",
+    "pushback",
+    "direct",
+    "last_norm",
+    "unit",
+    "scale",
+    "length",
 )
 _FACTOR_TENSORS = ("squares", "density", "scales", "sketch", "inverse", "strong", "whitening")
 _KEYS = {"long", "last", *_NUMBERS, *(f"{s}_{name}" for s in SIDES for name in _FACTOR_TENSORS)}

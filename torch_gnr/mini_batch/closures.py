@@ -3,6 +3,7 @@
 import functools
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,9 +11,11 @@ import torch
 from torch import Tensor
 
 from ..closure import ranks
+from ..closure.batch import BatchModel
 from ..closure.calls import Calls
 from ..closure.glance import Glance, as_loss, glance, gradient_norm_here, hides_change, loss_here
 from ..graph.internals import each
+from ..graph.recording import Recording
 from ..layout import Layout
 from ..numerics import widest
 from ..penalties import move_inside
@@ -92,24 +95,56 @@ class ClosureSteps:
 
         `is_compared` says that the next step will check whether the objective is still this one.
         """
-        stepper, parameters = self._stepper, calls.parameters
-        restore_state = stepper.restorer()
+        restore_state = self._stepper.restorer()
         calls.on_failure(restore_state)
-        seen, from_graph = self._measure_graph(calls, layout, seed)
+        seen, parts = glance(calls, layout, self._graph_measurer(seed))
+        from_graph = _mean_moments(parts, calls, layout)
         calls.plainly()
         calls.share_gradients()
-        calls.check_used([p.grad is not None for p in parameters])
+        calls.check_used([p.grad is not None for p in calls.parameters])
         loss = widest(layout.zeros()) + seen.loss
-        gradients = stepper.read(loss, needs_loss=True)
+        gradients = self._stepper.read(loss, needs_loss=True)
         if gradients is None:
             return self._without_trial(calls, loss, seen.returned)
         calls.keep()
-        self.untried = {}
+        move = functools.partial(self._stepper.step, gradients, from_graph, is_trial=True)
+        return self._try(calls, layout, seen, gradients, move, restore_state, is_compared)
 
+    def solved(self, calls: Calls, batch: BatchModel, step_number: int, is_compared: bool) -> Step:
+        """Take a tested step whose direction CG finds on the batch's own curvature."""
+        layout, seen = batch.layout, batch.glance
+        restore_state = self._stepper.restorer()
+        calls.on_failure(restore_state)
+        from_graph = None
+        if is_trial_due(step_number):
+            parts = list(batch.each_graph(self._graph_measurer(step_number)))
+            from_graph = _mean_moments(parts, calls, layout)
+        calls.restore_kept()
+        gradients = self._stepper.read(widest(layout.zeros()) + seen.loss, needs_loss=True)
+        if gradients is None:
+            return self.skipped(calls, seen.returned)
+        calls.set_gradients()  # A product may call closures, which may zero `.grad` in place.
+        move = functools.partial(self._stepper.step, gradients, from_graph, True, batch)
+        step = self._try(calls, layout, seen, gradients, move, restore_state, is_compared)
+        return step._replace(report=replace(step.report, curvature=batch.curvature, solver="cg"))
+
+    def _try(
+        self,
+        calls: Calls,
+        layout: Layout,
+        seen: Glance,
+        gradients: Gradients,
+        move: Callable[[], Taken],
+        restore_state: Callable[[], None],
+        is_compared: bool,
+    ) -> Step:
+        """Move, test the new point, and either finish the step or take it back."""
+        stepper, parameters = self._stepper, calls.parameters
+        self.untried = {}
         before = [p.clone() for p in parameters]
         restore_parameters = functools.partial(each.copy_, parameters, before)
         calls.on_failure(restore_parameters)
-        taken = stepper.step(gradients, from_graph, is_trial=True)
+        taken = move()
         taken.steps.clear()
         report = self._search(calls, layout, seen, gradients, taken, before)
         if report.loss_after is None:  # No trial was accepted.
@@ -134,16 +169,9 @@ class ClosureSteps:
             by_gradients=True,
         )
 
-    def _measure_graph(
-        self, calls: Calls, layout: Layout, seed: int
-    ) -> tuple[Glance, fisher.GraphMoments]:
-        """Record one call, and average the moments of its layers over closures and processes."""
-        buckets = self._stepper.model().buckets
-        seen, parts = glance(calls, layout, lambda graph: fisher.measure(graph, buckets, seed))
-        from_graph: fisher.GraphMoments = {}
-        for (index, name), mean in ranks.mean_by_name(parts, calls.ranks, layout.zeros()).items():
-            from_graph.setdefault(layout.everything[index], {})[name] = mean
-        return seen, from_graph
+    def _graph_measurer(self, seed: int) -> Callable[[Recording], fisher.Moments]:
+        """Return the function that measures the layers of one closure's graph."""
+        return functools.partial(fisher.measure, buckets=self._stepper.model().buckets, seed=seed)
 
     def _search(
         self,
@@ -169,7 +197,11 @@ class ClosureSteps:
             added_loss = self._stepper.added_loss([*taken.coefficients])
             loss = _trial(calls, layout, errors)
             change = loss + added_loss - value
-            allowed = max(-slope / 2, _ROUNDING_ALLOWANCE * seen.epsilon * abs(value))
+            rounding = _ROUNDING_ALLOWANCE * seen.epsilon * abs(value)
+            if taken.solution:
+                allowed = tuning.LEAST_SOLVED_GAIN * slope + rounding
+            else:  # The step knows nothing of this batch's curvature, and may overshoot on it.
+                allowed = max(-slope / 2, rounding)
             # The momentum may point uphill on this batch, which is no fault of the step's length.
             if math.isfinite(change) and (slope >= 0 or change <= allowed):
                 end_loss, status = loss, Status.ACCEPTED
@@ -182,6 +214,9 @@ class ClosureSteps:
         if taken.record:
             report = taken.record.complete(report, 1.0 if end_loss is None else 0.5**halvings)
         trials = halvings if end_loss is None else halvings + 1
+        if taken.solution:
+            trials += taken.solution.halvings
+            report = replace(report, products=taken.solution.products)
         return replace(report, loss_after=end_loss, trials=trials, status=status)
 
     def skipped(self, calls: Calls, returned: Any) -> Step:
@@ -221,6 +256,14 @@ class ClosureSteps:
             for entry in bucket.entries:  # The momentum was heading out of the domain.
                 entry["exp_avg"] = torch.zeros_like(entry["exp_avg"])
         return self.tested(calls, layout, seed=1)
+
+
+def _mean_moments(parts: list[fisher.Moments], calls: Calls, layout: Layout) -> fisher.GraphMoments:
+    """Add up what was measured of each closure, and average it over the processes."""
+    from_graph: fisher.GraphMoments = {}
+    for (index, name), mean in ranks.mean_by_name(parts, calls.ranks, layout.zeros()).items():
+        from_graph.setdefault(layout.everything[index], {})[name] = mean
+    return from_graph
 
 
 def _trial(calls: Calls, layout: Layout, errors: list[Exception]) -> float:

@@ -19,6 +19,8 @@ from .buckets import Bucket
 from .collectives import run_alone
 from .state import SIDES
 
+Moments = dict[tuple[int, str], Tensor]
+"""The same as `GraphMoments` for one graph, by each weight's index, which ranks share."""
 GraphMoments = dict[Tensor, dict[str, Tensor]]
 """For a weight, the moments of each side. The key "hidden" or "head" marks its place."""
 _MOST_SAMPLES = 2048  # More do not improve a few dozen directions.
@@ -40,10 +42,8 @@ def _sources(recording: Recording, noise: Noise) -> list[Term]:
     return list(recording.unread.remainder)
 
 
-def measure(
-    recording: Recording, buckets: list[Bucket], seed: int
-) -> dict[tuple[int, str], Tensor]:
-    """Measure linear and convolutional layers. The keys are their indices, which ranks share."""
+def measure(recording: Recording, buckets: list[Bucket], seed: int) -> Moments:
+    """Measure the linear and convolutional layers of a graph."""
     homes = {p: (bucket, k) for bucket in buckets for k, p in enumerate(bucket.parameters)}
     noise = Noise(seed + recording.part, recording.layout.zeros())
     layers = recording.layers
@@ -59,7 +59,7 @@ def measure(
         return {}
 
     feeding = set(nodes_below(node for use in layers.uses for node, _ in use.node.next_functions))
-    found: dict[tuple[int, str], Tensor] = {}
+    found: Moments = {}
     for use, gradient in zip(uses, gradients, strict=True):
         index = use.weight.slot.index
         bucket, position = homes[use.weight.slot.parameter]

@@ -18,15 +18,17 @@ class StepRecord(NamedTuple):
     state: Adaptation
     measured: Measurements
     coefficients: Coefficients
+    g_dot_moved: Tensor  # ⟨g, p⟩ for the p that the step took, which CG may have replaced.
     step_squares: Tensor  # The squared norm of each tensor's step.
     entries: list[int]  # How many each tensor has.
     indices: list[int]  # Its place among the optimizer's parameters,
     parameter_count: int  # and how many of those there are.
+    gamma_factor: float  # What a solve by CG multiplied every γ by.
 
     def slope(self) -> Tensor:
         """Return the change of the objective that the gradient predicts for the step."""
         scale, weight, momentum_length, direct_length, _ = self.coefficients
-        along_direction = scale * self.measured.g_dot_p
+        along_direction = scale * self.g_dot_moved
         along_momentum = self.measured.g_dot_m.lerp(along_direction, weight)
         return -(momentum_length * along_momentum + direct_length * along_direction).sum()
 
@@ -54,6 +56,6 @@ class StepRecord(NamedTuple):
             report,
             loss_after=loss_after,
             grad_norm=grad_norm,
-            gamma=shortening * mean_gamma,
+            gamma=shortening * self.gamma_factor * mean_gamma,
             relative_steps=tuple(relative_steps),
         )

@@ -32,6 +32,19 @@ class Coefficients(NamedTuple):
     direct_length: Tensor  # plus this times d.
     entry_change: Tensor  # lr·γ, which multiplies decoupled weight decay.
 
+    @property
+    def gradient_length(self) -> Tensor:
+        """What multiplies this batch's p in the step, directly and through the momentum."""
+        return self.scale * (self.direct_length + self.momentum_weight * self.momentum_length)
+
+    def lengthened(self, factor: float) -> "Coefficients":
+        """Return the coefficients for a γ that is `factor` times as large."""
+        return self._replace(
+            momentum_length=factor * self.momentum_length,
+            direct_length=factor * self.direct_length,
+            entry_change=factor * self.entry_change,
+        )
+
 
 def adapt(
     state: Adaptation, measured: Measurements, traits: Traits, rate: Tensor, gather: Gather

@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from .. import frameworks, rates
+from ..closure.batch import BatchModel
 from ..graph.internals import is_flattened, local
 from ..layout import Group, all_parameters, check_trainable, signature, working_dtype
 from ..penalties import is_penalised
 from ..report import Status, StepReport
-from . import fisher, preconditioner, proximal, state, step_size, update
+from . import fisher, preconditioner, proximal, solve, state, step_size, update
 from .adaptation import Adaptation
 from .buckets import Bucket
 from .collectives import Reducing, gather_rows, run_alone, run_coalesced
@@ -43,6 +44,7 @@ class Taken(NamedTuple):
     record: StepRecord | None  # None if no tensor had both a gradient and a rate.
     steps: dict[Bucket, Tensor]
     coefficients: dict[Bucket, Coefficients]
+    solution: solve.Solution | None = None
 
 
 class MiniBatch:
@@ -179,8 +181,12 @@ class MiniBatch:
         gradients: Gradients,
         from_graph: fisher.GraphMoments | None = None,
         is_trial: bool = False,
+        batch: BatchModel | None = None,
     ) -> Taken:
-        """Move the parameters. A trial leaves the momentum as it is, until `accept` is called."""
+        """Move the parameters. A trial leaves the momentum as it is, until `accept` is called.
+
+        With a `batch`, the direction is solved for by CG on its curvature.
+        """
         model, selection = self._model, gradients.selection
         assert model is not None
         rate = self._rate_vector(selection)
@@ -210,8 +216,15 @@ class MiniBatch:
         model.table[rows] = adapted.to_table()
 
         by_bucket = _by_bucket(coefficients, adapted, selection)
-        pairs = zip(selection.buckets, directions, strict=True)
-        moves = run_coalesced([update.move(b, d.p, by_bucket[b], is_trial) for b, d in pairs])
+        moved = [direction.p for direction in directions]
+        solution = None
+        if batch is not None:
+            solution = solve.solve(batch, by_bucket, moved)
+            moved = [p.clone() for p in solution.p]
+            coefficients = coefficients.lengthened(solution.gamma_factor)
+            by_bucket = _by_bucket(coefficients, adapted, selection)
+        pairs = zip(selection.buckets, moved, strict=True)
+        moves = run_coalesced([update.move(b, p, by_bucket[b], is_trial) for b, p in pairs])
         for bucket in selection.buckets:
             for entry in bucket.entries:
                 entry["factor_age"] += 1
@@ -219,13 +232,15 @@ class MiniBatch:
             adapted,
             measured,
             coefficients,
+            g_dot_moved=self._joined(solution.g_dot_p) if solution else measured.g_dot_p,
             step_squares=self._joined([squares for _, squares in moves]),
             entries=[math.prod(b.widths) for b in selection.buckets for _ in b.parameters],
             indices=selection.indices,
             parameter_count=model.parameter_count,
+            gamma_factor=solution.gamma_factor if solution else 1.0,
         )
         steps = {b: steps for b, (steps, _) in zip(selection.buckets, moves, strict=True)}
-        return Taken(record, steps, by_bucket)
+        return Taken(record, steps, by_bucket, solution)
 
     @staticmethod
     def _directions(gradients: Gradients, table: Tensor) -> list[update.Direction]:
@@ -259,12 +274,11 @@ class MiniBatch:
     def accept(self, taken: Taken, halvings: int) -> None:
         """Finish a trial that has passed: update the momentum, and apply the paper's rule to γ.
 
-        The directions are worked out again, which spares a copy of them during the trials.
+        Without CG the directions are worked out again, which spares a copy during the trials.
         """
-        for bucket, coefficients in taken.coefficients.items():
-            g = bucket.objective_gradients(bucket.gradients())
-            p = run_alone(preconditioner.precondition(bucket, g))
-            update.update_momentum(bucket, update.keep_masked_still(bucket, p, g), coefficients)
+        directions = taken.solution.p if taken.solution else map(_direction, taken.coefficients)
+        for (bucket, coefficients), p in zip(taken.coefficients.items(), directions, strict=True):
+            update.update_momentum(bucket, p, coefficients)
         self.scale_trust(2.0**-halvings if halvings else 2.0)
 
     def scale_trust(self, factor: float) -> None:
@@ -314,6 +328,12 @@ class MiniBatch:
         relative = (resting.gamma * resting.trust / resting.size).nan_to_num(0, 0, 0)
         mean = (relative * resting.active_entries).sum() / resting.active_entries.sum()
         return float(mean.nan_to_num(self._multiplier))
+
+
+def _direction(bucket: Bucket) -> Tensor:
+    """Precondition `.grad` with the factors as they stand."""
+    g = bucket.objective_gradients(bucket.gradients())
+    return update.keep_masked_still(bucket, run_alone(preconditioner.precondition(bucket, g)), g)
 
 
 def _by_bucket(

@@ -86,7 +86,20 @@ STEADY_INPUT = 0.9  # if this share of the batches has had it.
 
 EAGER_TESTS = 4  # So many first steps each have a trial, before the intervals grow.
 LONGEST_TEST_INTERVAL = 64  # Steps between two trials.
-GRAPH_SETTLING_STEPS = 45  # Until about this step, a measurement from the graph replaces a factor.
-WEIGHT_BESIDE_GRAPH = 0.05  # Of a gradient in a narrow layer's factors, beside the graph.
+GRAPH_SETTLING_STEPS = 90  # Until about this step, a measurement from the graph replaces a factor.
+WEIGHT_BESIDE_GRAPH = 0.07  # Of a gradient in a narrow layer's factors, beside the graph.
 HEAD_WARM_UP = 30.0  # Steps for the last layer, times the hidden layers' entries over its own,
 LONGEST_HEAD_WARM_UP = 3000.0  # but at most so many.
+
+# With conjugate gradients on the batch's curvature
+
+SOLVED_GAMMA_SAMPLES = 16.0  # γ is multiplied by the batch's samples over this,
+SOLVED_GAMMA_POWER = 1 / 3  # to this power,
+LARGEST_SOLVED_GAMMA = 8.0  # and at most by this.
+SMALL_BATCH = 512  # Each doubling of the samples beyond this adds an iteration
+LEAST_ITERATIONS = 2  # to these,
+MOST_ITERATIONS = 8  # up to so many.
+ITERATIONS_FOR_A_TOLERANCE = 200  # The limit if the user gives a tolerance and no other limit.
+MOST_SOLVES = 12  # γ is halved and the system solved again, at most so often, if it is indefinite.
+LEAST_CURVATURE = 0.5  # Negative curvature may cancel the damping down to this share of it.
+LEAST_SOLVED_GAIN = 0.25  # A trial must gain this share of what the gradient predicts.

@@ -10,7 +10,7 @@ batch changes each entry by about γ, an outlier by at most three times that, an
 as the gradient vanishes.
 
 A step has three stages: `find_direction`, `step_size.adapt` and `move`. All three are operations
-on tensors, and read nothing on the host. Another solver can replace p between the first two.
+on tensors, and read nothing on the host. `solve.py` can replace p before the last.
 """
 
 from collections.abc import Sequence
@@ -105,7 +105,7 @@ def move(
     steps = p.to(bucket.dtype)
     if keeps_momentum:
         momentum = bucket.working_copy(bucket.exp_avg)
-        steps.mul_(scale * (direct_length + weight * momentum_length))
+        steps.mul_(coefficients.gradient_length)
         steps.addcmul_(momentum, (1 - weight) * momentum_length)
     else:
         momentum = update_momentum(bucket, steps, coefficients)

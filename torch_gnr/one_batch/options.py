@@ -81,6 +81,12 @@ class Options:
         return named or not isinstance(self.metric, str)
 
     @property
+    def solves_batches_by_cg(self) -> bool:
+        """Whether those parts fit the mini-batch step, which has running factors for its B."""
+        is_direct = isinstance(self.solver, DirectSolver) or self.curvature == "secant"
+        return self.solves_each_batch and isinstance(self.metric, str) and not is_direct
+
+    @property
     def fixes_curvature(self) -> bool:
         """Whether secant and Newton steps may not stand in for each other."""
         return self.follows_paper or self.curvature != "auto" or self.solver is not None

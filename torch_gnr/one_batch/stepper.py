@@ -141,7 +141,11 @@ def _fit(attempts: Attempts) -> Verdict:
 
 
 def _fit_batch(attempts: Attempts) -> Verdict:
-    """The paper's step on one of many batches, with a γ that shrinks as the run goes on."""
+    """Take the paper's step on one of many batches, with a γ that shrinks as the run goes on.
+
+    It serves what the mini-batch half lacks: a direct solve, secant pairs, the user's own metric,
+    and a prox beside a named curvature.
+    """
     options, state, start = attempts.options, attempts.state, attempts.start
     state.converged_at = state.first_grad_norm = state.subgradient = None
     limit = options.gamma * tuning.SOLVED_GAMMA / (1 + attempts.steps / tuning.SOLVED_STEPS) ** 0.5

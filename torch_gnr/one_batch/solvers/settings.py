@@ -9,6 +9,9 @@ from ...validation import check_count, check_range
 class ConjugateGradients:
     """Matrix-free solves. The Krylov basis takes two copies of the parameters per iteration.
 
+    On mini-batches no basis is kept. Without a tolerance, a solve there takes 2 to 8 iterations,
+    by the size of the batch.
+
     Attributes:
         tolerance: The relative residual to reach, in the dual norm. None is loose and tightens as
             the gradient falls under `search="auto"`, and is near round-off under any other search.
