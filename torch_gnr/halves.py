@@ -13,7 +13,7 @@ from .closure.capture import Closure, NotRepeatable, plain_execution
 from .closure.glance import Glance, check_repeatable, glance, gradient_norm_here, loss_here
 from .graph.internals import is_dtensor, is_flattened
 from .graph.structure import Structure, survey
-from .layout import Group, Layout
+from .layout import Group, Layout, trainable
 from .mini_batch.closures import ClosureSteps, is_trial_due
 from .mini_batch.state import State
 from .mini_batch.stepper import MiniBatch
@@ -55,23 +55,40 @@ class Halves:
         `repeats_closure` says that the next steps are known to get these closures again.
         """
         self.mini_batch.bind(groups, state)
-        if not closures and not any([group["lr"] for group in groups]):
-            self.mini_batch.reserve()  # This is how `torch.distributed.checkpoint` asks for state.
-            return Step(self.mini_batch.plain_report(None)), 0
+        if not closures:
+            return self._step_without_closure(groups), 0
         with Calls(closures, groups, self.known) as calls:
             calls.most = most_calls
             step = (choice := _Choice(self, calls, repeats_closure)).step()
         if step is not None and step.report.status != Status.SKIPPED:
-            if not step.by_gradients:
-                self.closure_steps.untried = {}
-            if step.by_gradients and (self.layout is not None or self.one_batch.state.moving):
-                self.one_batch = OneBatch(self.options, self.one_batch.state.gamma)
-                self.layout = None
             if choice.watch.sees_batches > self.watch.sees_batches and step.by_gradients:
                 _warn_of_batches(self.options)
             self.watch = choice.watch
-            self.watch.note(step)
+            self._note(step)
         return step, calls.count
+
+    def _step_without_closure(self, groups: Sequence[Group]) -> Step | None:
+        """Step from `.grad` as it stands."""
+        if not any([group["lr"] for group in groups]):
+            self.mini_batch.reserve()  # This is how `torch.distributed.checkpoint` asks for state.
+            return Step(self.mini_batch.plain_report(None))
+        _check_gradient_suffices(self.options, 0, "step() got no closure")
+        if self.known.named_ranks is not None and self.known.wrapper_ranks is None:
+            ranks.average_gradients(trainable(groups), self.known.named_ranks)
+        step = self.mini_batch.step_from_gradients()
+        if step is not None and step.report.status != Status.SKIPPED:
+            self.closure_steps.untried = {}
+            self._note(step)
+        return step
+
+    def _note(self, step: Step) -> None:
+        """Record a step, and let the half that did not take it forget what no longer holds."""
+        if not step.by_gradients:
+            self.closure_steps.untried = {}
+        elif self.layout is not None or self.one_batch.state.moving:
+            self.one_batch = OneBatch(self.options, self.one_batch.state.gamma)
+            self.layout = None
+        self.watch.note(step)
 
 
 class _Choice:
@@ -87,7 +104,7 @@ class _Choice:
 
     def step(self) -> Step | None:
         calls = self._calls
-        accumulates = bool(calls.closures) and frameworks.keeps_earlier_gradients(calls.closures[0])
+        accumulates = frameworks.keeps_earlier_gradients(calls.closures[0])
         reason = "Lightning's closure is a part of the batch" if accumulates else self._obstacle()
         if reason is None:
             try:
@@ -99,7 +116,7 @@ class _Choice:
                 if (step := self._halves.closure_steps.after_error(calls, error)) is None:
                     raise
                 return step
-        _check_gradient_suffices(self._options, calls, reason)
+        _check_gradient_suffices(self._options, len(calls.closures), reason)
         return self._halves.closure_steps.from_one_call(calls, clear=not accumulates)
 
     def _by_the_right_half(self) -> Step | None:
@@ -121,8 +138,6 @@ class _Choice:
     def _obstacle(self) -> str | None:
         """Why there is no function that a trial could test."""
         calls, groups = self._calls, self._calls.groups
-        if not calls.closures:
-            return "step() got no closure"
         if self.watch.single_calls:
             return "the closure cannot be called twice in a step"
         if any([group["weight_decay"] and group["decoupled_weight_decay"] for group in groups]):
@@ -269,9 +284,9 @@ def _warn_of_batches(options: Options) -> None:
         )
 
 
-def _check_gradient_suffices(options: Options, calls: Calls, reason: str) -> None:
+def _check_gradient_suffices(options: Options, closures: int, reason: str) -> None:
     needing = {
-        "a list of closures": len(calls.closures) > 1,
+        "a list of closures": closures > 1,
         "a named search": options.follows_paper,
         "a named solver": options.solver is not None,
         "that curvature": options.curvature not in ("auto", "fisher"),

@@ -249,15 +249,16 @@ def test_a_trial_halves_gamma_on_a_cliff_and_later_ones_double_it_back():
     assert max(report.gamma for report in later) > 2 * first.gamma
 
 
-@pytest.mark.parametrize(("classes", "share"), [(2, 0.02), (30, 0.3), (200, 1)])
-def test_a_new_head_starts_by_its_share_of_the_weights(classes, share):
+@pytest.mark.parametrize(("classes", "is_slow"), [(2, True), (30, True), (200, False)])
+@pytest.mark.parametrize("second_rate", [1.0, 0.99])
+def test_a_small_new_head_starts_slowly_unless_lr_has_a_schedule(classes, is_slow, second_rate):
     model, x, y = mlp(100, 50, classes), torch.randn(400, 100), torch.randint(classes, (400,))
     optimizer = GradRegNewton(model.parameters(), stochastic=True)
-    before = model[2].weight.detach().clone()
-    optimizer.step(lambda: F.cross_entropy(model(x), y))
-    change = (model[2].weight - before).norm() / before.norm()
-    usual = 0.19 / 2 ** (optimizer.last_step.trials - 1)
-    assert change.item() == pytest.approx(share * usual, rel=0.1)
+    for rate in (1.0, second_rate):
+        optimizer.param_groups[0]["lr"] = rate
+        optimizer.step(lambda: F.cross_entropy(model(x), y))
+    hidden, _, head, _ = optimizer.last_step.relative_steps
+    assert (head < 0.1 * hidden) == (is_slow and second_rate == 1)
 
 
 @pytest.mark.parametrize("repeats", [2, 4, 8])

@@ -7,7 +7,7 @@ from torch import nn
 
 from tests.support import blobs, flat, mlp, train_on_batches
 from torch_gnr import GradRegNewton
-from torch_gnr.mini_batch import buckets
+from torch_gnr.mini_batch import buckets, packs
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -74,3 +74,32 @@ def test_groups_that_are_shown_one_at_a_time_keep_their_state():
             optimizer.param_groups = [group]
             optimizer.step()
     assert [optimizer.state[tensor]["factor_age"] for tensor in tensors] == [3, 3]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"weight_decay": 0.01, "maximize": True},
+        {"weight_decay": 0.1, "decoupled_weight_decay": True},
+        {"metric": "identity"},
+    ],
+    ids=repr,
+)
+def test_packing_small_tensors_changes_only_the_rounding(float64, monkeypatch, options):
+    """The layers have dense, low-rank and diagonal factors, and two share a shape."""
+    data = blobs(200)
+    ends = []
+    for largest_packed in (2**16, 0):
+        monkeypatch.setattr(packs, "_LARGEST_TENSOR", largest_packed)
+        torch.manual_seed(1)
+        model = mlp(6, 140, 20, 20, 20, 3)
+        optimizer = GradRegNewton(model.parameters(), **options)
+
+        def loss(x, y, model=model):
+            return F.cross_entropy(model(x), y)
+
+        reports = train_on_batches(optimizer, loss, data, 50, 40, closure=False)
+        assert bool(optimizer._halves.mini_batch.model().packs) == bool(largest_packed)
+        ends.append((flat(model), reports[-1].relative_steps))
+    torch.testing.assert_close(*ends)

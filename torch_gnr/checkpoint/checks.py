@@ -5,7 +5,7 @@ from torch import Tensor
 from ..graph.internals import local
 from ..layout import real
 from ..mini_batch.adaptation import Adaptation
-from ..mini_batch.state import SAMPLE_ENTRIES, TENSOR_KEYS, Entry
+from ..mini_batch.state import HISTORY_SHAPE, SAMPLE_ENTRIES, TENSOR_KEYS, Entry
 from .records import Damaged
 
 
@@ -21,6 +21,8 @@ def check_entry(index: object, entry: Entry, parameter: Tensor) -> None:
         raise Damaged(f"the adaptation of parameter {index} has the wrong length")
     if "samples" in tensors and tensors["samples"].shape != (2, SAMPLE_ENTRIES):
         raise Damaged(f"the samples of parameter {index} have the wrong shape")
+    if "history" in tensors and tensors["history"].shape != HISTORY_SHAPE:
+        raise Damaged(f"the history of parameter {index} has the wrong shape")
     if "exp_avg" in tensors and tensors["exp_avg"].shape != real(parameter).shape:
         raise ValueError(
             f"This state_dict is for another model: parameter {index} had the shape "

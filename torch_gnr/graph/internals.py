@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 _PLAIN = (Tensor, nn.Parameter)
+_FOREACH_NAMES = ("add_", "copy_", "lerp_", "mul_", "sub_")
 _SHRINK = torch.ops.aten.hardshrink_backward.grad_input
 
 
@@ -84,7 +85,5 @@ def where_nonzero(tensor: Tensor, other: Tensor) -> None:
     _SHRINK(tensor, other, 0, grad_input=tensor)
 
 
-each: Any = SimpleNamespace(
-    **{name: getattr(torch, f"_foreach_{name}") for name in ("copy_", "lerp_", "mul_", "sub_")}
-)
+each: Any = SimpleNamespace(**{name: getattr(torch, f"_foreach_{name}") for name in _FOREACH_NAMES})
 """Operations on each tensor of a list, in few launches."""

@@ -5,6 +5,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+HISTORY_STEPS = 8  # The most steps that can pass between two adaptations.
+
+
+class Measurements(NamedTuple):
+    """What one step measures of each tensor. p is the preconditioned gradient, m the momentum.
+
+    The last few steps' numbers, in this order, are the "history" of a tensor's state. Those that an
+    adaptation has used are all zero.
+    """
+
+    is_counted: Tensor  # 1 or 0.
+    p_dot_p: Tensor
+    g_dot_p: Tensor
+    g_dot_m: Tensor
+    cosine: Tensor  # Between p and the previous step's p, on a sample of the entries.
+    lasting_cosine: Tensor  # The same with the moving average of earlier unit directions.
+    gradient_norm: Tensor  # The Euclidean norm of `.grad`.
+
 
 class Adaptation(NamedTuple):
     """Each field is a vector with one entry for each tensor.
@@ -14,11 +32,11 @@ class Adaptation(NamedTuple):
     """
 
     # Time
-    steps: Tensor  # How many gradients the tensor has had.
+    steps: Tensor  # How many gradients the tensor had at its last adaptation.
     observations: Tensor  # How many of them the moving averages below have seen.
     clock: Tensor  # The envelope's time, which a schedule and dependent batches slow down.
     momentum_age: Tensor  # The steps since the momentum last restarted.
-    rate: Tensor  # The last step's learning rate.
+    rate: Tensor  # The learning rate at the last adaptation.
 
     # The tensor
     first_size: Tensor  # What γ was relative to at the start.
@@ -32,7 +50,7 @@ class Adaptation(NamedTuple):
     usual_gradient_norm: Tensor  # The moving root mean square of the norm of `.grad`,
     norm_over_peak: Tensor  # and that over its largest value so far.
     usual_norm: Tensor  # The moving root mean square of ‖p‖.
-    previous_norm: Tensor  # The last step's ‖p‖.
+    previous_norm: Tensor  # ‖p‖ at the last adaptation.
     slope_rms: Tensor  # The moving root mean square of the slope along the momentum.
     mean_evidence: Tensor  # The moving average of that slope over its root mean square.
 
@@ -46,6 +64,9 @@ class Adaptation(NamedTuple):
     gamma: Tensor
     trust: Tensor  # What the trials on a closure have left of γ.
     direct_share: Tensor  # What overshooting has left of the share of the batch's own direction.
+    momentum_weight: Tensor  # These three are those of `Coefficients`, before any multiplier above.
+    momentum_length: Tensor
+    direct_length: Tensor
     length: Tensor  # The last step's norm, had the momentum and the direction been one unit vector,
     scale: Tensor  # and what it multiplied p by to get the direction. A prox needs both.
 

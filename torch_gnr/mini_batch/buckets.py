@@ -94,7 +94,7 @@ class Bucket:
         self._sample_places = self._locate_sample() if self.mesh_dims else None
 
         own_keys = [key for key in ("exp_avg", *FACTOR_KEYS) if key in self.entries[0]]
-        self._own_tensors = operator.itemgetter("samples", "adaptation", *own_keys)
+        self._own_tensors = operator.itemgetter("samples", "history", "adaptation", *own_keys)
         self._views: list[Any] = []
         self._fingerprint: list[int] = []
 
@@ -116,6 +116,12 @@ class Bucket:
         for entry, part in zip(self.entries, parts, strict=True):
             entry[key] = sharded_like(part, first) if key == "exp_avg" else part
         return stacked
+
+    def move_momentum_to(self, matrices: Tensor) -> None:
+        """Keep the momentum of plain parameters in these matrices from now on."""
+        self.exp_avg = matrices.copy_(self.exp_avg)
+        for entry, view in zip(self.entries, self.unstack(matrices), strict=True):
+            entry["exp_avg"] = view
 
     def remember_entries(self) -> None:
         """Note the entries as they are, for `is_current`."""

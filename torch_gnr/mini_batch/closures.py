@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -19,10 +18,11 @@ from ..graph.recording import Recording
 from ..layout import Layout
 from ..numerics import widest
 from ..penalties import move_inside
-from ..report import NOT_FINITE, Status, Step, StepReport
-from . import fisher, preconditioner, tuning, update
+from ..report import Status, Step, StepReport
+from . import fisher, preconditioner, tuning, update, zero
 from .buckets import Bucket
-from .stepper import Gradients, MiniBatch, Taken
+from .stages import Gradients, Taken
+from .stepper import MiniBatch
 
 _MAX_TRIALS = 12  # The next batch is a better use of time than more halvings.
 _ROUNDING_ALLOWANCE = 8  # A loss may rise by this many of its rounding units and still pass.
@@ -41,17 +41,17 @@ class ClosureSteps:
         self.untried: dict[Bucket, Tensor] = {}  # The last step, if it had a closure and no trial.
 
     def from_one_call(self, calls: Calls, clear: bool) -> Step | None:
-        """Step after one plain call, or after none. A loss is only this process's own."""
-        returned = calls.plainly(clear, spare_others=False) if calls.closures else None
+        """Step after one plain call. A loss is only this process's own."""
+        returned = calls.plainly(clear, spare_others=False)
         calls.share_gradients()
         if all([p.grad is None for p in calls.parameters]):
-            self._stepper.sit_out()
+            zero.sit_out()
             return None
         self.untried = {}
         loss = as_loss(returned, calls.parameters[0])
         gradients = self._stepper.read(None if loss is None else calls.sign * loss)
         if gradients is None:
-            self._stepper.sit_out()
+            zero.sit_out()
             return self.skipped(calls, returned)
         return self._untested_step(gradients, self._stepper.step(gradients), returned)
 
@@ -103,11 +103,11 @@ class ClosureSteps:
         calls.share_gradients()
         calls.check_used([p.grad is not None for p in calls.parameters])
         loss = widest(layout.zeros()) + seen.loss
-        gradients = self._stepper.read(loss, needs_loss=True)
+        gradients = self._stepper.read(loss, needs_loss=True, is_trial=True)
         if gradients is None:
             return self._without_trial(calls, loss, seen.returned)
         calls.keep()
-        move = functools.partial(self._stepper.step, gradients, from_graph, is_trial=True)
+        move = functools.partial(self._stepper.step, gradients, from_graph)
         return self._try(calls, layout, seen, gradients, move, restore_state, is_compared)
 
     def solved(self, calls: Calls, batch: BatchModel, step_number: int, is_compared: bool) -> Step:
@@ -120,11 +120,12 @@ class ClosureSteps:
             parts = list(batch.each_graph(self._graph_measurer(step_number)))
             from_graph = _mean_moments(parts, calls, layout)
         calls.restore_kept()
-        gradients = self._stepper.read(widest(layout.zeros()) + seen.loss, needs_loss=True)
+        loss = widest(layout.zeros()) + seen.loss
+        gradients = self._stepper.read(loss, needs_loss=True, is_trial=True)
         if gradients is None:
             return self.skipped(calls, seen.returned)
         calls.set_gradients()  # A product may call closures, which may zero `.grad` in place.
-        move = functools.partial(self._stepper.step, gradients, from_graph, True, batch)
+        move = functools.partial(self._stepper.step, gradients, from_graph, batch)
         step = self._try(calls, layout, seen, gradients, move, restore_state, is_compared)
         return step._replace(report=replace(step.report, curvature=batch.curvature, solver="cg"))
 
@@ -221,11 +222,10 @@ class ClosureSteps:
 
     def skipped(self, calls: Calls, returned: Any) -> Step:
         """Warn of a gradient that is not finite, and leave the buffers as they were before it."""
-        warnings.warn(NOT_FINITE, RuntimeWarning, stacklevel=1)
+        report = self._stepper.report_skipped()
         calls.keep()
         calls.replay.spare_buffers()
-        report = self._stepper.plain_report(None)
-        return Step(replace(report, status=Status.SKIPPED, message=NOT_FINITE), returned)
+        return Step(report, returned)
 
     def after_error(self, calls: Calls, error: Exception) -> Step | None:
         """Step again from before the last step, if that is to blame for the closure's error."""

@@ -77,6 +77,14 @@ class Factor:
         yield from ()
         return g * self.shard.select(self.scales)
 
+    def multiply_rows(self, g: Tensor, out: Tensor) -> None:
+        """Write Pg to `out`, for whole matrices."""
+        torch.mul(g, self.scales, out=out)
+
+    def multiply_columns(self, g: Tensor) -> Tensor:
+        """Return gP, for whole matrices."""
+        return g * self.scales.mT
+
     def moments(self, samples: Tensor, sample_dims: MeshDims = ()) -> Reducing[Tensor]:
         """Measure samples of (parameters, width, count), which are sharded over `sample_dims`.
 
@@ -142,6 +150,12 @@ class DenseFactor(Factor):
         yield whole, self.shard.mesh_dims
         return _product(self.shard.select(self.inverse), whole)
 
+    def multiply_rows(self, g: Tensor, out: Tensor) -> None:
+        torch.bmm(self.inverse, g, out=out)
+
+    def multiply_columns(self, g: Tensor) -> Tensor:
+        return torch.bmm(g, self.inverse)
+
     def _probed(self, samples: Tensor) -> Tensor:
         return self.shard.pad(samples, self.width)
 
@@ -170,6 +184,14 @@ class LowRankFactor(Factor):
         if p.is_contiguous():
             return p.baddbmm_(correction, along, alpha=-1)
         return p.mT.baddbmm_(along.mT, correction.mT, alpha=-1).mT
+
+    def multiply_rows(self, g: Tensor, out: Tensor) -> None:
+        along = torch.bmm(self.correction.mT, g)
+        torch.mul(g, self.scales, out=out).baddbmm_(self.correction, along, alpha=-1)
+
+    def multiply_columns(self, g: Tensor) -> Tensor:
+        along = torch.bmm(g, self.correction)
+        return (g * self.scales.mT).baddbmm_(along, self.correction.mT, alpha=-1)
 
     def _probed(self, samples: Tensor) -> Tensor:
         return _product(self.shard.select(self.correction).mT, samples)

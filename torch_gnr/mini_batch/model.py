@@ -9,22 +9,36 @@ from torch import Tensor
 
 from ..graph.internals import local
 from ..layout import Group, all_parameters, working_dtype
-from . import adaptation, buckets, start, step_size, tuning
+from . import adaptation, buckets, packs, start, step_size, tuning
 from .adaptation import Adaptation, Traits
 from .buckets import Bucket
 from .fisher import GraphMoments
+from .packs import Pack
 from .shapes import ModelShapes, matrix_shape
-from .state import SAMPLE_ENTRIES, Entry, State
+from .state import HISTORY_SHAPE, SAMPLE_ENTRIES, Entry, State
 
 
 class Selection(NamedTuple):
     """The buckets that move in a step. The vectors have an entry for each of their parameters."""
 
     buckets: list[Bucket]
+    packs: list[Pack]  # They hold the first of those buckets,
+    loose: list[Bucket]  # and these are the others.
+    counts: list[int]  # How many parameters each pack has, and then each loose bucket.
     rows: Tensor | None  # Their rows of the table, or None for all of them.
     traits: Traits
-    counts: list[int]  # How many parameters each bucket has.
-    indices: list[int]  # Each parameter's place among all of the optimizer's.
+    ones: Tensor
+    indices: list[int]  # Each parameter's place among all of the optimizer's,
+    sizes: list[int]  # and how many entries it has.
+
+
+class Numbers(NamedTuple):
+    """The small tensors of the state, with one row for each parameter."""
+
+    table: Tensor
+    samples: Tensor
+    history: Tensor
+    columns: Adaptation  # Views of the table.
 
 
 class PackedModel:
@@ -42,11 +56,15 @@ class PackedModel:
         self._multiplier = multiplier
         self._index_of = {p: k for k, p in enumerate(all_parameters([g for g, _ in members]))}
         self.parameter_count = len(self._index_of)
-        self.buckets = [
-            bucket
-            for group, parameters in members
-            for bucket in buckets.pack(parameters, group, state, self._shapes)
-        ]
+        self.packs: list[Pack] = []
+        loose = []
+        for group, parameters in members:
+            own_buckets = buckets.pack(parameters, group, state, self._shapes)
+            own_packs = packs.pack(own_buckets)
+            packed = {bucket for pack in own_packs for bucket in pack.buckets}
+            self.packs += own_packs
+            loose += [bucket for bucket in own_buckets if bucket not in packed]
+        self.buckets = [bucket for pack in self.packs for bucket in pack.buckets] + loose
         parameters = [p for bucket in self.buckets for p in bucket.parameters]
         entries = [state[p] for p in parameters]
 
@@ -54,7 +72,10 @@ class PackedModel:
         device = local(parameters[0]).device if parameters else torch.device("cpu")
         like = torch.empty(0, dtype=working_dtype(parameters), device=device)
         self.table = _adopt(entries, "adaptation", like.view(0, len(Adaptation._fields)))
-        self.samples = _adopt(entries, "samples", like.view(0, 2, SAMPLE_ENTRIES))
+        samples = _adopt(entries, "samples", like.view(0, 2, SAMPLE_ENTRIES))
+        history = _adopt(entries, "history", like.view(0, *HISTORY_SHAPE))
+        self._numbers = Numbers(self.table, samples, history, Adaptation.from_table(self.table))
+        self.sample_weights = like.new_tensor([[1.0], [tuning.MEAN_DIRECTION_WEIGHT]])
         traits = like.new_tensor([self._traits_of(p) for p in parameters])
         self._traits = traits.view(-1, len(Traits._fields))
 
@@ -64,7 +85,7 @@ class PackedModel:
             self.rows_of[bucket] = range(first_row, first_row + len(bucket.parameters))
             first_row += len(bucket.parameters)
             bucket.remember_entries()
-        self._selection: Selection | None = None
+        self._selections: dict[bool, Selection] = {}
 
     def is_current(self, state: State) -> bool:
         """Tell whether the state still holds these views."""
@@ -83,19 +104,45 @@ class PackedModel:
         gamma_limit = self._multiplier * tuning.LONE_GAMMA if is_lone else math.inf
         return [self._first_gamma(parameter), depth_power, gamma_limit, float(parameter.ndim > 1)]
 
-    def select(self, moving: list[Bucket]) -> Selection:
+    def select(self, moving: list[Bucket], uses_packs: bool) -> Selection:
         """Describe a step of these buckets. The last answer is kept, since it seldom changes."""
-        if self._selection is None or self._selection.buckets != moving:
-            rows = None
-            traits = self._traits
-            if moving != self.buckets:
-                numbers = [row for bucket in moving for row in self.rows_of[bucket]]
-                rows = torch.tensor(numbers, dtype=torch.int64, device=self.table.device)
-                traits = traits[rows]
-            counts = [len(bucket.parameters) for bucket in moving]
-            indices = [self._index_of[p] for bucket in moving for p in bucket.parameters]
-            self._selection = Selection(moving, rows, Traits(*traits.unbind(1)), counts, indices)
-        return self._selection
+        known = self._selections.get(uses_packs)
+        if known is not None and known.buckets == moving:
+            return known
+        rows = None
+        traits = self._traits
+        if moving != self.buckets:
+            numbers = [row for bucket in moving for row in self.rows_of[bucket]]
+            rows = torch.tensor(numbers, dtype=torch.int64, device=self.table.device)
+            traits = traits[rows]
+        own_packs = [pack for pack in self.packs if uses_packs and pack.buckets[0] in moving]
+        loose = moving[sum(len(pack.buckets) for pack in own_packs) :]
+        parts: list[Pack | Bucket] = [*own_packs, *loose]
+        self._selections[uses_packs] = Selection(
+            buckets=moving,
+            packs=own_packs,
+            loose=loose,
+            counts=[len(part.parameters) for part in parts],
+            rows=rows,
+            traits=Traits(*traits.unbind(1)),
+            ones=traits.new_ones(len(traits)),
+            indices=[self._index_of[p] for bucket in moving for p in bucket.parameters],
+            sizes=[math.prod(bucket.widths) for bucket in moving for _ in bucket.parameters],
+        )
+        return self._selections[uses_packs]
+
+    def numbers(self, selection: Selection) -> Numbers:
+        """Return the selection's rows. After changing them, call `store`."""
+        if selection.rows is None:
+            return self._numbers
+        table, samples, history = (tensor[selection.rows] for tensor in self._numbers[:3])
+        return Numbers(table, samples, history, Adaptation.from_table(table))
+
+    def store(self, selection: Selection, numbers: Numbers) -> None:
+        """Write the selection's rows back, if they are copies."""
+        if selection.rows is not None:
+            for tensor, rows in zip(self._numbers[:3], numbers[:3], strict=True):
+                tensor[selection.rows] = rows
 
     def start_new_tensors(self, moving: list[Bucket]) -> None:
         """Set the first size and the caution of each tensor that takes its first step."""
@@ -123,7 +170,7 @@ class PackedModel:
         for parameter, rate in zip(parameters, rates, strict=True):
             if parameter in heads:
                 own = Adaptation.from_table(entries[parameter]["adaptation"])
-                is_scheduled = (own.steps > 0) & (own.rate != rate)
+                is_scheduled = (own.steps > 0) & ~own.rate.isclose(rate, rtol=1e-6, atol=0)
                 own.warm_up.fill_(steps).masked_fill_(is_scheduled, 1)
 
     def _start(self, parameter: Tensor, entry: Entry, inspector: start.Inspector) -> None:

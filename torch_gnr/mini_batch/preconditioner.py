@@ -31,15 +31,25 @@ def is_update_due(bucket: Bucket) -> bool:
     return is_due(bucket.factor_age, longest, tuning.EAGER_UPDATES)
 
 
-def precondition(bucket: Bucket, g: Tensor) -> Reducing[Tensor]:
-    """Return B⁻¹g as a new tensor, without changing any state."""
-    p = yield from _apply_column_factor(bucket, g)
+def precondition(bucket: Bucket, g: Tensor, halfway: Tensor | None = None) -> Reducing[Tensor]:
+    """Return B⁻¹g as a new tensor. `halfway` is g times the column factor, if that is at hand."""
+    p = halfway if halfway is not None else (yield from _apply_column_factor(bucket, g))
     p = yield from _apply_row_factor(bucket, p)
     return g.clone() if p is g else p.contiguous()
 
 
-def update_and_precondition(bucket: Bucket, g: Tensor, loss_gradients: Tensor) -> Reducing[Tensor]:
-    """Take the objective's gradient `g` into the factors, and return B⁻¹g as a new tensor.
+def precondition_into(bucket: Bucket, g: Tensor, out: Tensor) -> None:
+    """Write B⁻¹g to `out`, for a bucket that holds whole matrices."""
+    if "column" in bucket.factors:
+        g = bucket.factors["column"].multiply_columns(g)
+    if "row" in bucket.factors:
+        bucket.factors["row"].multiply_rows(g, out)
+    else:
+        out.copy_(g)
+
+
+def update_factors(bucket: Bucket, g: Tensor, loss_gradients: Tensor) -> Reducing[Tensor]:
+    """Take the objective's gradient `g` into the factors. Return it times the new column factor.
 
     Each factor measures the gradient after the other has evened it out.
     """
@@ -55,8 +65,7 @@ def update_and_precondition(bucket: Bucket, g: Tensor, loss_gradients: Tensor) -
     if "row" in bucket.factors:
         moments = yield from bucket.factors["row"].moments(p, column_shard.mesh_dims)
         bucket.factors["row"].update(moments, settings_for(bucket, "row", weight))
-    p = yield from _apply_row_factor(bucket, p)
-    return g.clone() if p is g else p.contiguous()
+    return p
 
 
 def _gradient_weight(bucket: Bucket) -> float | Tensor:

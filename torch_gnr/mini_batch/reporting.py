@@ -1,5 +1,6 @@
 """The figures of a mini-batch step. They stay on the device until someone reads the report."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -7,19 +8,18 @@ import torch
 from torch import Tensor
 
 from ..report import StepReport
-from .adaptation import Adaptation
-from .signals import Measurements
+from .adaptation import Adaptation, Measurements
 from .step_size import Coefficients
 
 
 class StepRecord(NamedTuple):
-    """What one step measured and chose. Later steps change none of these tensors."""
+    """What one step measured and chose. It holds until the next step moves anything."""
 
     state: Adaptation
     measured: Measurements
     coefficients: Coefficients
     g_dot_moved: Tensor  # ⟨g, p⟩ for the p that the step took, which CG may have replaced.
-    step_squares: Tensor  # The squared norm of each tensor's step.
+    step_squares: Callable[[], Tensor]  # Gives the squared norm of each tensor's step.
     entries: list[int]  # How many each tensor has.
     indices: list[int]  # Its place among the optimizer's parameters,
     parameter_count: int  # and how many of those there are.
@@ -43,7 +43,7 @@ class StepRecord(NamedTuple):
         along_direction = (self.measured.g_dot_p / self.measured.p_dot_p.sqrt()).nan_to_num(0, 0, 0)
         dual_norms = along_direction * state.size * state.active_entries.sqrt()
         totals = torch.stack([gamma, torch.linalg.vector_norm(dual_norms), self.slope()])
-        changes = self.step_squares.sqrt() / state.rms.maximum(state.first_size)
+        changes = self.step_squares().sqrt() / state.rms.maximum(state.first_size)
         mean_gamma, grad_norm, slope, *own_changes = torch.cat([totals, changes]).tolist()
 
         relative_steps = [0.0] * self.parameter_count

@@ -2,6 +2,7 @@
 
 "exp_avg"          The momentum, in the parameter's shape and sharding.
 "samples"          Two rows: some entries of the last direction, and their moving average.
+"history"          The `Measurements` of the last few steps, a row for each.
 "adaptation"       A vector of the numbers in `Adaptation`.
 "row_…", "column_…"  The tensors of the two Kronecker factors; see `factors.py`.
 
@@ -34,9 +35,10 @@ HOST_VALUES: Entry = {
 }
 SIDES = ("row", "column")
 FACTOR_KEYS = tuple(f"{side}_{name}" for side in SIDES for name in factors.TENSOR_NAMES)
-TENSOR_KEYS = ("exp_avg", "samples", "adaptation", *FACTOR_KEYS)
+TENSOR_KEYS = ("exp_avg", "samples", "history", "adaptation", *FACTOR_KEYS)
 KEYS = frozenset((*TENSOR_KEYS, *HOST_VALUES))
 
+HISTORY_SHAPE = adaptation.HISTORY_STEPS, len(adaptation.Measurements._fields)
 SAMPLE_ENTRIES = 256  # So many give the cosine between two directions within about a tenth.
 _FACTOR_ROOM = 1.3  # Over the parameter's bytes. With the momentum, that is 1.15 of Adam's state.
 
@@ -97,6 +99,8 @@ def complete(entry: Entry, parameter: Tensor, group: Group, metric: str) -> None
         entry.update(adaptation=adaptation.initial_row(like), started=False)
     if "samples" not in entry:
         entry["samples"] = like.new_zeros(2, SAMPLE_ENTRIES)
+    if "history" not in entry:
+        entry["history"] = like.new_zeros(HISTORY_SHAPE)
     for key, value in HOST_VALUES.items():
         entry.setdefault(key, value)
 

@@ -10,17 +10,17 @@ stays within an envelope:
     upper = level · size · 2·(1 + 2·max(0, mean evidence)²)
     lower = level · √(first size · size) · caution · warm-up / (1 + noise·clock/42)
 
+`adapt` runs every few steps, on what those steps measured, and `coefficients` in each step.
 Every function here works on vectors with one entry for each tensor, and reads nothing on the host.
 """
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from . import tuning
-from .adaptation import Adaptation, Traits
-from .signals import Gather, Measurements, Signals, observe
+from .adaptation import Adaptation, Measurements, Traits
+from .signals import Gather, Signals, observe
 
 
 class Coefficients(NamedTuple):
@@ -46,45 +46,62 @@ class Coefficients(NamedTuple):
         )
 
 
-def adapt(
-    state: Adaptation, measured: Measurements, traits: Traits, rate: Tensor, gather: Gather
-) -> tuple[Adaptation, Coefficients]:
-    """Return the state after this step, and the step's coefficients. No argument is changed."""
-    state, signals = observe(state, measured, traits, gather)
-    independence = _independence(state)
-    state = state._replace(clock=state.clock + independence * _unscheduled_share(state, rate))
-    gamma = _tested_gamma(state, signals, rate).clamp_(*_envelope(state, traits, independence))
-    momentum_age = _momentum_age(state, signals)
-    direct_share = _direct_share(state, measured.cosine)
+def damp_overshoots(state: Adaptation, cosine: Tensor) -> None:
+    """Shrink the batch's own part of the step while it overshoots across a narrow valley.
 
-    curvature = tuning.CURVATURE_SHARE * signals.usual_norm
-    scale = ((1 + tuning.CURVATURE_SHARE) / (curvature + signals.norm)).nan_to_num_(0, 0, 0)
-    entry_change = rate * gamma * state.trust
-    length = entry_change * state.active_entries.sqrt()
-    coefficients = Coefficients(
+    It changes `direct_share` in place. Unlike the other rules, it is too urgent to wait.
+    """
+    change = (cosine - tuning.OVERSHOOT_COSINE).mul_(tuning.OVERSHOOT_GAIN).exp_()
+    state.direct_share.mul_(change).clamp_(tuning.LEAST_DIRECT_SHARE, 1)
+
+
+def coefficients(
+    state: Adaptation, p_dot_p: Tensor, usual_norm: Tensor, rate: Tensor
+) -> Coefficients:
+    """Return the coefficients of one step, from the last adaptation and this step's ‖p‖²."""
+    damping = p_dot_p.sqrt().add_(usual_norm, alpha=tuning.CURVATURE_SHARE)
+    scale = damping.reciprocal_().mul_(1 + tuning.CURVATURE_SHARE).nan_to_num_(0, 0, 0)
+    multiplier = rate * state.trust
+    return Coefficients(
         scale=scale,
-        momentum_weight=tuning.HORIZON_DIVISOR / (momentum_age + tuning.HORIZON_DIVISOR),
-        momentum_length=length * tuning.MOMENTUM_SHARE,
-        direct_length=length * direct_share * (1 - tuning.MOMENTUM_SHARE),
-        entry_change=entry_change,
+        momentum_weight=state.momentum_weight,
+        momentum_length=multiplier * state.momentum_length,
+        direct_length=(multiplier * state.direct_length).mul_(state.direct_share),
+        entry_change=multiplier * state.gamma,
     )
+
+
+def adapt(
+    state: Adaptation, history: Measurements, traits: Traits, rate: Tensor, gather: Gather
+) -> tuple[Adaptation, Tensor]:
+    """Return the state after the steps of the history, and the usual ‖p‖ before them.
+
+    No argument is changed.
+    """
+    state, signals = observe(state, history, traits, gather)
+    independence = _independence(state)
+    elapsed = signals.steps * independence * _unscheduled_share(state, signals, rate)
+    tested_gamma = _tested_gamma(state, signals, rate)
+    state = state._replace(clock=state.clock + elapsed, steps=state.steps + signals.steps)
+    gamma = tested_gamma.clamp_(*_envelope(state, traits, independence))
+    momentum_age = _momentum_age(state, signals)
+    length = gamma * state.active_entries.sqrt()
     state = state._replace(
-        steps=state.steps + 1,
-        observations=state.observations + 1,
+        observations=state.observations + signals.steps,
         momentum_age=momentum_age + 1,
         rate=rate,
         gamma=gamma,
-        direct_share=direct_share,
-        length=coefficients.momentum_length + coefficients.direct_length,
-        scale=scale,
+        momentum_weight=tuning.HORIZON_DIVISOR / (momentum_age + tuning.HORIZON_DIVISOR),
+        momentum_length=length * tuning.MOMENTUM_SHARE,
+        direct_length=length * (1 - tuning.MOMENTUM_SHARE),
     )
-    return state, coefficients
+    return state, signals.usual_norm
 
 
 def _tested_gamma(state: Adaptation, signals: Signals, rate: Tensor) -> Tensor:
     """Apply the late test. It slows down with the steps, so γ undoes no schedule and no trial."""
     settling = (1 + state.steps / tuning.TEST_SETTLING_STEPS).rsqrt_()
-    gain = tuning.TEST_GAIN * settling * rate.clamp(max=1) * state.trust
+    gain = tuning.TEST_GAIN * settling * rate.clamp(max=1) * state.trust * signals.steps
     return state.gamma * (gain * (signals.evidence - tuning.TEST_MARGIN)).exp_()
 
 
@@ -98,7 +115,7 @@ def _envelope(state: Adaptation, traits: Traits, independence: Tensor) -> tuple[
     level = traits.first_gamma * depth * independence * decay(state.clock, state.norm_over_peak)
     size = state.size
     noise_decay = 1 + _noise(state) * independence * state.clock / tuning.NOISE_STEPS
-    caution = state.caution * ((state.steps + 1) / state.warm_up).clamp_(max=1)
+    caution = state.caution * (state.steps / state.warm_up).clamp_(max=1)
     lower = level * (state.first_size * size).sqrt_() * caution / noise_decay
     opening = 1 + tuning.STEADY_SLOPE_HEIGHT * state.mean_evidence.relu().square_()
     upper = level * size * opening * tuning.ENVELOPE_HEIGHT
@@ -135,20 +152,17 @@ def _independence(state: Adaptation) -> Tensor:
     return independence.clamp_(min=tuning.LEAST_INDEPENDENCE)
 
 
-def _unscheduled_share(state: Adaptation, rate: Tensor) -> Tensor:
+def _unscheduled_share(state: Adaptation, signals: Signals, rate: Tensor) -> Tensor:
     """Return 1 while `lr` stands still, and less while a schedule does the annealing."""
-    elasticity = (state.observations * (rate - state.rate).abs_() / rate).nan_to_num_(0, 0, 0)
+    relative_change = (rate - state.rate).abs_() / (rate * signals.steps)
+    elasticity = (state.observations * relative_change).nan_to_num_(0, 0, 0)
     return (1 + tuning.SCHEDULE_SENSITIVITY * elasticity).reciprocal_()
 
 
 def _momentum_age(state: Adaptation, signals: Signals) -> Tensor:
     """Shorten the momentum's memory when the objective moves: steadily, or with a jump."""
     kept = 1 - tuning.CORRELATED_FORGETTING * state.correlation.relu().square_()
-    jump = (signals.surprise / tuning.RESTART_SURPRISE).clamp_(min=1)
-    return state.momentum_age * kept / jump
-
-
-def _direct_share(state: Adaptation, cosine: Tensor) -> Tensor:
-    """Shrink the batch's own part of the step while it overshoots across a narrow valley."""
-    change = torch.exp(tuning.OVERSHOOT_GAIN * (cosine - tuning.OVERSHOOT_COSINE))
-    return (state.direct_share * change).clamp_(tuning.LEAST_DIRECT_SHARE, 1)
+    jumps = (signals.surprises / tuning.RESTART_SURPRISE).clamp_(min=1).prod()
+    # On average, the age that the history's steps have added has decayed for half of them.
+    added = (signals.steps - 1).relu_() * kept.pow(signals.steps / 2)
+    return (state.momentum_age * kept.pow(signals.steps) + added) / jumps

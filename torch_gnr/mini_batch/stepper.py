@@ -3,48 +3,29 @@
 An ordinary step reads from the device once, to see that the gradient is finite.
 """
 
+import contextlib
 import math
+import warnings
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import NamedTuple
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from .. import frameworks, rates
 from ..closure.batch import BatchModel
-from ..graph.internals import is_flattened, local
-from ..layout import Group, all_parameters, check_trainable, signature, working_dtype
+from ..graph.internals import is_flattened
+from ..layout import Group, all_parameters, check_trainable, signature
 from ..penalties import is_penalised
-from ..report import Status, StepReport
-from . import fisher, preconditioner, proximal, solve, state, step_size, update
+from ..report import NOT_FINITE, Status, Step, StepReport
+from . import fisher, preconditioner, proximal, stages, state, update, zero
 from .adaptation import Adaptation
 from .buckets import Bucket
-from .collectives import Reducing, gather_rows, run_alone, run_coalesced
+from .collectives import run_alone, run_coalesced
 from .model import PackedModel, Selection
-from .reporting import StepRecord
-from .signals import POOLED_TOTALS, Measurements, compare_directions
+from .packs import Pack
+from .stages import Gradients, Taken
 from .state import State
-from .step_size import Coefficients
-
-
-class Gradients(NamedTuple):
-    """The finite gradients of the buckets that are about to move."""
-
-    selection: Selection
-    matrices: list[Tensor]  # The step consumes them, so that their memory is freed early.
-    norms: Tensor
-    loss: float | None  # As it was given,
-    added_loss: float  # and what weight decay and a penalty add to it.
-
-
-class Taken(NamedTuple):
-    """A step that has moved the parameters."""
-
-    record: StepRecord | None  # None if no tensor had both a gradient and a rate.
-    steps: dict[Bucket, Tensor]
-    coefficients: dict[Bucket, Coefficients]
-    solution: solve.Solution | None = None
 
 
 class MiniBatch:
@@ -131,28 +112,35 @@ class MiniBatch:
         return self._model
 
     def _moving_buckets(self) -> list[Bucket]:
-        """Find the buckets that have gradients and a rate. A bucket moves whole or not at all."""
-        moving = []
+        """Find the buckets that have gradients and a rate. A bucket or a pack moves whole."""
+        model = self.model()
+        if all([p.grad is not None for bucket in model.buckets for p in bucket.parameters]):
+            return [bucket for bucket in model.buckets if bucket.group["lr"]]
         intermittent = []
-        for bucket in self.model().buckets:
-            pairs = zip(bucket.parameters, bucket.entries, strict=True)
-            idle = [entry for parameter, entry in pairs if parameter.grad is None]
-            if len(idle) < len(bucket.parameters) and bucket.group["lr"]:
-                moving.append(bucket)
+        parts: list[Pack | Bucket] = [*model.packs, *model.buckets]
+        for part in parts:
+            idle = [p for p in part.parameters if p.grad is None]
+            if len(idle) < len(part.parameters):
                 intermittent += idle
         if not intermittent:
-            return moving
-        for entry in intermittent:
-            entry["intermittent"] = True
+            active = (bucket for bucket in model.buckets if bucket.parameters[0].grad is not None)
+            return [bucket for bucket in active if bucket.group["lr"]]
+        for parameter in intermittent:
+            self.state[parameter]["intermittent"] = True
         self.reserve(always=True)
         return self._moving_buckets()
 
-    def read(self, loss: Tensor | None, needs_loss: bool = False) -> Gradients | None:
+    def read(
+        self, loss: Tensor | None, needs_loss: bool = False, is_trial: bool = False
+    ) -> Gradients | None:
         """Collect `.grad`. Return None if it is not finite, or if a loss that is needed is not."""
         moving = self._moving_buckets()
         assert self._model is not None
-        matrices = [bucket.gradients() for bucket in moving]
-        norms = self._joined(run_coalesced([*map(update.gradient_norms, moving, matrices)]))
+        selection = self._model.select(moving, uses_packs=not is_trial)
+        matrices = [bucket.gradients() for bucket in selection.loose]
+        parts = [pack.read_gradients() for pack in selection.packs]
+        parts += run_coalesced([*map(update.gradient_norms, selection.loose, matrices)])
+        norms = stages.joined(parts, selection.ones) if parts else selection.ones
         numbers = [norms.sum()]
         if loss is not None:
             numbers += [loss, *self._added_losses(moving)]
@@ -160,7 +148,24 @@ class MiniBatch:
         if not math.isfinite(total_norm) or (needs_loss and not all(map(math.isfinite, losses))):
             return None
         given = losses[0] if losses else None
-        return Gradients(self._model.select(moving), matrices, norms, given, sum(losses[1:]))
+        return Gradients(selection, matrices, norms, given, sum(losses[1:]), is_trial)
+
+    @torch.no_grad()
+    def step_from_gradients(self) -> Step | None:
+        """Take a step without a closure. Return None if no parameter has a gradient."""
+        parameters = (p for group in self.groups for p in group["params"] if p.requires_grad)
+        with_gradient = next((p for p in parameters if p.grad is not None), None)
+        if with_gradient is None:
+            zero.sit_out()
+            return None
+        with _without_autocast(with_gradient.device.type):
+            gradients = self.read(None)
+            if gradients is None:
+                zero.sit_out()
+                return Step(self.report_skipped())
+            record = self.step(gradients).record
+        complete = record.complete if record else None
+        return Step(self.plain_report(gradients), by_gradients=True, complete=complete)
 
     def _added_losses(self, buckets: Sequence[Bucket]) -> list[Tensor]:
         pulled = [bucket for bucket in buckets if bucket.coupled_decay or bucket.is_penalised]
@@ -170,17 +175,10 @@ class MiniBatch:
         """Return what weight decay and penalties add to the loss now."""
         return sum(_on_host(self._added_losses(buckets)))
 
-    def _joined(self, vectors: list[Tensor]) -> Tensor:
-        """Concatenate the buckets' figures along their last dimension, beside the table."""
-        assert self._model is not None
-        table = self._model.table
-        return torch.cat([v.to(table) for v in vectors], -1) if vectors else table.new_zeros(0)
-
     def step(
         self,
         gradients: Gradients,
         from_graph: fisher.GraphMoments | None = None,
-        is_trial: bool = False,
         batch: BatchModel | None = None,
     ) -> Taken:
         """Move the parameters. A trial leaves the momentum as it is, until `accept` is called.
@@ -191,7 +189,7 @@ class MiniBatch:
         assert model is not None
         rate = self._rate_vector(selection)
         if not selection.buckets:
-            self.sit_out()
+            zero.sit_out()
             return Taken(None, {}, {})
         if not all([entry["started"] for b in selection.buckets for entry in b.entries]):
             model.start_new_tensors(selection.buckets)
@@ -200,57 +198,7 @@ class MiniBatch:
             for bucket in selection.buckets:
                 fisher.update_factors(bucket, from_graph)
 
-        table = model.table.clone() if selection.rows is None else model.table[selection.rows]
-        directions = self._directions(gradients, table)
-        products = self._joined([direction.products for direction in directions])
-        rows = slice(None) if selection.rows is None else selection.rows
-        samples = torch.cat([direction.sample.to(table) for direction in directions])
-        seen = Adaptation.from_table(table).observations
-        model.samples[rows], cosines = compare_directions(model.samples[rows], samples, seen)
-        measured = Measurements(*products.unbind(), *cosines.unbind(1), gradients.norms)  # type: ignore[call-arg]
-        wrapper = frameworks.sharding_optimizer()
-        gather = partial(gather_rows, process_group=wrapper and wrapper.process_group)
-        adapted, coefficients = step_size.adapt(
-            Adaptation.from_table(table), measured, selection.traits, rate, gather
-        )
-        model.table[rows] = adapted.to_table()
-
-        by_bucket = _by_bucket(coefficients, adapted, selection)
-        moved = [direction.p for direction in directions]
-        solution = None
-        if batch is not None:
-            solution = solve.solve(batch, by_bucket, moved)
-            moved = [p.clone() for p in solution.p]
-            coefficients = coefficients.lengthened(solution.gamma_factor)
-            by_bucket = _by_bucket(coefficients, adapted, selection)
-        pairs = zip(selection.buckets, moved, strict=True)
-        moves = run_coalesced([update.move(b, p, by_bucket[b], is_trial) for b, p in pairs])
-        for bucket in selection.buckets:
-            for entry in bucket.entries:
-                entry["factor_age"] += 1
-        record = StepRecord(
-            adapted,
-            measured,
-            coefficients,
-            g_dot_moved=self._joined(solution.g_dot_p) if solution else measured.g_dot_p,
-            step_squares=self._joined([squares for _, squares in moves]),
-            entries=[math.prod(b.widths) for b in selection.buckets for _ in b.parameters],
-            indices=selection.indices,
-            parameter_count=model.parameter_count,
-            gamma_factor=solution.gamma_factor if solution else 1.0,
-        )
-        steps = {b: steps for b, (steps, _) in zip(selection.buckets, moves, strict=True)}
-        return Taken(record, steps, by_bucket, solution)
-
-    @staticmethod
-    def _directions(gradients: Gradients, table: Tensor) -> list[update.Direction]:
-        """Precondition each bucket's gradients, and let go of those as it is done."""
-
-        def of_bucket(bucket: Bucket, rows: Tensor) -> Reducing[update.Direction]:
-            return (yield from update.find_direction(bucket, gradients.matrices.pop(0), rows))
-
-        selection = gradients.selection
-        return run_coalesced([*map(of_bucket, selection.buckets, table.split(selection.counts))])
+        return stages.take_step(model, gradients, rate, batch)
 
     def _rate_vector(self, selection: Selection) -> Tensor:
         """Return each moving tensor's learning rate. It is copied to the device when it changes."""
@@ -262,14 +210,6 @@ class MiniBatch:
         if self._rates is None or self._rates[0] != key:
             self._rates = key, table.new_tensor(values)
         return self._rates[1]
-
-    def sit_out(self) -> None:
-        """Take part in a step that moves nothing here, so that no other rank of ZeRO waits."""
-        wrapper = frameworks.sharding_optimizer()
-        if wrapper is not None:
-            parameters = all_parameters(wrapper.param_groups)
-            like = local(parameters[0]).new_zeros((), dtype=working_dtype(parameters))
-            gather_rows(like.new_zeros(POOLED_TOTALS), wrapper.process_group)
 
     def accept(self, taken: Taken, halvings: int) -> None:
         """Finish a trial that has passed: update the momentum, and apply the paper's rule to γ.
@@ -320,6 +260,11 @@ class MiniBatch:
             tested=False,
         )
 
+    def report_skipped(self) -> StepReport:
+        """Warn of a gradient that is not finite, and make the report of the step that it stops."""
+        warnings.warn(NOT_FINITE, RuntimeWarning, stacklevel=1)
+        return replace(self.plain_report(None), status=Status.SKIPPED, message=NOT_FINITE)
+
     def _resting_gamma(self) -> float:
         """Return the mean γ that the next step starts from."""
         if self._model is None:
@@ -330,30 +275,17 @@ class MiniBatch:
         return float(mean.nan_to_num(self._multiplier))
 
 
+def _without_autocast(device_type: str) -> contextlib.AbstractContextManager[object]:
+    """An autocast block around `step` is not meant for the optimizer's own arithmetic."""
+    if device_type != "meta" and torch.is_autocast_enabled(device_type):
+        return torch.autocast(device_type, enabled=False)
+    return contextlib.nullcontext()
+
+
 def _direction(bucket: Bucket) -> Tensor:
     """Precondition `.grad` with the factors as they stand."""
     g = bucket.objective_gradients(bucket.gradients())
     return update.keep_masked_still(bucket, run_alone(preconditioner.precondition(bucket, g)), g)
-
-
-def _by_bucket(
-    coefficients: Coefficients, adapted: Adaptation, selection: Selection
-) -> dict[Bucket, Coefficients]:
-    """Split the coefficients into tensors of (parameters, 1, 1), on each bucket's device."""
-    found = {}
-    parts = torch.stack(coefficients)[..., None, None].split(selection.counts, 1)
-    first_row = 0
-    for bucket, part in zip(selection.buckets, parts, strict=True):
-        own = Coefficients(*part.to(bucket.like).unbind())
-        if bucket.active_rows is not None:
-            # A row's momentum moves only in its share of the steps, so each of those weighs more.
-            in_batch = max(1, len(bucket.active_rows) * bucket.widths[1])
-            active = adapted.active_entries[first_row].to(own.scale)
-            weight = (own.momentum_weight * active / in_batch).clamp_(max=1)
-            own = own._replace(momentum_weight=weight)
-        found[bucket] = own
-        first_row += len(bucket.parameters)
-    return found
 
 
 def _on_host(scalars: list[Tensor]) -> list[float]:

@@ -21,6 +21,8 @@ LEAST_DIRECT_SHARE = 0.01  # Of its usual value.
 
 # The test of γ
 
+ADAPTATION_INTERVAL = 8  # Steps between two adaptations, at most `adaptation.HISTORY_STEPS`.
+EAGER_ADAPTATIONS = 8  # So many first steps each have one, before the intervals grow.
 TEST_GAIN = 0.55  # The largest change of log γ in a step, at the start.
 TEST_SETTLING_STEPS = 12.0  # From about this step on, that gain falls as 1/√t.
 TEST_MARGIN = 0.3  # The evidence that γ needs to hold its level. Fitting noise gives less.
@@ -43,7 +45,7 @@ SHALLOW_DEPTH = 5.0  # Above this effective depth,
 DEPTH_POWER = 0.75  # it falls as this power of the depth.
 DEPTH_PRIOR_STEPS = 15.0  # Counting the matrices weighs as much as this many measurements,
 DEPTH_WEIGHT = 0.01  # and a measurement has at least this weight.
-DEPENDENCE_SENSITIVITY = 230.0  # It is divided by 1 + this × correlation × volatility².
+DEPENDENCE_SENSITIVITY = 280.0  # It is divided by 1 + this × correlation × volatility².
 PERSISTENCE_ALLOWANCE = 1.5  # This multiple of a lasting correlation is taken off that one.
 MEAN_DIRECTION_WEIGHT = 0.03  # Of a direction in the moving average that tells what lasts.
 CHANCE_CORRELATION = 0.04  # A correlation this small is ignored: a sample shows it by chance.

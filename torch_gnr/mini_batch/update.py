@@ -9,8 +9,8 @@
 batch changes each entry by about γ, an outlier by at most three times that, and the steps shrink
 as the gradient vanishes.
 
-A step has three stages: `find_direction`, `step_size.adapt` and `move`. All three are operations
-on tensors, and read nothing on the host. `solve.py` can replace p before the last.
+A step has three stages: `find_direction`, `step_size.coefficients` and `move`. All three are
+operations on tensors, and read nothing on the host. `solve.py` can replace p before the last.
 """
 
 from collections.abc import Sequence
@@ -27,6 +27,9 @@ from .adaptation import Adaptation
 from .buckets import Bucket
 from .collectives import Reducing
 from .step_size import Coefficients
+
+_RMS = Adaptation._fields.index("rms")
+_ACTIVE_ENTRIES = Adaptation._fields.index("active_entries")
 
 
 class Direction(NamedTuple):
@@ -46,6 +49,15 @@ def gradient_norms(bucket: Bucket, gradients: Tensor) -> Reducing[Tensor]:
     return norms.sqrt_()
 
 
+def refresh(bucket: Bucket, g: Tensor, loss_gradients: Tensor, state: Tensor) -> Reducing[Tensor]:
+    """Update the factors, and the sizes in `state`. Return g times the new column factor."""
+    halfway = yield from preconditioner.update_factors(bucket, g, loss_gradients)
+    rms, active_entries = yield from preconditioner.measure_sizes(bucket)
+    state[:, _RMS].copy_(rms)
+    state[:, _ACTIVE_ENTRIES].copy_(active_entries)
+    return halfway
+
+
 def find_direction(bucket: Bucket, gradients: Tensor, state: Tensor) -> Reducing[Direction]:
     """Precondition a bucket's gradients and measure the result.
 
@@ -53,14 +65,11 @@ def find_direction(bucket: Bucket, gradients: Tensor, state: Tensor) -> Reducing
     rows of the `Adaptation` table.
     """
     g = bucket.objective_gradients(gradients)
+    halfway = None
     if preconditioner.is_update_due(bucket):
-        p = yield from preconditioner.update_and_precondition(bucket, g, gradients)
-        rms, active_entries = yield from preconditioner.measure_sizes(bucket)
-        columns = Adaptation.from_table(state)
-        columns.rms.copy_(rms)
-        columns.active_entries.copy_(active_entries)
-    else:
-        p = yield from preconditioner.precondition(bucket, g)
+        halfway = yield from refresh(bucket, g, gradients, state)
+    p = yield from preconditioner.precondition(bucket, g, halfway)
+    del halfway
     keep_masked_still(bucket, p, g)
 
     momentum = bucket.working_copy(bucket.exp_avg)

@@ -1,0 +1,37 @@
+"""What the ranks of a `ZeroRedundancyOptimizer` share, since γ depends on the whole model.
+
+Without that wrapper, nothing is communicated.
+"""
+
+from typing import Any
+
+from torch import Tensor
+
+from .. import frameworks
+from ..graph.internals import local
+from ..layout import all_parameters, working_dtype
+from .collectives import gather_rows
+from .signals import POOLED_TOTALS
+
+
+def gather(row: Tensor) -> Tensor:
+    """Stack one vector from each rank."""
+    wrapper = frameworks.sharding_optimizer()
+    return gather_rows(row, wrapper and wrapper.process_group)
+
+
+def on_any_rank(flag: bool) -> bool:
+    """Tell whether any rank's flag is set."""
+    wrapper = frameworks.sharding_optimizer()
+    return flag if wrapper is None else bool(gather(_zeros(wrapper, 1) + flag).any())
+
+
+def sit_out() -> None:
+    """Take part in a step that moves nothing here, so that no other rank waits."""
+    if on_any_rank(False):  # Another rank adapts γ in this step.
+        gather(_zeros(frameworks.sharding_optimizer(), POOLED_TOTALS))
+
+
+def _zeros(wrapper: Any, length: int) -> Tensor:
+    parameters = all_parameters(wrapper.param_groups)
+    return local(parameters[0]).new_zeros(length, dtype=working_dtype(parameters))
