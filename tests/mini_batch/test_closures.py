@@ -277,3 +277,21 @@ def test_a_large_constant_in_the_loss_does_not_decide_the_regime(hidden, batch):
     _, optimizer, loss, data = classifier(*hidden)
     reports = train_on_batches(optimizer, lambda x, y: loss(x, y) + 1e6, data, batch, 30)
     assert {report.stochastic for report in reports[10:]} == {batch == 50}
+
+
+def test_full_batch_steps_on_a_first_batch_that_was_only_repeated_are_undone():
+    """Twenty rows of noise are fitted at once, which raises the loss on the next ones."""
+    model = mlp(10, 40, 1)
+    x, y = torch.randn(2, 20, 10), torch.randn(2, 20, 1)
+    optimizer = GradRegNewton(model.parameters())
+
+    def on_batch(number):
+        return lambda: F.mse_loss(model(x[number]), y[number])
+
+    run(optimizer, on_batch(0), 1)
+    before_the_fit = flat(model)
+    reports = run(optimizer, on_batch(0), 8)
+    assert not any(report.stochastic for report in reports)
+    fitted = flat(model)
+    assert run(optimizer, on_batch(1), 1)[0].stochastic
+    assert (flat(model) - before_the_fit).norm() < 0.5 * (fitted - before_the_fit).norm()

@@ -97,7 +97,7 @@ def test_packing_small_tensors_changes_only_the_rounding(float64, monkeypatch, o
         optimizer = GradRegNewton(model.parameters(), **options)
 
         def loss(x, y, model=model):
-            return F.cross_entropy(model(x), y)
+            return F.cross_entropy(model(x), y) * (-1 if options.get("maximize") else 1)
 
         reports = train_on_batches(optimizer, loss, data, 50, 40, closure=False)
         assert bool(optimizer._halves.mini_batch.model().packs) == bool(largest_packed)
