@@ -80,7 +80,7 @@ def test_a_simulated_device():
     found = json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[1], timeout=250))
     assert found.pop("rejects mixed devices") and found.pop("rejects float64")
     assert found.pop("reads in an ordinary step") == 1
-    assert found.pop("launches in an ordinary step") < 320  # Most are for γ, whatever the model.
+    assert found.pop("launches in an ordinary step") < 75
     replaced = found.pop("attention's linear calls")
     assert replaced == 2 * hasattr(torch.overrides, "redispatch_function")
     assert len(found) > 10

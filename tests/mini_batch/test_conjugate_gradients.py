@@ -240,3 +240,40 @@ def test_a_run_with_dropout_resumes_bit_for_bit():
         torch.manual_seed(1)
         train_on_batches(own_optimizer, entropy_of(own_model), data, 64, 4, start=5)
     assert_identical(model.state_dict(), twin.state_dict())
+
+
+@pytest.mark.parametrize(
+    "case", ["bfloat16", "autocast", "weight decay", "maximize", "held layer", "unused", "schedule"]
+)
+def test_it_learns_beside_the_other_features(case):
+    dtype = torch.bfloat16 if case == "bfloat16" else torch.float32
+    model = mlp(6, 16, 3).to(dtype)
+    x, y = blobs(640)
+    groups = [{"params": [*model[2].parameters()]}, {"params": [*model[0].parameters()]}]
+    groups[1]["lr"] = 0.0 if case == "held layer" else 1.0
+    if case == "unused":
+        groups[0]["params"].append(nn.Parameter(torch.ones(3)))
+    decay = 1e-3 if case == "weight decay" else 0.0
+    optimizer = GradRegNewton(groups, weight_decay=decay, maximize=case == "maximize", **CG)
+    schedule = torch.optim.lr_scheduler.ExponentialLR(optimizer, 0.97 if case == "schedule" else 1)
+
+    def loss(x, y):
+        with torch.autocast("cpu", enabled=case == "autocast"):
+            value = F.cross_entropy(model(x.to(dtype)).float(), y)
+        return -value if case == "maximize" else value
+
+    for step in range(30):
+        (report,) = train_on_batches(optimizer, loss, (x, y), 64, 1, step)
+        schedule.step()
+        assert (report.solver, report.status) == ("cg", "accepted")
+    assert abs(loss(x, y)) < (0.3 if case == "held layer" else 0.2)
+
+
+def test_a_batch_that_is_not_finite_is_skipped():
+    model = mlp(6, 16, 3)
+    x, y = blobs(256)
+    optimizer = GradRegNewton(model.parameters(), **CG)
+    train_on_batches(optimizer, entropy_of(model), (x, y), 64, 3)
+    with nothing_changes(model, optimizer), pytest.warns(RuntimeWarning, match="NaN"):
+        optimizer.step(lambda: entropy_of(model)(x * torch.nan, y))
+    assert optimizer.last_step.status == "skipped"
