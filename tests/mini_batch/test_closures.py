@@ -249,7 +249,7 @@ def test_a_trial_halves_gamma_on_a_cliff_and_later_ones_double_it_back():
     assert max(report.gamma for report in later) > 2 * first.gamma
 
 
-@pytest.mark.parametrize(("classes", "is_slow"), [(2, True), (30, True), (200, False)])
+@pytest.mark.parametrize(("classes", "is_slow"), [(2, True), (5, True), (200, False)])
 @pytest.mark.parametrize("second_rate", [1.0, 0.99])
 def test_a_small_new_head_starts_slowly_unless_lr_has_a_schedule(classes, is_slow, second_rate):
     model, x, y = mlp(100, 50, classes), torch.randn(400, 100), torch.randint(classes, (400,))

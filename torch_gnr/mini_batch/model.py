@@ -165,7 +165,7 @@ class PackedModel:
         if not heads or not hidden or not all(entries[p]["is_new"] for p in hidden | heads):
             return
         ratio = sum(p.numel() for p in hidden) / sum(p.numel() for p in heads)
-        steps = min(tuning.LONGEST_HEAD_WARM_UP, 1 + tuning.HEAD_WARM_UP * max(0, ratio - 1))
+        steps = min(tuning.LONGEST_HEAD_WARM_UP, max(1, tuning.HEAD_WARM_UP * ratio**2))
         parameters = [p for bucket in moving.buckets for p in bucket.parameters]
         for parameter, rate in zip(parameters, rates, strict=True):
             if parameter in heads:

@@ -22,7 +22,7 @@ LEAST_DIRECT_SHARE = 0.01  # Of its usual value.
 # The test of γ
 
 ADAPTATION_INTERVAL = 8  # Steps between two adaptations, at most `adaptation.HISTORY_STEPS`.
-EAGER_ADAPTATIONS = 8  # So many first steps each have one, before the intervals grow.
+EAGER_ADAPTATIONS = 32  # So many first steps each have one, before the intervals grow.
 TEST_GAIN = 0.55  # The largest change of log γ in a step, at the start.
 TEST_SETTLING_STEPS = 12.0  # From about this step on, that gain falls as 1/√t.
 TEST_MARGIN = 0.3  # The evidence that γ needs to hold its level. Fitting noise gives less.
@@ -90,7 +90,7 @@ EAGER_TESTS = 4  # So many first steps each have a trial, before the intervals g
 LONGEST_TEST_INTERVAL = 64  # Steps between two trials.
 GRAPH_SETTLING_STEPS = 90  # Until about this step, a measurement from the graph replaces a factor.
 WEIGHT_BESIDE_GRAPH = 0.07  # Of a gradient in a narrow layer's factors, beside the graph.
-HEAD_WARM_UP = 30.0  # Steps for the last layer, times the hidden layers' entries over its own,
+HEAD_WARM_UP = 0.3  # Steps for the last layer, times (the hidden layers' entries ÷ its own)²,
 LONGEST_HEAD_WARM_UP = 3000.0  # but at most so many.
 
 # With conjugate gradients on the batch's curvature
