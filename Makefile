@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 CORE := $(addprefix tests/,graph hazards mini_batch one_batch test_checkpoint.py test_curve_fit.py \
 	test_optimizer.py test_without_closure.py)
 
-.PHONY: demo test test-downloads test-oldest lint docs benchmarks experiments notebooks
+.PHONY: demo test test-downloads test-gpu test-oldest lint docs benchmarks benchmark-gpu experiments notebooks
 .PRECIOUS: $(VENV)/%.installed
 
 demo: $(VENV)/demo.installed
@@ -15,6 +15,13 @@ test: $(VENV)/test.installed
 
 test-downloads: $(VENV)/test.installed
 	$(BIN)/python -m pytest -q -m downloads $(ARGS)
+
+# These two use the machine's own Python, since a GPU machine brings its own build of PyTorch.
+test-gpu:
+	$(PYTHON) -m pytest -q tests/gpu $(ARGS)
+
+benchmark-gpu:
+	$(PYTHON) -m benchmarks.gpu $(ARGS)
 
 test-oldest:
 	$(MAKE) VENV=.venv-oldest .venv-oldest/oldest.installed

@@ -22,6 +22,7 @@ from . import (
     large_layers,
     mini_batch,
     ordinary,
+    own_time,
     solved_steps,
     step_costs,
     wide,
@@ -36,8 +37,9 @@ _FUNCTIONS = [
     *(ordinary.ordinary, ordinary.ablations, wide.wide, step_costs.long_run, suite, composite),
     *(full_batch.softmax, full_batch.logsumexp, full_batch.physics, full_batch.regression),
     *(equations.nist, equations.systems, costs.products, costs.scaling, costs.rank_one),
-    *(many_fits, sparse_fits, step_costs.calls, step_costs.footprint),
-    *(large_layers.layers, large_layers.launches, large_layers.ranks, solved_steps.solved_steps),
+    *(many_fits, sparse_fits, own_time.own_time, step_costs.calls, step_costs.footprint),
+    *(large_layers.layers, large_layers.launches, large_layers.ranks, step_costs.vocabulary),
+    solved_steps.solved_steps,
 ]
 BENCHMARKS = {function.__name__: function for function in _FUNCTIONS}
 BENCHMARKS |= {name: partial(mini_batch.race, name) for name in PLANS}

@@ -63,13 +63,19 @@ class _Launches(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
-def launches(seeds: int) -> Result:
-    """On the CPU, with the stacks and the operations that another device gets."""
+def _launches_of(shapes: Shapes, dtype: torch.dtype) -> int:
     with mock.patch.object(Tensor, "is_cpu", False):
-        step = _stepper(GradRegNewton, _transformer(768, 12))
+        step = _stepper(GradRegNewton, shapes, lambda tensor: tensor.to(dtype))
         with _Launches() as counter:
             step()
-    return Result([{"launches": counter.count, "for each large layer": counter.count / 72}])
+    return counter.count
+
+
+def launches(seeds: int) -> Result:
+    """Count an ordinary step of GPT-2 on the CPU, with the stacks that another device gets."""
+    shapes = [(50257, 768), (1024, 768), *_transformer(768, 12)]
+    counts = {dtype: _launches_of(shapes, dtype) for dtype in (torch.float32, torch.bfloat16)}
+    return Result([{"weights": str(dtype), "launches": count} for dtype, count in counts.items()])
 
 
 def _on_ranks(count: int) -> float:

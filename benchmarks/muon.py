@@ -1,4 +1,4 @@
-"""Muon in float32. Packaged versions orthogonalise in bfloat16, which most CPUs emulate slowly."""
+"""Muon. It orthogonalises in bfloat16 only on a GPU, since most CPUs emulate that slowly."""
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +10,7 @@ _ADAM_SHARE = 0.2
 def _orthogonalised(matrix: Tensor) -> Tensor:
     tall = matrix.shape[0] > matrix.shape[1]
     x = (matrix.T if tall else matrix) / (matrix.norm() + 1e-12)
+    x = x.bfloat16() if x.is_cuda else x
     for _ in range(5):
         gram = x @ x.T
         polynomial = torch.addmm(gram, gram, gram, beta=_QUINTIC[1], alpha=_QUINTIC[2])

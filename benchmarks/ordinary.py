@@ -32,6 +32,7 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "no damping by chance": {"CHANCE_DAMPING": 0.0},
     "little damping of the diagonal": {"DIAGONAL_DAMPING": 0.002},
     "factors updated every 64th step": {"UPDATE_INTERVALS": {256: 64}, "WIDE_UPDATE_INTERVAL": 64},
+    "factors whose updates never slow down": {"LARGEST_SLOWDOWN": 1},
     "no momentum": {"MOMENTUM_SHARE": 0.0},
     "no restarts of the momentum": {"CORRELATED_FORGETTING": 0.0, "RESTART_SURPRISE": 1e30},
     "no κ": {"CURVATURE_SHARE": 0.0},

@@ -152,6 +152,27 @@ def footprint(seeds: int) -> Result:
     return result
 
 
+def vocabulary(seeds: int) -> Result:
+    """Give the peak memory of a tested step over that of an ordinary one, where logits fill it."""
+    import transformers
+
+    torch.manual_seed(0)
+    config = transformers.GPT2Config(n_layer=2, n_embd=64, n_head=2, use_cache=False)
+    model = transformers.GPT2LMHeadModel(config)
+    tokens = torch.randint(config.vocab_size, (8, 256))
+    optimizer = GradRegNewton(model.parameters())
+
+    def closure() -> Tensor:
+        optimizer.zero_grad()
+        loss = _loss(model, tokens)
+        loss.backward()
+        return loss
+
+    tested = peak_megabytes(lambda: optimizer.step(closure))
+    ordinary = peak_megabytes(lambda: (closure(), optimizer.step()))
+    return Result([{"ordinary, MB": ordinary, "tested ÷ this": tested / ordinary}])
+
+
 def _fine_tuned(lr: float | None) -> tuple[Curve, float]:
     """With AdamW at this rate, or with ours: validation losses, and the test loss at the end."""
     model, batches, validation, test = _text_model(_MODELS["distilgpt2"])

@@ -75,6 +75,8 @@ def _run(func, args, kwargs):
     tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
     if func not in _TRANSFERS and any(t.is_cpu and t.ndim for t in tensors):
         raise RuntimeError(f"Expected all tensors to be on the same device, in {func}.")
+    if func is aten.binary_cross_entropy.default and (args[0].inner - 0.5).abs().max() > 0.5:
+        raise SystemExit("As on CUDA, an assertion on the device has ended the process.")
     target = kwargs.get("device") or (args[0].device if func is aten.copy_.default else DEVICE)
     COUNTS["reads"] += target.type == "cpu" or func.overloadpacket in _READS
     COUNTS["launches"] += not func.is_view

@@ -1,6 +1,8 @@
 """Short runs on the simulated device and on the CPU. Prints what `test_devices.py` compares."""
 
+import functools
 import json
+import warnings
 from unittest import mock
 
 import torch
@@ -11,6 +13,7 @@ from tests.simulated_device import COUNTS, DEVICE
 from tests.support import blobs, mlp, point_of, train_on_batches
 from torch_gnr import GradRegNewton, curve_fit
 from torch_gnr.closure import capture
+from torch_gnr.mini_batch import tuning
 
 # name: (hidden width, batch, whether there is a closure, options)
 RUNS = {
@@ -117,6 +120,75 @@ def linear_calls_in_attention():
         return spy.call_count
 
 
+def reads_by_step(has_closure):
+    """Count the host's reads in seven ordinary steps under a schedule, and in a refresh."""
+    optimizer, loss, data = problem(8, DEVICE, stochastic=True)
+    train_on_batches(optimizer, loss, data, 32, 17, closure=has_closure)
+    counts = []
+    for step in range(8):
+        optimizer.param_groups[0]["lr"] = 0.9**step
+        optimizer.zero_grad()
+        COUNTS.clear()
+        if has_closure:
+            optimizer.step(functools.partial(loss, *data))
+        else:
+            loss(*data).backward()
+            optimizer.step()
+        counts.append(COUNTS["reads"])
+    return counts
+
+
+def after_a_nan_batch():
+    """Describe what a masked step with a closure does to a model with a running average."""
+    optimizer, loss, (x, y) = problem(8, DEVICE)
+    average = nn.Module()
+    average.register_buffer("mean", torch.zeros(6).to(DEVICE))
+    average.forward = lambda x: average.mean.lerp_(x.mean(0), 0.1)
+
+    def tracking_loss(x, y):
+        average(x)
+        return loss(x, y)
+
+    def everything():
+        state = [v for entry in optimizer.state.values() for v in entry.values()]
+        tensors = [*optimizer.state, average.mean, *filter(torch.is_tensor, state)]
+        return torch.cat([tensor.detach().cpu().flatten() for tensor in tensors])
+
+    train_on_batches(optimizer, tracking_loss, (x, y), 32, 5)
+    before = everything()
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        optimizer.step(lambda: tracking_loss(x * torch.nan, y))
+        found = {"changed": not torch.equal(everything(), before)}
+        found["status"] = optimizer.last_step.status
+        train_on_batches(optimizer, tracking_loss, (x, y), 32, 3)
+    return found | {"warnings": sum("NaN" in str(warning.message) for warning in caught)}
+
+
+def scale_after_leaving_the_domain():
+    """One long untested step makes a scale negative. The steps until the next read are masked."""
+    scale = nn.Parameter(torch.tensor([3e-3]).to(DEVICE))
+    optimizer = GradRegNewton([scale], stochastic=True)
+
+    def loss(noise):
+        return (scale.log() + (noise / scale).square().mean() / 2).sum()
+
+    with warnings.catch_warnings(action="ignore"):
+        for step in range(20):
+            optimizer.param_groups[0]["lr"] = 3000.0 if step == 10 else 1.0
+            optimizer.step(functools.partial(loss, (2e-4 * torch.randn(32)).to(DEVICE)))
+            assert step != 10 or scale.item() < 0
+    return scale.item()
+
+
+def optimum_of_binary_cross_entropy():
+    p = nn.Parameter(torch.tensor([0.5]).to(DEVICE))
+    wanted = torch.tensor([0.99]).to(DEVICE)
+    GradRegNewton([p], gamma=100.0).minimize(
+        lambda: F.binary_cross_entropy(p, wanted), progress=False
+    )
+    return p.item()
+
+
 def raises(call):
     try:
         call()
@@ -129,11 +201,17 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     torch.autograd.set_multithreading_enabled(False)
     found = {name: losses(*run) for name, run in RUNS.items()}
+    # The steps are now ordinary from the ninth on, but for every eighth.
+    tuning.EAGER_UPDATES = tuning.EAGER_ADAPTATIONS = tuning.EAGER_TESTS = 2
     optimizer, loss, data = problem(140, DEVICE)
-    train_on_batches(optimizer, loss, data, 32, 21, closure=False)
+    train_on_batches(optimizer, loss, data, 32, 9, closure=False)
     COUNTS.clear()
     optimizer.step()
-    found |= {f"{name} in an ordinary step": count for name, count in COUNTS.items()}
+    found["launches in an ordinary step"] = COUNTS["launches"]
+    found["reads by step"] = [reads_by_step(closure) for closure in (False, True)]
+    found["a NaN batch"] = after_a_nan_batch()
+    found["scale after leaving the domain"] = scale_after_leaving_the_domain()
+    found["the optimum of binary_cross_entropy"] = optimum_of_binary_cross_entropy()
     found |= {"curve_fit": separate_fits(False), "traced fits": separate_fits(True)}
     found["two devices"] = on_two_devices()
     found["attention's linear calls"] = linear_calls_in_attention()

@@ -6,7 +6,7 @@ import pickle
 import pytest
 import torch
 
-from benchmarks import fits, full_batch_peers, mini_batch, ordinary, physics
+from benchmarks import fits, full_batch_peers, gpu, mini_batch, ordinary, physics
 from benchmarks.measuring import peak_megabytes, time_to, timed_curve
 from benchmarks.tuning import PLANS, best_rate, lowered_rate
 from torch_gnr.mini_batch import tuning
@@ -75,3 +75,10 @@ def test_the_reference_solutions_satisfy_their_equations(name):
     )
     assert max(r.abs().max() for r in equation.residuals(basis(at) @ weights, at)) < 1e-3
     assert max(r.abs().max() for r in equation.residuals(basis(at) @ weights * 1.2, at)) > 1e-2
+
+
+def test_the_gpu_benchmark_at_a_tiny_size():
+    steps = gpu.whole_steps(torch.device("cpu"), is_tiny=True).rows
+    assert len(steps) == 8 and all(0 < row["÷ AdamW's"] < math.inf for row in steps)
+    ours, *_ = gpu.full_batch_solve(torch.device("cpu"), is_tiny=True).rows
+    assert 0 < ours["seconds"] < math.inf

@@ -79,7 +79,10 @@ def test_a_simulated_device():
     command = [sys.executable, "-m", "tests.simulated_runs"]
     found = json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[1], timeout=250))
     assert found.pop("rejects mixed devices") and found.pop("rejects float64")
-    assert found.pop("reads in an ordinary step") == 1
+    assert found.pop("reads by step") == [[0] * 7 + [2]] * 2
+    assert found.pop("a NaN batch") == {"warnings": 1, "changed": False, "status": "skipped"}
+    assert found.pop("scale after leaving the domain") > 0
+    assert found.pop("the optimum of binary_cross_entropy") == pytest.approx(0.99, abs=1e-3)
     assert found.pop("launches in an ordinary step") < 75
     replaced = found.pop("attention's linear calls")
     assert replaced == 2 * hasattr(torch.overrides, "redispatch_function")

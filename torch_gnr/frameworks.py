@@ -10,8 +10,15 @@ from typing import Any
 
 from torch import nn
 
+from .rates import SMALLEST_RATE
+
 _SKORCH_DEFAULT_LR = 0.01
 _OVERWRITERS = ("fastai", "stable_baselines3")
+_FLATTENING_WRAPPERS = (
+    "deepspeed.runtime.zero",
+    "deepspeed.runtime.bf16_optimizer",
+    "deepspeed.runtime.fp16.fused_optimizer",
+)
 
 
 def _caller(module: str) -> FrameType | None:
@@ -35,7 +42,25 @@ def starting_rate(lr: float) -> tuple[float, bool]:
             stacklevel=3,
         )
         return 1.0, True
+    trainer_rate = _rate_of_trainer_with_floor() if lr == 1 else None
+    if trainer_rate is not None:
+        return trainer_rate, False
     return lr, not any(map(_caller, _OVERWRITERS))
+
+
+def _rate_of_trainer_with_floor() -> float | None:
+    """Return the `learning_rate` of a Hugging Face `Trainer` whose schedule ends at a set rate.
+
+    It divides that floor by the optimizer's `lr`, but passes none to the constructor. So a floor
+    that was written for Adam keeps its meaning only if the run starts from Adam's rate too.
+    """
+    frame = _caller("transformers.trainer")
+    arguments: Any = getattr(frame.f_locals.get("self"), "args", None) if frame else None
+    schedule = getattr(arguments, "lr_scheduler_kwargs", None) or {}
+    floor = schedule.get("min_lr") or schedule.get("lr_end")
+    if not floor or not floor < arguments.learning_rate < SMALLEST_RATE:
+        return None
+    return float(arguments.learning_rate)
 
 
 def sharding_optimizer() -> Any:
@@ -46,6 +71,18 @@ def sharding_optimizer() -> Any:
     frame = _caller("torch.distributed.optim")
     wrapper = frame.f_locals.get("self") if frame else None
     return wrapper if hasattr(wrapper, "process_group") else None
+
+
+def refuse_deepspeed_partitions() -> None:
+    """Refuse the flat vectors that DeepSpeed's own optimizers put in place of the parameters.
+
+    They are plain tensors, and Transformers, Accelerate and Lightning switch off its own check.
+    """
+    if any(map(_caller, _FLATTENING_WRAPPERS)):
+        raise ValueError(
+            "DeepSpeed's ZeRO flattens the layers, whose shapes this optimizer needs. Use its "
+            "stage 0, or shard the model with torch.distributed.fsdp.fully_shard (FSDP2)."
+        )
 
 
 def is_scaling_the_loss() -> bool:

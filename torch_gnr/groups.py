@@ -45,7 +45,9 @@ def _check_bounds(group: Group) -> None:
         raise ValueError(f"bounds must be a pair (low, high), got {bounds!r}.")
     if not all(isinstance(bound, int | float | Tensor | None) for bound in bounds):
         raise TypeError(f"Each of the bounds must be a float, a tensor or None, got {bounds!r}.")
-    low, high = bounds_of(group, torch.empty(0, dtype=torch.float64, device="cpu"))
+    # On MPS, one copy that changes both the device and the dtype may write nothing.
+    on_host = [bound.cpu() if isinstance(bound, Tensor) else bound for bound in bounds]
+    low, high = bounds_of({"bounds": on_host}, torch.empty(0, dtype=torch.float64, device="cpu"))
     for side, parameter in itertools.product((low, high), group["params"]):
         if not broadcasts(side, parameter):
             raise ValueError(

@@ -15,8 +15,10 @@ from .graph.internals import is_dtensor, is_flattened
 from .graph.structure import Structure, survey
 from .layout import Group, Layout, trainable
 from .mini_batch.closures import ClosureSteps, is_trial_due
+from .mini_batch.stages import Outcome, Plan
 from .mini_batch.state import State
 from .mini_batch.stepper import MiniBatch
+from .numerics import is_out_of_memory
 from .one_batch.batch_model import batch_model
 from .one_batch.objective import Objective, Point
 from .one_batch.options import Options
@@ -41,6 +43,7 @@ class Halves:
         self.mini_batch = MiniBatch(metric, options.gamma)
         self.closure_steps = ClosureSteps(self.mini_batch)
         self.layout: Layout | None = None
+        self._needs_closure = bool(_needing_a_closure(options, 0))
 
     def step(
         self,
@@ -54,9 +57,7 @@ class Halves:
 
         `repeats_closure` says that the next steps are known to get these closures again.
         """
-        self.mini_batch.bind(groups, state)
-        if not closures:
-            return self._step_without_closure(groups), 0
+        self.mini_batch.store.bind(groups, state)
         with Calls(closures, groups, self.known) as calls:
             calls.most = most_calls
             step = (choice := _Choice(self, calls, repeats_closure)).step()
@@ -67,18 +68,30 @@ class Halves:
             self._note(step)
         return step, calls.count
 
-    def _step_without_closure(self, groups: Sequence[Group]) -> Step | None:
-        """Step from `.grad` as it stands."""
+    def step_without_closure(
+        self, groups: Sequence[Group], state: State, is_compiled: bool
+    ) -> Step | Plan | None:
+        """Step from `.grad` as it stands. If it `is_compiled`, the step may be only planned."""
+        self.mini_batch.store.bind(groups, state)
         if not any([group["lr"] for group in groups]):
-            self.mini_batch.reserve()  # This is how `torch.distributed.checkpoint` asks for state.
+            # This is how `torch.distributed.checkpoint` asks for state.
+            self.mini_batch.store.reserve()
             return Step(self.mini_batch.plain_report(None))
-        _check_gradient_suffices(self.options, 0, "step() got no closure")
+        if self._needs_closure:
+            _check_gradient_suffices(self.options, 0, "step() got no closure")
         if self.known.named_ranks is not None and self.known.wrapper_ranks is None:
             ranks.average_gradients(trainable(groups), self.known.named_ranks)
-        step = self.mini_batch.step_from_gradients()
-        if step is not None and step.report.status != Status.SKIPPED:
+        step = self.mini_batch.step_from_gradients(is_compiled)
+        if isinstance(step, Step) and step.report.status != Status.SKIPPED:
             self.closure_steps.untried = {}
             self._note(step)
+        return step
+
+    def finish_compiled_step(self, plan: Plan, outcome: Outcome) -> Step:
+        """Record a step that was planned here, and taken by a compiled graph."""
+        step = self.mini_batch.finish(plan, outcome)
+        self.closure_steps.untried = {}
+        self._note(step)
         return step
 
     def _note(self, step: Step) -> None:
@@ -132,8 +145,22 @@ class _Choice:
         if not (in_doubt or is_trial_due(self.watch.steps)):
             return self._halves.closure_steps.untested(self._calls, self._seen)
         steps = self._halves.closure_steps
-        step = steps.tested(self._calls, self._layout, self.watch.steps, is_compared=in_doubt)
+        step = self._tested_if_it_fits(in_doubt)
+        if step is None:
+            return steps.untested(self._calls, self._seen)
         return step if in_doubt else step._replace(end_loss=None)  # Comparing costs another call.
+
+    def _tested_if_it_fits(self, is_compared: bool) -> Step | None:
+        """Take a tested step. If memory runs out, undo it and return None, so its graphs go."""
+        steps = self._halves.closure_steps
+        try:
+            return steps.tested(self._calls, self._layout, self.watch.steps, is_compared)
+        except (RuntimeError, MemoryError) as error:
+            if not is_out_of_memory(error) or self._calls.ranks is not None:
+                raise  # Other ranks would not follow.
+        self._calls.undo()
+        warnings.warn("Memory ran out in a tested step, so it is taken untested.", stacklevel=1)
+        return None
 
     def _obstacle(self) -> str | None:
         """Why there is no function that a trial could test."""
@@ -227,9 +254,11 @@ class _Choice:
         elif self._changed or watch.steps > _LONGEST_ECHO:
             half.state.entered_at = None
         rates.note(self._calls.groups)
-        self._halves.mini_batch.reserve(afresh=self._halves.watch.changes > watch.changes == 0)
+        self._halves.mini_batch.store.reserve(
+            afresh=self._halves.watch.changes > watch.changes == 0
+        )
         for parameter in self._layout.parameters if drifts else ():
-            self._halves.mini_batch.state[parameter]["solved"] = True
+            self._halves.mini_batch.store.state[parameter]["solved"] = True
         return step
 
     def _solves_batches_by_cg(self) -> bool:
@@ -284,7 +313,8 @@ def _warn_of_batches(options: Options) -> None:
         )
 
 
-def _check_gradient_suffices(options: Options, closures: int, reason: str) -> None:
+def _needing_a_closure(options: Options, closures: int) -> list[str]:
+    """Name what the user has asked for that a gradient alone cannot serve."""
     needing = {
         "a list of closures": closures > 1,
         "a named search": options.follows_paper,
@@ -294,7 +324,12 @@ def _check_gradient_suffices(options: Options, closures: int, reason: str) -> No
         "stochastic=False": options.stochastic is False,
         "max_iter": options.max_iter > 1,
     }
-    if names := [name for name, needs in needing.items() if needs]:
+    return [name for name, needs in needing.items() if needs]
+
+
+def _check_gradient_suffices(options: Options, closures: int, reason: str) -> None:
+    names = _needing_a_closure(options, closures)
+    if names:
         raise ValueError(
             f"This step can use only the gradient, because {reason}, and {names[0]} needs a "
             "closure that can be called again. Pass such a closure, or leave the option out."

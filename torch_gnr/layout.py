@@ -1,6 +1,7 @@
 """The parameters that a step moves, seen as one real vector."""
 
 import functools
+import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 Group = dict[str, Any]
+_KIND_OF_TENSOR = operator.attrgetter("requires_grad", "shape", "dtype", "device")
 
 
 @dataclass(eq=False)
@@ -49,8 +51,7 @@ def working_dtype(parameters: Iterable[Tensor]) -> torch.dtype:
 
 def signature(groups: Sequence[Group]) -> list[object]:
     """Equal for as long as the groups have the same parameters, of the same kinds."""
-    pairs = ((group, p) for group in groups for p in group["params"])
-    return [(id(group), id(p), p.requires_grad, p.shape, p.dtype, p.device) for group, p in pairs]
+    return [(id(g), *map(id, g["params"]), *map(_KIND_OF_TENSOR, g["params"])) for g in groups]
 
 
 class Layout:

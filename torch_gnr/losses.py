@@ -53,7 +53,11 @@ def soft_maximum(u: Tensor, mu: float = 1.0) -> Tensor:
         raise ValueError(f"soft_maximum needs a positive, finite mu, got {mu}.")
     u = u.reshape(-1)
     loss = mu * torch.logsumexp(u / mu, 0)
-    return declare(loss, u, lambda z, c: heads.Softmax(z, (z.values / mu).softmax(0), c / mu, 0))
+
+    def head(z: heads.Outputs, weight: Tensor) -> heads.Head:
+        return heads.Softmax(z, (z.values / mu).log_softmax(0), weight / mu, 0)
+
+    return declare(loss, u, head)
 
 
 def logistic(t: Tensor, reduction: str = "mean") -> Tensor:

@@ -9,6 +9,8 @@ from torch import Tensor
 
 CHUNK_ENTRIES = 2**22
 """Temporary blocks (Jacobian rows, batched products) hold about this many numbers."""
+_MOST_HOST_SIGNS = 2**18
+_SIGNS_IN_A_ROW = 2**16
 _FEWEST_BATCHED_PASSES = 4  # Setting up vmap costs as much as this many passes.
 
 
@@ -34,7 +36,16 @@ class Noise:
         return drawn.to(self._device)
 
     def signs(self, *shape: int) -> Tensor:
-        return self.uniform(*shape).round_().mul_(2).sub_(1)
+        """Draw ±1. Of a large tensor's, any two are independent, but few come from the host."""
+        count = math.prod(shape)
+        if count <= _MOST_HOST_SIGNS:
+            return self.uniform(*shape).round_().mul_(2).sub_(1)
+        # Each row is a sign of its own times a window that slides along one sequence.
+        rows = math.ceil(count / _SIGNS_IN_A_ROW)
+        windows = self.signs(_SIGNS_IN_A_ROW + rows - 1).unfold(0, _SIGNS_IN_A_ROW, 1)
+        signs = windows.new_empty(rows, _SIGNS_IN_A_ROW)
+        torch.mul(windows, self.signs(rows, 1), out=signs)
+        return signs.flatten()[:count].view(shape)
 
     def rows(self, count: int, among: int) -> Tensor:
         """One index from each of `count` equal stretches of `range(among)`."""
@@ -153,18 +164,3 @@ def dots(first: Tensor, second: Tensor) -> Tensor:
     if len(first) == 1 and first.numel() < 2**31:  # CUDA's takes no more.
         return torch.dot(first.reshape(-1), second.reshape(-1))[None]
     return torch.linalg.vecdot(first.flatten(1), second.flatten(1))
-
-
-def rounded_without_bias(x: Tensor, dtype: torch.dtype, step: int) -> Tensor:
-    """Up or down, by the distance to either, so that changes below the last digit add up.
-
-    The thresholds turn by the golden ratio with each step. They need no generator, so replicas and
-    resumed runs agree, and they spread more evenly than random ones.
-    """
-    if x.dtype == dtype:
-        return x
-    error = x - (nearest := x.to(dtype))
-    other = torch.nextafter(nearest, torch.full_like(nearest, math.inf).copysign_(error))
-    phases = torch.arange(x.numel(), dtype=torch.int32, device=x.device).view(x.shape)
-    phases = phases.mul_(27146).add_(step * 40503 % 2**16).bitwise_and_(2**16 - 1)
-    return other.where(error.div_(other - nearest).mul_(2**16) > phases, nearest)

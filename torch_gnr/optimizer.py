@@ -19,9 +19,12 @@ from .checkpoint import pickles
 from .closure.calls import as_closures
 from .closure.capture import Closure
 from .closure.deferred import NoLoss
+from .closure.interrupts import ThreadSettings
+from .graph.internals import compiler_skips_frame, is_under_compile
 from .groups import check_group, check_group_numbers
 from .halves import Halves
 from .layout import Group, trainable
+from .mini_batch.stages import Outcome, Plan, ordinary_step
 from .one_batch.options import ConfiguredSearch, Solver, parse_options, with_lbfgs_arguments
 from .protocols import Curvature, Metric, Penalty
 from .report import LazyReport, NotFiniteAtStart, Status, StepReport
@@ -132,23 +135,74 @@ class GradRegNewton(torch.optim.Optimizer):
             self.param_groups.pop()
             raise
 
-    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    @compiler_skips_frame
     def step(self, closure: Closure | Sequence[Closure] | None = None) -> Any:
         """Take one step. With a closure, return its loss before the step, detached.
 
         Without one, the step uses `.grad` as it stands. A closure computes the loss, and may call
         `backward()` on it. It runs once at the start and once for each trial. A list of closures
         stands for their sum. If it raises, the parameters, buffers and state are as they were.
+
+        `torch.compile(optimizer.step)` compiles the step without a closure.
         """
-        closures, options = as_closures(closure), self._options
-        if closures:
-            frameworks.check_accumulation()
+        # Of this frame's callees, the compiler is kept from all but `ordinary_step`.
+        was_grad_enabled = torch.is_grad_enabled()
+        try:
+            if closure is not None:
+                return self._step_with_closure(closure)
+            if not is_under_compile():
+                self._step_without_closure(is_compiled=False)
+                return None
+            plan = self._plan_compiled_step()
+            if plan is not None:
+                self._finish_compiled_step(plan, ordinary_step(plan))
+            return None
+        except KeyboardInterrupt:  # It may have come between any two statements.
+            torch.set_grad_enabled(was_grad_enabled)
+            raise
+
+    def _check_groups_and_state(self) -> None:
+        """Take in what the script or a wrapper has done to them since the last step."""
         for group in self.param_groups:
             check_group_numbers(group)
         if self._halves.watch.steps and not self.state:  # As in any `torch.optim` optimizer.
-            self._halves = Halves(options)
+            self._halves = Halves(self._options)
             rates.restart(self.param_groups)
-        checkpoint.upgrade_in_place(self.state, options.gamma)
+        checkpoint.upgrade_in_place(self.state, self._options.gamma)
+
+    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    def _plan_compiled_step(self) -> Plan | None:
+        return self._step_without_closure(is_compiled=True)
+
+    def _step_without_closure(self, is_compiled: bool) -> Plan | None:
+        """Take the step, or return the plan of one that is left to the compiled graph."""
+        self._check_groups_and_state()
+        step = self._halves.step_without_closure(self.param_groups, self.state, is_compiled)
+        if isinstance(step, Plan):
+            return step
+        if step is not None:
+            self._last_step = LazyReport(step.report, step.complete)
+        return None
+
+    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    def _finish_compiled_step(self, plan: Plan, outcome: Outcome) -> None:
+        step = self._halves.finish_compiled_step(plan, outcome)
+        self._last_step = LazyReport(step.report, step.complete)
+
+    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    def _step_with_closure(self, closure: Closure | Sequence[Closure]) -> Any:
+        """Take up to `max_iter` steps. Ctrl-C leaves none of PyTorch's settings changed."""
+        before = ThreadSettings.read(self.param_groups)
+        try:
+            return self._iterate(closure)
+        except KeyboardInterrupt as interrupt:
+            before.restore(interrupt)
+            raise
+
+    def _iterate(self, closure: Closure | Sequence[Closure]) -> Any:
+        closures, options = as_closures(closure), self._options
+        frameworks.check_accumulation()
+        self._check_groups_and_state()
         returned, calls = None, options.max_eval or math.inf
         repeats_closure = self._is_minimizing or options.max_iter > 1
         for count in range(options.max_iter):
@@ -232,8 +286,8 @@ class GradRegNewton(torch.optim.Optimizer):
 
         As in `torch.optim`, it refers to the live state. Copy or save it before the next step.
         """
-        self._halves.mini_batch.bind(self.param_groups, self.state)
-        self._halves.mini_batch.drop_removed(spare_hidden_groups=False)
+        self._halves.mini_batch.store.bind(self.param_groups, self.state)
+        self._halves.mini_batch.store.drop_removed(spare_hidden_groups=False)
         finish = functools.partial(checkpoint.finished, self._halves)
         with self.register_state_dict_post_hook(finish, prepend=True):
             return super().state_dict()
@@ -260,8 +314,8 @@ class GradRegNewton(torch.optim.Optimizer):
             self.state[parameter].update(entry)
         self._halves = loaded.halves
         if loaded.halves.watch.steps and trainable(self.param_groups):
-            loaded.halves.mini_batch.bind(self.param_groups, self.state)
-            loaded.halves.mini_batch.reserve()
+            loaded.halves.mini_batch.store.bind(self.param_groups, self.state)
+            loaded.halves.mini_batch.store.reserve()
 
     def __getstate__(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("_options", "last_step", "stop_reason")}

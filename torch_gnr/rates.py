@@ -53,7 +53,10 @@ def note(groups: Sequence[Group]) -> dict[int, float]:
     """Take in this step's rates. Return what multiplies each group's step, by the group's `id`."""
     peaks_for_adam = {}
     for group in groups:
-        lr, old = float(group["lr"]), Rates(*group["rates"])
+        lr = float(group["lr"])
+        old = Rates(*group["rates"])
+        if lr == old.last and old.peak >= SMALLEST_RATE:
+            continue
         # A loop that writes its rate after each step has not yet replaced the default.
         seen = 0.0 if old.last is None and lr == 1 else lr
         peak = max(old.peak, seen, float(group.get("initial_lr", 0)), float(group.get("max_lr", 0)))

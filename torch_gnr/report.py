@@ -25,6 +25,10 @@ NOT_FINITE = (
     "The gradient has NaN or infinity, so this step changed nothing. If it keeps "
     "happening, check the data, and any log, sqrt or division near zero."
 )
+NOT_FINITE_EARLIER = (
+    "The gradient has had NaN or infinity since the last check, so that step changed nothing. "
+    "If it keeps happening, check the data, and any log, sqrt or division near zero."
+)
 _EXPLANATIONS = {
     Status.SKIPPED: NOT_FINITE,
     Status.ACCEPTED: "The parameters moved.",

@@ -14,9 +14,17 @@ from .report import Step
 
 _WATCHED_STEPS = 8  # Two changes among this many comparisons mean mini-batches.
 _JITTER_MULTIPLE = 100  # Of the difference between two calls at one point, from inexact kernels.
-_LARGEST_JITTER = 1e-2  # A larger relative difference is a new objective, without a second look.
+_SMALL_DIFFERENCE = 1e-3  # That multiple holds up to this relative difference,
+_LARGE_JITTER_MULTIPLE = 4  # and this one beyond, where batches could hide behind it.
+_MOST_LOOKS = 8  # One look can show little jitter by chance.
+_LARGEST_JITTER = 1e-2  # An objective that has changed lately needs no look to differ by more.
 _SUSPICIOUS_FALLS = 7  # A loss that falls this often in a row may belong to one fixed objective,
 _LONGEST_UNTESTED = 256  # and so may any other, after this many steps.
+
+
+def _allowance(jitter: float) -> float:
+    """Return the largest difference that this jitter explains. Batches differ by more."""
+    return max(min(_JITTER_MULTIPLE * jitter, _SMALL_DIFFERENCE), _LARGE_JITTER_MULTIPLE * jitter)
 
 
 @dataclass
@@ -26,7 +34,7 @@ class Watch:
     steps: int = 0  # How many have been taken.
     loss: float | None = None  # The closure's where the last step ended, if that was computed.
     changes: int = 1  # A bit for each recent comparison, the last lowest. The start counts as one.
-    jitter: float = 0.0  # The largest relative difference seen between two calls at one point.
+    jitter: float = 0.0  # The last relative difference above zero between two calls at one point.
     single_calls: bool = False  # Whether the closure can be called only once a step.
     returns_loss: bool = False  # Whether it returns the loss that it differentiates.
     tested_at: int = 0  # The last step that ended with a known loss.
@@ -61,16 +69,34 @@ class Watch:
         self.returns_loss = seen.returns_loss
         if self.loss is None or self.loss == seen.loss == 0:
             return False
-        tolerance = same_loss_tolerance(seen.epsilon)
-        difference = relative_difference(self.loss, seen.loss)
-        if max(tolerance, _JITTER_MULTIPLE * self.jitter) < difference < _LARGEST_JITTER:
-            # Inexact kernels may be the cause, and their error grows relative to a falling loss.
-            self.jitter = max(self.jitter, relative_difference(again(), seen.loss))
-        changed = difference > max(tolerance, _JITTER_MULTIPLE * self.jitter)
+        changed = self._loss_differs(seen, again)
         if not changed and self.gradient_norm is not None:
             changed = self._gradient_differs(gradient_norm, seen.epsilon)
         self.changes = (2 * self.changes + changed) % 2**_WATCHED_STEPS
         return changed
+
+    def _loss_differs(self, seen: Glance, again: Callable[[], float]) -> bool:
+        """Tell a new objective from the jitter of inexact kernels, such as atomic additions.
+
+        That jitter is measured at this very point, since it grows relative to a falling loss.
+        """
+        assert self.loss is not None
+        difference = relative_difference(self.loss, seen.loss)
+        if difference <= same_loss_tolerance(seen.epsilon):
+            return False
+        if difference <= min(_JITTER_MULTIPLE * self.jitter, _SMALL_DIFFERENCE):
+            return False
+        is_clear = difference >= _LARGEST_JITTER and self.changes > 0 and not self.jitter
+        if is_clear or math.isinf(difference):
+            return True
+        for _ in range(_MOST_LOOKS):
+            jitter_here = relative_difference(again(), seen.loss)
+            self.jitter = jitter_here or self.jitter
+            if difference <= _allowance(jitter_here):
+                return False
+            if difference > _JITTER_MULTIPLE * self.jitter:  # No further look could explain it.
+                break
+        return True
 
     def _gradient_differs(self, gradient_norm: Callable[[], float], epsilon: float) -> bool:
         assert self.gradient_norm is not None

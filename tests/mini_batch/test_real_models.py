@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 
 from tests.support import blobs, flat, mlp, train_on_batches
 from torch_gnr import GradRegNewton
-from torch_gnr.numerics import rounded_without_bias
+from torch_gnr.mini_batch import rounding
 
 SHAPES = [(8, 768), (768, 8), (64, 1024), (8, 256, 512), (1, 197, 384), (384, 384), (256, 64, 3, 3)]
 
@@ -52,11 +52,15 @@ def test_steps_under_the_rounding_error_add_up(dtype):
     assert moves[1] == pytest.approx(moves[0], rel=0.05)
 
 
-def test_rounding_picks_a_neighbour_and_has_no_bias():
-    x = torch.randn(300) * torch.logspace(-6, 3, 300)
-    rounded = torch.stack([rounded_without_bias(x, torch.bfloat16, k) for k in range(200)]).float()
-    assert ((rounded - x).abs() <= 2**-7 * x.abs()).all()
-    assert ((rounded.mean(0) - x).abs() < 2**-12 * x.abs()).all()
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
+def test_rounding_picks_a_neighbour_and_has_no_bias(dtype):
+    x = torch.randn(1, 300).sign() * torch.logspace(-4, 3, 300)
+    phases = rounding.PHASE_PER_STEP * torch.arange(200, dtype=torch.int32)
+    levels = (rounding.thresholds(1, 300, phase) for phase in phases)
+    rounded = torch.stack([rounding.rounded(x, dtype, own).to(dtype) for own in levels]).float()
+    last_digit = torch.finfo(dtype).eps * x.abs()
+    assert ((rounded - x).abs() <= last_digit).all()
+    assert ((rounded.mean(0) - x).abs() < last_digit / 32).all()
 
 
 @pytest.mark.parametrize("closure", [False, True])

@@ -1,5 +1,6 @@
 """The calls of the closure in one step: plain or recorded, and taken back if the step fails."""
 
+import collections
 import contextlib
 import math
 import threading
@@ -20,7 +21,7 @@ from ..numerics import is_out_of_memory
 from . import ranks
 from .capture import Capture, Closure, NotRepeatable
 from .deferred import NoLoss, added, checked_loss
-from .replay import Replay
+from .replay import HostDrawDetector, Replay
 
 _Context = contextlib.AbstractContextManager[Any]
 _NOTHING = contextlib.nullcontext()
@@ -46,6 +47,7 @@ class Known:
         self.modules: weakref.WeakSet[nn.Module] | None = None  # Those that have buffers.
         self.wrapper_ranks: ranks.Ranks = None  # Those of a `DistributedDataParallel` model.
         self.probe_results: ProbeResults = {}
+        self.draws_on_host = False  # Whether the closure uses PyTorch's global generator there.
 
 
 class Recorded(NamedTuple):
@@ -186,6 +188,29 @@ class Calls:
         recording = Recording(loss, layout, part, self._known.probe_results)
         return Recorded(returned, recording, capture, first_node)
 
+    def spare_other_threads(self, layout: Layout) -> None:
+        """After the first call: stop rewinding the global generator if only others draw from it.
+
+        A thread that prefetches batches would get the same ones again. Finding out takes a call,
+        which other ranks would not join.
+        """
+        known = self._known
+        if known.draws_on_host or self.ranks is not None or threading.active_count() == 1:
+            return
+        if not self.replay.rewinds_torch_generator():
+            return
+        take_up_again = self.replay.release_torch_generator()
+        self.set_gradients()
+        detector = HostDrawDetector()
+        try:
+            with detector:
+                collections.deque(self.recorded(layout), maxlen=0)
+        except RuntimeError:  # Some operators refuse to run under a dispatch mode.
+            detector.has_seen_a_draw = True
+        if detector.has_seen_a_draw:
+            known.draws_on_host = True
+            take_up_again()
+
     def may_be_the_domain(self, error: Exception, again: Callable[[], object]) -> bool:
         """Whether an error may be about the parameters' values. If so, it comes up `again`."""
         if isinstance(error, NoLoss | NotRepeatable) or is_out_of_memory(error):
@@ -238,25 +263,35 @@ class Calls:
 
     def _noticing(self, capture: Capture | None = None) -> _Context:
         """Looks at each module that runs, in the first call of a run and for any `capture`."""
-        known, thread = self._known, threading.get_ident()
-        if known.modules is not None and capture is None:
+        if self._known.modules is not None and capture is None:
             return _NOTHING
-        modules = known.modules = known.modules or weakref.WeakSet()
-
-        def notice(module: nn.Module, _: object) -> None:
-            if threading.get_ident() != thread:
-                return  # The hook is global, and this module belongs to another thread's work.
-            if own_buffers(module):
-                modules.add(module)
-                self.replay.track_module(module)
-            if isinstance(module, DistributedDataParallel):
-                known.wrapper_ranks = module.process_group
-            if capture is not None:
-                capture.notice_module(module)
-
         stack = contextlib.ExitStack()
         stack.enter_context(switches.EAGER)  # A compiled module would hide those inside it.
+        stack.enter_context(switches.QUIET_GLOBAL_HOOKS)
         if capture is not None:
             stack.callback(capture.release_wrappers)
-        stack.enter_context(nn.modules.module.register_module_forward_pre_hook(notice))
+        noticer = ModuleNoticer(self._known, self.replay, capture)
+        stack.enter_context(nn.modules.module.register_module_forward_pre_hook(noticer))
         return stack
+
+
+class ModuleNoticer:
+    """A global forward pre-hook that finds the modules with buffers, and the wrappers."""
+
+    def __init__(self, known: Known, replay: Replay, capture: Capture | None) -> None:
+        self.thread = threading.get_ident()
+        self._modules = known.modules = known.modules or weakref.WeakSet()
+        self._known = known
+        self._replay = replay
+        self._capture = capture
+
+    def __call__(self, module: nn.Module, _: object) -> None:
+        if threading.get_ident() != self.thread:
+            return  # This module belongs to another thread's work.
+        if own_buffers(module):
+            self._modules.add(module)
+            self._replay.track_module(module)
+        if isinstance(module, DistributedDataParallel):
+            self._known.wrapper_ranks = module.process_group
+        if self._capture is not None:
+            self._capture.notice_module(module)

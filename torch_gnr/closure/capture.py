@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 
 from .. import frameworks
 from ..graph import switches
-from ..graph.internals import is_checkpointing
+from ..graph.internals import function_modes, is_checkpointing
 from .deferred import DeferredBackward
 from .replay import Replay
 
@@ -34,8 +34,18 @@ class Capture(TorchFunctionMode):
 
     def __init__(self, parameters: Sequence[Tensor], replay: Replay) -> None:
         super().__init__()
+        self._modes_below: list[int] = []
         self.backward, self._replay = DeferredBackward(parameters, replay), replay
         self.wrappers: dict[nn.parallel.DistributedDataParallel, dict[str, bool]] = {}
+
+    def __enter__(self) -> "Capture":
+        self._modes_below.append(function_modes.count())
+        return super().__enter__()  # type: ignore[no-any-return]
+
+    def __exit__(self, *exception: Any) -> None:
+        # A mode is off the stack while it handles a function, and Ctrl-C can leave it so.
+        if function_modes.count() > self._modes_below.pop():
+            super().__exit__(*exception)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
@@ -58,6 +68,9 @@ class Capture(TorchFunctionMode):
             case "statistics" if kwargs.get("training", kwargs.get("use_input_stats")):
                 for tensor in (*args[1:3], kwargs.get("running_mean"), kwargs.get("running_var")):
                     self._replay.track_tensor(tensor)
+            case "probabilities" if args and not args[0].is_cpu:
+                self.handled = True
+                _check_probabilities(args[0])
             case "embedding":
                 self.handled, kwargs = True, kwargs | {"sparse": False}
                 self.renormalises |= kwargs.get("max_norm") is not None
@@ -90,6 +103,12 @@ class Capture(TorchFunctionMode):
             vars(wrapper).update(flags)
 
 
+def _check_probabilities(probabilities: Tensor) -> None:
+    """Raise as the CPU's kernel does. CUDA's asserts on the device, which ends the process."""
+    if not ((probabilities >= 0) & (probabilities <= 1)).all():
+        raise RuntimeError("binary_cross_entropy: all elements of input should be between 0 and 1")
+
+
 def _linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     if weight.ndim != 2:
         return F.linear(x, weight, bias)
@@ -112,6 +131,7 @@ _KINDS: dict[Any, str] = {
     **dict.fromkeys(_PLAIN_KERNELS, "kernel"),
     torch.autograd.grad: "derivative",
     Tensor.mul: "product",
+    F.binary_cross_entropy: "probabilities",
     F.embedding: "embedding",
     F.multi_head_attention_forward: "attention",
 }
@@ -123,5 +143,11 @@ def plain_execution(twice_differentiable: bool) -> Iterator[None]:
     attention = switches.MATH_ATTENTION if twice_differentiable else contextlib.nullcontext()
     # Nodes are numbered per thread, and their numbers tell what was made inside the closure.
     one_thread = torch.autograd.set_multithreading_enabled(False)
-    with one_thread, switches.EAGER, switches.BACKWARD_THROUGH_MODES, attention:
+    with (
+        one_thread,
+        switches.EAGER,
+        switches.FULL_FLOAT32,
+        switches.BACKWARD_THROUGH_MODES,
+        attention,
+    ):
         yield

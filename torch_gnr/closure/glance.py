@@ -80,7 +80,8 @@ def glance(calls: Calls, layout: Layout, look: Callable[[Recording], T]) -> tupl
             for leaf in call.capture.backward.other_leaves():
                 calls.replay.track_gradient(leaf)  # A trial may clear what another optimizer needs.
             del call
-    calls.replay.end_first_call()
+        calls.replay.end_first_call()
+        calls.spare_other_threads(layout)
     calls.take_back()
     return tally.total(), found
 

@@ -9,8 +9,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils._python_dispatch import TorchDispatchMode
 
-from ..graph.internals import generator_identity, own_buffers
+from ..graph.internals import each, generator_identity, own_buffers
 
 
 @dataclass
@@ -30,11 +31,28 @@ def _same_state(first: Any, second: Any) -> bool:
     return bool(first == second)
 
 
+class HostDrawDetector(TorchDispatchMode):
+    """Notices whether this thread draws from PyTorch's global generator on the host."""
+
+    has_seen_a_draw = False
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        is_random = torch.Tag.nondeterministic_seeded in func.tags
+        before = torch.get_rng_state() if is_random and kwargs.get("generator") is None else None
+        result = func(*args, **kwargs)
+        if before is not None and not torch.equal(before, torch.get_rng_state()):
+            outputs = result if isinstance(result, tuple) else (result,)
+            self.has_seen_a_draw |= outputs[0].is_cpu
+        return result
+
+
 class Replay:
     """Random generators and module buffers, as they were before and after the first call."""
 
     def __init__(self) -> None:
         self._settings: dict[object, _Setting] = {}
+        self._buffers: dict[int, Tensor] = {}
         self._has_generators = False
 
     def track_generators(self, device: torch.device) -> None:
@@ -48,8 +66,11 @@ class Replay:
             self._track("numpy", numpy.get_state, numpy.set_state)
         if device.type != "cpu":
             backend = torch.get_device_module(device)
-            write = functools.partial(backend.set_rng_state, device=device)
-            self._track("device", lambda: backend.get_rng_state(device), write)
+            # `nn.DataParallel` draws on every GPU. Reading a state does not start up its device.
+            count = backend.device_count() if device.type == "cuda" else 0
+            for own in [torch.device("cuda", index) for index in range(count)] or [device]:
+                read = functools.partial(backend.get_rng_state, own)
+                self._track(own, read, functools.partial(backend.set_rng_state, device=own))
 
     def _track(self, key: object, read: Any, write: Any, is_buffer: bool = False) -> None:
         if key not in self._settings:
@@ -65,6 +86,7 @@ class Replay:
         if tensor.layout == torch.strided and 0 not in tensor.stride():
             # `.data` leaves the version counter alone: the graph may have saved this tensor.
             self._track(id(tensor), tensor.data.clone, tensor.data.copy_, is_buffer=True)
+            self._buffers[id(tensor)] = tensor.data
 
     def track_gradient(self, leaf: Tensor) -> None:
         def read() -> Tensor | None:
@@ -90,6 +112,15 @@ class Replay:
             if (found := self._settings.get(key)) and _same_state(found.before, found.after):
                 del self._settings[key]
 
+    def rewinds_torch_generator(self) -> bool:
+        """Tell whether PyTorch's global generator on the host is among the settings."""
+        return "torch" in self._settings
+
+    def release_torch_generator(self) -> Callable[[], None]:
+        """Stop rewinding that generator. Return the function that takes it up again."""
+        setting = self._settings.pop("torch")
+        return functools.partial(self._settings.__setitem__, "torch", setting)
+
     def rewind(self) -> None:
         for setting in self._settings.values():
             setting.write(setting.before)
@@ -98,6 +129,18 @@ class Replay:
         """Leave everything as one call of the closure would have."""
         for setting in self._settings.values():
             setting.write(setting.after)
+
+    def restore_buffers_unless(self, condition: Tensor) -> None:
+        """Put the buffers' values back if a scalar on the device is false, without a wait."""
+        by_kind: dict[object, list[tuple[Tensor, Tensor]]] = {}
+        for key, buffer in self._buffers.items():
+            pair = buffer, self._settings[key].before
+            by_kind.setdefault((buffer.dtype, buffer.device), []).append(pair)
+        for pairs in by_kind.values():
+            buffers, before = zip(*pairs, strict=True)
+            new, old = (torch.cat([t.flatten() for t in side]) for side in (buffers, before))
+            chosen = new.where(condition.to(new.device), old).split([t.numel() for t in buffers])
+            each.copy_(buffers, [*map(Tensor.view_as, chosen, buffers)])
 
     def spare_buffers(self) -> None:
         """Let `advance` leave the buffers as they were before the first call."""

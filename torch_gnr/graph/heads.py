@@ -12,6 +12,9 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import GradientEdge
 
+_WHOLE_ENTRIES = 2**18  # Larger outputs are worked on in so many slices:
+_SLICES = 16
+
 
 class Outputs(NamedTuple):
     """Where z sits in the graph, and a detached tensor of its shape: z itself if that is needed."""
@@ -38,6 +41,10 @@ class Head:
     def root(self, u: Tensor) -> Tensor:
         """S·u, where SSᵀ = ∇²ℓ."""
         raise NotImplementedError
+
+    def root_consuming(self, u: Tensor) -> Tensor:
+        """Return S·u for a `u` of just z's shape, whose memory the result may reuse."""
+        return self.root(u)
 
     def root_transposed(self, v: Tensor) -> Tensor:
         """Sᵀ·v. Roots are symmetric unless this is overridden."""
@@ -91,7 +98,7 @@ def from_columns(flat: Tensor, shape: torch.Size) -> Tensor:
 class Softmax(Head):
     """Weighted log-sum-exp along `dim`, plus anything linear: every kind of cross entropy."""
 
-    probabilities: Tensor
+    log_probabilities: Tensor
     weights: Tensor
     dim: int
 
@@ -99,6 +106,10 @@ class Softmax(Head):
         self.dim %= len(self.shape)
         self.separable = self.dim != 0
         self.dim -= len(self.shape)
+
+    @functools.cached_property
+    def probabilities(self) -> Tensor:
+        return self.log_probabilities.exp()
 
     @functools.cached_property
     def weighted(self) -> Tensor:
@@ -117,6 +128,20 @@ class Softmax(Head):
     def root(self, u: Tensor) -> Tensor:
         scaled = self._root * u
         return scaled - self.probabilities * scaled.sum(self.dim, keepdim=True)
+
+    def root_consuming(self, u: Tensor) -> Tensor:
+        """Work in slices, since the logits of a large vocabulary fill much of the memory."""
+        others = [dim for dim in range(-u.ndim, 0) if dim != self.dim]
+        if not others or u.numel() <= _WHOLE_ENTRIES:
+            return self.root(u)
+        along = max(others, key=u.size)
+        tensors = u, self.log_probabilities, self.weights.expand(u.shape)
+        slices = (tensor.chunk(_SLICES, along) for tensor in tensors)
+        for part, log_probabilities, weights in zip(*slices, strict=True):
+            probabilities = log_probabilities.exp()
+            part.mul_((weights * probabilities).sqrt_())
+            part.addcmul_(probabilities, part.sum(self.dim, keepdim=True), value=-1)
+        return u
 
     def root_transposed(self, v: Tensor) -> Tensor:
         return self._centred(v).mul_(self._root)

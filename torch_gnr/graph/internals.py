@@ -1,12 +1,14 @@
 """The private parts of PyTorch that are needed outside an autograd graph."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
+import torch._dynamo
 from torch import Tensor, nn
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 _PLAIN = (Tensor, nn.Parameter)
 _FOREACH_NAMES = ("add_", "copy_", "lerp_", "mul_", "sub_")
 _SHRINK = torch.ops.aten.hardshrink_backward.grad_input
@@ -20,6 +22,16 @@ def own_buffers(module: nn.Module) -> dict[str, Tensor | None]:
 def generator_identity(generator: torch.Generator) -> int:
     """Each call wraps the same generator in a new Python object."""
     return generator._cdata  # type: ignore[attr-defined]
+
+
+def is_plain_tensor(tensor: Tensor) -> bool:
+    """Tell whether it is of no subclass but `nn.Parameter`."""
+    return type(tensor) in _PLAIN
+
+
+def inference_mode() -> Any:
+    """Return the guard inside `torch.inference_mode`, whose exit Ctrl-C cannot cut short."""
+    return torch._C._InferenceMode(True)
 
 
 def is_dtensor(tensor: Tensor) -> bool:
@@ -68,7 +80,8 @@ def is_flattened(parameter: Tensor) -> bool:
 
 def is_checkpointing() -> bool:
     """Whether what runs now may run again in the backward pass."""
-    return torch._C._autograd._top_saved_tensors_default_hooks(False) is not None  # type: ignore[attr-defined]
+    top_hooks = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
+    return top_hooks is not None and top_hooks(False) is not None
 
 
 def has_gradient_hooks(parameter: Tensor) -> bool:
@@ -80,10 +93,39 @@ def edit_count(tensors: Iterable[Tensor]) -> int:
     return sum([tensor._version for tensor in tensors])
 
 
+def compiler_skips_frame(function: Function) -> Function:
+    """Do what `torch.compiler.disable(recursive=False)` does, without its cost in each call."""
+    return torch._dynamo.decorators.skip(function)  # type: ignore[return-value]
+
+
+def is_under_compile() -> bool:
+    """Tell whether `torch.compile` would compile a function that the caller calls next."""
+    return torch.compiler.is_compiling()
+
+
+def mark_static(tensors: Iterable[Tensor]) -> None:
+    """Promise the compiler that these stay where they are, so that a CUDA graph may write them."""
+    for tensor in tensors:
+        torch._dynamo.mark_static_address(tensor, guard=False)
+
+
 def where_nonzero(tensor: Tensor, other: Tensor) -> None:
     """Zeroes the tensor where the other is zero, in one pass and without a mask."""
-    _SHRINK(tensor, other, 0, grad_input=tensor)
+    if torch.compiler.is_compiling():  # The compiler fuses the mask away.
+        tensor.masked_fill_(other == 0, 0)
+    else:
+        _SHRINK(tensor, other, 0, grad_input=tensor)
 
+
+def global_forward_pre_hooks() -> dict[int, Any]:
+    """Return the dict of the hooks that run before every module."""
+    return nn.modules.module._global_forward_pre_hooks
+
+
+function_modes = SimpleNamespace(
+    count=torch._C._len_torch_function_stack, pop=torch._C._pop_torch_function_stack
+)
+"""This thread's stack of `TorchFunctionMode`s."""
 
 each: Any = SimpleNamespace(**{name: getattr(torch, f"_foreach_{name}") for name in _FOREACH_NAMES})
 """Operations on each tensor of a list, in few launches."""

@@ -15,6 +15,11 @@ from .tape import Node, Tape, metadata, operand, operation
 _RESHAPES = ("View", "UnsafeView", "ReshapeAlias", "Unsqueeze", "Squeeze")
 # On CUDA these take the input gates, the hidden gates, the state, and then the gates' two biases.
 _FUSED_CELLS = ("ThnnFusedLstmCell", "ThnnFusedGruCell")
+_SAVED_INPUTS = {
+    "Addmm": "_saved_mat1",
+    "Convolution": "_saved_input",
+    "Embedding": "_saved_indices",
+}
 
 
 class Piece(NamedTuple):
@@ -54,16 +59,28 @@ class Use:
         second = name == "Addmm" or (name == "Mm" and self.position == 0)
         return self.is_lookup or self.node.next_functions[second][0] is None
 
+    @property
+    def _inputs_name(self) -> str:
+        """The private attribute in which the node keeps the layer's inputs."""
+        name = operation(self.node)
+        if name == "Mm" and self.position == 0:
+            return "_saved_mat2"
+        return _SAVED_INPUTS.get(name, "_saved_self")
+
+    @property
+    def is_readable(self) -> bool:
+        """Whether this release of PyTorch has the private attributes that the methods here read."""
+        return hasattr(type(self.node), self._inputs_name) and hasattr(self.node, "_input_metadata")
+
     def inputs(self) -> Tensor:
         """Rows × inputs; for a lookup, the index of each row."""
         name = operation(self.node)
+        saved: Tensor = getattr(self.node, self._inputs_name).detach()
         if name == "Embedding":
-            return self.node._saved_indices.reshape(-1)
+            return saved.reshape(-1)
         if name == "Convolution":
-            return _patches(self.node, self.node._saved_input.detach())
-        if name == "Mm" and self.position == 0:
-            return self.node._saved_mat2.detach().T
-        return (self.node._saved_mat1 if name == "Addmm" else self.node._saved_self).detach()
+            return _patches(self.node, saved)
+        return saved.T if name == "Mm" and self.position == 0 else saved
 
     def some_inputs(self, count: int, noise: Noise) -> Tensor:
         """About `count` rows of `inputs`, without unfolding all of a convolution's."""
@@ -165,7 +182,7 @@ def find_layers(tape: Tape) -> Layers:
     for leaf, slot in tape.leaves.items():
         if slot in covered:
             for use in _entries(tape, leaf, Piece(slot, slot.span.start, slot.span.stop)):
-                if use.node not in weights and _as_weight(use):
+                if use.node not in weights and _as_weight(use) and use.is_readable:
                     weights[use.node] = use
                 else:
                     others.append(use)

@@ -183,7 +183,7 @@ def _log_softmax(site: _Site) -> Head | None:
     outputs, dim = site.outputs("result"), _signed(site.node._saved_dim)
     if outputs.values.ndim == 0:
         return None
-    return Softmax(outputs, outputs.values.exp(), -site.weight.sum(dim, keepdim=True), dim)
+    return Softmax(outputs, outputs.values, -site.weight.sum(dim, keepdim=True), dim)
 
 
 def _log_sum_exp(site: _Site) -> Head | None:
@@ -191,7 +191,7 @@ def _log_sum_exp(site: _Site) -> Head | None:
     if len(dims) != 1 or outputs.values.ndim == 0:
         return None
     weights = site.weight if site.node._saved_keepdim else site.weight.unsqueeze(dims[0])
-    return Softmax(outputs, outputs.values.softmax(dims[0]), weights, dims[0])
+    return Softmax(outputs, outputs.values.log_softmax(dims[0]), weights, dims[0])
 
 
 _RULES: dict[str, Callable[[_Site], Head | None]] = {

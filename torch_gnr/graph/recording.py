@@ -53,9 +53,7 @@ class Recording:
     @property
     def tolerance(self) -> float:
         """How far a probe's two sides may differ."""
-        # CUDA may run float32 products and convolutions in TF32, which keeps ten bits.
-        coarse = self.layout.device.type == "cuda" and self.epsilon > 1e-10
-        return float(max(self.epsilon, 2**-10 if coarse else 0) ** 0.4)
+        return float(self.epsilon**0.4)
 
     @functools.cached_property
     def unread(self) -> Terms:

@@ -83,6 +83,14 @@ def compressed(matrix: Tensor) -> Tensor:
         return torch.sparse_csr_tensor(*parts, rows.shape, check_invariants=False)
 
 
+def sparse_product(matrix: Tensor, vector: Tensor) -> Tensor:
+    """Multiply by a result of `compressed`. Devices such as MPS may lack the sparse kernel."""
+    if matrix.is_cpu or matrix.is_cuda:
+        return matrix @ vector
+    rows, columns = matrix._indices()
+    return vector.new_zeros(len(matrix)).index_add_(0, rows, matrix._values() * vector[columns])
+
+
 def _kinds(layout: Layout, outputs: torch.Size) -> list[Tensor]:
     """The places of the blocks in the flat parameters, in a matrix for each number of rows."""
     kinds = defaultdict(list)

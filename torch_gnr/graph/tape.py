@@ -38,8 +38,14 @@ def metadata(edge: GradientEdge) -> Any:
     return edge.node._input_metadata[edge.output_nr]
 
 
+def _results_of(node: Node) -> Sequence[Any]:
+    """Return the `metadata` of each of a node's results, or none if PyTorch does not say."""
+    return getattr(node, "_input_metadata", ())
+
+
 def next_node_number() -> int:
-    return torch.autograd._get_sequence_nr()  # type: ignore[attr-defined]
+    """Return the number that this thread's next node will get, or 0 if PyTorch does not say."""
+    return int(getattr(torch.autograd, "_get_sequence_nr", int)())
 
 
 def nodes_below(roots: Iterable[Node]) -> list[Node]:
@@ -62,6 +68,7 @@ class Tape:
 
     def __init__(self, loss: Tensor, layout: Layout) -> None:
         self.root = GradientEdge(loss.grad_fn, loss.output_nr)  # type: ignore[arg-type]
+        self.root_dtype = loss.dtype
         self.device, self.dtype = layout.device, layout.dtype
         self.leaves: dict[Node, Slot] = {}
         self.consumers: dict[Node, list[tuple[Node, int]]] = {}
@@ -100,10 +107,10 @@ class Tape:
     def entries(self) -> int:
         """How many numbers flow through the graph: a measure of what one pass costs."""
         nodes = (node for node in self if operation(node) not in VIEWS)
-        return sum(math.prod(item.shape) for node in nodes for item in node._input_metadata)
+        return max(1, sum(math.prod(item.shape) for node in nodes for item in _results_of(node)))
 
     def coarsest_epsilon(self) -> float:
-        dtypes = {item.dtype for node in self for item in node._input_metadata}
+        dtypes = {item.dtype for node in self for item in _results_of(node)}
         return max((torch.finfo(d).eps for d in dtypes if d.is_floating_point), default=0.0)
 
     def computed_before(self, number: int) -> bool:
@@ -113,6 +120,6 @@ class Tape:
             for node, _ in self.consumers[pending.pop()]:
                 if operation(node) in VIEWS:
                     pending.append(node)
-                elif node._sequence_nr() < number:
+                elif hasattr(node, "_sequence_nr") and node._sequence_nr() < number:
                     return True
         return False

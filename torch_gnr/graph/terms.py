@@ -64,7 +64,7 @@ def is_linear(node: Node, tape: Tape) -> bool:
 
 
 def whole(tape: Tape) -> Term:
-    return Term(tape.root, torch.ones((), dtype=metadata(tape.root).dtype, device=tape.device))
+    return Term(tape.root, torch.ones((), dtype=tape.root_dtype, device=tape.device))
 
 
 def _descend(tape: Tape, find_head: _Finder, passes: Callable[[Term], bool]) -> Terms:

@@ -16,12 +16,12 @@ class Measurements(NamedTuple):
     """
 
     is_counted: Tensor  # 1 or 0.
-    p_dot_p: Tensor
+    gradient_norm: Tensor  # The Euclidean norm of `.grad`.
     g_dot_p: Tensor
     g_dot_m: Tensor
+    p_dot_p: Tensor
     cosine: Tensor  # Between p and the previous step's p, on a sample of the entries.
     lasting_cosine: Tensor  # The same with the moving average of earlier unit directions.
-    gradient_norm: Tensor  # The Euclidean norm of `.grad`.
 
 
 class Adaptation(NamedTuple):

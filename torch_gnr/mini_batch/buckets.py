@@ -5,20 +5,19 @@ a bucket changes no step, but for rounding.
 """
 
 import math
-import operator
 from collections.abc import Sequence
-from itertools import chain
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..graph.internals import gradient_of, is_dtensor, local, sharded_like
 from ..layout import Group, real, working_dtype
 from ..penalties import is_penalised
-from . import factors, shapes
+from . import factors, rounding, schedule, shapes
 from .collectives import Shard, shard_along
-from .state import FACTOR_KEYS, SAMPLE_ENTRIES, SIDES, Entry, State, momentum_dtype, sample_stride
+from .state import FACTOR_KEYS, SAMPLE_ENTRIES, SIDES, State, momentum_dtype, sample_stride
 
 _CPU_ENTRIES = 2**18  # A larger bucket falls out of a CPU's cache.
 _DEVICE_ENTRIES = 2**25  # Other devices gain from fewer launches, at the cost of scratch memory.
@@ -92,11 +91,14 @@ class Bucket:
                 self.factors[side] = factors.from_tensors(tensors, shard)
         self.mixes_entries = any(type(f) is not factors.Factor for f in self.factors.values())
         self._sample_places = self._locate_sample() if self.mesh_dims else None
+        short_side = min(self.widths) if self.mixes_entries else 1
+        self.update_interval = schedule.update_interval(short_side)
+        self.is_wide = schedule.is_wide(short_side)
 
-        own_keys = [key for key in ("exp_avg", *FACTOR_KEYS) if key in self.entries[0]]
-        self._own_tensors = operator.itemgetter("samples", "history", "adaptation", *own_keys)
-        self._views: list[Any] = []
-        self._fingerprint: list[int] = []
+        self._rounding_phase: Tensor | None = None
+        if self.exp_avg.dtype != self.dtype:
+            phase = self.factor_age * rounding.PHASE_PER_STEP % rounding.LEVELS
+            self._rounding_phase = self.like.new_full((), phase, dtype=torch.int32)
 
     @property
     def factor_age(self) -> int:
@@ -123,23 +125,23 @@ class Bucket:
         for entry, view in zip(self.entries, self.unstack(matrices), strict=True):
             entry["exp_avg"] = view
 
-    def remember_entries(self) -> None:
-        """Note the entries as they are, for `is_current`."""
-        self._views = [self._own_tensors(entry) for entry in self.entries]  # Keeps the ids valid.
-        self._fingerprint = self._fingerprint_of(self.entries)
+    def changing_tensors(self) -> list[Tensor]:
+        """List what a step changes in place."""
+        tensors = [*self.parameters, self.exp_avg]
+        tensors += [t for factor in self.factors.values() for t in factor.tensors.values()]
+        return tensors if self._rounding_phase is None else [*tensors, self._rounding_phase]
 
-    def is_current(self, state: State) -> bool:
-        """Tell whether the state still holds the bucket's views. Wrappers may replace them."""
-        try:
-            return self._fingerprint_of([*map(state.get, self.parameters)]) == self._fingerprint
-        except (KeyError, TypeError):
-            return False
+    def rounding_thresholds(self, advances: bool = False) -> Tensor | None:
+        """Return the thresholds for `rounding.rounded`, or None if the dtype is wide enough.
 
-    def _fingerprint_of(self, entries: list[Entry] | list[Any]) -> list[int]:
-        """A wrapper that moves the `.data` of one tensor of an entry moves them all."""
-        objects = chain(entries, *map(self._own_tensors, entries))
-        addresses = [entry["samples"].data_ptr() for entry in entries]
-        return [*map(id, objects), *map(len, entries), *addresses]
+        Each step `advances` them once, on the device.
+        """
+        if self._rounding_phase is None:
+            return None
+        if advances:  # Only its lower bits count, so it may overflow.
+            self._rounding_phase.add_(rounding.PHASE_PER_STEP)
+        rows = self.shape[1] if self.active_rows is None else len(self.active_rows)
+        return rounding.thresholds(rows, self.shape[2], self._rounding_phase)
 
     def _stacked(self, tensors: Sequence[Any]) -> Tensor:
         """Stack one tensor for each parameter. The result may be a view, so do not change it."""
@@ -152,6 +154,11 @@ class Bucket:
     def values(self) -> Tensor:
         """Return the parameters in the working dtype. Do not change the result."""
         return self._stacked(self.parameters).to(self.dtype)
+
+    def active_values(self) -> Tensor:
+        """Return the parameters' active rows, in a dtype that adds to the working one unharmed."""
+        values = self._stacked(self.parameters)
+        return values if self.active_rows is None else values.index_select(1, self.active_rows)
 
     def gradients(self) -> Tensor:
         """Return `.grad` in its own dtype, and set `active_rows`. Do not change the result."""
@@ -202,12 +209,11 @@ class Bucket:
 
     def sample(self, matrices: Tensor) -> Tensor:
         """Take some entries of each matrix. Zeros pad them, and stand for those of other shards."""
-        sample = self.like.new_zeros(len(matrices), SAMPLE_ENTRIES)
-        if self.active_rows is not None:  # Other rows than the last batch's cannot agree with it.
-            return sample
-        if self._sample_places is None:
+        if self.active_rows is None and self._sample_places is None:
             found = matrices.flatten(1)[:, :: self.sample_stride]
-            sample[:, : found.shape[1]] = found
+            return F.pad(found, (0, SAMPLE_ENTRIES - found.shape[1]))
+        sample = self.like.new_zeros(len(matrices), SAMPLE_ENTRIES)
+        if self._sample_places is None:  # Other rows than the last batch's cannot agree with it.
             return sample
         sources, targets = self._sample_places
         return sample.index_copy_(1, targets, matrices.flatten(1).index_select(1, sources))

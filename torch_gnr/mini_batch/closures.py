@@ -19,10 +19,9 @@ from ..layout import Layout
 from ..numerics import widest
 from ..penalties import move_inside
 from ..report import Status, Step, StepReport
-from . import fisher, preconditioner, tuning, update, zero
+from . import fisher, schedule, tuning, update, zero
 from .buckets import Bucket
-from .stages import Gradients, Taken
-from .stepper import MiniBatch
+from .stepper import MiniBatch, Reading, Taken
 
 _MAX_TRIALS = 12  # The next batch is a better use of time than more halvings.
 _ROUNDING_ALLOWANCE = 8  # A loss may rise by this many of its rounding units and still pass.
@@ -30,7 +29,7 @@ _ROUNDING_ALLOWANCE = 8  # A loss may rise by this many of its rounding units an
 
 def is_trial_due(step: int) -> bool:
     """Pick the first steps, and then ever fewer."""
-    return preconditioner.is_due(step, tuning.LONGEST_TEST_INTERVAL, tuning.EAGER_TESTS)
+    return schedule.is_due(step, tuning.LONGEST_TEST_INTERVAL, tuning.EAGER_TESTS)
 
 
 class ClosureSteps:
@@ -49,11 +48,11 @@ class ClosureSteps:
             return None
         self.untried = {}
         loss = as_loss(returned, calls.parameters[0])
-        gradients = self._stepper.read(None if loss is None else calls.sign * loss)
-        if gradients is None:
+        reading = self._stepper.read(None if loss is None else calls.sign * loss)
+        if reading is None:
             zero.sit_out()
             return self.skipped(calls, returned)
-        return self._untested_step(gradients, self._stepper.step(gradients), returned)
+        return self._untested_step(reading, self._stepper.step(reading), returned)
 
     def untested(self, calls: Calls, seen: Glance | None) -> Step:
         """Step after one plain call. `seen` stands in for what a closure does not return."""
@@ -69,24 +68,28 @@ class ClosureSteps:
 
     def _without_trial(self, calls: Calls, loss: Tensor | None, returned: Any) -> Step:
         """Step from `.grad`. A NaN loss stops that only if the last step is to blame for it."""
-        gradients = self._stepper.read(loss, needs_loss=bool(self.untried))
-        if gradients is None and self.untried:
+        reading = self._stepper.read(loss, needs_loss=bool(self.untried))
+        if reading is None and self.untried:
             calls.keep()
             step = self._retry_from_before(calls)
             if step is not None:
                 return step
             calls.restore_kept()
-            gradients = self._stepper.read(loss)
-        if gradients is None:
+            reading = self._stepper.read(loss)
+        if reading is None:
             return self.skipped(calls, returned)
+        is_finite = reading.gradients.is_finite
+        earlier = {} if is_finite is None else self.untried
         self.untried = {}
-        taken = self._stepper.step(gradients)
+        taken = self._stepper.step(reading)
+        if is_finite is not None:
+            calls.replay.restore_buffers_unless(is_finite)
         if loss is not None:
-            self.untried = {b: steps for b, steps in taken.steps.items() if b.active_rows is None}
-        return self._untested_step(gradients, taken, returned)._replace(loss=gradients.loss)
+            self.untried = _steps_to_keep(reading, taken, earlier)
+        return self._untested_step(reading, taken, returned)._replace(loss=reading.loss)
 
-    def _untested_step(self, gradients: Gradients, taken: Taken, returned: Any) -> Step:
-        report = self._stepper.plain_report(gradients)
+    def _untested_step(self, reading: Reading, taken: Taken, returned: Any) -> Step:
+        report = self._stepper.plain_report(reading)
         complete = taken.record.complete if taken.record else None
         return Step(report, returned, by_gradients=True, complete=complete)
 
@@ -103,12 +106,12 @@ class ClosureSteps:
         calls.share_gradients()
         calls.check_used([p.grad is not None for p in calls.parameters])
         loss = widest(layout.zeros()) + seen.loss
-        gradients = self._stepper.read(loss, needs_loss=True, is_trial=True)
-        if gradients is None:
+        reading = self._stepper.read(loss, needs_loss=True, is_trial=True)
+        if reading is None:
             return self._without_trial(calls, loss, seen.returned)
         calls.keep()
-        move = functools.partial(self._stepper.step, gradients, from_graph)
-        return self._try(calls, layout, seen, gradients, move, restore_state, is_compared)
+        move = functools.partial(self._stepper.step, reading, from_graph)
+        return self._try(calls, layout, seen, reading, move, restore_state, is_compared)
 
     def solved(self, calls: Calls, batch: BatchModel, step_number: int, is_compared: bool) -> Step:
         """Take a tested step whose direction CG finds on the batch's own curvature."""
@@ -121,12 +124,12 @@ class ClosureSteps:
             from_graph = _mean_moments(parts, calls, layout)
         calls.restore_kept()
         loss = widest(layout.zeros()) + seen.loss
-        gradients = self._stepper.read(loss, needs_loss=True, is_trial=True)
-        if gradients is None:
+        reading = self._stepper.read(loss, needs_loss=True, is_trial=True)
+        if reading is None:
             return self.skipped(calls, seen.returned)
         calls.set_gradients()  # A product may call closures, which may zero `.grad` in place.
-        move = functools.partial(self._stepper.step, gradients, from_graph, batch)
-        step = self._try(calls, layout, seen, gradients, move, restore_state, is_compared)
+        move = functools.partial(self._stepper.step, reading, from_graph, batch)
+        step = self._try(calls, layout, seen, reading, move, restore_state, is_compared)
         return step._replace(report=replace(step.report, curvature=batch.curvature, solver="cg"))
 
     def _try(
@@ -134,7 +137,7 @@ class ClosureSteps:
         calls: Calls,
         layout: Layout,
         seen: Glance,
-        gradients: Gradients,
+        reading: Reading,
         move: Callable[[], Taken],
         restore_state: Callable[[], None],
         is_compared: bool,
@@ -146,8 +149,8 @@ class ClosureSteps:
         restore_parameters = functools.partial(each.copy_, parameters, before)
         calls.on_failure(restore_parameters)
         taken = move()
-        taken.steps.clear()
-        report = self._search(calls, layout, seen, gradients, taken, before)
+        taken.moves.steps.clear()
+        report = self._search(calls, layout, seen, reading, taken, before)
         if report.loss_after is None:  # No trial was accepted.
             if report.status == Status.STALLED:
                 restore_parameters()
@@ -156,7 +159,8 @@ class ClosureSteps:
             return Step(report, seen.returned, end_loss=seen.loss, by_gradients=True)
 
         end_loss = report.loss_after
-        report = replace(report, loss_after=end_loss + stepper.added_loss([*taken.coefficients]))
+        added_loss = stepper.added_loss(reading.selection.buckets)
+        report = replace(report, loss_after=end_loss + added_loss)
         end_gradient_norm = None
         if is_compared and hides_change(seen.loss, end_loss, seen.epsilon):
             end_gradient_norm = gradient_norm_here(calls, layout)
@@ -172,21 +176,23 @@ class ClosureSteps:
 
     def _graph_measurer(self, seed: int) -> Callable[[Recording], fisher.Moments]:
         """Return the function that measures the layers of one closure's graph."""
-        return functools.partial(fisher.measure, buckets=self._stepper.model().buckets, seed=seed)
+        return functools.partial(
+            fisher.measure, buckets=self._stepper.store.model().buckets, seed=seed
+        )
 
     def _search(
         self,
         calls: Calls,
         layout: Layout,
         seen: Glance,
-        gradients: Gradients,
+        reading: Reading,
         taken: Taken,
         before: list[Tensor],
     ) -> StepReport:
         """Halve the step until a trial passes. `loss_after` is the closure's own there, or None."""
-        report = replace(self._stepper.plain_report(gradients), tested=True)
+        report = replace(self._stepper.plain_report(reading), tested=True)
         slope = float(taken.record.slope()) if taken.record else 0.0
-        value = seen.loss + gradients.added_loss
+        value = seen.loss + reading.added_loss
         errors: list[Exception] = []
         end_loss = None
         status = Status.STALLED
@@ -195,11 +201,11 @@ class ClosureSteps:
             if all(map(torch.equal, calls.parameters, before)):
                 status = Status.ACCEPTED if layout.paused else Status.CONVERGED
                 break
-            added_loss = self._stepper.added_loss([*taken.coefficients])
+            added_loss = self._stepper.added_loss(reading.selection.buckets)
             loss = _trial(calls, layout, errors)
             change = loss + added_loss - value
             rounding = _ROUNDING_ALLOWANCE * seen.epsilon * abs(value)
-            if taken.solution:
+            if taken.moves.solution:
                 allowed = tuning.LEAST_SOLVED_GAIN * slope + rounding
             else:  # The step knows nothing of this batch's curvature, and may overshoot on it.
                 allowed = max(-slope / 2, rounding)
@@ -215,9 +221,9 @@ class ClosureSteps:
         if taken.record:
             report = taken.record.complete(report, 1.0 if end_loss is None else 0.5**halvings)
         trials = halvings if end_loss is None else halvings + 1
-        if taken.solution:
-            trials += taken.solution.halvings
-            report = replace(report, products=taken.solution.products)
+        if taken.moves.solution:
+            trials += taken.moves.solution.halvings
+            report = replace(report, products=taken.moves.solution.products)
         return replace(report, loss_after=end_loss, trials=trials, status=status)
 
     def skipped(self, calls: Calls, returned: Any) -> Step:
@@ -252,10 +258,25 @@ class ClosureSteps:
         calls.on_failure(self._stepper.restorer())
         self.untried = {}
         self._stepper.scale_trust(0.5)
-        for bucket in self._stepper.model().buckets:
+        for bucket in self._stepper.store.model().buckets:
             for entry in bucket.entries:  # The momentum was heading out of the domain.
                 entry["exp_avg"] = torch.zeros_like(entry["exp_avg"])
         return self.tested(calls, layout, seed=1)
+
+
+def _steps_to_keep(
+    reading: Reading, taken: Taken, earlier: dict[Bucket, Tensor]
+) -> dict[Bucket, Tensor]:
+    """Return the last step that moved anything: this one, or the `earlier` if this was masked."""
+    steps = {bucket: own for bucket, own in taken.moves.steps.items() if bucket.active_rows is None}
+    for pack in reading.selection.packs:
+        steps |= pack.steps
+    is_finite = reading.gradients.is_finite
+    if is_finite is not None:
+        return {b: own.where(is_finite, earlier.get(b, own)) for b, own in steps.items()}
+    if not reading.model.is_cpu:  # A masked step would overwrite the packs' buffers.
+        steps |= {b: steps[b].clone() for pack in reading.selection.packs for b in pack.buckets}
+    return steps
 
 
 def _mean_moments(parts: list[fisher.Moments], calls: Calls, layout: Layout) -> fisher.GraphMoments:

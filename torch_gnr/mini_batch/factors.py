@@ -95,7 +95,7 @@ class Factor:
         probed = self._probed(samples)
         if probed is not None:
             yield probed, self.shard.mesh_dims
-            moments = torch.cat([moments, samples @ probed.mT], -1)
+            moments = torch.cat([moments, torch.bmm(samples, probed.mT)], -1)
         moments = self.shard.pad(moments, self.width)
         yield moments, self.shard.mesh_dims + sample_dims
         return moments
@@ -164,10 +164,10 @@ class DenseFactor(Factor):
     ) -> None:
         diagonal = scales.sqrt()
         self.covariance.mul_(1 - weight).addcmul_(weighted * diagonal, diagonal.mT)
-        damped = self.covariance / damping
-        damped.diagonal(0, -2, -1).add_(1)
-        half, succeeded = _divide_by_cholesky(torch.diag_embed(diagonal[..., 0]), damped)
-        self.inverse.copy_((half @ half.mT).where(succeeded, self.inverse))
+        unit = identity(self.width, diagonal)
+        lower, failures = torch.linalg.cholesky_ex(unit.add(self.covariance, alpha=1 / damping))
+        half = torch.linalg.solve_triangular(lower, unit * diagonal, upper=False)
+        self.inverse.copy_(self.inverse.where(failures.bool()[:, None, None], half.mT.bmm(half)))
 
 
 class LowRankFactor(Factor):

@@ -38,12 +38,20 @@ def _sources(recording: Recording, noise: Noise) -> list[Term]:
     """Start the backward pass from random signs, through the root of the loss's Hessian."""
     terms = recording.unchecked_terms
     if terms.heads and not terms.remainder and all(head.has_root for head in terms.heads):
-        return [Term(h.outputs.edge, h.root(noise.signs(*h.shape))) for h in terms.heads]
+        return [Term(h.outputs.edge, h.root_consuming(noise.signs(*h.shape))) for h in terms.heads]
     return list(recording.unread.remainder)
 
 
 def measure(recording: Recording, buckets: list[Bucket], seed: int) -> Moments:
-    """Measure the linear and convolutional layers of a graph."""
+    """Measure the linear and convolutional layers of a graph, or nothing if that fails."""
+    try:
+        return _measure(recording, buckets, seed)
+    except (RuntimeError, MemoryError) as error:  # A framework's hook refuses, or memory is short.
+        warnings.warn(f"The curvature is estimated from gradients alone: {error}", stacklevel=1)
+        return {}
+
+
+def _measure(recording: Recording, buckets: list[Bucket], seed: int) -> Moments:
     homes = {p: (bucket, k) for bucket in buckets for k, p in enumerate(bucket.parameters)}
     noise = Noise(seed + recording.part, recording.layout.zeros())
     layers = recording.layers
@@ -52,11 +60,7 @@ def measure(recording: Recording, buckets: list[Bucket], seed: int) -> Moments:
     sources = _sources(recording, noise) if uses else []
     if not sources:
         return {}
-    try:
-        gradients = backward(sources, [use.edge for use in uses])
-    except RuntimeError as error:  # A framework's hook refuses it, or memory is short.
-        warnings.warn(f"The curvature is estimated from gradients alone: {error}", stacklevel=1)
-        return {}
+    gradients = backward(sources, [use.edge for use in uses])
 
     feeding = set(nodes_below(node for use in layers.uses for node, _ in use.node.next_functions))
     found: Moments = {}
@@ -83,9 +87,10 @@ def measure(recording: Recording, buckets: list[Bucket], seed: int) -> Moments:
 def update_factors(bucket: Bucket, measured: GraphMoments) -> None:
     """Blend what was measured of a bucket's parameters into their factors."""
     weight = max(tuning.FACTOR_WEIGHT, 1 / (1 + bucket.factor_age / tuning.GRAPH_SETTLING_STEPS))
+    refresh = preconditioner.refresh_of(bucket, weight)
     for position, parameter in enumerate(bucket.parameters):
         for side in SIDES:
             if side in measured.get(parameter, ()):
-                settings = preconditioner.settings_for(bucket, side, weight, from_graph=True)
+                settings = preconditioner.settings_for(bucket, side, refresh, from_graph=True)
                 _factor_of(bucket, position, side).update(measured[parameter][side], settings)
                 bucket.entries[position]["graph_age"] = bucket.factor_age + _FRESH_STEPS

@@ -1,44 +1,27 @@
 """All the tensors that the step moves: their buckets, and the table of their `Adaptation`."""
 
 import math
+import operator
+import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from itertools import chain
 
 import torch
 from torch import Tensor
 
-from ..graph.internals import local
+from ..graph.internals import is_plain_tensor, local, mark_static
 from ..layout import Group, all_parameters, working_dtype
+from ..report import NOT_FINITE_EARLIER
 from . import adaptation, buckets, packs, start, step_size, tuning
 from .adaptation import Adaptation, Traits
 from .buckets import Bucket
 from .fisher import GraphMoments
 from .packs import Pack
+from .selection import Numbers, Selection
 from .shapes import ModelShapes, matrix_shape
 from .state import HISTORY_SHAPE, SAMPLE_ENTRIES, Entry, State
 
-
-class Selection(NamedTuple):
-    """The buckets that move in a step. The vectors have an entry for each of their parameters."""
-
-    buckets: list[Bucket]
-    packs: list[Pack]  # They hold the first of those buckets,
-    loose: list[Bucket]  # and these are the others.
-    counts: list[int]  # How many parameters each pack has, and then each loose bucket.
-    rows: Tensor | None  # Their rows of the table, or None for all of them.
-    traits: Traits
-    ones: Tensor
-    indices: list[int]  # Each parameter's place among all of the optimizer's,
-    sizes: list[int]  # and how many entries it has.
-
-
-class Numbers(NamedTuple):
-    """The small tensors of the state, with one row for each parameter."""
-
-    table: Tensor
-    samples: Tensor
-    history: Tensor
-    columns: Adaptation  # Views of the table.
+_VIEWS_IN_ENTRY = operator.itemgetter("adaptation", "samples", "history", "exp_avg")
 
 
 class PackedModel:
@@ -50,8 +33,15 @@ class PackedModel:
         state: State,
         whole_groups: Sequence[Group],
         multiplier: float,
+        is_partial: bool,
+        is_compiled: bool,
     ) -> None:
-        """`whole_groups` also has the parameters that other processes move, as under ZeRO."""
+        """If it `is_partial`, as under ZeRO, other processes move the rest of `whole_groups`.
+
+        A step that `is_compiled` has no packs: the compiler fuses small operations by itself.
+        """
+        self.is_partial = is_partial
+        self._is_compiled = is_compiled
         self._shapes = ModelShapes(all_parameters(whole_groups))
         self._multiplier = multiplier
         self._index_of = {p: k for k, p in enumerate(all_parameters([g for g, _ in members]))}
@@ -60,36 +50,56 @@ class PackedModel:
         loose = []
         for group, parameters in members:
             own_buckets = buckets.pack(parameters, group, state, self._shapes)
-            own_packs = packs.pack(own_buckets)
+            own_packs = [] if is_compiled else packs.pack(own_buckets)
             packed = {bucket for pack in own_packs for bucket in pack.buckets}
             self.packs += own_packs
             loose += [bucket for bucket in own_buckets if bucket not in packed]
         self.buckets = [bucket for pack in self.packs for bucket in pack.buckets] + loose
-        parameters = [p for bucket in self.buckets for p in bucket.parameters]
+        self.parameters = parameters = [p for bucket in self.buckets for p in bucket.parameters]
         entries = [state[p] for p in parameters]
 
         # The table lives beside the first parameter, also if the model spans several devices.
         device = local(parameters[0]).device if parameters else torch.device("cpu")
+        self.is_cpu = device.type == "cpu"
+        has_own_penalty = any(group["penalty"] is not None for group, _ in members)
+        self.runs_foreign_code = has_own_penalty or not all(map(is_plain_tensor, parameters))
+        """Whether a step calls the user's penalty, or a tensor subclass such as `DTensor`."""
         like = torch.empty(0, dtype=working_dtype(parameters), device=device)
         self.table = _adopt(entries, "adaptation", like.view(0, len(Adaptation._fields)))
-        samples = _adopt(entries, "samples", like.view(0, 2, SAMPLE_ENTRIES))
-        history = _adopt(entries, "history", like.view(0, *HISTORY_SHAPE))
-        self._numbers = Numbers(self.table, samples, history, Adaptation.from_table(self.table))
-        self.sample_weights = like.new_tensor([[1.0], [tuning.MEAN_DIRECTION_WEIGHT]])
+        self._samples = _adopt(entries, "samples", like.view(0, 2, SAMPLE_ENTRIES))
+        self._history = _adopt(entries, "history", like.view(0, *HISTORY_SHAPE))
+        self._numbers = Numbers.of(self.table, self._samples, self._history)
         traits = like.new_tensor([self._traits_of(p) for p in parameters])
         self._traits = traits.view(-1, len(Traits._fields))
+        self.has_masked_a_step = torch.zeros((), dtype=torch.bool, device=device)
 
-        self.rows_of: dict[Bucket, range] = {}
+        self._rows_of: dict[Bucket, range] = {}
+        self.table_of: dict[Bucket, Tensor] = {}  # Each bucket's rows of the table.
         first_row = 0
         for bucket in self.buckets:
-            self.rows_of[bucket] = range(first_row, first_row + len(bucket.parameters))
-            first_row += len(bucket.parameters)
-            bucket.remember_entries()
+            last_row = first_row + len(bucket.parameters)
+            self._rows_of[bucket] = range(first_row, last_row)
+            self.table_of[bucket] = self.table[first_row:last_row]
+            first_row = last_row
         self._selections: dict[bool, Selection] = {}
+        self._remembered = [*entries, *map(_VIEWS_IN_ENTRY, entries)]  # It keeps their ids valid.
+        self._fingerprint = _fingerprint(entries)
+        if is_compiled:
+            mark_static([self.table, self._samples, self._history, self.has_masked_a_step])
+            mark_static(tensor for bucket in self.buckets for tensor in bucket.changing_tensors())
 
     def is_current(self, state: State) -> bool:
-        """Tell whether the state still holds these views."""
-        return all([bucket.is_current(state) for bucket in self.buckets])
+        """Tell whether the state still holds these views. Wrappers may replace them."""
+        try:
+            return _fingerprint([*map(state.get, self.parameters)]) == self._fingerprint  # type: ignore[list-item]
+        except (KeyError, TypeError):
+            return False
+
+    def warn_of_masked_steps(self) -> None:
+        """Warn if a step has masked itself since the last call. The host waits for the answer."""
+        if not self.table.is_meta and self.has_masked_a_step:
+            self.has_masked_a_step.zero_()
+            warnings.warn(NOT_FINITE_EARLIER, RuntimeWarning, stacklevel=1)
 
     def _first_gamma(self, parameter: Tensor) -> float:
         """A vocabulary's rows are looked up one at a time, so its width does not count."""
@@ -112,47 +122,43 @@ class PackedModel:
         rows = None
         traits = self._traits
         if moving != self.buckets:
-            numbers = [row for bucket in moving for row in self.rows_of[bucket]]
+            numbers = [row for bucket in moving for row in self._rows_of[bucket]]
             rows = torch.tensor(numbers, dtype=torch.int64, device=self.table.device)
             traits = traits[rows]
         own_packs = [pack for pack in self.packs if uses_packs and pack.buckets[0] in moving]
-        loose = moving[sum(len(pack.buckets) for pack in own_packs) :]
-        parts: list[Pack | Bucket] = [*own_packs, *loose]
-        self._selections[uses_packs] = Selection(
-            buckets=moving,
-            packs=own_packs,
-            loose=loose,
-            counts=[len(part.parameters) for part in parts],
-            rows=rows,
-            traits=Traits(*traits.unbind(1)),
-            ones=traits.new_ones(len(traits)),
-            indices=[self._index_of[p] for bucket in moving for p in bucket.parameters],
-            sizes=[math.prod(bucket.widths) for bucket in moving for _ in bucket.parameters],
-        )
-        return self._selections[uses_packs]
+        selection = Selection(moving, own_packs, rows, traits, self._index_of)
+        if self._is_compiled:
+            mark_static(
+                [selection.rate, selection.traits, selection.ones, selection.sample_weights]
+            )
+        self._selections[uses_packs] = selection
+        return selection
 
     def numbers(self, selection: Selection) -> Numbers:
         """Return the selection's rows. After changing them, call `store`."""
-        if selection.rows is None:
-            return self._numbers
-        table, samples, history = (tensor[selection.rows] for tensor in self._numbers[:3])
-        return Numbers(table, samples, history, Adaptation.from_table(table))
+        if selection.rows is not None:
+            rows = selection.rows
+            return Numbers.of(self.table[rows], self._samples[rows], self._history[rows])
+        if self._is_compiled:  # A graph's inputs must not be views of each other.
+            return Numbers.of(self.table, self._samples, self._history)
+        return self._numbers
 
     def store(self, selection: Selection, numbers: Numbers) -> None:
         """Write the selection's rows back, if they are copies."""
         if selection.rows is not None:
-            for tensor, rows in zip(self._numbers[:3], numbers[:3], strict=True):
-                tensor[selection.rows] = rows
+            self.table[selection.rows] = numbers.table
+            self._samples[selection.rows] = numbers.samples
+            self._history[selection.rows] = numbers.history
 
-    def start_new_tensors(self, moving: list[Bucket]) -> None:
+    def start_new_tensors(self, moving: Selection) -> None:
         """Set the first size and the caution of each tensor that takes its first step."""
         inspector = start.Inspector(self._shapes)
-        for bucket in moving:
-            for parameter, entry in zip(bucket.parameters, bucket.entries, strict=True):
-                if not entry["started"]:
-                    self._start(parameter, entry, inspector)
+        for parameter, entry in zip(moving.parameters, moving.entries, strict=True):
+            if not entry["started"]:
+                self._start(parameter, entry, inspector)
+        moving.has_started = True
 
-    def warm_up_heads(self, moving: Selection, from_graph: GraphMoments, rates: Tensor) -> None:
+    def warm_up_heads(self, moving: Selection, from_graph: GraphMoments) -> None:
         """Give the small last layer of a new network a long warm-up, unless `lr` has a schedule.
 
         While the features change quickly, its steps mostly add noise. A schedule takes that out by
@@ -166,8 +172,7 @@ class PackedModel:
             return
         ratio = sum(p.numel() for p in hidden) / sum(p.numel() for p in heads)
         steps = min(tuning.LONGEST_HEAD_WARM_UP, max(1, tuning.HEAD_WARM_UP * ratio**2))
-        parameters = [p for bucket in moving.buckets for p in bucket.parameters]
-        for parameter, rate in zip(parameters, rates, strict=True):
+        for parameter, rate in zip(moving.parameters, moving.rate, strict=True):
             if parameter in heads:
                 own = Adaptation.from_table(entries[parameter]["adaptation"])
                 is_scheduled = (own.steps > 0) & ~own.rate.isclose(rate, rtol=1e-6, atol=0)
@@ -191,6 +196,13 @@ class PackedModel:
         values.update(warm_up=warm_up, active_entries=math.prod(matrix_shape(parameter)))
         entry["adaptation"].copy_(adaptation.initial_row(self.table, **values))
         entry["started"] = True
+
+
+def _fingerprint(entries: list[Entry]) -> list[int]:
+    """Identify the entries and their tensors. A wrapper that moves one tensor moves them all."""
+    objects = chain(entries, *map(_VIEWS_IN_ENTRY, entries))
+    addresses = [entry["samples"].data_ptr() for entry in entries]
+    return [*map(id, objects), *map(len, entries), *addresses]
 
 
 def _adopt(entries: list[Entry], key: str, empty: Tensor) -> Tensor:

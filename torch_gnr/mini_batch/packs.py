@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from ..graph.internals import each, where_nonzero
-from . import preconditioner, tuning, update
+from . import tuning, update
 from .buckets import Bucket
-from .collectives import run_alone
 from .state import SAMPLE_ENTRIES
+from .step_size import Coefficients
 
 _CHUNK = 128
 _LARGEST_TENSOR = 2**16  # For more entries, the calls no longer matter.
@@ -35,7 +35,7 @@ def _chunks_of_each(bucket: Bucket) -> int:
 
 def _may_be_packed(bucket: Bucket) -> bool:
     is_ordinary = bucket.is_plain and not (bucket.is_penalised or bucket.entries[0]["intermittent"])
-    return is_ordinary and math.prod(bucket.widths) <= _LARGEST_TENSOR
+    return is_ordinary and not bucket.is_wide and math.prod(bucket.widths) <= _LARGEST_TENSOR
 
 
 def pack(buckets: Sequence[Bucket]) -> list["Pack"]:
@@ -64,18 +64,32 @@ class Pack:
         chunks = [_chunks_of_each(bucket) for bucket in buckets for _ in bucket.parameters]
         owners = [row for row, count in enumerate(chunks) for _ in range(count)] + [0]
         self._owners = torch.tensor(owners, device=like.device)
-        self._ownership = torch.nn.functional.one_hot(self._owners).to(like.dtype)
+        self._ownership = like.new_zeros(len(chunks), len(owners))
+        self._ownership.scatter_(0, self._owners[None], 1.0)
         self._sample_places = self._locate_samples(padding=sum(chunks) * _CHUNK)
 
-        self._momentum = like.new_zeros(len(owners), _CHUNK)
-        self._g_and_p = like.new_zeros(2, len(owners), _CHUNK)
-        self._g, self._p = self._g_and_p.unbind()  # The steps replace p.
-        self._bucket_g = self._bucket_views(self._g)
-        self._bucket_p = self._bucket_views(self._p)
-        self._parameter_g = self._parameter_views(self._bucket_g)
-        self._parameter_p = self._parameter_views(self._bucket_p)
-        self.steps = dict(zip(buckets, self._bucket_p, strict=True))
+        # Each view that a step needs is made here, since a view costs as much as an operation.
+        buffers = like.new_zeros(3, len(owners), _CHUNK)
+        self._g, self._p, self._momentum = buffers.unbind()  # The steps replace p.
+        self._flat_p = self._p.flatten()
+        self._g_rows = self._g[:, None]
+        self._g_and_p = buffers[:2].transpose(0, 1)
+        self._p_and_momentum = buffers[1:].permute(1, 2, 0)
+        self._chunk_products = like.new_zeros(len(owners), 2, 2)
+        self._flat_chunk_products = self._chunk_products.flatten(1)
+        self._products = like.new_zeros(len(chunks), 4)  # ⟨g, p⟩, ⟨g, m⟩, ⟨p, p⟩ and ⟨p, m⟩.
+        self._sample = like.new_zeros(len(self._sample_places))
+        sample = self._sample.view(-1, 1, SAMPLE_ENTRIES)
+        self._direction = update.Direction(self._p, self._products[:, :3], sample)
+        self._chunk_coefficients = like.new_zeros(len(Coefficients._fields), len(owners))
+        self._coefficients = Coefficients(*self._chunk_coefficients[..., None])
+
+        self.gradients = dict(zip(buckets, self._bucket_views(self._g), strict=True))
+        """Each bucket's `.grad`, from `read_gradients` until the next direction is found."""
+        self.steps = dict(zip(buckets, self._bucket_views(self._p), strict=True))
         """Each bucket's last step, until the next direction is found."""
+        self._parameter_g = self._parameter_views([*self.gradients.values()])
+        self._parameter_p = self._parameter_views([*self.steps.values()])
         for bucket, view in zip(buckets, self._bucket_views(self._momentum), strict=True):
             bucket.move_momentum_to(view)
 
@@ -104,37 +118,38 @@ class Pack:
         return torch.tensor(places, device=self._owners.device)
 
     def read_gradients(self) -> Tensor:
-        """Copy `.grad` into the pack, and return the norm of each parameter's."""
+        """Copy `.grad` into the pack, and return the norm of each parameter's as a column."""
         gradients = [parameter.grad for parameter in self.parameters]
         each.copy_(self._parameter_g, [g.to_dense() if g.is_sparse else g for g in gradients])  # type: ignore[union-attr]
-        return (torch.linalg.vecdot(self._g, self._g) @ self._ownership).sqrt_()
+        return self._ownership.mm(torch.linalg.vecdot(self._g_rows, self._g_rows)).sqrt_()
 
-    def find_direction(self, state: Tensor) -> update.Direction:
+    def find_direction(self) -> update.Direction:
         """Do what `update.find_direction` does, to the gradients that were read last."""
         first = self.buckets[0]
         if first.group["maximize"]:
             self._g.neg_()
         if first.coupled_decay:
             each.add_(self._parameter_g, self.parameters, alpha=first.coupled_decay)
-        first_row = 0
-        for bucket, g, p in zip(self.buckets, self._bucket_g, self._bucket_p, strict=True):
-            last_row = first_row + len(bucket.parameters)
-            if preconditioner.is_update_due(bucket):
-                run_alone(update.refresh(bucket, g, bucket.gradients(), state[first_row:last_row]))
-            preconditioner.precondition_into(bucket, g, p)
-            first_row = last_row
+        for (bucket, g), p in zip(self.gradients.items(), self.steps.values(), strict=True):
+            factors = bucket.factors
+            if "column" in factors:
+                g = factors["column"].multiply_columns(g)
+            if "row" in factors:
+                factors["row"].multiply_rows(g, p)
+            else:
+                p.copy_(g)
         where_nonzero(self._p, self._g)
 
-        g_dot_p, p_dot_p = torch.linalg.vecdot(self._g_and_p, self._p).unbind()
-        g_dot_m = torch.linalg.vecdot(self._g, self._momentum)
-        products = torch.stack([p_dot_p, g_dot_p, g_dot_m]) @ self._ownership
-        sample = self._p.take(self._sample_places).view(-1, SAMPLE_ENTRIES)
-        return update.Direction(self._p, products, sample)
+        torch.bmm(self._g_and_p, self._p_and_momentum, out=self._chunk_products)
+        torch.mm(self._ownership, self._flat_chunk_products, out=self._products)
+        torch.index_select(self._flat_p, 0, self._sample_places, out=self._sample)
+        return self._direction
 
     def move(self, coefficients: Tensor) -> None:
         """Do what `update.move` does. The rows of `coefficients` are those of `Coefficients`."""
-        by_chunk = coefficients.index_select(1, self._owners).unsqueeze_(2)
-        scale, momentum_weight, momentum_length, direct_length, _ = by_chunk.unbind()
+        coefficients = coefficients.to(self._p)
+        torch.index_select(coefficients, 1, self._owners, out=self._chunk_coefficients)
+        scale, momentum_weight, momentum_length, direct_length, _ = self._coefficients
         self._p.mul_(scale)
         self._momentum.lerp_(self._p, momentum_weight)
         self._p.mul_(direct_length).addcmul_(self._momentum, momentum_length)
@@ -146,4 +161,4 @@ class Pack:
 
     def step_squares(self) -> Tensor:
         """Return the squared norm of each parameter's last step."""
-        return torch.linalg.vecdot(self._p, self._p) @ self._ownership
+        return self._ownership @ torch.linalg.vecdot(self._p, self._p)

@@ -53,7 +53,7 @@ def prox(bucket: Bucket, x: Tensor, step: Tensor) -> Tensor:
 
 
 def projected_products(bucket: Bucket, p: Tensor, products: Tensor, table: Tensor) -> Tensor:
-    """Redo ⟨p, p⟩, ⟨g, p⟩ and ⟨g, m⟩ for what ψ would leave of a step as long as the last.
+    """Redo ⟨g, p⟩, ⟨g, m⟩ and ⟨p, p⟩ for what ψ would leave of a step as long as the last.
 
     At a bound, or where `l1` holds an entry at zero, the plain gradient never turns.
     """
@@ -67,5 +67,6 @@ def projected_products(bucket: Bucket, p: Tensor, products: Tensor, table: Tenso
     direction = (x - prox(bucket, x - step * p, step)) / step
     momentum = (x - prox(bucket, x - state.length * bucket.exp_avg, step)) / state.length
     g = direction / _inverse_metric(bucket)
-    slopes = torch.stack([dots(g, direction), dots(g, momentum)]).where(has_stepped, products[1:])
-    return torch.cat([products[:1] + dots(pull, pull), slopes])
+    slopes = torch.stack([dots(g, direction), dots(g, momentum)], 1)
+    square = products[:, 2:] + dots(pull, pull)[:, None]
+    return torch.cat([slopes.where(has_stepped, products[:, :2]), square], 1)

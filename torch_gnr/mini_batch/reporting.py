@@ -1,61 +1,74 @@
 """The figures of a mini-batch step. They stay on the device until someone reads the report."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..report import StepReport
-from .adaptation import Adaptation, Measurements
+from ..report import NOT_FINITE, Status, StepReport
+from .adaptation import Measurements
+from .solve import Solution
+from .stages import Outcome, Plan, joined
 from .step_size import Coefficients
 
 
 class StepRecord(NamedTuple):
     """What one step measured and chose. It holds until the next step moves anything."""
 
-    state: Adaptation
-    measured: Measurements
-    coefficients: Coefficients
-    g_dot_moved: Tensor  # ⟨g, p⟩ for the p that the step took, which CG may have replaced.
-    step_squares: Callable[[], Tensor]  # Gives the squared norm of each tensor's step.
-    entries: list[int]  # How many each tensor has.
-    indices: list[int]  # Its place among the optimizer's parameters,
-    parameter_count: int  # and how many of those there are.
-    gamma_factor: float  # What a solve by CG multiplied every γ by.
+    plan: Plan
+    outcome: Outcome
+    solution: Solution | None = None  # If CG found the direction.
+    unread_loss: Tensor | None = None
+
+    @property
+    def _measured(self) -> Measurements:
+        return Measurements(*self.outcome.history[:, -len(Measurements._fields) :].unbind(1))
 
     def slope(self) -> Tensor:
         """Return the change of the objective that the gradient predicts for the step."""
-        scale, weight, momentum_length, direct_length, _ = self.coefficients
-        along_direction = scale * self.g_dot_moved
-        along_momentum = self.measured.g_dot_m.lerp(along_direction, weight)
+        measured = self._measured
+        scale, weight, momentum_length, direct_length, _ = Coefficients(*self.outcome.coefficients)
+        g_dot_p = joined(self.solution.g_dot_p, scale) if self.solution else measured.g_dot_p
+        along_direction = scale * g_dot_p
+        along_momentum = measured.g_dot_m.lerp(along_direction, weight)
         return -(momentum_length * along_momentum + direct_length * along_direction).sum()
 
     def complete(self, report: StepReport, shortening: float = 1.0) -> StepReport:
-        """Fill in a report's figures, in one read. Trials have multiplied the step by `shortening`.
+        """Fill in a report's figures. Trials have multiplied the step by `shortening`.
 
         γ is the mean over the entries. Both it and ‖g‖* measure a step against its tensor's size.
         """
-        state = self.state
+        model, selection = self.plan.model, self.plan.selection
+        state = model.numbers(selection).columns
+        measured = self._measured
         weights = state.active_entries / state.active_entries.sum()
         gamma = (weights * state.gamma * state.trust / state.size).sum()
-        along_direction = (self.measured.g_dot_p / self.measured.p_dot_p.sqrt()).nan_to_num(0, 0, 0)
+        if self.outcome.is_finite is not None and not self.outcome.is_finite:
+            skipped = {"status": Status.SKIPPED, "message": NOT_FINITE, "trials": 0}
+            return replace(report, gamma=float(gamma), **skipped)  # type: ignore[arg-type]
+
+        along_direction = (measured.g_dot_p / measured.p_dot_p.sqrt()).nan_to_num(0, 0, 0)
         dual_norms = along_direction * state.size * state.active_entries.sqrt()
         totals = torch.stack([gamma, torch.linalg.vector_norm(dual_norms), self.slope()])
-        changes = self.step_squares().sqrt() / state.rms.maximum(state.first_size)
+        squares = [pack.step_squares() for pack in selection.packs] + self.outcome.loose_squares
+        changes = joined(squares, totals).sqrt() / state.rms.maximum(state.first_size)
         mean_gamma, grad_norm, slope, *own_changes = torch.cat([totals, changes]).tolist()
 
-        relative_steps = [0.0] * self.parameter_count
-        for index, change, entries in zip(self.indices, own_changes, self.entries, strict=True):
+        relative_steps = [0.0] * model.parameter_count
+        places = zip(selection.indices, own_changes, selection.sizes, strict=True)
+        for index, change, entries in places:
             relative_steps[index] = shortening * change / entries**0.5
+        loss = report.loss if self.unread_loss is None else float(self.unread_loss)
         loss_after = report.loss_after
-        if loss_after is None and report.loss is not None:
-            loss_after = report.loss + slope
+        if loss_after is None and loss is not None:
+            loss_after = loss + slope
+        gamma_factor = self.solution.gamma_factor if self.solution else 1.0
         return replace(
             report,
+            loss=loss,
             loss_after=loss_after,
             grad_norm=grad_norm,
-            gamma=shortening * self.gamma_factor * mean_gamma,
+            gamma=shortening * gamma_factor * mean_gamma,
             relative_steps=tuple(relative_steps),
         )

@@ -47,12 +47,12 @@ class _Window:
 
 
 def compare_directions(earlier: Tensor, samples: Tensor, weights: Tensor) -> Tensor:
-    """Compare samples of the directions with the `earlier` ones, of (tensors, 2, entries).
+    """Compare samples of the directions, (tensors, 1, entries), with the two `earlier` ones.
 
     Those are the last unit sample and a moving average of such, and are updated in place by the
     two `weights`. Return the products of (tensors, 2) with the new unit sample.
     """
-    unit = _ratio(samples, torch.linalg.vector_norm(samples, dim=1, keepdim=True), 0).unsqueeze(1)
+    unit = _ratio(samples, torch.linalg.vector_norm(samples, dim=2, keepdim=True), 0)
     products = torch.linalg.vecdot(earlier, unit)
     earlier.lerp_(unit, weights)
     return products

@@ -1,171 +1,207 @@
-"""The stages of one step, over all packs and buckets: find directions, adapt γ, and move."""
+"""One step as a function of tensors: find the directions, adapt γ, and move.
+
+The host's decisions are all in a `Plan`. Nothing here reads a tensor on the host or branches on its
+value, unless CG is asked for. So `torch.compile` makes one graph of `ordinary_step`.
+"""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..closure.batch import BatchModel
-from . import preconditioner, solve, step_size, tuning, update, zero
+from . import solve, step_size, update, zero
 from .adaptation import Adaptation, Measurements
 from .buckets import Bucket
-from .collectives import Reducing, run_coalesced
-from .model import Numbers, PackedModel, Selection
-from .reporting import StepRecord
+from .collectives import run_coalesced
+from .model import PackedModel
+from .preconditioner import Refresh
+from .selection import Numbers, Selection
 from .signals import compare_directions
 from .step_size import Coefficients
 
 
-class Gradients(NamedTuple):
-    """The finite gradients of the buckets that are about to move."""
+class Plan(NamedTuple):
+    """What the host has decided for one step."""
 
+    model: PackedModel
     selection: Selection
+    refreshes: list[Refresh | None]  # For each loose bucket, how the step updates its factors.
+    adapts: bool  # Whether it adapts γ.
+    is_trial: bool = False  # Whether it leaves the momentum alone, so that it can be taken back.
+
+
+class Gradients(NamedTuple):
+    """The gradients of a selection. Those of its packs are in the packs' own buffers."""
+
     matrices: list[Tensor]  # Of the loose buckets. The step consumes them, to free them early.
-    norms: Tensor
-    loss: float | None  # As it was given,
-    added_loss: float  # and what weight decay and a penalty add to it.
-    is_trial: bool  # Whether they are for a step that can be taken back.
+    norms: Tensor  # (parameters, 1)
+    is_finite: Tensor | None = None  # The step is masked by this, unless the host has checked.
 
 
-class Taken(NamedTuple):
-    """A step that has moved the parameters."""
+class Outcome(NamedTuple):
+    """What a step measured and chose, with one row or entry for each parameter."""
 
-    record: StepRecord | None  # None if no tensor had both a gradient and a rate.
-    steps: dict[Bucket, Tensor]
-    coefficients: dict[Bucket, Coefficients]  # Of the loose buckets.
-    solution: solve.Solution | None = None
+    history: Tensor  # The flat history, whose last columns are this step's `Measurements`.
+    coefficients: Tensor  # (fields of `Coefficients`, parameters)
+    loose_squares: list[Tensor]  # The squared norms of each loose bucket's steps.
+    is_finite: Tensor | None
+
+
+class Moves(NamedTuple):
+    """What a closure's trials need to know of a step."""
+
+    steps: dict[Bucket, Tensor]  # Of the loose buckets,
+    coefficients: dict[Bucket, Coefficients]  # as are these.
+    solution: solve.Solution | None
+
+
+def ordinary_step(plan: Plan) -> Outcome:
+    """Step from `.grad`. If a gradient is not finite, nothing changes."""
+    with torch.no_grad(), torch.autocast(plan.model.table.device.type, enabled=False):
+        gradients = collect(plan.selection)
+        masked = gradients._replace(is_finite=gradients.norms.sum().isfinite())
+        outcome, _ = take_step(plan, masked)
+    return outcome
+
+
+def collect(selection: Selection) -> Gradients:
+    """Stack `.grad`, and measure its norms."""
+    norms = [pack.read_gradients() for pack in selection.packs]
+    matrices = [bucket.gradients() for bucket in selection.loose]
+    if matrices:
+        pairs = zip(selection.loose, matrices, strict=True)
+        norms += run_coalesced([update.gradient_norms(*pair) for pair in pairs])
+    return Gradients(matrices, joined(norms, selection.ones) if norms else selection.ones)
 
 
 def take_step(
-    model: PackedModel, gradients: Gradients, rate: Tensor, batch: BatchModel | None
-) -> Taken:
+    plan: Plan, gradients: Gradients, batch: BatchModel | None = None
+) -> tuple[Outcome, Moves]:
     """Move the selected parameters. With a `batch`, CG finds the direction on its curvature."""
-    selection = gradients.selection
-    numbers = model.numbers(selection)
-    directions = _directions(gradients, numbers.table)
-    measured = _measure(gradients, directions, numbers, model.sample_weights)
-    coefficients = _coefficients(selection, numbers, measured, rate)
-    model.store(selection, numbers)
+    selection, is_finite = plan.selection, gradients.is_finite
+    numbers = plan.model.numbers(selection)
+    changing = [] if is_finite is None else _changing_tensors(plan, numbers)
+    before = [tensor.clone() for tensor in changing]
+
+    directions = _directions(plan, gradients, numbers.table)
+    history = _measure(selection, gradients.norms, directions, numbers)
+    coefficients = _coefficients(plan, numbers)
+    if is_finite is not None:
+        for tensor, old in zip(changing, before, strict=True):
+            tensor.copy_(tensor.where(is_finite, old))
+        is_masked = ~is_finite
+        coefficients.masked_fill_(is_masked, 0)
+        for direction in directions:
+            direction.p.masked_fill_(is_masked, 0)
+        plan.model.has_masked_a_step.logical_or_(is_masked)
+    plan.model.store(selection, numbers)
 
     loose_p = [direction.p for direction in directions[len(selection.packs) :]]
-    g_dot_moved = measured.g_dot_p
     solution = None
     if batch is not None:
         solution = solve.solve(batch, _split(coefficients, numbers.columns, selection)[1], loose_p)
         loose_p = [p.clone() for p in solution.p]
-        g_dot_moved = joined(solution.g_dot_p, numbers.table)
-        coefficients = coefficients.lengthened(solution.gamma_factor)
+        coefficients = torch.stack(Coefficients(*coefficients).lengthened(solution.gamma_factor))
 
     for_packs, by_bucket = _split(coefficients, numbers.columns, selection)
-    steps, loose_squares = _move(gradients, for_packs, by_bucket, loose_p)
-    for bucket in selection.buckets:
-        for entry in bucket.entries:
-            entry["factor_age"] += 1
-    record = StepRecord(
-        numbers.columns,
-        measured,
-        coefficients,
-        g_dot_moved=g_dot_moved,
-        step_squares=partial(_step_squares, selection, loose_squares),
-        entries=selection.sizes,
-        indices=selection.indices,
-        parameter_count=model.parameter_count,
-        gamma_factor=solution.gamma_factor if solution else 1.0,
-    )
-    return Taken(record, steps, by_bucket, solution)
+    for pack, own in zip(selection.packs, for_packs, strict=True):
+        pack.move(own)
+    steps, squares = _move_loose_buckets(by_bucket, loose_p, plan.is_trial)
+    return Outcome(history, coefficients, squares, is_finite), Moves(steps, by_bucket, solution)
 
 
-def _directions(gradients: Gradients, table: Tensor) -> list[update.Direction]:
+def _changing_tensors(plan: Plan, numbers: Numbers) -> list[Tensor]:
+    """List the state that a step changes before it moves anything."""
+    tensors = [numbers.table, numbers.samples, numbers.history]
+    for bucket, refresh in zip(plan.selection.loose, plan.refreshes, strict=True):
+        if refresh is not None:
+            tensors += [t for factor in bucket.factors.values() for t in factor.tensors.values()]
+    return tensors
+
+
+def _directions(plan: Plan, gradients: Gradients, table: Tensor) -> list[update.Direction]:
     """Precondition each pack's and bucket's gradients, and let go of those as it is done."""
-
-    def of_bucket(bucket: Bucket, rows: Tensor) -> Reducing[update.Direction]:
-        return (yield from update.find_direction(bucket, gradients.matrices.pop(0), rows))
-
-    selection = gradients.selection
-    rows = iter(_parts(table, selection.counts, 0))
-    directions = [pack.find_direction(next(rows)) for pack in selection.packs]
-    return directions + run_coalesced([*map(of_bucket, selection.loose, rows)])
+    selection = plan.selection
+    directions = [pack.find_direction() for pack in selection.packs]
+    if not selection.loose:
+        return directions
+    loose_rows = _parts(table, selection.counts, 0)[len(selection.packs) :]
+    jobs = zip(selection.loose, loose_rows, plan.refreshes, strict=True)
+    computations = [
+        update.find_direction(bucket, gradients.matrices.pop(0), rows, refresh)
+        for bucket, rows, refresh in jobs
+    ]
+    return directions + run_coalesced(computations)
 
 
 def _measure(
-    gradients: Gradients, directions: list[update.Direction], numbers: Numbers, weights: Tensor
-) -> Measurements:
-    """Compare the directions with the earlier ones, and add this step to the history."""
+    selection: Selection, norms: Tensor, directions: list[update.Direction], numbers: Numbers
+) -> Tensor:
+    """Compare the directions with the earlier ones. Add this step to the history, and copy that."""
     products = joined([direction.products for direction in directions], numbers.table)
-    samples = joined([direction.sample for direction in directions], numbers.table, dim=0)
-    p_dot_p, g_dot_p, g_dot_m = products.unbind()
-    cosine, lasting_cosine = compare_directions(numbers.samples, samples, weights).unbind(1)
-    measured = Measurements(
-        gradients.selection.ones, p_dot_p, g_dot_p, g_dot_m, cosine, lasting_cosine, gradients.norms
-    )
-    newest = torch.stack(measured, 1).unsqueeze_(1)
-    numbers.history.copy_(torch.cat([numbers.history[:, 1:], newest], 1))
-    return measured
+    samples = joined([direction.sample for direction in directions], numbers.table)
+    cosines = compare_directions(numbers.samples, samples, selection.sample_weights)
+    history = torch.cat([numbers.recent_history, selection.ones, norms, products, cosines], 1)
+    numbers.flat_history.copy_(history)
+    return history
 
 
-def _coefficients(
-    selection: Selection, numbers: Numbers, measured: Measurements, rate: Tensor
-) -> Coefficients:
-    """Choose how far each tensor steps. If it is due for any tensor, adapt γ first."""
-    state = numbers.columns
+def _coefficients(plan: Plan, numbers: Numbers) -> Tensor:
+    """Choose how far each tensor steps. Return the fields of `Coefficients` as rows."""
+    state, selection = numbers.columns, plan.selection
     usual_norm = state.usual_norm
-    timing = tuning.ADAPTATION_INTERVAL, tuning.EAGER_ADAPTATIONS
-    ages = {bucket.factor_age for bucket in selection.buckets}
-    if zero.on_any_rank(any([preconditioner.is_due(age, *timing) for age in ages])):
+    if plan.adapts:
         history = Measurements(*numbers.history.permute(2, 1, 0).contiguous().unbind())
-        adapted, usual_norm = step_size.adapt(state, history, selection.traits, rate, zero.gather)
+        gather = zero.gather if plan.model.is_partial else zero.alone
+        traits = selection.trait_vectors()
+        adapted, usual_norm = step_size.adapt(state, history, traits, selection.rate, gather)
         numbers.table.copy_(adapted.to_table())
+    step_size.damp_overshoots(state, numbers.newest.cosine)
+    coefficients = step_size.coefficients(state, numbers.newest.p_dot_p, usual_norm, selection.rate)
+    if plan.adapts:
         numbers.history.zero_()
-    step_size.damp_overshoots(state, measured.cosine)
-    coefficients = step_size.coefficients(state, measured.p_dot_p, usual_norm, rate)
-    if any([bucket.is_penalised for bucket in selection.loose]):
+    if selection.has_penalty:
         state.length.copy_(coefficients.momentum_length + coefficients.direct_length)
         state.scale.copy_(coefficients.scale)
-    return coefficients
+    return torch.stack(coefficients)
 
 
-def _move(
-    gradients: Gradients,
-    for_packs: list[Tensor],
-    by_bucket: dict[Bucket, Coefficients],
-    loose_p: list[Tensor],
+def _move_loose_buckets(
+    coefficients: dict[Bucket, Coefficients], directions: list[Tensor], is_trial: bool
 ) -> tuple[dict[Bucket, Tensor], list[Tensor]]:
-    """Move all parameters. Return every bucket's steps, and the loose buckets' squared norms."""
-    steps: dict[Bucket, Tensor] = {}
-    for pack, coefficients in zip(gradients.selection.packs, for_packs, strict=True):
-        pack.move(coefficients)
-        steps |= pack.steps
-    pairs = zip(by_bucket.items(), loose_p, strict=True)
-    moves = run_coalesced([update.move(b, p, own, gradients.is_trial) for (b, own), p in pairs])
-    steps.update(zip(by_bucket, [own_steps for own_steps, _ in moves], strict=True))
+    """Move their parameters. Return the steps, and their squared norms."""
+    if not directions:
+        return {}, []
+    pairs = zip(coefficients.items(), directions, strict=True)
+    moves = run_coalesced([update.move(bucket, p, own, is_trial) for (bucket, own), p in pairs])
+    steps = {bucket: own for bucket, (own, _) in zip(coefficients, moves, strict=True)}
     return steps, [squares for _, squares in moves]
 
 
-def joined(parts: list[Tensor], like: Tensor, dim: int = -1) -> Tensor:
+def joined(parts: list[Tensor], like: Tensor) -> Tensor:
     """Concatenate tensors on the device and in the dtype of `like`. One alone is not copied."""
-    return torch.cat([part.to(like) for part in parts], dim) if parts[1:] else parts[0].to(like)
+    if len(parts) == 1 and parts[0].dtype == like.dtype and parts[0].device == like.device:
+        return parts[0]
+    return torch.cat([part.to(like) for part in parts])
 
 
 def _parts(tensor: Tensor, counts: list[int], dim: int) -> Sequence[Tensor]:
-    return tensor.split_with_sizes(counts, dim) if counts[1:] else [tensor]
-
-
-def _step_squares(selection: Selection, of_loose_buckets: list[Tensor]) -> Tensor:
-    of_packs = [pack.step_squares() for pack in selection.packs]
-    return joined(of_packs + of_loose_buckets, selection.ones, 0)
+    return tensor.split_with_sizes(counts, dim) if len(counts) > 1 else [tensor]
 
 
 def _split(
-    coefficients: Coefficients, columns: Adaptation, selection: Selection
-) -> tuple[list[Tensor], dict[Bucket, Coefficients]]:
-    """Give each pack a matrix of its coefficients, and each loose bucket tensors of (n, 1, 1)."""
-    parts = iter(_parts(torch.stack(coefficients), selection.counts, 1))
-    for_packs = [next(parts).to(pack.buckets[0].like) for pack in selection.packs]
+    coefficients: Tensor, columns: Adaptation, selection: Selection
+) -> tuple[Sequence[Tensor], dict[Bucket, Coefficients]]:
+    """Give each pack its columns of the coefficients, and each loose bucket tensors (n, 1, 1)."""
+    parts = _parts(coefficients, selection.counts, 1)
+    if not selection.loose:
+        return parts, {}
+    packs = len(selection.packs)
     by_bucket = {}
-    first_row = sum(selection.counts[: len(for_packs)])
-    for bucket, part in zip(selection.loose, parts, strict=True):
+    first_row = sum(selection.counts[:packs])
+    for bucket, part in zip(selection.loose, parts[packs:], strict=True):
         own = Coefficients(*part[..., None, None].to(bucket.like).unbind())
         if bucket.active_rows is not None:
             # A row's momentum moves only in its share of the steps, so each of those weighs more.
@@ -175,4 +211,4 @@ def _split(
             own = own._replace(momentum_weight=weight)
         by_bucket[bucket] = own
         first_row += len(bucket.parameters)
-    return for_packs, by_bucket
+    return parts[:packs], by_bucket

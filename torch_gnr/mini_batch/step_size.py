@@ -16,6 +16,7 @@ Every function here works on vectors with one entry for each tensor, and reads n
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from . import tuning
@@ -51,7 +52,9 @@ def damp_overshoots(state: Adaptation, cosine: Tensor) -> None:
 
     It changes `direct_share` in place. Unlike the other rules, it is too urgent to wait.
     """
-    change = (cosine - tuning.OVERSHOOT_COSINE).mul_(tuning.OVERSHOOT_GAIN).exp_()
+    gain = tuning.OVERSHOOT_GAIN
+    offset = torch.full_like(cosine, -gain * tuning.OVERSHOOT_COSINE)
+    change = offset.add_(cosine, alpha=gain).exp_()
     state.direct_share.mul_(change).clamp_(tuning.LEAST_DIRECT_SHARE, 1)
 
 
@@ -59,8 +62,8 @@ def coefficients(
     state: Adaptation, p_dot_p: Tensor, usual_norm: Tensor, rate: Tensor
 ) -> Coefficients:
     """Return the coefficients of one step, from the last adaptation and this step's ‖p‖²."""
-    damping = p_dot_p.sqrt().add_(usual_norm, alpha=tuning.CURVATURE_SHARE)
-    scale = damping.reciprocal_().mul_(1 + tuning.CURVATURE_SHARE).nan_to_num_(0, 0, 0)
+    damping = usual_norm.lerp(p_dot_p.sqrt(), 1 / (1 + tuning.CURVATURE_SHARE))
+    scale = damping.reciprocal_().nan_to_num_(0, 0, 0)
     multiplier = rate * state.trust
     return Coefficients(
         scale=scale,

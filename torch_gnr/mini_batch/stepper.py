@@ -1,6 +1,7 @@
-"""A step from `.grad`: it ties the update to the optimizer's groups and state.
+"""The host's part of a step from `.grad`: it decides what is due, and then runs `stages.py`.
 
-An ordinary step reads from the device once, to see that the gradient is finite.
+On a CPU, each step checks at once that the gradient is finite. Elsewhere that would be a wait, so
+most steps mask themselves on the device, and the host looks only every few steps.
 """
 
 import contextlib
@@ -8,24 +9,45 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .. import frameworks, rates
+from .. import rates
 from ..closure.batch import BatchModel
-from ..graph.internals import is_flattened
-from ..layout import Group, all_parameters, check_trainable, signature
-from ..penalties import is_penalised
+from ..graph.internals import inference_mode
 from ..report import NOT_FINITE, Status, Step, StepReport
 from . import fisher, preconditioner, proximal, stages, state, update, zero
 from .adaptation import Adaptation
 from .buckets import Bucket
 from .collectives import run_alone, run_coalesced
-from .model import PackedModel, Selection
-from .packs import Pack
-from .stages import Gradients, Taken
-from .state import State
+from .due import Due, find_due, refresh_factors
+from .model import PackedModel
+from .reporting import StepRecord
+from .selection import Selection
+from .stages import Gradients, Moves, Outcome, Plan
+from .store import StateStore
+
+
+class Reading(NamedTuple):
+    """The gradients of the buckets that are about to move, and what is known of the loss."""
+
+    model: PackedModel
+    selection: Selection
+    gradients: Gradients
+    due: Due
+    is_trial: bool  # Whether they are for a step that can be taken back.
+    loss: float | None = None  # As it was given,
+    added_loss: float = 0.0  # and what weight decay and a penalty add to it.
+    unread_loss: Tensor | None = None  # Their sum, if the host has not looked.
+
+
+class Taken(NamedTuple):
+    """A step that has moved the parameters."""
+
+    record: StepRecord | None  # None if no tensor had both a gradient and a rate.
+    moves: Moves
 
 
 class MiniBatch:
@@ -33,139 +55,118 @@ class MiniBatch:
 
     def __init__(self, metric: str, gamma: float) -> None:
         self.metric = "kronecker" if metric == "auto" else metric
+        self.store = StateStore(self.metric, gamma)
         self._multiplier = gamma
-        self._model: PackedModel | None = None
-        self._reserved_for: object = None
-        self._owners: dict[Tensor, Group] = {}  # The group that each entry was reserved for.
-        self._rates: tuple[object, Tensor] | None = None  # The last rates, and their vector.
+        self._has_left_the_domain = False  # Then each step is read, to be taken back at once.
+        self._report_without_loss = StepReport(
+            loss=None,
+            loss_after=None,
+            grad_norm=None,
+            gamma=gamma,
+            trials=1,
+            products=0,
+            status=Status.ACCEPTED,
+            curvature="fisher",
+            metric=self.metric,
+            solver="direct",
+            stochastic=True,
+            tested=False,
+        )
 
-    def bind(self, groups: Sequence[Group], optimizer_state: State) -> None:
-        """Point at the optimizer's current groups and state, which `load_state_dict` replaces."""
-        self.groups = groups
-        self.state = optimizer_state
+    def step_from_gradients(self, is_compiled: bool) -> Step | Plan | None:
+        """Take a step without a closure. Return None if no parameter has a gradient.
 
-    def _signature(self) -> object:
-        kinds = [(is_penalised(group), group["penalty"] is None) for group in self.groups]
-        return kinds, signature(self.groups), id(self.state), len(self.state)
-
-    def _members(self) -> list[tuple[Group, list[Tensor]]]:
-        """List each group with its trainable parameters. A shared one belongs to its last group."""
-        owners = {p: group for group in self.groups for p in group["params"] if p.requires_grad}
-        check_trainable(list(owners))
-        if any(map(is_flattened, owners)):
-            raise ValueError(
-                "FullyShardedDataParallel (FSDP1) flattens the layers, whose shapes this optimizer "
-                "needs. Shard the model with torch.distributed.fsdp.fully_shard (FSDP2)."
-            )
-        return [(g, [p for p in owners if owners[p] is g and p.numel()]) for g in self.groups]
-
-    def reserve(self, afresh: bool = False, always: bool = False) -> None:
-        """Give each parameter its entry, so that a checkpoint fits any optimizer of this model.
-
-        With `afresh`, mini-batch steps that were taken so far are forgotten.
+        If it `is_compiled`, the result may be a plan for `stages.ordinary_step` and `finish`.
         """
-        afresh = afresh and any(entry.get("started") for entry in self.state.values())
-        if not (afresh or always or self._reserved_for != self._signature()):
-            return
-        # A tensor that this run found new is not taken for a trained one if it starts again.
-        known_new = set() if afresh else self._new_parameters()
-        for entry in self.state.values() if afresh else ():
-            state.forget(entry)
-        for group, members in self._members():
-            for p in members:
-                state.complete(self.state.setdefault(p, {}), p, group, self.metric)
-                self.state[p]["is_new"] |= p in known_new
-                self._owners[p] = group
-        self.drop_removed(spare_hidden_groups=True)
-        self._model = None
-        self._reserved_for = self._signature()
-
-    def _new_parameters(self) -> set[Tensor]:
-        buckets = self._model.buckets if self._model else []
-        pairs = (pair for b in buckets for pair in zip(b.parameters, b.entries, strict=True))
-        return {parameter for parameter, entry in pairs if entry.get("is_new")}
-
-    def drop_removed(self, spare_hidden_groups: bool) -> None:
-        """Free the entries of parameters that are in no group.
-
-        DeepSpeed shows one group to each call of `step`, so a step spares those of the others.
-        """
-        shown = {id(group) for group in self.groups}
-        for parameter in (self.state.keys() | self._owners) - set(all_parameters(self.groups)):
-            owner = self._owners.get(parameter)
-            hidden = owner["params"] if owner is not None and id(owner) not in shown else ()
-            if spare_hidden_groups and any(p is parameter for p in hidden):
-                continue
-            self._owners.pop(parameter, None)
-            if "exp_avg" in self.state.get(parameter, ()):
-                del self.state[parameter]
-
-    def model(self) -> PackedModel:
-        """Return the buckets, which are made again if the groups or the state have changed."""
-        model = self._model
-        if model and self._reserved_for == self._signature() and model.is_current(self.state):
-            return model
-        self.reserve(always=True)
-        wrapper = frameworks.sharding_optimizer()
-        whole_groups = wrapper.param_groups if wrapper else self.groups
-        self._model = PackedModel(self._members(), self.state, whole_groups, self._multiplier)
-        return self._model
-
-    def _moving_buckets(self) -> list[Bucket]:
-        """Find the buckets that have gradients and a rate. A bucket or a pack moves whole."""
-        model = self.model()
-        if all([p.grad is not None for bucket in model.buckets for p in bucket.parameters]):
-            return [bucket for bucket in model.buckets if bucket.group["lr"]]
-        intermittent = []
-        parts: list[Pack | Bucket] = [*model.packs, *model.buckets]
-        for part in parts:
-            idle = [p for p in part.parameters if p.grad is None]
-            if len(idle) < len(part.parameters):
-                intermittent += idle
-        if not intermittent:
-            active = (bucket for bucket in model.buckets if bucket.parameters[0].grad is not None)
-            return [bucket for bucket in active if bucket.group["lr"]]
-        for parameter in intermittent:
-            self.state[parameter]["intermittent"] = True
-        self.reserve(always=True)
-        return self._moving_buckets()
-
-    def read(
-        self, loss: Tensor | None, needs_loss: bool = False, is_trial: bool = False
-    ) -> Gradients | None:
-        """Collect `.grad`. Return None if it is not finite, or if a loss that is needed is not."""
-        moving = self._moving_buckets()
-        assert self._model is not None
-        selection = self._model.select(moving, uses_packs=not is_trial)
-        matrices = [bucket.gradients() for bucket in selection.loose]
-        parts = [pack.read_gradients() for pack in selection.packs]
-        parts += run_coalesced([*map(update.gradient_norms, selection.loose, matrices)])
-        norms = stages.joined(parts, selection.ones) if parts else selection.ones
-        numbers = [norms.sum()]
-        if loss is not None:
-            numbers += [loss, *self._added_losses(moving)]
-        total_norm, *losses = _on_host(numbers)
-        if not math.isfinite(total_norm) or (needs_loss and not all(map(math.isfinite, losses))):
-            return None
-        given = losses[0] if losses else None
-        return Gradients(selection, matrices, norms, given, sum(losses[1:]), is_trial)
-
-    @torch.no_grad()
-    def step_from_gradients(self) -> Step | None:
-        """Take a step without a closure. Return None if no parameter has a gradient."""
-        parameters = (p for group in self.groups for p in group["params"] if p.requires_grad)
+        self.store.is_compiled = is_compiled
+        parameters = (p for group in self.store.groups for p in group["params"] if p.requires_grad)
         with_gradient = next((p for p in parameters if p.grad is not None), None)
         if with_gradient is None:
             zero.sit_out()
             return None
-        with _without_autocast(with_gradient.device.type):
-            gradients = self.read(None)
-            if gradients is None:
+        device_type = with_gradient.device.type
+        if device_type != "meta" and torch.is_autocast_enabled(device_type):
+            with torch.autocast(device_type, enabled=False):  # It is not meant for our arithmetic.
+                return self.step_from_gradients(is_compiled)
+
+        model, selection = self._select(is_trial=False)
+        if is_compiled and not model.runs_foreign_code and _can_be_masked(model, selection):
+            return self._plan_compiled_step(model, selection)
+        with _without_autograd(model):
+            reading = self._read(model, selection, None, needs_loss=False, is_trial=False)
+            if reading is None:
                 zero.sit_out()
                 return Step(self.report_skipped())
-            record = self.step(gradients).record
+            record = self.step(reading).record
         complete = record.complete if record else None
-        return Step(self.plain_report(gradients), by_gradients=True, complete=complete)
+        return Step(self._report_without_loss, by_gradients=True, complete=complete)
+
+    def _plan_compiled_step(self, model: PackedModel, selection: Selection) -> Step | Plan:
+        """Do what stays out of the graph: the start, and the updates of factors that are rare."""
+        due = find_due(selection, is_compiled=True)
+        if due.read:
+            model.warn_of_masked_steps()
+        if due.rare or not selection.has_started:
+            with _without_autograd(model):
+                gradients = stages.collect(selection)
+                if not math.isfinite(gradients.norms.sum().item()):
+                    return Step(self.report_skipped())
+                model.start_new_tensors(selection)
+                refresh_factors(model, selection, gradients, due.rare)
+        selection.set_rates(rates.note(self.store.groups))
+        return Plan(model, selection, due.frequent, due.adaptation)
+
+    def finish(self, plan: Plan, outcome: Outcome) -> Step:
+        """Complete a compiled step."""
+        _count_step(plan.selection)
+        if plan.model.is_cpu:
+            plan.model.warn_of_masked_steps()
+        record = StepRecord(plan, outcome)
+        return Step(self._report_without_loss, by_gradients=True, complete=record.complete)
+
+    def _select(self, is_trial: bool) -> tuple[PackedModel, Selection]:
+        model, moving = self.store.moving_buckets()
+        return model, model.select(moving, uses_packs=not is_trial)
+
+    def read(
+        self, loss: Tensor | None, needs_loss: bool = False, is_trial: bool = False
+    ) -> Reading | None:
+        """Collect `.grad`. Return None if it is not finite, or if a loss that is needed is not.
+
+        If the host does not look in this step, the gradients carry that as `is_finite`.
+        """
+        return self._read(*self._select(is_trial), loss, needs_loss, is_trial)
+
+    def _read(
+        self,
+        model: PackedModel,
+        selection: Selection,
+        loss: Tensor | None,
+        needs_loss: bool,
+        is_trial: bool,
+    ) -> Reading | None:
+        gradients = stages.collect(selection)
+        total_norm = gradients.norms.sum()
+        losses = [] if loss is None else [loss, *self._added_losses(selection.buckets)]
+        due = find_due(selection, is_compiled=False)
+        must_read = model.is_cpu or due.read or is_trial or self._has_left_the_domain
+        if not must_read and _can_be_masked(model, selection):
+            total_loss = sum(losses[1:], losses[0]) if losses else None
+            checked = (
+                total_norm + total_loss if needs_loss and total_loss is not None else total_norm
+            )
+            masked = gradients._replace(is_finite=checked.isfinite())
+            return Reading(model, selection, masked, due, is_trial, unread_loss=total_loss)
+
+        if not model.is_cpu:
+            model.warn_of_masked_steps()
+        norm_on_host, *on_host = _on_host([total_norm, *losses])
+        has_finite_loss = all(map(math.isfinite, on_host))
+        self._has_left_the_domain |= not has_finite_loss
+        if not math.isfinite(norm_on_host) or (needs_loss and not has_finite_loss):
+            return None
+        given = on_host[0] if on_host else None
+        return Reading(model, selection, gradients, due, is_trial, given, sum(on_host[1:]))
 
     def _added_losses(self, buckets: Sequence[Bucket]) -> list[Tensor]:
         pulled = [bucket for bucket in buckets if bucket.coupled_decay or bucket.is_penalised]
@@ -177,7 +178,7 @@ class MiniBatch:
 
     def step(
         self,
-        gradients: Gradients,
+        reading: Reading,
         from_graph: fisher.GraphMoments | None = None,
         batch: BatchModel | None = None,
     ) -> Taken:
@@ -185,49 +186,46 @@ class MiniBatch:
 
         With a `batch`, the direction is solved for by CG on its curvature.
         """
-        model, selection = self._model, gradients.selection
-        assert model is not None
-        rate = self._rate_vector(selection)
+        model, selection = reading.model, reading.selection
+        selection.set_rates(rates.note(self.store.groups))
         if not selection.buckets:
             zero.sit_out()
-            return Taken(None, {}, {})
-        if not all([entry["started"] for b in selection.buckets for entry in b.entries]):
-            model.start_new_tensors(selection.buckets)
+            return Taken(None, Moves({}, {}, None))
+        if not selection.has_started:
+            model.start_new_tensors(selection)
+        due = reading.due
         if from_graph:
-            model.warm_up_heads(selection, from_graph, rate)
+            model.warm_up_heads(selection, from_graph)
             for bucket in selection.buckets:
                 fisher.update_factors(bucket, from_graph)
+            due = find_due(selection, is_compiled=False)  # A gradient now has less weight.
+        if due.rare:
+            refresh_factors(model, selection, reading.gradients, due.rare)
 
-        return stages.take_step(model, gradients, rate, batch)
-
-    def _rate_vector(self, selection: Selection) -> Tensor:
-        """Return each moving tensor's learning rate. It is copied to the device when it changes."""
-        assert self._model is not None
-        by_group = rates.note(self.groups)
-        values = [by_group[id(b.group)] for b in selection.buckets for _ in b.parameters]
-        table = self._model.table
-        key = values, table.dtype, table.device
-        if self._rates is None or self._rates[0] != key:
-            self._rates = key, table.new_tensor(values)
-        return self._rates[1]
+        adapts = zero.on_any_rank(due.adaptation) if model.is_partial else due.adaptation
+        plan = Plan(model, selection, due.frequent, adapts, reading.is_trial)
+        outcome, moves = stages.take_step(plan, reading.gradients, batch)
+        _count_step(selection)
+        return Taken(StepRecord(plan, outcome, moves.solution, reading.unread_loss), moves)
 
     def accept(self, taken: Taken, halvings: int) -> None:
         """Finish a trial that has passed: update the momentum, and apply the paper's rule to γ.
 
         Without CG the directions are worked out again, which spares a copy during the trials.
         """
-        directions = taken.solution.p if taken.solution else map(_direction, taken.coefficients)
-        for (bucket, coefficients), p in zip(taken.coefficients.items(), directions, strict=True):
-            update.update_momentum(bucket, p, coefficients)
+        _, by_bucket, solution = taken.moves
+        directions = solution.p if solution else map(_direction, by_bucket)
+        for (bucket, coefficients), p in zip(by_bucket.items(), directions, strict=True):
+            update.update_momentum(bucket, p, coefficients, bucket.rounding_thresholds())
         self.scale_trust(2.0**-halvings if halvings else 2.0)
 
     def scale_trust(self, factor: float) -> None:
         """Multiply what the trials have left of every γ. It never exceeds 1."""
-        Adaptation.from_table(self.model().table).trust.mul_(factor).clamp_(max=1)
+        Adaptation.from_table(self.store.model().table).trust.mul_(factor).clamp_(max=1)
 
     def restorer(self) -> Callable[[], None]:
         """Return a function that restores the state, if no momentum is changed in place."""
-        groups, live = self.groups, self.state
+        groups, live = self.store.groups, self.store.state
         group_rates = [group["rates"] for group in groups]
         keys = [key for key in state.TENSOR_KEYS if key != "exp_avg"]
         saved = {parameter: state.copied(entry, keys) for parameter, entry in live.items()}
@@ -240,25 +238,13 @@ class MiniBatch:
 
         return restore
 
-    def plain_report(self, gradients: Gradients | None) -> StepReport:
-        """Make a report without the figures on the device. Without gradients, nothing moved."""
-        loss = None
-        if gradients is not None and gradients.loss is not None:
-            loss = gradients.loss + gradients.added_loss
-        return StepReport(
-            loss=loss,
-            loss_after=None,
-            grad_norm=None,
-            gamma=self._multiplier if gradients is not None else self._resting_gamma(),
-            trials=int(gradients is not None),
-            products=0,
-            status=Status.ACCEPTED,
-            curvature="fisher",
-            metric=self.metric,
-            solver="direct",
-            stochastic=True,
-            tested=False,
-        )
+    def plain_report(self, reading: Reading | None) -> StepReport:
+        """Make a report without the figures on the device. Without a reading, nothing moved."""
+        if reading is None:
+            return replace(self._report_without_loss, gamma=self._resting_gamma(), trials=0)
+        if reading.loss is None:
+            return self._report_without_loss
+        return replace(self._report_without_loss, loss=reading.loss + reading.added_loss)
 
     def report_skipped(self) -> StepReport:
         """Warn of a gradient that is not finite, and make the report of the step that it stops."""
@@ -267,19 +253,30 @@ class MiniBatch:
 
     def _resting_gamma(self) -> float:
         """Return the mean γ that the next step starts from."""
-        if self._model is None:
+        if self.store.packed is None:
             return self._multiplier
-        resting = Adaptation.from_table(self._model.table)
+        resting = Adaptation.from_table(self.store.packed.table)
         relative = (resting.gamma * resting.trust / resting.size).nan_to_num(0, 0, 0)
         mean = (relative * resting.active_entries).sum() / resting.active_entries.sum()
         return float(mean.nan_to_num(self._multiplier))
 
 
-def _without_autocast(device_type: str) -> contextlib.AbstractContextManager[object]:
-    """An autocast block around `step` is not meant for the optimizer's own arithmetic."""
-    if device_type != "meta" and torch.is_autocast_enabled(device_type):
-        return torch.autocast(device_type, enabled=False)
-    return contextlib.nullcontext()
+def _can_be_masked(model: PackedModel, selection: Selection) -> bool:
+    """Tell whether a step needs the host for nothing but the check of its gradient."""
+    if model.is_partial or selection.has_penalty or not selection.is_on_one_device:
+        return False
+    is_sparse = any([p.grad is not None and p.grad.is_sparse for p in selection.parameters])
+    return bool(selection.buckets) and not is_sparse
+
+
+def _count_step(selection: Selection) -> None:
+    for entry in selection.entries:
+        entry["factor_age"] += 1
+
+
+def _without_autograd(model: PackedModel) -> contextlib.AbstractContextManager[object]:
+    """Inference mode makes small operations cheaper still, but others' code may not support it."""
+    return torch.no_grad() if model.runs_foreign_code else inference_mode()
 
 
 def _direction(bucket: Bucket) -> Tensor:

@@ -70,6 +70,10 @@ BIAS_CAUTION = 0.2  # The lower edge for a bias that was drawn at random, over t
 FACTOR_WEIGHT = 0.25  # Of a new measurement. The stiff directions change within a few steps.
 UPDATE_INTERVALS = {128: 8, 256: 4}  # Steps between updates, by the largest width that they serve.
 WIDE_UPDATE_INTERVAL = 2  # The same for wider layers.
+SLOWDOWN_STEPS = 128  # From this step on, the narrow layers' intervals double as the step doubles,
+LARGEST_SLOWDOWN = 8  # up to this multiple. A measurement's weight falls by as much,
+LEAST_FACTOR_WEIGHT = 0.06  # down to this.
+EARLY_DAMPING_STEPS = 32  # In so many first steps, a factor has extra damping that falls as 1/t².
 EAGER_UPDATES = 8  # So many first steps each update the factors, before the intervals grow.
 DENSE_WIDTH = 128  # Up to this width, a dense factor costs no more time than a low-rank one.
 RANK_SHARE = 0.25  # A wider factor keeps this share of the layer's shorter side as directions,
@@ -83,6 +87,10 @@ CHANCE_DAMPING = 0.5  # Times width ÷ samples, which is how stiff a few samples
 LARGEST_INPUT = 30.0  # An input whose square is this far over the mean must have other units.
 SMALLEST_INPUT = 0.1  # So must one of the data's own columns that is this far under it,
 STEADY_INPUT = 0.9  # if this share of the batches has had it.
+
+# On a device
+
+READ_INTERVAL = 8  # Steps between two looks by the host at whether the gradients were finite.
 
 # With a closure
 

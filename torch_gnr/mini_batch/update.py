@@ -13,7 +13,6 @@ A step has three stages: `find_direction`, `step_size.coefficients` and `move`. 
 operations on tensors, and read nothing on the host. `solve.py` can replace p before the last.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -21,11 +20,12 @@ from torch import Tensor
 
 from ..graph.internals import each, local, where_nonzero
 from ..layout import real
-from ..numerics import dots, rounded_without_bias
-from . import preconditioner, proximal, tuning
+from ..numerics import dots
+from . import preconditioner, proximal, rounding, tuning
 from .adaptation import Adaptation
 from .buckets import Bucket
 from .collectives import Reducing
+from .preconditioner import Refresh
 from .step_size import Coefficients
 
 _RMS = Adaptation._fields.index("rms")
@@ -36,53 +36,59 @@ class Direction(NamedTuple):
     """A bucket's preconditioned gradients, and what was measured of them."""
 
     p: Tensor
-    products: Tensor  # (3, parameters): ⟨p, p⟩, ⟨g, p⟩ and ⟨g, m⟩.
-    sample: Tensor  # Some entries of p, for each parameter.
+    products: Tensor  # (parameters, 3): ⟨g, p⟩, ⟨g, m⟩ and ⟨p, p⟩.
+    sample: Tensor  # (parameters, 1, entries): some entries of p.
 
 
 def gradient_norms(bucket: Bucket, gradients: Tensor) -> Reducing[Tensor]:
-    """Return the norm of each parameter's gradient."""
-    norms = torch.linalg.vector_norm(gradients, dim=(1, 2), dtype=bucket.dtype)
+    """Return the norm of each parameter's gradient, as a column."""
+    norms = torch.linalg.vector_norm(gradients, dim=(1, 2), dtype=bucket.dtype)[:, None]
     if not bucket.mesh_dims:
         return norms
     yield norms.square_(), bucket.mesh_dims
     return norms.sqrt_()
 
 
-def refresh(bucket: Bucket, g: Tensor, loss_gradients: Tensor, state: Tensor) -> Reducing[Tensor]:
-    """Update the factors, and the sizes in `state`. Return g times the new column factor."""
-    halfway = yield from preconditioner.update_factors(bucket, g, loss_gradients)
+def refresh(bucket: Bucket, gradients: Tensor, state: Tensor, how: Refresh) -> Reducing[None]:
+    """Update the factors, and the sizes in `state`: the bucket's rows of the `Adaptation` table."""
+    g = bucket.objective_gradients(gradients)
+    yield from preconditioner.update_factors(bucket, g, gradients, how)
+    yield from _update_sizes(bucket, state)
+
+
+def _update_sizes(bucket: Bucket, state: Tensor) -> Reducing[None]:
     rms, active_entries = yield from preconditioner.measure_sizes(bucket)
-    state[:, _RMS].copy_(rms)
-    state[:, _ACTIVE_ENTRIES].copy_(active_entries)
-    return halfway
+    state[:, _RMS] = rms
+    state[:, _ACTIVE_ENTRIES] = active_entries
 
 
-def find_direction(bucket: Bucket, gradients: Tensor, state: Tensor) -> Reducing[Direction]:
+def find_direction(
+    bucket: Bucket, gradients: Tensor, state: Tensor, how: Refresh | None
+) -> Reducing[Direction]:
     """Precondition a bucket's gradients and measure the result.
 
-    If an update is due, this changes the factors, and the sizes in `state`, which is the bucket's
-    rows of the `Adaptation` table.
+    With `how`, it first does what `refresh` does, and shares a product with that.
     """
     g = bucket.objective_gradients(gradients)
     halfway = None
-    if preconditioner.is_update_due(bucket):
-        halfway = yield from refresh(bucket, g, gradients, state)
+    if how is not None:
+        halfway = yield from preconditioner.update_factors(bucket, g, gradients, how)
+        yield from _update_sizes(bucket, state)
     p = yield from preconditioner.precondition(bucket, g, halfway)
     del halfway
     keep_masked_still(bucket, p, g)
 
     momentum = bucket.working_copy(bucket.exp_avg)
-    products = torch.stack([dots(p, p), dots(g, p), dots(g, momentum)])
+    products = torch.stack([dots(g, p), dots(g, momentum), dots(p, p)], 1)
     if bucket.is_penalised:
         products = proximal.projected_products(bucket, p, products, state)
     sample = bucket.sample(p)
     if bucket.mesh_dims:
-        both = torch.cat([products.T, sample], 1)
+        both = torch.cat([products, sample], 1)
         yield both, bucket.mesh_dims
-        products, sample = both[:, :3].T, both[:, 3:]
+        products, sample = both[:, :3], both[:, 3:]
     # p is held until all buckets are measured, so it is as narrow as the momentum.
-    return Direction(p.to(bucket.exp_avg.dtype), products, sample)
+    return Direction(p.to(bucket.exp_avg.dtype), products, sample[:, None])
 
 
 def keep_masked_still(bucket: Bucket, p: Tensor, g: Tensor) -> Tensor:
@@ -92,13 +98,16 @@ def keep_masked_still(bucket: Bucket, p: Tensor, g: Tensor) -> Tensor:
     return p
 
 
-def update_momentum(bucket: Bucket, p: Tensor, coefficients: Coefficients) -> Tensor:
+def update_momentum(
+    bucket: Bucket, p: Tensor, coefficients: Coefficients, thresholds: Tensor | None
+) -> Tensor:
     """Blend the direction into the momentum. Return the new momentum in the working dtype."""
     weight = coefficients.momentum_weight
     momentum = bucket.working_copy(bucket.exp_avg)
     momentum.addcmul_(momentum, weight, value=-1)
     momentum.addcmul_(p, weight * coefficients.scale)
-    _write_back(bucket, bucket.exp_avg, momentum)
+    if momentum is not bucket.exp_avg:
+        _write_rows(bucket, bucket.exp_avg, _narrowed(momentum, bucket.exp_avg.dtype, thresholds))
     return momentum
 
 
@@ -112,31 +121,31 @@ def move(
     """
     scale, weight, momentum_length, direct_length, entry_change = coefficients
     steps = p.to(bucket.dtype)
+    thresholds = bucket.rounding_thresholds(advances=True)
     if keeps_momentum:
         momentum = bucket.working_copy(bucket.exp_avg)
         steps.mul_(coefficients.gradient_length)
         steps.addcmul_(momentum, (1 - weight) * momentum_length)
     else:
-        momentum = update_momentum(bucket, steps, coefficients)
+        momentum = update_momentum(bucket, steps, coefficients, thresholds)
         steps.mul_(scale * direct_length)
         steps.addcmul_(momentum, momentum_length)
 
-    targets: Sequence[Tensor] = bucket.parameters
-    values = targets
-    if not bucket.is_plain or bucket.active_rows is not None:
-        targets = [real(local(parameter)) for parameter in bucket.parameters]
-        values = [bucket.working_copy(target) for target in targets]
+    kept = None
     if bucket.decoupled_decay:
         # As in AdamW, the decay is multiplied by how far a step moves an entry.
         kept = (1 - bucket.decoupled_decay * entry_change).clamp_(min=tuning.LEAST_KEPT)
-        each.mul_(values, kept.flatten().unbind())
-    each.sub_(values, bucket.unstack(steps))
-    if bucket.is_penalised:  # The penalty pulls for as long as the gradients did.
-        pull = scale * (momentum_length + direct_length)
-        values[0].copy_(proximal.prox(bucket, values[0], pull.reshape(())))
-    if values is not targets:
-        for target, value in zip(targets, values, strict=True):
-            _write_back(bucket, target, value)
+    if bucket.is_plain and bucket.active_rows is None and not bucket.is_penalised:
+        if kept is not None:
+            each.mul_(bucket.parameters, kept.flatten().unbind())
+        each.sub_(bucket.parameters, bucket.unstack(steps))
+    else:
+        values = bucket.active_values()
+        values = values - steps if kept is None else (values * kept).sub_(steps)
+        if bucket.is_penalised:  # The penalty pulls for as long as the gradients did.
+            pull = scale * (momentum_length + direct_length)
+            values = proximal.prox(bucket, values, pull.reshape(()))
+        _write_parameters(bucket, values, thresholds)
 
     squares = dots(steps, steps)
     yield squares, bucket.mesh_dims
@@ -150,12 +159,24 @@ def move_back(bucket: Bucket, steps: Tensor) -> None:
             real(parameter).add_(step)
 
 
-def _write_back(bucket: Bucket, target: Tensor, working_copy: Tensor) -> None:
-    """Undo `Bucket.working_copy`. Changes under the last digit of a narrow dtype still add up."""
-    if working_copy is target:
-        return
-    rounded = rounded_without_bias(working_copy, target.dtype, bucket.factor_age)
+def _write_parameters(bucket: Bucket, values: Tensor, thresholds: Tensor | None) -> None:
+    """Undo `Bucket.active_values`."""
+    targets = [real(local(parameter)) for parameter in bucket.parameters]
+    values = _narrowed(values, targets[0].dtype, thresholds)
     if bucket.active_rows is None:
-        target.copy_(rounded)
+        each.copy_(targets, bucket.unstack(values))
     else:
-        target.index_copy_(-2, bucket.active_rows, rounded)
+        _write_rows(bucket, targets[0], values[0])
+
+
+def _narrowed(x: Tensor, dtype: torch.dtype, thresholds: Tensor | None) -> Tensor:
+    """Round without bias to what `dtype` can hold, so that small changes still add up."""
+    return x if thresholds is None else rounding.rounded(x, dtype, thresholds)
+
+
+def _write_rows(bucket: Bucket, target: Tensor, rows: Tensor) -> None:
+    """Write the active rows of a matrix, or of a stack of them."""
+    if bucket.active_rows is None:
+        target.copy_(rows)
+    else:
+        target.index_copy_(-2, bucket.active_rows, rows.to(target.dtype))

@@ -20,6 +20,11 @@ def gather(row: Tensor) -> Tensor:
     return gather_rows(row, wrapper and wrapper.process_group)
 
 
+def alone(row: Tensor) -> Tensor:
+    """Do what `gather` does, without the wrapper."""
+    return row[None]
+
+
 def on_any_rank(flag: bool) -> bool:
     """Tell whether any rank's flag is set."""
     wrapper = frameworks.sharding_optimizer()

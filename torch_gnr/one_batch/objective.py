@@ -43,6 +43,7 @@ class Objective:
 
     def start(self) -> "Point":
         self.facts, gradient, recording = first_call(self.calls, self.layout, self._recorded())
+        self.calls.spare_other_threads(self.layout)
         if self.facts.masked is not None:
             self.term = self.term or CompositeTerm(self.layout)
             self.term.pin(self.facts.masked, self._origin)

@@ -26,12 +26,12 @@ def decays(count=36):
 
 def by_scipy(t, y, start, bounds=(-np.inf, np.inf)):
     def one(row, first):
-        residual = lambda v: v[0] * np.exp(-t.numpy() * v[1]) - row  # noqa: E731
+        residual = lambda v: v[0] * np.exp(-t.cpu().numpy() * v[1]) - row  # noqa: E731
         return least_squares(
             residual, first, bounds=bounds, x_scale=first, ftol=1e-14, xtol=1e-14
         ).x
 
-    return torch.tensor(np.array([*map(one, y.numpy(), start.numpy())]))
+    return torch.tensor(np.array([*map(one, y.cpu().numpy(), start.cpu().numpy())]))
 
 
 def written_as(kind, t, y, start):
@@ -70,7 +70,7 @@ def test_with_bounds():
     (p,), residuals, _ = written_as("rows", *(problem := decays()))
     box = torch.tensor([500, 8e-4]), torch.tensor([1200, 2e-3])
     minimized([p], lambda: residuals().square().sum(), 15, bounds=box)
-    right = by_scipy(*problem, [side.numpy() for side in box])
+    right = by_scipy(*problem, [side.cpu().numpy() for side in box])
     torch.testing.assert_close(p.detach(), right, rtol=1e-6, atol=0)
     assert all((p == side).any(0).all() for side in box)
 
@@ -159,8 +159,10 @@ def test_a_coupled_fit_ends_where_scipy_does(bounds):
     x.data.copy_(start)
     value, optimizer = minimized([x], lambda: residuals(x).square().sum(), 200, bounds=bounds)
     assert optimizer.last_step.solver == "cg"
-    flat_residuals = lambda v: residuals(torch.tensor(v).view(40, 2)).numpy()  # noqa: E731
-    polished = least_squares(flat_residuals, flat([x]).numpy(), bounds=bounds or (-np.inf, np.inf))
+    flat_residuals = lambda v: residuals(torch.tensor(v).view(40, 2)).cpu().numpy()  # noqa: E731
+    polished = least_squares(
+        flat_residuals, flat([x]).cpu().numpy(), bounds=bounds or (-np.inf, np.inf)
+    )
     assert value == pytest.approx(2 * polished.cost, rel=1e-6)
 
 

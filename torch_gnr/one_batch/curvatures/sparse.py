@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...graph import sparsity
-from ...graph.sparsity import Pattern, compressed
+from ...graph.sparsity import Pattern, compressed, sparse_product
 from ...graph.tape import operation
 from .. import tuning
 from ..objective import Point
@@ -65,7 +65,8 @@ class SparseCurvature(RecordedCurvature):
         return compressed(jacobian), compressed(jacobian.t())
 
     def _product(self, v: Tensor) -> Tensor:
-        return self._matrices[1] @ (self._matrices[0] @ v)
+        jacobian, transposed = self._matrices
+        return sparse_product(transposed, sparse_product(jacobian, v))
 
     def diagonal(self) -> Tensor:
         return self.pattern.scatter(self.blocks.diagonal(0, 1, 2))

@@ -1,0 +1,33 @@
+"""Rounding to a narrow dtype without bias, so that changes below its last digit add up.
+
+An entry is rounded away from zero if its remainder, in 65,536ths of the last digit, exceeds a
+threshold. The thresholds turn by the golden ratio with each step. They need no generator, so
+replicas and resumed runs agree, and they spread more evenly than random ones.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+LEVELS = 2**16
+PHASE_PER_STEP = 40503  # The golden ratio of the levels.
+_PHASE_PER_ENTRY = 27146  # √2 − 1 of them.
+
+
+def thresholds(rows: int, columns: int, phase: Tensor) -> Tensor:
+    """Return a matrix of int32 thresholds, for a `phase` that is such a scalar."""
+    entries = torch.arange(rows * columns, dtype=torch.int32, device=phase.device)
+    levels = torch.add(phase, entries, alpha=_PHASE_PER_ENTRY).bitwise_and_(LEVELS - 1)
+    return levels.view(rows, columns)
+
+
+def rounded(x: Tensor, dtype: torch.dtype, levels: Tensor) -> Tensor:
+    """Round to values that `dtype` can hold. The result need not have that dtype."""
+    if dtype == torch.bfloat16 and x.dtype == torch.float32:
+        # A bfloat16 is the upper half of a float32, so a carry from the lower half rounds it up.
+        return (x.view(torch.int32) + levels).bitwise_and_(-LEVELS).view(torch.float32)
+    nearest = x.to(dtype)
+    error = x - nearest
+    other = torch.nextafter(nearest, torch.full_like(nearest, math.inf).copysign_(error))
+    return other.where(error.div_(other - nearest).mul_(LEVELS) > levels, nearest)

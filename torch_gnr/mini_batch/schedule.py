@@ -1,0 +1,53 @@
+"""Which steps update the factors and adapt γ. It follows from the count of steps alone.
+
+So all ranks decide alike, a resumed run repeats, and the host need not look at any tensor.
+A tensor's *age* is the number of gradients that its factors have seen.
+"""
+
+import math
+
+from . import tuning
+
+
+def is_due(step: int, longest: float, eager_steps: int) -> bool:
+    """Pick each of the first `eager_steps`, and then double the interval as the step doubles."""
+    return bool(step % min(longest, 1 << (step // eager_steps).bit_length()) == 0)
+
+
+def is_adaptation_due(age: int) -> bool:
+    """Tell whether a tensor adapts its γ in this step."""
+    return is_due(age, tuning.ADAPTATION_INTERVAL, tuning.EAGER_ADAPTATIONS)
+
+
+def is_read_due(age: int) -> bool:
+    """Tell whether the host looks at this step's gradient, where that means a wait."""
+    return is_due(age, tuning.READ_INTERVAL, tuning.EAGER_UPDATES)
+
+
+def is_wide(width: int) -> bool:
+    """Tell whether a layer with this shorter side has its factors updated all the time."""
+    return width > max(tuning.UPDATE_INTERVALS)
+
+
+def update_interval(width: int) -> int:
+    """Return the steps between two updates of the factors, for a layer with this shorter side."""
+    intervals = (steps for most, steps in tuning.UPDATE_INTERVALS.items() if width <= most)
+    return next(intervals, tuning.WIDE_UPDATE_INTERVAL)
+
+
+def slowdown(age: int) -> int:
+    """Return by how much a narrow layer's updates have become rarer, and its averages longer.
+
+    Late steps are short, so its curvature changes slowly. A wide layer has many stiff directions,
+    which change within a few steps even so.
+    """
+    return min(tuning.LARGEST_SLOWDOWN, 1 << (age // tuning.SLOWDOWN_STEPS).bit_length())
+
+
+def is_update_due(age: int, interval: int, is_wide: bool, is_sparse: bool) -> bool:
+    """Tell whether this step updates a layer's factors.
+
+    An update of a sparse embedding touches all its rows, so those grow ever rarer.
+    """
+    longest = math.inf if is_sparse else interval if is_wide else interval * slowdown(age)
+    return is_due(age, longest, tuning.EAGER_UPDATES)

@@ -1,0 +1,132 @@
+"""Keeps the entries of `Optimizer.state`, and their packed views, in line with the groups."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .. import frameworks
+from ..graph.internals import is_flattened
+from ..layout import Group, all_parameters, check_trainable, signature
+from ..penalties import is_penalised
+from . import state
+from .buckets import Bucket
+from .model import PackedModel
+from .packs import Pack
+from .state import State
+
+
+class StateStore:
+    """Makes an entry for each parameter, and packs the entries again when anything changes."""
+
+    def __init__(self, metric: str, multiplier: float) -> None:
+        self._metric = metric
+        self._multiplier = multiplier
+        self.packed: PackedModel | None = None  # As it was last made. It may be out of date.
+        self.is_compiled = False  # Whether the last step without a closure was to be compiled.
+        self._reserved_for: object = None
+        self._owners: dict[Tensor, Group] = {}  # The group that each entry was reserved for.
+
+    def bind(self, groups: Sequence[Group], optimizer_state: State) -> None:
+        """Point at the optimizer's current groups and state, which `load_state_dict` replaces."""
+        self.groups = groups
+        self.state = optimizer_state
+
+    def _signature(self) -> object:
+        kinds = [(is_penalised(group), group["penalty"] is None) for group in self.groups]
+        return kinds, signature(self.groups), id(self.state), len(self.state), self.is_compiled
+
+    def _members(self) -> list[tuple[Group, list[Tensor]]]:
+        """List each group with its trainable parameters. A shared one belongs to its last group."""
+        owners = {p: group for group in self.groups for p in group["params"] if p.requires_grad}
+        check_trainable(list(owners))
+        if any(map(is_flattened, owners)):
+            raise ValueError(
+                "FullyShardedDataParallel (FSDP1) flattens the layers, whose shapes this optimizer "
+                "needs. Shard the model with torch.distributed.fsdp.fully_shard (FSDP2)."
+            )
+        return [(g, [p for p in owners if owners[p] is g and p.numel()]) for g in self.groups]
+
+    def reserve(self, afresh: bool = False, always: bool = False) -> None:
+        """Give each parameter its entry, so that a checkpoint fits any optimizer of this model.
+
+        With `afresh`, mini-batch steps that were taken so far are forgotten.
+        """
+        afresh = afresh and any(entry.get("started") for entry in self.state.values())
+        if not (afresh or always or self._reserved_for != self._signature()):
+            return
+        # A tensor that this run found new is not taken for a trained one if it starts again.
+        known_new = set() if afresh else self._new_parameters()
+        for entry in self.state.values() if afresh else ():
+            state.forget(entry)
+        for group, members in self._members():
+            for p in members:
+                state.complete(self.state.setdefault(p, {}), p, group, self._metric)
+                self.state[p]["is_new"] |= p in known_new
+                self._owners[p] = group
+        self.drop_removed(spare_hidden_groups=True)
+        if self.packed is not None:
+            self.packed.warn_of_masked_steps()
+        self.packed = None
+        self._reserved_for = self._signature()
+
+    def _new_parameters(self) -> set[Tensor]:
+        buckets = self.packed.buckets if self.packed else []
+        pairs = (pair for b in buckets for pair in zip(b.parameters, b.entries, strict=True))
+        return {parameter for parameter, entry in pairs if entry.get("is_new")}
+
+    def drop_removed(self, spare_hidden_groups: bool) -> None:
+        """Free the entries of parameters that are in no group.
+
+        A wrapper may show one group to each call of `step`, so a step spares those of the others.
+        """
+        shown = {id(group) for group in self.groups}
+        for parameter in (self.state.keys() | self._owners) - set(all_parameters(self.groups)):
+            owner = self._owners.get(parameter)
+            hidden = owner["params"] if owner is not None and id(owner) not in shown else ()
+            if spare_hidden_groups and any(p is parameter for p in hidden):
+                continue
+            self._owners.pop(parameter, None)
+            if "exp_avg" in self.state.get(parameter, ()):
+                del self.state[parameter]
+
+    def model(self) -> PackedModel:
+        """Return the buckets, which are made again if the groups or the state have changed."""
+        model = self.packed
+        if model and self._reserved_for == self._signature() and model.is_current(self.state):
+            return model
+        frameworks.refuse_deepspeed_partitions()
+        self.reserve(always=True)
+        return self._pack()
+
+    @torch.no_grad()
+    def _pack(self) -> PackedModel:
+        wrapper = frameworks.sharding_optimizer()
+        self.packed = PackedModel(
+            self._members(),
+            self.state,
+            whole_groups=wrapper.param_groups if wrapper else self.groups,
+            multiplier=self._multiplier,
+            is_partial=wrapper is not None,
+            is_compiled=self.is_compiled,
+        )
+        return self.packed
+
+    def moving_buckets(self) -> tuple[PackedModel, list[Bucket]]:
+        """Find the buckets that have gradients and a rate. A bucket or a pack moves whole."""
+        model = self.model()
+        if all([parameter.grad is not None for parameter in model.parameters]):
+            return model, [bucket for bucket in model.buckets if bucket.group["lr"]]
+        intermittent = []
+        parts: list[Pack | Bucket] = [*model.packs, *model.buckets]
+        for part in parts:
+            idle = [p for p in part.parameters if p.grad is None]
+            if len(idle) < len(part.parameters):
+                intermittent += idle
+        if not intermittent:
+            active = (bucket for bucket in model.buckets if bucket.parameters[0].grad is not None)
+            return model, [bucket for bucket in active if bucket.group["lr"]]
+        for parameter in intermittent:
+            self.state[parameter]["intermittent"] = True
+        self.reserve(always=True)
+        return self.moving_buckets()
