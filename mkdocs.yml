@@ -8,6 +8,7 @@ nav:
   - Coming from L-BFGS: from-lbfgs.md
   - Fitting and physics: fitting.md
   - Frameworks and several machines: frameworks.md
+  - GPUs and compiling: gpus.md
   - Troubleshooting: troubleshooting.md
   - Upgrading: upgrading.md
   - Options: options.md

@@ -11,7 +11,7 @@ from skorch import NeuralNetClassifier
 from torch.utils.data import DataLoader, TensorDataset
 
 from tests.support import blobs, flat, mlp, train_on_batches
-from torch_gnr import GradRegNewton
+from torch_gnr import GradRegNewton, rates
 
 
 class Classifier(lightning.LightningModule):
@@ -176,6 +176,33 @@ def test_the_hugging_face_trainer_resumes_bit_for_bit(fresh_accelerate, tmp_path
     whole = trained(None)
     assert torch.equal(flat(trained(str(tmp_path / "checkpoint-20"))), flat(whole))
     assert whole(**{key: value[None] for key, value in rows[0].items()}).loss < 1
+
+
+@pytest.mark.parametrize(
+    "kind, floor", [("cosine_with_min_lr", "min_lr"), ("polynomial", "lr_end")]
+)
+def test_the_floor_of_the_trainers_schedule_keeps_its_share(
+    fresh_accelerate, tmp_path, kind, floor
+):
+    transformers = pytest.importorskip("transformers")
+    arguments = transformers.TrainingArguments(
+        tmp_path,
+        learning_rate=3e-4,
+        lr_scheduler_type=kind,
+        lr_scheduler_kwargs={floor: 3e-5},
+        use_cpu=True,
+        report_to=[],
+    )
+    trainer = transformers.Trainer(
+        mlp(6, 3), arguments, optimizer_cls_and_kwargs=(GradRegNewton, {})
+    )
+    trainer.create_optimizer_and_scheduler(10)
+    multipliers = []
+    for _ in range(11):
+        multipliers.append(max(rates.note(trainer.optimizer.param_groups).values()))
+        trainer.optimizer.step()
+        trainer.lr_scheduler.step()
+    assert (multipliers[0], multipliers[-1]) == pytest.approx((1, 0.1))
 
 
 def test_skorchs_default_rate_is_replaced():

@@ -21,7 +21,7 @@ from ..numerics import is_out_of_memory
 from . import ranks
 from .capture import Capture, Closure, NotRepeatable
 from .deferred import NoLoss, added, checked_loss
-from .replay import HostDrawDetector, Replay
+from .replay import Replay
 
 _Context = contextlib.AbstractContextManager[Any]
 _NOTHING = contextlib.nullcontext()
@@ -197,19 +197,12 @@ class Calls:
         known = self._known
         if known.draws_on_host or self.ranks is not None or threading.active_count() == 1:
             return
-        if not self.replay.rewinds_torch_generator():
-            return
-        take_up_again = self.replay.release_torch_generator()
-        self.set_gradients()
-        detector = HostDrawDetector()
-        try:
-            with detector:
-                collections.deque(self.recorded(layout), maxlen=0)
-        except RuntimeError:  # Some operators refuse to run under a dispatch mode.
-            detector.has_seen_a_draw = True
-        if detector.has_seen_a_draw:
-            known.draws_on_host = True
-            take_up_again()
+
+        def call() -> None:
+            self.set_gradients()
+            collections.deque(self.recorded(layout), maxlen=0)
+
+        known.draws_on_host = self.replay.spare_torch_generator_unless_drawn(call)
 
     def may_be_the_domain(self, error: Exception, again: Callable[[], object]) -> bool:
         """Whether an error may be about the parameters' values. If so, it comes up `again`."""

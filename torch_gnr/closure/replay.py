@@ -1,5 +1,6 @@
 """Makes every call of the closure within a step see what the first call saw."""
 
+import contextlib
 import functools
 import random
 import sys
@@ -32,19 +33,35 @@ def _same_state(first: Any, second: Any) -> bool:
 
 
 class HostDrawDetector(TorchDispatchMode):
-    """Notices whether this thread draws from PyTorch's global generator on the host."""
+    """Notices whether this thread draws from PyTorch's global generator on the host.
 
-    has_seen_a_draw = False
+    It rewinds the generator to `first_state` just before that, so the call draws as the first did.
+    """
+
+    def __init__(self, first_state: Tensor) -> None:
+        super().__init__()
+        self._first_state = first_state
+        self.has_seen_a_draw = False
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        is_random = torch.Tag.nondeterministic_seeded in func.tags
-        before = torch.get_rng_state() if is_random and kwargs.get("generator") is None else None
+        if self.has_seen_a_draw or not _may_draw_on_host(func, args, kwargs):
+            return func(*args, **kwargs)
+        current_state = torch.get_rng_state()
+        torch.set_rng_state(self._first_state)
         result = func(*args, **kwargs)
-        if before is not None and not torch.equal(before, torch.get_rng_state()):
-            outputs = result if isinstance(result, tuple) else (result,)
-            self.has_seen_a_draw |= outputs[0].is_cpu
+        self.has_seen_a_draw = not torch.equal(torch.get_rng_state(), self._first_state)
+        if not self.has_seen_a_draw:  # As in attention without dropout.
+            torch.set_rng_state(current_state)
         return result
+
+
+def _may_draw_on_host(operator: Any, args: Any, kwargs: dict[str, Any]) -> bool:
+    if torch.Tag.nondeterministic_seeded not in operator.tags:
+        return False
+    devices = (argument.device for argument in args if isinstance(argument, Tensor))
+    device = kwargs.get("device") or next(devices, None)
+    return device is None or device.type == "cpu"
 
 
 class Replay:
@@ -112,14 +129,25 @@ class Replay:
             if (found := self._settings.get(key)) and _same_state(found.before, found.after):
                 del self._settings[key]
 
-    def rewinds_torch_generator(self) -> bool:
-        """Tell whether PyTorch's global generator on the host is among the settings."""
-        return "torch" in self._settings
+    def spare_torch_generator_unless_drawn(self, call: Callable[[], object]) -> bool:
+        """Stop rewinding PyTorch's generator on the host, unless this thread draws in `call`.
 
-    def release_torch_generator(self) -> Callable[[], None]:
-        """Stop rewinding that generator. Return the function that takes it up again."""
-        setting = self._settings.pop("torch")
-        return functools.partial(self._settings.__setitem__, "torch", setting)
+        Return whether it does. Nothing is called if the first call left that generator alone.
+        """
+        setting = self._settings.pop("torch", None)
+        if setting is None:
+            return False
+        detector = HostDrawDetector(setting.before)
+        is_drawn = True
+        try:
+            # Some operators refuse to run under a dispatch mode.
+            with contextlib.suppress(RuntimeError), detector:
+                call()
+                is_drawn = detector.has_seen_a_draw
+        finally:
+            if is_drawn:
+                self._settings["torch"] = setting
+        return is_drawn
 
     def rewind(self) -> None:
         for setting in self._settings.values():
