@@ -58,6 +58,7 @@ class Halves:
         `repeats_closure` says that the next steps are known to get these closures again.
         """
         self.mini_batch.store.bind(groups, state)
+        self.mini_batch.repeats_batches = self.watch.repeats_batches
         with Calls(closures, groups, self.known) as calls:
             calls.most = most_calls
             step = (choice := _Choice(self, calls, repeats_closure)).step()
@@ -277,7 +278,7 @@ class _Choice:
         if not objective.at(state.entered_at.to(start.x)).loss < start.loss:
             objective.place(start.x)
             return False
-        self.watch.repeats_batches = True
+        self.watch.repeats_batches = self._halves.mini_batch.repeats_batches = True
         return True
 
     def _check_repeatable(self, start: Point) -> None:

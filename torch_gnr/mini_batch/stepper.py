@@ -18,7 +18,7 @@ from .. import rates
 from ..closure.batch import BatchModel
 from ..graph.internals import inference_mode
 from ..report import NOT_FINITE, Status, Step, StepReport
-from . import fisher, preconditioner, proximal, stages, state, update, zero
+from . import fisher, preconditioner, proximal, stages, state, tuning, update, zero
 from .adaptation import Adaptation
 from .buckets import Bucket
 from .collectives import run_alone, run_coalesced
@@ -56,6 +56,7 @@ class MiniBatch:
     def __init__(self, metric: str, gamma: float) -> None:
         self.metric = "kronecker" if metric == "auto" else metric
         self.store = StateStore(self.metric, gamma)
+        self.repeats_batches = False  # Whether the script takes several steps on each batch.
         self._multiplier = gamma
         self._has_left_the_domain = False  # Then each step is read, to be taken back at once.
         self._report_without_loss = StepReport(
@@ -220,8 +221,9 @@ class MiniBatch:
         self.scale_trust(2.0**-halvings if halvings else 2.0)
 
     def scale_trust(self, factor: float) -> None:
-        """Multiply what the trials have left of every γ. It never exceeds 1."""
-        Adaptation.from_table(self.store.model().table).trust.mul_(factor).clamp_(max=1)
+        """Multiply what the trials have left of every γ, up to a limit."""
+        limit = tuning.REPEATED_TRUST if self.repeats_batches else 1.0
+        Adaptation.from_table(self.store.model().table).trust.mul_(factor).clamp_(max=limit)
 
     def restorer(self) -> Callable[[], None]:
         """Return a function that restores the state, if no momentum is changed in place."""

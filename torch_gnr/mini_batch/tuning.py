@@ -96,6 +96,7 @@ READ_INTERVAL = 8  # Steps between two looks by the host at whether the gradient
 
 EAGER_TESTS = 4  # So many first steps each have a trial, before the intervals grow.
 LONGEST_TEST_INTERVAL = 64  # Steps between two trials.
+REPEATED_TRUST = 0.5  # Of γ, at most, where the closure has shown that each batch comes again.
 GRAPH_SETTLING_STEPS = 90  # Until about this step, a measurement from the graph replaces a factor.
 WEIGHT_BESIDE_GRAPH = 0.07  # Of a gradient in a narrow layer's factors, beside the graph.
 HEAD_WARM_UP = 0.3  # Steps for the last layer, times (the hidden layers' entries ÷ its own)²,
