@@ -187,7 +187,9 @@ class _Choice:
             return True
         if self._forced or not self._first:
             return not self._forced and bool(self._halves.one_batch.state.moving)
-        return self._layout.size <= _FEW_PARAMETERS or self._options.tolerance_grad is not None
+        if self._layout.size <= _FEW_PARAMETERS or self._options.tolerance_grad is not None:
+            return True
+        return all(parameter.ndim < 2 for parameter in self._layout.parameters)  # It has no layers.
 
     def _losses_show_batches(self) -> bool:
         watch, calls, unknown = self.watch, self._calls, self._first and self._forced is None
@@ -222,7 +224,8 @@ class _Choice:
     def _on_one_batch(self) -> Step | None:
         """None if the recorded start shows that the other half must take this step."""
         options, watch, half = self._options, self.watch, self._halves.one_batch
-        start, drifts = Objective(self._calls, self._layout, self._term).start(), False
+        start = half.start(Objective(self._calls, self._layout, self._term))
+        drifts = False
         if self._seen is None:
             seen = start.objective.facts.glance
             self._changed = watch.compare(

@@ -100,7 +100,7 @@ class Layout:
             tensor = self.zeros(real_size(parameter)) if tensor is None else real(tensor)
             tensor = tensor if tensor.ndim == 1 else tensor.reshape(-1)
             pieces.append(tensor if tensor.dtype == self.dtype else tensor.to(self.dtype))
-        return torch.cat(pieces)
+        return torch.cat(pieces) if len(pieces) > 1 else pieces[0].clone()
 
     def split(self, vector: Tensor) -> list[Tensor]:
         """One tensor per parameter, of its shape and dtype."""

@@ -11,7 +11,7 @@ CHUNK_ENTRIES = 2**22
 """Temporary blocks (Jacobian rows, batched products) hold about this many numbers."""
 _MOST_HOST_SIGNS = 2**18
 _SIGNS_IN_A_ROW = 2**16
-_FEWEST_BATCHED_PASSES = 4  # Setting up vmap costs as much as this many passes.
+_FEWEST_BATCHED_PASSES = 2  # Setting up vmap costs as much as this many passes.
 
 
 class NotFinite(ArithmeticError):
@@ -141,7 +141,7 @@ def norm_from_square(
     v: Tensor, operator: Callable[[Tensor], Tensor], image: Tensor | None = None
 ) -> float:
     """⟨v, operator(v)⟩^½, also where the square leaves the range of the dtype."""
-    square, limits = float(v @ (operator(v) if image is None else image)), torch.finfo(v.dtype)
+    square, limits = v.dot(operator(v) if image is None else image).item(), torch.finfo(v.dtype)
     if limits.tiny / limits.eps < square < limits.max:
         return math.sqrt(square)
     largest = float(v.abs().max())

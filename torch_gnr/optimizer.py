@@ -1,10 +1,11 @@
 """The `torch.optim` contract."""
 
+import contextlib
 import dataclasses
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -20,7 +21,7 @@ from .closure.calls import as_closures
 from .closure.capture import Closure
 from .closure.deferred import NoLoss
 from .closure.interrupts import ThreadSettings
-from .graph.internals import compiler_skips_frame, is_under_compile
+from .graph.internals import compiler_skips_frame, has_step_hooks, is_under_compile
 from .groups import check_group, check_group_numbers
 from .halves import Halves
 from .layout import Group, trainable
@@ -77,6 +78,7 @@ class GradRegNewton(torch.optim.Optimizer):
 
     stop_reason: str | None
     _is_minimizing = False
+    _is_alone_in_loop = False  # Whether no code but ours runs before the next call of `step`.
 
     def __init__(
         self,
@@ -198,6 +200,9 @@ class GradRegNewton(torch.optim.Optimizer):
         except KeyboardInterrupt as interrupt:
             before.restore(interrupt)
             raise
+        finally:
+            if not self._is_alone_in_loop:
+                self._halves.one_batch.drop_carry()
 
     def _iterate(self, closure: Closure | Sequence[Closure]) -> Any:
         closures, options = as_closures(closure), self._options
@@ -206,6 +211,7 @@ class GradRegNewton(torch.optim.Optimizer):
         returned, calls = None, options.max_eval or math.inf
         repeats_closure = self._is_minimizing or options.max_iter > 1
         for count in range(options.max_iter):
+            self._halves.one_batch.may_carry = self._is_alone_in_loop or options.max_iter > 1
             try:
                 step, spent = self._halves.step(
                     self.param_groups, self.state, closures, calls, repeats_closure
@@ -253,9 +259,10 @@ class GradRegNewton(torch.optim.Optimizer):
             raise ValueError("minimize needs a closure, which computes the loss.")
         reports: list[StepReport] = []
         reason = None
-        with tqdm(total=max_steps, disable=not progress, unit="step") as bar:
+        shown = tqdm(total=max_steps, unit="step") if progress else contextlib.nullcontext()
+        with shown as bar, self._minimizing(has_callback=callback is not None):
             while reason is None and len(reports) < max_steps:
-                loss = self._step_of_minimize(closure)
+                loss = self.step(closure)
                 report = self.last_step
                 assert report is not None
                 if report.status == Status.SKIPPED and not self._halves.watch.steps:
@@ -263,7 +270,7 @@ class GradRegNewton(torch.optim.Optimizer):
                 if 0 < (report.grad_norm or 0) <= tolerance and not report.stochastic:
                     report = self.last_step = dataclasses.replace(report, status=Status.CONVERGED)
                 reports.append(report)
-                if progress and report.loss_after is not None:
+                if bar is not None and report.loss_after is not None:
                     bar.set_postfix(loss=f"{report.loss_after:.6g}", refresh=False)
                     bar.update()
                 if callback is not None and callback(report):
@@ -271,15 +278,21 @@ class GradRegNewton(torch.optim.Optimizer):
                 if report.status != Status.ACCEPTED and not report.stochastic:
                     reason = report.status.value
             self.stop_reason = reason or "max_steps"
-            bar.set_description(self.stop_reason)
+            if bar is not None:
+                bar.set_description(self.stop_reason)
         return reports
 
-    def _step_of_minimize(self, closure: Closure | Sequence[Closure]) -> Any:
+    @contextlib.contextmanager
+    def _minimizing(self, has_callback: bool) -> Iterator[None]:
+        """A callback, a hook or a subclass may change the objective between two steps."""
+        has_own_step = type(self).step is not GradRegNewton.step
         self._is_minimizing = True
+        self._is_alone_in_loop = not (has_callback or has_own_step or has_step_hooks(self))
         try:
-            return self.step(closure)
+            yield
         finally:
-            self._is_minimizing = False
+            self._is_minimizing = self._is_alone_in_loop = False
+            self._halves.one_batch.drop_carry()
 
     def state_dict(self) -> dict[str, Any]:
         """Groups, state and a format version. The options of the constructor are not included.

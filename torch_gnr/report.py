@@ -66,7 +66,7 @@ class StepReport:
         gamma: γ of the accepted trial; without one, the γ that the next step starts from. On
             mini-batches it is the mean over the layers.
         trials: How many values of γ were tried.
-        products: Curvature products. A direct solve builds its matrix without any.
+        products: Curvature products, and the passes through the graph that built a Jacobian.
         status: How the step ended.
         curvature: The name of the H that was used, or "custom".
         metric: The name of the B that was used, or "tensor" or "custom".

@@ -46,6 +46,8 @@ def finished(halves: Halves, _: object, state_dict: dict[str, Any]) -> dict[str,
     tensors: list[Tensor] = []
 
     def set_aside(tensor: Tensor) -> dict[str, int]:
+        if tensor.untyped_storage().nbytes() > tensor.nbytes:  # The rest would be saved too.
+            tensor = tensor.clone()
         tensors.append(torch.atleast_1d(tensor))  # A full state dict cannot take a new scalar.
         return {"tensor": len(tensors), "dimensions": tensor.ndim}
 

@@ -21,6 +21,7 @@ from ..numerics import is_out_of_memory
 from . import ranks
 from .capture import Capture, Closure, NotRepeatable
 from .deferred import NoLoss, added, checked_loss
+from .given_gradient import loss_with_gradient
 from .replay import Replay
 
 _Context = contextlib.AbstractContextManager[Any]
@@ -47,6 +48,8 @@ class Known:
         self.modules: weakref.WeakSet[nn.Module] | None = None  # Those that have buffers.
         self.wrapper_ranks: ranks.Ranks = None  # Those of a `DistributedDataParallel` model.
         self.probe_results: ProbeResults = {}
+        self.written_by_hand: list[Tensor] = []  # The parameters whose `.grad` the closure writes.
+        self.notes_summands = False
         self.draws_on_host = False  # Whether the closure uses PyTorch's global generator there.
 
 
@@ -144,6 +147,7 @@ class Calls:
         for closure in self.closures:
             if clear:
                 self.set_gradients()
+                self._provide_gradients()
             with torch.enable_grad(), self._casting(True), self._noticing():
                 value = closure()
                 if clear and all([p.grad is None for p in self.parameters]):
@@ -166,27 +170,48 @@ class Calls:
     def recorded(self, layout: Layout, captured: bool = True) -> Iterator[Recorded]:
         """Each closure in turn, with its `backward` held back. Use it in `plain_execution`.
 
-        A closure that has shown that it only returns its loss is quicker if it is not `captured`.
+        A closure that has shown that it only computes its loss is quicker if not `captured`.
         """
         self._begin_call(layout.device)
         for part in range(len(self.closures)):
             yield self._record(part, layout, captured)
 
     def _record(self, part: int, layout: Layout, captured: bool) -> Recorded:
-        capture, first_node = Capture(self.parameters, self.replay), next_node_number()
+        capture = Capture(self.parameters, self.replay)
+        capture.notes_summands = self._known.notes_summands
+        first_node = next_node_number()
+        self._provide_gradients()
         with torch.enable_grad(), self._casting(True):
             if captured:
                 with self._noticing(capture), capture:
                     returned = self.closures[part]()
             else:
-                returned = self.closures[part]()
-            first, *others = capture.backward.losses or [checked_loss(returned)]
+                returned = _holding_backward(self.closures[part], capture)
+            first, *others = capture.backward.losses or [self._returned_loss(returned, capture)]
             loss = sum(others, first)
             loss = loss.sum() if loss.ndim or loss.grad_fn is None else loss
             loss = loss if self.sign > 0 else -loss
         self.wrappers |= capture.wrappers.keys()
         recording = Recording(loss, layout, part, self._known.probe_results)
         return Recorded(returned, recording, capture, first_node)
+
+    def _returned_loss(self, returned: Any, capture: Capture) -> Tensor:
+        """Return the loss of a closure that has not called `backward`."""
+        known = self._known
+        if not known.written_by_hand and _has_written_gradients(returned, capture, self.parameters):
+            known.written_by_hand = [p for p in self.parameters if p.grad is not None]
+        if not known.written_by_hand or all([p.grad is None for p in self.parameters]):
+            return checked_loss(returned)
+        return loss_with_gradient(returned, self.parameters)
+
+    def _provide_gradients(self) -> None:
+        """Give zeros to a closure that writes `.grad` itself, since it may do that in place."""
+        for parameter in self._known.written_by_hand:
+            parameter.grad = torch.zeros_like(parameter)
+
+    def note_summands(self, is_wanted: bool) -> None:
+        """Choose whether captured calls keep the summands of their sums, in later steps too."""
+        self._known.notes_summands = is_wanted
 
     def spare_other_threads(self, layout: Layout) -> None:
         """After the first call: stop rewinding the global generator if only others draw from it.
@@ -266,6 +291,26 @@ class Calls:
         noticer = ModuleNoticer(self._known, self.replay, capture)
         stack.enter_context(nn.modules.module.register_module_forward_pre_hook(noticer))
         return stack
+
+
+def _holding_backward(closure: Closure, capture: Capture) -> Any:
+    """Call a closure with its `backward` held back, and nothing else changed."""
+    outer = switches.backward_holder.hold
+    try:
+        switches.backward_holder.hold = capture.backward.hold
+        with switches.HELD_BACKWARD:
+            return closure()
+    finally:
+        switches.backward_holder.hold = outer
+
+
+def _has_written_gradients(returned: Any, capture: Capture, parameters: Sequence[Tensor]) -> bool:
+    """Tell whether a closure that did not call `backward` has filled `.grad` by other means."""
+    if returned is None or not capture.touches_gradients:
+        return False
+    if isinstance(returned, Tensor) and returned.requires_grad:
+        return capture.sets_gradients and capture.differentiates  # That has freed the graph.
+    return capture.sets_gradients or any(p.grad is not None and p.grad.any() for p in parameters)
 
 
 class ModuleNoticer:

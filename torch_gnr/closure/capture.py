@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 from .. import frameworks
 from ..graph import switches
 from ..graph.internals import function_modes, is_checkpointing
+from ..graph.summands import call_and_note
 from .deferred import DeferredBackward
 from .replay import Replay
 
@@ -30,6 +31,10 @@ class Capture(TorchFunctionMode):
     differentiates = False  # Whether the closure called `autograd.grad`.
     reads_data = False  # Whether it took some tensor's `.data`, through which it can edit unseen.
     renormalises = False  # Whether an embedding with `max_norm` edited its rows, as it is meant to.
+    notes_summands = False  # Whether sums are to leave their summands in the graph.
+    touches_gradients = False  # Whether it read or wrote some `.grad`,
+    sets_gradients = False  # and whether it put a tensor there.
+    imports_backward = False  # Whether it may reach `backward` by a name of its own.
     handled = False  # Whether it did anything but call `backward` that needs this mode.
 
     def __init__(self, parameters: Sequence[Tensor], replay: Replay) -> None:
@@ -54,10 +59,13 @@ class Capture(TorchFunctionMode):
             self._replay.track_generator(kwargs["generator"])
         match _KINDS.get(func):
             case "backward" if self.backward.hold(args, kwargs):
+                self.imports_backward |= func is not Tensor.backward
                 return None
             case "backward":
                 self.handled = True
             case "gradient":
+                self.touches_gradients = True
+                self.sets_gradients |= len(args) > 1 and args[1] is not None
                 self.backward.deliver()
             case "derivative":
                 self.differentiates = True
@@ -86,6 +94,9 @@ class Capture(TorchFunctionMode):
                     return _REDISPATCH(func, types, args, kwargs)
             case "kernel" if args and not (args[0].is_cpu or args[0].is_cuda):
                 self.handled, func = True, _PLAIN_KERNELS[func]
+        if self.notes_summands:
+            self.handled = True
+            return call_and_note(func, args, kwargs)
         return func(*args, **kwargs)
 
     def notice_module(self, module: nn.Module) -> None:
@@ -123,7 +134,7 @@ _PLAIN_KERNELS: dict[Any, Any] = {
     F.max_pool2d: lambda *args, **kwargs: F.max_pool2d_with_indices(*args, **kwargs)[0],
 }
 _KINDS: dict[Any, str] = {
-    **dict.fromkeys((Tensor.backward, torch.autograd.backward), "backward"),
+    **dict.fromkeys((Tensor.backward, torch.autograd.backward, switches.held_backward), "backward"),
     **dict.fromkeys((Tensor.grad.__get__, Tensor.grad.__set__), "gradient"),  # type: ignore[union-attr]
     **dict.fromkeys((Tensor.data.__get__, Tensor.data.__set__), "data"),  # type: ignore[attr-defined]
     **dict.fromkeys((F.batch_norm, F.instance_norm), "statistics"),

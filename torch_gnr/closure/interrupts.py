@@ -52,6 +52,7 @@ class ThreadSettings(NamedTuple):
         for key, hook in list(hooks.items()):
             if isinstance(hook, ModuleNoticer) and hook.thread == threading.get_ident():
                 del hooks[key]
+        switches.backward_holder.hold = None
         for switch, depth in zip(switches.ALL, self.switch_depths, strict=True):
             switch.leave_down_to(depth)
         torch.set_autocast_enabled(self.device_type, self.is_autocast_enabled)

@@ -25,8 +25,12 @@ class _Setting:
 
 
 def _same_state(first: Any, second: Any) -> bool:
+    if first is None or second is None:
+        return first is second
     if isinstance(first, Tensor):
         return torch.equal(first, second)
+    if isinstance(first, dict):  # A module's buffers, which it may have rebound.
+        return [*map(id, first.values())] == [*map(id, second.values())]
     if hasattr(first[1], "tobytes"):
         return bool(first[2:] == second[2:] and first[1].tobytes() == second[1].tobytes())
     return bool(first == second)
@@ -148,6 +152,14 @@ class Replay:
             if is_drawn:
                 self._settings["torch"] = setting
         return is_drawn
+
+    def has_seen_changes(self) -> bool:
+        """Tell whether the first call changed a generator, a buffer or another's gradient."""
+        return not all(_same_state(own.before, own.after) for own in self._settings.values())
+
+    def leave_generators(self) -> None:
+        """Do not track the global generators, since the closure is known not to use them."""
+        self._has_generators = True
 
     def rewind(self) -> None:
         for setting in self._settings.values():

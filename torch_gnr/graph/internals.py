@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import torch
 import torch._dynamo
 from torch import Tensor, nn
+from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _PLAIN = (Tensor, nn.Parameter)
@@ -86,6 +87,12 @@ def is_checkpointing() -> bool:
 
 def has_gradient_hooks(parameter: Tensor) -> bool:
     return bool(parameter._backward_hooks)
+
+
+def has_step_hooks(optimizer: torch.optim.Optimizer) -> bool:
+    """Tell whether any hook runs before or after its `step`."""
+    own = optimizer._optimizer_step_pre_hooks, optimizer._optimizer_step_post_hooks
+    return any([*own, _global_optimizer_pre_hooks, _global_optimizer_post_hooks])
 
 
 def edit_count(tensors: Iterable[Tensor]) -> int:

@@ -26,10 +26,11 @@ def declare(loss: Tensor, z: Tensor, head: Callable[[Outputs, Tensor], Head]) ->
 class _Site:
     node: Node
     weight: Tensor
-    tape: Tape
+    dtype: torch.dtype
+    live_operands: list[int]  # The positions of those that depend on a parameter.
 
     def saved(self, name: str, node: Node = None) -> Tensor:
-        return getattr(node or self.node, f"_saved_{name}").detach().to(self.tape.dtype)
+        return getattr(node or self.node, f"_saved_{name}").detach().to(self.dtype)
 
     def outputs(self, name: str = "self", node: Node = None) -> Outputs:
         return Outputs(operand(node or self.node), self.saved(name, node))
@@ -47,7 +48,7 @@ class _Site:
         if z.is_complex():
             with torch.enable_grad():
                 z = torch.view_as_real(z.resolve_conj())
-        return Outputs(get_gradient_edge(z), z.detach().to(self.tape.dtype))
+        return Outputs(get_gradient_edge(z), z.detach().to(self.dtype))
 
     def squares(self, z: Tensor, weight: Tensor) -> Head:
         return Squares(self.of_tensor(z), 2 * (weight[..., None] if z.is_complex() else weight))
@@ -123,7 +124,7 @@ def _self_product(site: _Site) -> Head | None:
 
 def _mean_square(site: _Site) -> Head:
     node, weight = site.node, 2 * site.term_weights()
-    if site.tape.live_operands(node) == [0]:
+    if site.live_operands == [0]:
         return Squares(Outputs(operand(node), site.saved("self") - site.saved("target")), weight)
     with torch.enable_grad():
         return Squares(site.of_tensor(node._saved_self - node._saved_target), weight)
@@ -211,21 +212,29 @@ _RULES: dict[str, Callable[[_Site], Head | None]] = {
 }
 
 
-def recognise(edge: GradientEdge, weight: Tensor, tape: Tape) -> Head | None:
-    """The head ⟨weight, edge⟩, if that is a convex function of some outputs."""
-    node = edge.node
-    if weight.is_complex():
-        return None
-    site = _Site(node, weight.to(tape.dtype), tape)
-    if weight.ndim == 0 and _DECLARED in node.metadata:  # type: ignore[operator]
-        z, declared = node.metadata[_DECLARED]  # type: ignore[index]
+def read_head(node: Node, weight: Tensor, dtype: torch.dtype, live: list[int]) -> Head | None:
+    """Return the head that ⟨weight, node⟩ has the form of. It need not be convex."""
+    site = _Site(node, weight if weight.dtype == dtype else weight.to(dtype), dtype, live)
+    if weight.ndim == 0 and _DECLARED in node.metadata:
+        z, declared = node.metadata[_DECLARED]
         return declared(site.of_tensor(z), site.weight) if weight >= 0 else None
-    rule, alone = _RULES.get(operation(node)), tape.live_operands(node) == [0]
-    if rule is None or not (alone or rule in (_mean_square, _self_product)):
+    rule = _RULES.get(operation(node))
+    if rule is None or not (live == [0] or rule in (_mean_square, _self_product)):
         return None
-    head = rule(site)
+    return rule(site)
+
+
+def recognise(edge: GradientEdge, weight: Tensor, tape: Tape) -> Head | None:
+    """Return the head ⟨weight, edge⟩, if that is a convex function of some outputs."""
+    node: Node = edge.node
+    is_declared = weight.ndim == 0 and _DECLARED in node.metadata
+    if weight.is_complex() or not (is_declared or operation(node) in _RULES):
+        return None
+    head = read_head(node, weight, tape.dtype, tape.live_operands(node))
+    if head is None or is_declared:
+        return head
     if isinstance(head, Diagonal):
         signs = head.second_derivatives
     else:
         signs = head.weights if isinstance(head, Softmax) else weight
-    return head if head is not None and (signs >= 0).all() else None
+    return head if (signs >= 0).all() else None

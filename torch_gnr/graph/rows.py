@@ -164,6 +164,7 @@ class HeadRows:
         self._jacobian = Jacobian([head.outputs.edge], recording.layout)
         self.count, self.samples = head.shape.numel(), head.shape[:1].numel()
         self.passes = min(self.count, self._layout.size)
+        self.lone_passes = 1  # Those that are not batched, so that each pays for every node.
         self._sample_rows = None
         self._draws = False
         if recording.layers.uses and self.passes > 8:
@@ -171,6 +172,7 @@ class HeadRows:
             passes = rows.unknown_count + head.shape[1:].numel()
             if passes < self.passes and rows.uses and _passes_probe(rows, recording.tolerance):
                 self._sample_rows, self.passes = rows, passes
+                self.lone_passes = head.shape[1:].numel()
                 self._draws = head.separable and rows.unknown_count <= _MOST_OUTSIDE_LAYERS
         self.can_draw = self._draws or self.count <= _FEW_ROWS  # A few rows are all kept.
 

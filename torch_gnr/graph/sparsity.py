@@ -3,6 +3,7 @@
 Parameters come in blocks: a row of a tensor, with the same row of each tensor that has as many.
 """
 
+import functools
 import itertools
 import math
 import warnings
@@ -14,6 +15,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..layout import Layout, real
+from .bands import Bands
 
 Push = Callable[[Tensor], Tensor]  # From a change of the parameters to that of all residuals.
 _WIDEST_BLOCK = 32
@@ -33,6 +35,17 @@ class Pattern:
         self.colours, count = _coloured(owners, len(self.places)), len(self.places) - 1
         in_turn = torch.arange(count, device=owners.device).repeat_interleave(len(owners) // count)
         self._is_regular = torch.equal(owners, in_turn[:, None])
+
+    @functools.cached_property
+    def bands(self) -> Bands:
+        """An order of the parameters for a direct solve."""
+        return Bands(self.places, self.owners, self.size)
+
+    def sums(self, values: Tensor) -> Tensor:
+        """Add up one value for each residual over the blocks, of which each residual has one."""
+        if self._is_regular:
+            return F.pad(values.view(len(self.places) - 1, -1).sum(1), (0, 1))
+        return values.new_zeros(len(self.places)).scatter_add_(0, self.owners[:, 0], values)
 
     def gather(self, v: Tensor, padding: float = 0.0) -> Tensor:
         """A row for each block."""
@@ -107,7 +120,9 @@ def _kinds(layout: Layout, outputs: torch.Size) -> list[Tensor]:
     return [torch.cat(parts, 1) for parts in kinds.values()]
 
 
-def guessed(layout: Layout, shapes: Sequence[torch.Size]) -> Pattern | None:
+def guessed(
+    layout: Layout, shapes: Sequence[torch.Size], are_losses: bool = False
+) -> Pattern | None:
     """Separate fits, if all residuals have leading or trailing dimensions that count the blocks."""
     (kind, *others), owners = _kinds(layout, shapes[0]), []
     blocks = torch.arange(count := len(kind), device=layout.device)
@@ -119,6 +134,7 @@ def guessed(layout: Layout, shapes: Sequence[torch.Size]) -> Pattern | None:
             owners.append(blocks.repeat(shape.numel() // count))
     fits = not others and kind.shape[1] <= _WIDEST_BLOCK and len(owners) == len(shapes)
     tall = max(map(len, owners), default=0) > count > 1
+    tall |= are_losses and count > 1 and kind.shape[1] > 1  # Each fit may have added up its own.
     return Pattern([kind], torch.cat(owners)[:, None]) if fits and tall else None
 
 

@@ -44,6 +44,11 @@ def survey(recording: Recording) -> Structure:
     )
 
 
+def remembered_survey(recording: Recording) -> Structure:
+    """Survey a graph only if none of the same operations and size has been."""
+    return recording.probed(f"structure at {recording.tape.entries}", lambda: survey(recording))
+
+
 def _is_affine(tape: Tape, edges: list[GradientEdge]) -> bool:
     """Whether the tensors at these edges are affine functions of the parameters."""
     for node in nodes_below(edge.node for edge in edges):

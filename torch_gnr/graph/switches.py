@@ -123,6 +123,28 @@ def _backward_through_modes(undo: Undo) -> None:
     torch.autograd.backward = offered
 
 
+class _Holder(threading.local):
+    hold: Callable[[tuple[Any, ...], dict[str, Any]], bool] | None = None
+
+
+backward_holder = _Holder()
+"""Under `HELD_BACKWARD`, its `hold` is offered this thread's calls, and says if it took one."""
+_replaced_backward = [torch.autograd.backward]
+
+
+def held_backward(tensors: Any, grad_tensors: Any = None, *args: Any, **kwargs: Any) -> None:
+    """Stand in for `torch.autograd.backward`."""
+    hold = backward_holder.hold
+    if hold is None or not hold((tensors, grad_tensors), kwargs):
+        _replaced_backward[0](tensors, grad_tensors, *args, **kwargs)
+
+
+def _hold_backward(undo: Undo) -> None:
+    _replaced_backward[0] = torch.autograd.backward
+    undo.append(functools.partial(setattr, torch.autograd, "backward", torch.autograd.backward))
+    torch.autograd.backward = held_backward
+
+
 _HIDES_BACKWARD = torch.__version__ < "2.13"
 
 EAGER = Shared(_eager)
@@ -133,6 +155,8 @@ UNFUSED_RECURRENCE = Shared(_unfused_recurrence)
 FULL_FLOAT32 = Shared(_full_float32)
 """TF32 keeps ten bits, so its rounding would pass for the end of the descent."""
 BACKWARD_THROUGH_MODES = Shared(_backward_through_modes)
+HELD_BACKWARD = Shared(_hold_backward)
+"""It spares a plain closure the function mode, which slows each of its operations."""
 QUIET_GLOBAL_HOOKS = Shared(_quiet_global_hooks)
 """A compiled module warns that a global hook runs twice for it, which does ours no harm."""
 ALL = (
@@ -140,6 +164,7 @@ ALL = (
     MATH_ATTENTION,
     UNFUSED_RECURRENCE,
     FULL_FLOAT32,
+    HELD_BACKWARD,
     BACKWARD_THROUGH_MODES,
     QUIET_GLOBAL_HOOKS,
 )

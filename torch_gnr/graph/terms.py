@@ -16,7 +16,7 @@ _LINEAR = VIEWS | {
     *("Add", "Cat", "Clone", "Gather", "Index", "IndexSelect", "MaskedFill", "MaskedSelect"),
     *("Mean", "Neg", "NllLoss", "NllLoss2D", "Rsub", "Stack", "Sub", "Sum", "ToCopy", "Where"),
 }
-_FUSED_SUMS = {
+FUSED_SUMS = {
     *("BinaryCrossEntropy", "BinaryCrossEntropyWithLogits", "HuberLoss", "MseLoss"),
     *("SmoothL1Loss", "SoftMarginLoss"),
 }
@@ -89,7 +89,7 @@ def _descend(tape: Tape, find_head: _Finder, passes: Callable[[Term], bool]) -> 
                 else:
                     terms.heads.append(head)
             elif passes(term) and len(node._input_metadata) == 1:
-                for edge, below in _weights_below(term, tape):
+                for edge, below in weights_below(term, tape):
                     known = reached.setdefault(edge.node, {})
                     earlier = known.get(edge.output_nr)
                     known[edge.output_nr] = below if earlier is None else earlier + below
@@ -98,7 +98,7 @@ def _descend(tape: Tape, find_head: _Finder, passes: Callable[[Term], bool]) -> 
     return terms
 
 
-def _weights_below(term: Term, tape: Tape) -> list[Term]:
+def weights_below(term: Term, tape: Tape) -> list[Term]:
     node: Node = term.edge.node
     weights = node(term.weight)
     weights = weights if isinstance(weights, tuple) else (weights,)
@@ -126,13 +126,13 @@ def read_summands(tape: Tape) -> Terms:
     def summands(term: Term) -> Head | None:
         node: Node = term.edge.node
         name = operation(node)
-        if not (name in ("Sum", "Mean") or name in _FUSED_SUMS) or not term.weight.sum() > 0:
+        if not (name in ("Sum", "Mean") or name in FUSED_SUMS) or not term.weight.sum() > 0:
             return None
         if tape.live_operands(node) != [0]:
             return None
-        ((edge, slope),) = _weights_below(term, tape)
+        ((edge, slope),) = weights_below(term, tape)
         slope = slope.to(tape.dtype)
-        if name not in _FUSED_SUMS:
+        if name not in FUSED_SUMS:
             return Diagonal(Outputs(edge, slope), slope)
         factor = term.weight.sum() / (slope.numel() if node._saved_reduction == MEAN else 1)
         return Diagonal(Outputs(edge, slope), slope.square() / factor.to(tape.dtype))

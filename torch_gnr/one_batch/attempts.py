@@ -11,8 +11,9 @@ from ..numerics import NotFinite
 from . import tuning
 from .curvatures.base import CurvatureAtPoint, RankOne
 from .curvatures.choice import curvature_at
+from .curvatures.patterns import Patterns
 from .curvatures.secant import SecantCurvature, SecantMatrix
-from .curvatures.sparse import Patterns, SparseCurvature
+from .curvatures.sparse import SparseCurvature
 from .metric_choice import Metrics, equilibrating_metric
 from .metrics.base import MetricAtPoint
 from .objective import Point
@@ -138,7 +139,8 @@ class Attempts:
             wanted = tuning.ROWS_PER_FITTED * fitted
             state.sketch_rows += (wanted - state.sketch_rows) * tuning.SKETCH_WEIGHT
         state.products, state.sample = system.curvature.products - before, system.sample
-        self.trials, self.products = self.trials + model.trials, self.products + state.products
+        self.trials += model.trials
+        self.products += state.products + system.curvature.take_jacobian_passes()
         state.gamma = _in_range(gamma, state.gamma) if same_b else state.gamma
         names = system.curvature.name, model.metric.name, system.name
         attempt = Attempt(self.start, model.grad_norm, state.gamma, *names)
@@ -148,7 +150,8 @@ class Attempts:
         attempt = attempt._replace(end=trial.point, gamma=trial.gamma)
         if self.options.fixes_curvature or not model.checks_gradient:
             return attempt
-        cost, shrunk = self.plan.step_cost(state.products), trial.grad_norm / model.grad_norm
+        cost = self.plan.step_cost(state.products)
+        shrunk = trial.grad_norm / model.grad_norm
         return attempt._replace(cost=cost, shrunk=shrunk, poor=model.mispredicts(trial))
 
     def secant(self) -> Attempt:
@@ -162,7 +165,7 @@ class Attempts:
             return attempt
         capacity = 0 if state.pairs else options.history_size or secant_capacity(point)
         matrix = SecantMatrix(state.pairs, metric, capacity, point.x)
-        if matrix.pairs.count and (state.pairs_metric != metric.name or metric.name == "custom"):
+        if matrix.count and (state.pairs_metric != metric.name or metric.name == "custom"):
             matrix.rebase()
         search = options.search if options.follows_paper else SecantSearch(matrix)
         # At first it may have a batch and not all the data, which many parameters would overfit.
@@ -192,7 +195,13 @@ class Attempts:
             return "identity"
         if self.options.metric != "auto":
             return str(self.options.metric)
-        return "kronecker" if self.start.structure.has_samples else "identity"
+        structure = self.start.structure
+        calls = len(self.start.objective.calls.closures)
+        matrices = sum(p.ndim > 1 for p in self.start.objective.layout.parameters)
+        is_unrolled = structure.hidden_layers > tuning.MOST_USES_OF_A_WEIGHT * calls * max(
+            1, matrices
+        )
+        return "kronecker" if structure.has_samples and not is_unrolled else "identity"
 
     def _secant_model(self, point: Point, matrix: SecantMatrix, last: Trial | None) -> LocalModel:
         curvature, metric = SecantCurvature(point, matrix), matrix.metric

@@ -23,8 +23,9 @@ class Facts(NamedTuple):
     glance: Glance = None  # type: ignore[assignment]
     decay: float | Tensor = 0.0  # The weight decay of each entry.
     masked: Tensor | None = None  # The entries whose gradient the closure holds at zero.
-    needs_capture: bool = True  # Whether it does more than return its loss.
+    needs_capture: bool = True  # Whether it does more than compute its loss and call `backward`.
     is_ordinary: bool = False  # Whether a plain call gives what a recorded one does.
+    is_pure: bool = False  # Whether it does nothing but compute a loss from the parameters.
 
 
 def first_call(
@@ -32,14 +33,20 @@ def first_call(
 ) -> tuple[Facts, Tensor, Recording | None]:
     """With the gradient, which `.grad` also gets, and the graph if there is only one."""
     tally, totals = Tally(calls, layout), list[Tensor | None]([None] * len(calls.parameters))
-    needs_capture = unusual = reads_gradient = False
+    needs_capture = unusual = reads_gradient = reaches_others = False
     for call in recorded:
         tally.add(call)
         backward, handled = call.capture.backward, call.capture.handled
         reads_gradient |= backward.delivered > 0
         totals = [*map(added, totals, _gradients(call, calls))]
-        needs_capture |= handled or bool(backward.losses)
-        unusual |= handled or len(backward.losses) != 1 or backward.reaches_others
+        needs_capture |= handled or bool(backward.gradients) or call.capture.imports_backward
+        unusual |= (
+            handled
+            or len(backward.losses) > 1
+            or bool(backward.gradients)
+            or backward.reaches_others
+        )
+        reaches_others |= backward.reaches_others
         kept = call.recording if len(calls.closures) == 1 else None
         del call, backward
     glance, left = tally.total(), [p.grad for p in layout.parameters]
@@ -49,7 +56,13 @@ def first_call(
     masked = _masked(layout, gradient, left if reads_gradient else None, calls, anyone_reads > 0)
     alone = kept is not None and calls.ranks is None and calls.sign > 0 and not layout.held
     ordinary = alone and glance.returns_loss and not (unusual or reads_gradient)
-    facts = Facts(glance, layout.per_entry("weight_decay"), masked, needs_capture, ordinary)
+    has_effects = reads_gradient or reaches_others or calls.replay.has_seen_changes()
+    has_hooks = any(map(has_gradient_hooks, layout.parameters))
+    is_all_ours = kept is not None and calls.ranks is None and not layout.held and all(used)
+    is_pure = is_all_ours and not (has_effects or has_hooks) and len(used) == len(layout.slots)
+    facts = Facts(
+        glance, layout.per_entry("weight_decay"), masked, needs_capture, ordinary, is_pure
+    )
     return facts, gradient if calls.sign > 0 else -gradient, kept
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..graph.recording import Recording
 from ..numerics import Noise
 from . import tuning
 from .curvatures.base import CurvatureAtPoint
@@ -45,6 +46,11 @@ class Metrics:
         point = at if isinstance(at, Point) else at.point
         if name == "identity":
             return Identity(point.x)
+        if name == "coefficients" and not isinstance(at, Point):
+            state.magnitudes = _coefficient_units(at, state.magnitudes)
+            if state.magnitudes is None or bool((state.magnitudes == 1).all()):
+                return Identity(point.x)
+            return DiagonalMetric("diagonal", state.magnitudes**-2)
         if name == "curvature" and not isinstance(at, Point):
             # A column that suddenly fades would be left undamped, and throw its parameter far away.
             sizes, earlier = equilibrating_metric(at, True).diagonal().rsqrt(), state.magnitudes
@@ -74,6 +80,43 @@ class Metrics:
             return DiagonalMetric(name, metric.diagonal()) if name == "diagonal" else metric
 
         return self._built(source, build)
+
+
+def _coefficient_units(curvature: CurvatureAtPoint, earlier: Tensor | None) -> Tensor | None:
+    """Return a unit for each entry: 1 in the layers, and its own for a coefficient beside them.
+
+    A change by that unit has about the effect of a weight's change by 1. The unit only doubles in a
+    step, since a coefficient whose effect suddenly fades would be thrown far.
+    """
+    point = curvature.point
+    slots = point.objective.layout.slots
+
+    def uses(recording: Recording) -> list[int]:
+        return [slot in recording.layers.covered for slot in slots]
+
+    if not any(slot.parameter.numel() <= tuning.MOST_COEFFICIENTS for slot in slots):
+        return None
+    outside = [s for s, count in zip(slots, point.count(uses), strict=True) if s.used and not count]
+    entries = [entry for slot in outside for entry in range(slot.span.start, slot.span.stop)]
+    if not 0 < len(entries) <= tuning.MOST_COEFFICIENTS:
+        return None
+
+    def curvature_along(v: Tensor) -> Tensor:
+        return (v @ curvature.product(v)).abs()
+
+    products = curvature.products
+    weights = Noise(0, point.x).signs(len(point.x))
+    weights[entries] = 0
+    usual = curvature_along(weights) / (len(point.x) - len(entries))
+    units = torch.ones_like(point.x)
+    for entry in entries:
+        alone = torch.zeros_like(point.x)
+        alone[entry] = 1
+        ratio = (usual / curvature_along(alone)).nan_to_num(1.0, 1.0)
+        band = tuning.COEFFICIENT_BAND
+        units[entry] = (ratio / ratio.clamp(1 / band, band)).sqrt().where(ratio > 0, 1)
+    curvature.products = products  # They are no part of the solve.
+    return units if earlier is None else units.minimum(2 * earlier)
 
 
 def _magnitudes(curvature: CurvatureAtPoint, earlier: Tensor | None) -> Tensor:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,10 +13,11 @@ from ..closure.calls import Calls, Recorded
 from ..closure.glance import check_repeatable
 from ..graph.internals import edit_count
 from ..graph.recording import Recording
-from ..graph.structure import Structure, survey
+from ..graph.structure import Structure, remembered_survey, survey
 from ..layout import Layout
 from ..numerics import is_zero, widest
 from ..penalties import CompositeTerm
+from . import tuning
 from .first_call import Facts, first_call
 
 T = TypeVar("T")
@@ -30,6 +31,19 @@ class EditedParameters(RuntimeError):
         )
 
 
+class Carry(NamedTuple):
+    """The point at which a step ended. The next step of a loop starts from it, without a call."""
+
+    layout: Layout
+    facts: Facts
+    x: Tensor
+    loss: float
+    recording: Recording | None
+    loss_gradient: Tensor | None  # If it has been worked out.
+    structure: Structure | None  # The last that was read, if this point has no graph.
+    age: int  # How many steps in a row have started without a call.
+
+
 class Objective:
     """Lives for one step, from `start` on. It moves the parameters to where it is asked."""
 
@@ -38,10 +52,50 @@ class Objective:
         self.edits = edit_count(layout.parameters)  # It grows when a call writes to them in place.
         self._placed = self._origin = origin = layout.read()
         self.refusal: Exception | None = None  # The closure's, at a trial point.
+        self.carried_steps = 0
         self._any_trial_ran = self.saw_nan_gradient = False
         calls.on_failure(lambda: layout.write(origin))
 
+    def resume(self, carry: Carry) -> "Point":
+        """Start from the end of the last step. The closure draws no random numbers, as it did."""
+        self.facts = carry.facts._replace(glance=carry.facts.glance._replace(loss=carry.loss))
+        self.carried_steps = carry.age + 1
+        self.calls.replay.leave_generators()
+        self._placed = self._origin = carry.x
+        start = Point(self, carry.x, carry.loss, carry.recording, carry.loss_gradient)
+        if carry.structure is not None:
+            start.structure = carry.structure
+        gradient = start.loss_gradient if self.calls.sign > 0 else -start.loss_gradient
+        self.calls.set_gradients(self.layout.split(gradient.clone()))
+        self.calls.keep()
+        return start
+
+    def carry(self, start: "Point", end: "Point") -> Carry | None:
+        """Return the end of this step for `resume`, if another call there would give the same."""
+        if not self.facts.is_pure or self.carried_steps >= tuning.MOST_CARRIED_STEPS:
+            return None
+        structure = vars(start).get("structure") if end.recording is None else None
+        gradient = vars(end).get("loss_gradient")
+        recording = end.recording if end.edits == self.edits else None
+        return Carry(
+            self.layout,
+            self.facts,
+            end.x,
+            end.loss,
+            recording,
+            gradient,
+            structure,
+            self.carried_steps,
+        )
+
+    @functools.cached_property
+    def rates(self) -> tuple[float | Tensor, float]:
+        """The learning rate of each entry, and the least of those."""
+        least = min(float(slot.group["lr"]) for slot in self.layout.slots if slot.used)
+        return self.layout.per_entry("lr"), least
+
     def start(self) -> "Point":
+        """Call the closure at the parameters' values."""
         self.facts, gradient, recording = first_call(self.calls, self.layout, self._recorded())
         self.calls.spare_other_threads(self.layout)
         if self.facts.masked is not None:
@@ -127,7 +181,7 @@ class Point:
         loss_gradient: Tensor | None = None,
     ) -> None:
         self.objective, self.x, self.loss, self.recording = objective, x, loss, recording
-        self._edits, self.value = objective.edits, loss
+        self.edits, self.value = objective.edits, loss
         if loss_gradient is not None:
             self.loss_gradient = loss_gradient
         if not is_zero(decay := objective.facts.decay):
@@ -148,11 +202,24 @@ class Point:
 
     @functools.cached_property
     def structure(self) -> Structure:
-        return Structure(*self.count(survey))
+        """What the graphs look like. Each shape of graph is surveyed once."""
+        return Structure(*self.count(remembered_survey))
+
+    def record_with_summands(self) -> Recording:
+        """Call the closure here again. From now on, its graphs keep the summands of its sums."""
+        objective = self.objective
+        objective.calls.note_summands(True)
+        objective.facts = objective.facts._replace(needs_capture=True)
+        self.recording = None
+        return next(self.each(lambda recording: recording))
+
+    def survey_afresh(self) -> None:
+        """Renew `structure`, which may miss a change in the graph's constants."""
+        self.structure = Structure(*self.count(survey))
 
     def is_finite(self) -> bool:
         # The sum is a quick filter; it can overflow where the entries are finite.
-        quick = math.isfinite(self.value + float(self.gradient.sum()))
+        quick = math.isfinite(self.value + self.gradient.sum().item())
         return quick or (math.isfinite(self.value) and bool(self.gradient.isfinite().all()))
 
     def repeat(self, gradient_too: bool) -> float:
@@ -163,16 +230,22 @@ class Point:
             same = not (again.loss_gradient - self.loss_gradient).abs().max() > allowed
         return check_repeatable(self.loss, again.loss, epsilon, same)
 
-    def each(self, function: Callable[[Recording], T]) -> Iterator[T]:
-        """`function` of each of this process's graphs, which are recorded again if not kept."""
-        if self.recording is not None and self._edits != self.objective.edits:
-            # A later call has written to the parameters in place, which autograd holds against it.
+    def graph(self) -> Recording | None:
+        """Return the one closure's graph, which is recorded again if need be. A list has none."""
+        # Autograd holds it against a graph if a later call has written to the parameters in place.
+        is_stale = self.recording is None or self.edits != self.objective.edits
+        if is_stale and len(self.objective.calls.closures) == 1:
             (self.recording,) = self.objective.each(self.x, lambda recording: recording)
-            self._edits = self.objective.edits
-        if self.recording is None:
+            self.edits = self.objective.edits
+        return self.recording
+
+    def each(self, function: Callable[[Recording], T]) -> Iterator[T]:
+        """Apply `function` to each of this process's graphs."""
+        recording = self.graph()
+        if recording is None:
             return self.objective.each(self.x, function)
         self.objective.place(self.x)
-        return iter([function(self.recording)])
+        return iter([function(recording)])
 
     def total(self, function: Callable[[Recording], Tensor]) -> Tensor:
         """Combined over closures and processes as the loss is."""

@@ -1,6 +1,7 @@
 """The curvature, the metric and the solver of a step: what "auto" chooses, never by a clock."""
 
 import functools
+import math
 
 from ..graph.linear_model import LinearModel, read_linear_model
 from ..numerics import is_zero
@@ -13,6 +14,7 @@ from .metrics.base import MetricAtPoint
 from .metrics.kronecker import KroneckerMetric
 from .objective import Point
 from .options import Options
+from .solvers.banded import BandedSystem
 from .solvers.base import ShermanMorrison, System
 from .solvers.blocks import BlockSystem
 from .solvers.composite import CompositeSystem
@@ -90,6 +92,8 @@ class Plan:
     @functools.cached_property
     def _direct_cost(self) -> float:
         """In products."""
+        if self._sparse:
+            return _banded_cost(self._sparse)
         most = tuning.PRODUCT_ENTRIES_LINEAR if self._affine else tuning.PRODUCT_ENTRIES_NETWORK
         entries = min(self._curvature.outputs * self._size, most)
         product = tuning.PRODUCT_OVERHEAD_FLOPS + tuning.PRODUCT_FLOPS_PER_ENTRY * entries
@@ -99,6 +103,12 @@ class Plan:
     def has_outgrown_cg(self) -> bool:
         state = self._state
         return state.direct or (state.products > 0 and state.products > self._direct_cost)
+
+    def _is_banded(self) -> bool:
+        """CG carries a change one layer further in each iteration, so it needs about that many."""
+        if self._sparse is None or self._direct_cost == math.inf:
+            return False
+        return self.has_outgrown_cg or self._direct_cost <= self._sparse.pattern.bands.length
 
     def _direct_pays(self) -> bool:
         curvature = self._curvature
@@ -122,7 +132,8 @@ class Plan:
         if not self._structure.layers:
             return "diagonal" if dense else "identity"
         if self.direct and not self._affine:
-            return "identity"  # An exact solve needs no preconditioner, and nets start well scaled.
+            # An exact solve needs no preconditioner, and the layers start well scaled.
+            return "coefficients" if is_zero(self._curvature.ridge) else "identity"
         if self._term is not None:
             return "diagonal"
         return "identity" if self.direct and uses_dual(self._curvature, True) else "kronecker"
@@ -137,8 +148,14 @@ class Plan:
         return self._direct_cost + self._curvature.dense_cost() / graph
 
     def has_cheap_rows(self) -> bool:
-        limit = tuning.CHEAP_ROW_PASSES * self._structure.entries
-        return self.direct and self._curvature.dense_cost() <= limit
+        """Tell whether the Jacobian takes few passes, and those not through a long, thin graph."""
+        entries = self._structure.entries
+        if not (self.direct and self._curvature.dense_cost() <= tuning.CHEAP_ROW_PASSES * entries):
+            return False
+        if not isinstance(self._curvature, RecordedCurvature):
+            return True
+        overhead = tuning.NODE_ENTRIES * self._curvature.dense_nodes()
+        return overhead <= tuning.CHEAP_ROW_PASSES * max(entries, tuning.LEAST_GRAPH_ENTRIES)
 
     def is_reliable(self) -> bool:
         """Whether Newton steps win in the end, however slowly they start.
@@ -202,6 +219,8 @@ class Plan:
     def system(self, metric: MetricAtPoint, norm: float, seed: int) -> System | CompositeSystem:
         curvature, solver, state = self._curvature, self._options.solver, self._state
         accuracy = self._accuracy(norm)
+        if self._sparse and self._term is None and self._is_banded():
+            return BandedSystem(self._sparse, metric)
         if self._sparse and (self._term is None or self.fits_separately):
             tolerance = min(accuracy[0], tuning.SPARSE_RESIDUAL)
             return BlockSystem(self._sparse, metric, (tolerance, tuning.MOST_EXACT_ITERATIONS))
@@ -215,6 +234,18 @@ class Plan:
         settings = solver if isinstance(solver, ConjugateGradients) else ConjugateGradients()
         capacity = settings.max_basis_bytes // (2 * self._start.x.nbytes) - 1
         return Krylov(curvature, metric, accuracy, max(1, min(tuning.LARGEST_BASIS, capacity)))
+
+
+def _banded_cost(curvature: SparseCurvature) -> float:
+    """Return the cost of a banded solve in iterations of CG. It is infinite where there is none."""
+    pattern = curvature.pattern
+    if pattern.is_separate or 24 * pattern.bands.entries > tuning.DIRECT_BYTES:
+        return math.inf
+    bands = pattern.bands
+    solve = bands.flops + tuning.SPARSE_FLOPS_PER_ENTRY * bands.entries / 2
+    solve += 2 * tuning.CALL_FLOPS * len(bands.sizes)
+    nonzeros = curvature.jacobian_values.numel()
+    return solve / (2 * tuning.CALL_FLOPS + tuning.SPARSE_FLOPS_PER_ENTRY * nonzeros)
 
 
 def opens_with_secant(options: Options, start: Point) -> bool:

@@ -13,10 +13,10 @@ from . import tuning
 from .attempts import Attempt, Attempts
 from .contest import Contest
 from .curvatures.choice import SELECTIONS
+from .curvatures.patterns import Patterns
 from .curvatures.recorded import RecordedCurvature
-from .curvatures.sparse import Patterns
 from .metric_choice import Metrics
-from .objective import Point
+from .objective import Carry, Objective, Point
 from .options import Options
 from .plan import opens_with_secant
 from .searches.escape import Surroundings
@@ -51,6 +51,22 @@ class OneBatch:
         self._options, self._metrics, self.state = options, Metrics(options), OneBatchState(gamma)
         self._patterns = None if options.fixes_curvature or options.metric != "auto" else Patterns()
         self._layout: Layout | None = None  # That which the state was last used with.
+        self.may_carry = False  # Whether a loop follows in which nothing else can run.
+        self._carry: Carry | None = None
+
+    def start(self, objective: Objective) -> Point:
+        """Return the point at the parameters: the last step's end if that holds, or a new call."""
+        carry = self._carry
+        if carry is None or carry.layout is not objective.layout:
+            self.drop_carry()
+            return objective.start()
+        return objective.resume(carry)
+
+    def drop_carry(self) -> None:
+        """Let go of the last step's end, and tell autograd that the parameters have changed."""
+        if self._carry is not None:
+            torch.autograd.graph.increment_version(self._carry.layout.parameters)
+            self._carry = None
 
     def step(
         self, start: Point, steps: int, changed: bool, batches: bool, exact: bool, is_compared: bool
@@ -76,17 +92,21 @@ class OneBatch:
             start.repeat(gradient_too=False)
         end, counts = attempt.end, (attempt.gamma, attempts.trials, attempts.products)
         names = attempt.curvature, attempt.metric, attempt.solver
-        report = StepReport(start.whole, end.whole, attempt.grad_norm, *counts, status, *names)
-        report = replace(report, stochastic=batches and not stay, message=message)
+        losses = start.whole, end.whole
+        kind = {"stochastic": batches and not stay, "message": message}
+        report = StepReport(*losses, attempt.grad_norm, *counts, status, *names, **kind)  # type: ignore[arg-type]
         move = end.x - start.x
         longest = float(move.abs().max()) if self._options.tolerance_change else math.inf
         state.last_move = state.last_move if end is start else move.div_(move @ start.gradient)
         end_gradient_norm = None
         is_hidden = end is not start and hides_change(start.loss, end.loss, objective.epsilon)
-        if is_compared and is_hidden:
+        goes_on = self.may_carry and exact and end is not start and not batches
+        self._carry = objective.carry(start, end) if goes_on else None
+        if is_compared and is_hidden and self._carry is None:
             end_gradient_norm = float(end.gradient.norm())
         objective.place(end.x)
-        torch.autograd.graph.increment_version(layout.parameters)
+        if self._carry is None:  # Otherwise its graph must stay valid.
+            torch.autograd.graph.increment_version(layout.parameters)
         self.state, self._layout = state, layout
         returned = objective.facts.glance.returned
         step = Step(report, returned, end_loss=end.loss, longest=longest)
@@ -170,6 +190,7 @@ def _second_thoughts(attempts: Attempts, first: Attempt) -> Verdict:
         objective.raise_if_every_trial_did()
     if first.gave_up and options.follows_paper:
         return first, Status.STALLED, KINK
+    start.survey_afresh()
     around, promise = Surroundings(start), first.promise
     for other in attempts.others(first, promise > around.least_gain) if first.grad_norm else ():
         promise = max(promise, other.promise)

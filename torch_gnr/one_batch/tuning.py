@@ -1,5 +1,7 @@
 """The constants of this half, with their reasons. Limits of floating point are not here."""
 
+MOST_CARRIED_STEPS = 15  # In a row that start without a call, which alone could show a change.
+
 # Choosing a solver
 
 SMALL = 64  # With this many parameters or fewer, dense matrices cost next to nothing.
@@ -12,6 +14,8 @@ PRODUCT_FLOPS_PER_ENTRY = 25  # and then runs at the speed of memory,
 PRODUCT_ENTRIES_LINEAR = 4e6  # over at most this many entries of a linear model's Jacobian,
 PRODUCT_ENTRIES_NETWORK = 1e6  # or this many of a network's, whose layers share their work.
 CHEAP_ROW_PASSES = 64  # A Jacobian that takes no more passes through the graph is read off layers.
+NODE_ENTRIES = 4000  # Each node of a graph costs a pass as much as this many entries do.
+LEAST_GRAPH_ENTRIES = 2e5  # That cost does not matter beside the rest of a step on a smaller graph.
 FEW_PRODUCTS = 5  # CG seldom needs fewer, so a direct solve this cheap always pays.
 FACES = 4  # Bounds or an L1 norm take a factorisation for each set of free variables.
 GRAM_ROWS_PER_PARAMETER = 6  # Enough drawn rows for JᵀJ to be right within a factor of two,
@@ -56,6 +60,8 @@ SLOW_PRODUCTS = 15  # A linear model's B is worth measuring again once CG needs 
 LINEAR_DAMPING = (1e-12, 1.0, 1e-2)  # The inputs never change, so their factor can be trusted.
 NETWORK_DAMPING = (1e-2, 1e-2, 0.0)
 LEAST_EFFECT = 1e-4  # In B, of a tensor outside layers over a bias.
+MOST_COEFFICIENTS = 16  # So many parameters outside the layers each get their own unit,
+COEFFICIENT_BAND = 1e4  # if their curvature is further than this factor from a weight's.
 LEAST_DIAGONAL_DAMPING = 0.1  # The diagonal outside layers comes from one pass, and is noisy.
 
 # The default search. A gain is the decrease over −⟨g, d⟩/2: 1 for Newton's step, 2 for a short one.
@@ -67,6 +73,8 @@ TIMID_GAIN = 1.2  # Shows that the step was needlessly short, so γ grows fourfo
 NOISE_IN_ROUNDING_UNITS = 8  # The error of a long sum.
 MOST_BLIND_TRIALS = 3  # Trials too short for the loss to judge, before the search gives up.
 MOST_CORRECTIONS = 8  # Each costs a closure call, and no new Jacobian.
+LEAST_CORRECTION_GAIN = 0.05  # A correction that the Jacobian expects less of is not tried.
+FAR_OFF_GAIN = -10  # A trial that is worse shortens the step fourfold.
 LINEAR_GAIN, LINEAR_GROWTH = 1.8, 8  # Shows no curvature yet, so a longer trial follows at once.
 NEWTON_MOMENTUM = 0.99  # The search shortens it whenever it overshoots, so it can be nearly whole.
 BLIND_GROWTH = 2**6  # For a γ whose trial is too short for the loss to show.
@@ -76,6 +84,9 @@ BLIND_GROWTH = 2**6  # For a γ whose trial is too short for the loss to show.
 FIRST_FIT_GAMMA = 100  # Over the root of a fit's loss. λ is then about 1% of H's diagonal.
 LEAST_FIT_SHARE = 1e-5  # Of that, for a start near zero. The loss could not show a shorter step.
 MOST_FIT_TRIALS = 4  # In one step. Fits that have passed wait no longer for the others.
+SEPARATION_PROBE = 1e-4  # Of each parameter, in the move that shows whether fits are separate.
+SPARSE_FLOPS_PER_ENTRY = 100  # A sparse product or sum runs at the speed of scattered memory,
+CALL_FLOPS = 2e6  # and an iteration of CG, or a layer of a banded solve, has this cost in Python.
 SPARSE_RESIDUAL = 0.1  # A product is cheap beside a Jacobian, so CG goes further.
 
 # Secant steps
@@ -89,9 +100,12 @@ ENTRIES_PER_PARAMETER = 10  # and with this many entries for each parameter.
 SECANT_BYTES, FEWEST_SECANT_PAIRS = 2**27, 4  # A step holds two copies of the pairs.
 LEAST_SECANT_CURVATURE = 0.1  # Of what H believed. Less would leave H nearly singular.
 ENOUGH_SECANT_GAIN = 1e-3  # Any progress is worth keeping, since the pair corrects H.
-SECANT_GROWTH = 2**12  # λ should be negligible again soon after a rejection.
+SECANT_GROWTH = 2**12  # After a move that passed at once, λ should be negligible again.
 LEAST_TRUSTED_SHARE = 0.02  # A trial that overshot by more says little about H near x.
 MAX_SECANT_TRIALS = 40
+MOST_USES_OF_A_WEIGHT = (
+    8  # Kronecker factors take the uses for independent. A recurrence's are not.
+)
 SECANT_DAMPING = (1.0, 1.0, 0.0)  # The pairs learn the rest, and light damping fits rare features.
 
 # Secant steps against Newton steps. Costs are in gradients.

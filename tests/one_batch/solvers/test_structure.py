@@ -8,7 +8,7 @@ from torch import nn
 
 from tests.support import columns, flat, minimized, point_of, run
 from torch_gnr import GradRegNewton
-from torch_gnr.one_batch.curvatures.sparse import Patterns
+from torch_gnr.one_batch.curvatures.patterns import Patterns
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -158,7 +158,7 @@ def test_a_coupled_fit_ends_where_scipy_does(bounds):
     start = start + 1e-3 * (torch.rand(40, 2) * -start.sign())  # No two points coincide.
     x.data.copy_(start)
     value, optimizer = minimized([x], lambda: residuals(x).square().sum(), 200, bounds=bounds)
-    assert optimizer.last_step.solver == "cg"
+    assert optimizer.last_step.solver == ("cg" if bounds else "direct")
     flat_residuals = lambda v: residuals(torch.tensor(v).view(40, 2)).cpu().numpy()  # noqa: E731
     polished = least_squares(
         flat_residuals, flat([x]).cpu().numpy(), bounds=bounds or (-np.inf, np.inf)

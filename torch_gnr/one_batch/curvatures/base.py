@@ -15,6 +15,7 @@ class CurvatureAtPoint:
 
     rows: int | None = None  # How many rows a root of H has, if one is to be had.
     outputs = 0  # How many numbers the model hands to the loss.
+    jacobian_passes = 0  # Those that built a Jacobian or a matrix. `products` has the others.
     least_squares = False  # Whether H is the Gauss-Newton matrix of a sum of squares.
 
     def __init__(self, name: str, point: Point) -> None:
@@ -30,6 +31,15 @@ class CurvatureAtPoint:
         """Without the ridge. It may be in a wider dtype than the parameters."""
         x = self.point.x
         return torch.stack([self._product(unit) for unit in identity(len(x), x)])
+
+    def take_jacobian_passes(self) -> int:
+        """Return how many passes through the graph have built a matrix since the last call."""
+        passes, self.jacobian_passes = self.jacobian_passes, 0
+        return passes
+
+    def dense_passes(self) -> int:
+        """Return how many passes through the graph build the dense matrix."""
+        return len(self.point.x)
 
     def dense_cost(self) -> float:
         """Roughly how many numbers pass through the graph to build the dense matrix."""
@@ -49,6 +59,7 @@ class CurvatureAtPoint:
         """The dense H without the ridge. Products use it from then on."""
         if self._matrix is None:
             self._matrix = self._dense()
+            self.jacobian_passes = self.dense_passes()
         return self._matrix
 
     def diagonal(self) -> Tensor:

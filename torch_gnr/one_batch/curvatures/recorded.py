@@ -1,15 +1,17 @@
 """Curvatures made of the terms of recorded graphs, summed over closures and processes."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
-from ...graph.heads import Squares, from_columns
+from ...graph.heads import Squares, by_columns, from_columns
 from ...graph.probes import has_products
 from ...graph.products import Hessian, Jacobian
 from ...graph.recording import Recording
+from ...graph.routes import Routes
 from ...graph.rows import HeadRows
 from ...graph.terms import Terms
 from ...numerics import CHUNK_ENTRIES, gram, is_zero, on_unit_vectors, widest
@@ -28,6 +30,11 @@ class _Share:
         self.jacobian = Jacobian([head.outputs.edge for head in terms.heads], recording.layout)
         self.has_root = all(head.has_root for head in terms.heads) and not terms.remainder
         self.head_rows: list[HeadRows] = []
+        self._tape = recording.tape
+
+    @functools.cached_property
+    def routes(self) -> Routes:
+        return Routes(self.terms, self._tape)
 
     @functools.cached_property
     def _hessian(self) -> Hessian:
@@ -100,6 +107,7 @@ class RecordedCurvature(CurvatureAtPoint):
     def draw_matrix(self, share: float, seed: int) -> None:
         """Let H be the dense matrix of about this share of the samples."""
         self._matrix, self.rows = self.point.total(lambda r: self._gram(r, share, seed)), None
+        self.jacobian_passes = self.dense_passes()
 
     def can_draw_root(self) -> bool:
         if not (self.least_squares and self.point.objective.is_whole and is_zero(self.ridge)):
@@ -120,15 +128,34 @@ class RecordedCurvature(CurvatureAtPoint):
             first += len(residual)
         self._root, indices, scales = map(torch.cat, zip(*parts, strict=True))
         self._drawn, self.rows = (indices, scales), len(indices)
+        self.jacobian_passes = self.dense_passes()
+
+    def _passes(self, recording: Recording) -> int:
+        if not self.has_rows:
+            return recording.layout.size
+        return sum(rows.passes for rows in self._head_rows(recording))
+
+    def dense_passes(self) -> int:
+        recording = self.point.recording  # A list of closures is not called again just to count.
+        return len(self.point.x) if recording is None else self._passes(recording)
 
     def dense_cost(self) -> float:
-        def cost(recording: Recording) -> list[int]:
-            passes = recording.layout.size
-            if self.has_rows:
-                passes = sum(rows.passes for rows in self._head_rows(recording))
-            return [passes * recording.tape.entries]
+        return self._dense_costs[0]
 
-        return self.point.count(cost)[0]
+    def dense_nodes(self) -> int:
+        """Count the nodes that the passes for the dense matrix visit, where each goes alone."""
+        return self._dense_costs[1]
+
+    @functools.cached_property
+    def _dense_costs(self) -> list[int]:
+        def costs(recording: Recording) -> list[int]:
+            tape = recording.tape
+            lone_passes = 1
+            if self.has_rows:
+                lone_passes = sum(rows.lone_passes for rows in self._head_rows(recording))
+            return [self._passes(recording) * tape.entries, lone_passes * len(tape.consumers)]
+
+        return self.point.count(costs)
 
     def root(self) -> Tensor:
         """R with H = RᵀR + ridge."""
@@ -136,6 +163,7 @@ class RecordedCurvature(CurvatureAtPoint):
             parts = self.point.each(lambda recording: list(self._blocks(recording)))
             blocks = [block for part in parts for block in part] or [self.point.x[None, :][:0]]
             self._root = blocks[0] if len(blocks) == 1 else torch.cat(blocks)
+            self.jacobian_passes = self.dense_passes()
         return self._root
 
     def _dense(self) -> Tensor:
@@ -159,7 +187,11 @@ class RecordedCurvature(CurvatureAtPoint):
     def residual(self, point: Point) -> Tensor:
         """For least squares, ρ with loss = ‖ρ‖²/2 + ridges + const, in the order of R's rows."""
         squares = point.each(lambda r: [h.residual() for h in r.terms.heads if type(h) is Squares])
-        residual = torch.cat([point.x[:0], *(piece for part in squares for piece in part)])
+        return self._as_rows([piece for part in squares for piece in part])
+
+    def _as_rows(self, pieces: list[Tensor]) -> Tensor:
+        """Join the heads' residuals, and keep those of the rows that were drawn."""
+        residual = pieces[0] if len(pieces) == 1 else torch.cat([self.point.x[:0], *pieces])
         if self._drawn is not None and len(residual) == self.outputs:
             return residual[self._drawn[0]] * self._drawn[1]
         return residual
@@ -170,8 +202,27 @@ class RecordedCurvature(CurvatureAtPoint):
 
     def residual_change(self, other: Point) -> Tensor:
         """Zero if the closure made other residuals there, so that none correspond."""
-        residual, start = self.residual(other), self.start_residual
+        start = self.start_residual
+        if other.recording is None or self.point.recording is None:
+            residual = self.residual(other)
+        else:
+            share = self.share(self.point.recording)
+            outputs = share.routes.outputs_in(other.recording.loss)
+            if outputs is None:
+                return torch.zeros_like(start)
+            pairs = zip(share.terms.heads, outputs, strict=True)
+            residual = self._as_rows([by_columns(head.root(z)) for head, z in pairs])
         return residual - start if residual.shape == start.shape else torch.zeros_like(start)
+
+    def linear_gain(self, change: Tensor, move: Tensor) -> float:
+        """Predict the gain of a move from where the residual has changed by `change`.
+
+        It is infinite where that would take a product, or a ridge has a part in it.
+        """
+        if self._root is None or self._drawn is not None or not is_zero(self.ridge):
+            return math.inf
+        image = self._root.mv(move)
+        return -image.dot((self.start_residual + change).add_(image, alpha=0.5)).item()
 
     def pull_residual(self, residual: Tensor) -> Tensor:
         """Rᵀρ."""

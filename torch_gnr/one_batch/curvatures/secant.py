@@ -22,23 +22,36 @@ from .base import CurvatureAtPoint
 class Pairs:
     """Steps, and the changes of the gradient that they caused, scaled so that ⟨s, y⟩ = 1."""
 
-    vectors: Tensor  # capacity × 2 × n. Pair number k is in row k % capacity.
-    gram: Tensor  # G, in float64 on the host, with a pair's two rows next to each other.
+    vectors: Tensor  # (pairs, 2, n). Pair number k is in row k % capacity.
+    gram: (
+        Tensor  # G for the whole capacity, in float64 on the host. A pair's two rows are adjacent.
+    )
     count: int = 0  # How many pairs there have been.
     sigma: float = 0.0  # ⟨y, B⁻¹y⟩ of the latest.
 
 
 @functools.lru_cache(maxsize=2)
-def _chronological(capacity: int) -> Tensor:
-    """Where N is G/σ: between two steps, and between a step and an earlier change.
+def _masks(capacity: int) -> tuple[Tensor, Tensor]:
+    """Return where N is G/σ, and its constant part, which is −1 on the changes' diagonal.
 
-    It is tiled twice each way, so that a window of it serves pairs that start at any row.
+    N is G/σ between two steps, and between a step and an earlier change. That mask is tiled twice
+    each way, so that a window of it serves pairs that start at any row.
     """
     ages = torch.arange(capacity, device="cpu")
     kept = torch.zeros(capacity, 2, capacity, 2, dtype=torch.float64, device="cpu")
     kept[:, 0, :, 0] = 1
-    kept[:, 0, :, 1], kept[:, 1, :, 0] = ages[:, None] > ages, ages[:, None] < ages
-    return kept.view(2 * capacity, -1).repeat(2, 2)
+    kept[:, 0, :, 1] = ages[:, None] > ages
+    kept[:, 1, :, 0] = ages[:, None] < ages
+    constant = kept.new_tensor([0.0, -1.0] * capacity).diag()
+    return kept.view(2 * capacity, -1).repeat(2, 2), constant
+
+
+@functools.lru_cache(maxsize=256)
+def _mask_windows(capacity: int, oldest_row: int, size: int) -> tuple[Tensor, Tensor]:
+    """Return the views of `_masks` for `size` rows of Z, of which this one is the oldest."""
+    kept, constant = _masks(capacity)
+    first = -oldest_row % (2 * capacity)
+    return kept[first : first + size, first : first + size], constant[:size, :size]
 
 
 class SecantMatrix:
@@ -48,96 +61,119 @@ class SecantMatrix:
         self, pairs: Pairs | None, metric: MetricAtPoint, capacity: int, x: Tensor
     ) -> None:
         self.metric = metric
+        self._is_identity = metric.name == "identity"
+        self._is_host_float64 = x.is_cpu and x.dtype == torch.float64
         if pairs is None:
             gram = torch.zeros(2 * capacity, 2 * capacity, dtype=torch.float64, device="cpu")
-            pairs = Pairs(x.new_zeros(capacity, 2, len(x)), gram)
-        else:
-            pairs = Pairs(pairs.vectors.clone(), pairs.gram.clone(), pairs.count, pairs.sigma)
-        self.pairs, self._capacity = pairs, len(pairs.vectors)
-        self._rows = pairs.vectors.flatten(0, 1)
-        self._identity = metric.name == "identity"
+            pairs = Pairs(x.new_empty(0, 2, len(x)), gram)
+        self.count = pairs.count
+        self._sigma = pairs.sigma
+        self._gram = pairs.gram.clone()
+        self._capacity = len(pairs.gram) // 2
+        self._vectors = x.new_empty(self._capacity, 2, len(x))
+        self._vectors[: self._stored] = pairs.vectors[: self._stored]
+        self._all_rows = self._vectors.flatten(0, 1)
+        self._view_stored_pairs()
 
     @property
-    def _size(self) -> int:
-        return 2 * min(self.pairs.count, self._capacity)
+    def _stored(self) -> int:
+        return min(self.count, self._capacity)
+
+    @property
+    def pairs(self) -> Pairs:
+        """The pairs as they are now. Do not change this matrix afterwards."""
+        return Pairs(self._vectors[: self._stored], self._gram, self.count, self._sigma)
+
+    def _view_stored_pairs(self) -> None:
+        self._size = size = 2 * self._stored
+        self._rows = self._all_rows[:size]
+        self._columns = self._rows.T
+        self._stored_gram = self._gram[:size, :size]
 
     def _overlaps(self, plain: Tensor, lowered: Tensor) -> Tensor:
-        """ZBv for rows v, given v and Bv."""
-        rows = self._rows[: self._size]
-        if self._identity:
-            overlaps = rows @ plain if plain.ndim == 1 else torch.stack([rows @ v for v in plain])
+        """Return ZBv on the host for a vector or for rows v, given v and Bv."""
+        if self._is_identity:
+            overlaps = self._rows.mv(plain) if plain.ndim == 1 else plain.mm(self._columns)
         else:
-            overlaps = torch.stack([lowered @ rows[0::2].T, plain @ rows[1::2].T], -1).flatten(-2)
-        return overlaps.cpu().double()
+            parts = lowered @ self._columns[:, 0::2], plain @ self._columns[:, 1::2]
+            overlaps = torch.stack(parts, -1).flatten(-2)
+        return overlaps if self._is_host_float64 else overlaps.cpu().double()
 
     def rebase(self) -> None:
-        """After B has changed."""
-        for row in range(self._size // 2):
-            self._measure(row)
-        latest = 2 * ((self.pairs.count - 1) % self._capacity) + 1
-        self.pairs.sigma = float(self.pairs.gram[latest, latest])
+        """Measure G again, after B has changed."""
+        for row in range(self._stored):
+            self._measure(row, self._vectors[row])
+        latest = 2 * ((self.count - 1) % self._capacity) + 1
+        self._sigma = float(self._gram[latest, latest])
 
-    def _measure(self, row: int) -> Tensor:
-        plain = lowered = self.pairs.vectors[row]
-        if not self._identity:
-            step, change = plain
+    def _measure(self, row: int, pair: Tensor) -> Tensor:
+        """Write a pair's rows and columns of G. Return those rows."""
+        plain = lowered = pair
+        if not self._is_identity:
+            step, change = pair
             plain = torch.stack([step, self.metric.solve(change)])
             lowered = torch.stack([self.metric.multiply(step), change])
-        overlaps, size = self._overlaps(plain, lowered), self._size
-        self.pairs.gram[2 * row : 2 * row + 2, :size] = overlaps
-        self.pairs.gram[:size, 2 * row : 2 * row + 2] = overlaps.T
+        overlaps = self._overlaps(plain, lowered)
+        self._stored_gram.narrow(0, 2 * row, 2).copy_(overlaps)
+        self._stored_gram.narrow(1, 2 * row, 2).copy_(overlaps.T)
         return overlaps
 
     def add(self, step: Tensor, change: Tensor, slope: float) -> None:
-        """`slope` is ⟨g, step⟩, which stands in for −⟨H·step, step⟩."""
-        curvature, pairs = float(step @ change), self.pairs
-        if not curvature > tuning.LEAST_SECANT_CURVATURE * abs(slope) and pairs.count:
+        """Take in a pair. `slope` is ⟨g, step⟩, which stands in for −⟨H·step, step⟩."""
+        curvature = step.dot(change).item()
+        if not curvature > tuning.LEAST_SECANT_CURVATURE * abs(slope) and self.count:
             # Powell's damping: the model flattens along the step, and stays positive definite.
             expected = self.product(step)
             believed = float(step @ expected)
-            if curvature < (least := tuning.LEAST_SECANT_CURVATURE * believed):
+            least = tuning.LEAST_SECANT_CURVATURE * believed
+            if curvature < least:
                 change = change.lerp(expected, (least - curvature) / (believed - curvature))
                 curvature = float(step @ change)
         if not 0 < curvature < math.inf:
             return
-        row = pairs.count % self._capacity
-        torch.stack([step, change], out=pairs.vectors[row]).mul_(curvature**-0.5)
-        pairs.count += 1
-        pairs.sigma = float(self._measure(row)[1, 2 * row + 1])
-        if not 0 < pairs.sigma < math.inf:
+        row = self.count % self._capacity
+        pair = torch.stack([step, change], out=self._vectors[row]).mul_(curvature**-0.5)
+        self.count += 1
+        if self.count <= self._capacity:
+            self._view_stored_pairs()
+        self._sigma = self._measure(row, pair).tolist()[1][2 * row + 1]
+        if not 0 < self._sigma < math.inf:
             self.forget()
 
     def forget(self) -> None:
-        self.pairs.count, self.pairs.sigma = 0, 0.0
+        """Drop all pairs."""
+        self.count = 0
+        self._sigma = 0.0
+        self._view_stored_pairs()
 
     def _weights(self, overlaps: Tensor, shift: float) -> Tensor:
-        """(N − shift·G)⁻¹·overlaps. It is not finite if that matrix is singular."""
-        size, count = self._size, self.pairs.count
-        first = 2 * (-count % self._capacity) if count > self._capacity else 0
-        kept = _chronological(self._capacity)[first : first + size, first : first + size]
-        matrix = (kept / self.pairs.sigma).sub_(shift).mul_(self.pairs.gram[:size, :size])
-        matrix.view(-1)[size + 1 :: 2 * size + 2].sub_(1)  # N is −1 on the changes' diagonal.
-        return torch.linalg.solve_ex(matrix, overlaps)[0].to(self._rows)
+        """Return (N − shift·G)⁻¹·overlaps, which is not finite if that matrix is singular."""
+        oldest_row = 2 * (self.count % self._capacity) if self.count > self._capacity else 0
+        kept, constant = _mask_windows(self._capacity, oldest_row, self._size)
+        matrix = constant.addcmul(self._stored_gram, kept, value=1 / self._sigma)
+        weights = torch.linalg.solve_ex(matrix.sub_(self._stored_gram, alpha=shift), overlaps)[0]
+        return weights if self._is_host_float64 else weights.to(self._rows)  # type: ignore[no-any-return]
 
     def product(self, v: Tensor) -> Tensor:
-        if not self.pairs.count:
+        """Return Hv."""
+        if not self.count:
             return torch.zeros_like(v)
-        lowered, rows = self.metric.multiply(v), self._rows[: self._size]
+        lowered = self.metric.multiply(v)
         weights = self._weights(self._overlaps(v, lowered), 0.0)
-        steps = self.metric.multiply(weights[0::2] @ rows[0::2])
-        return self.pairs.sigma * lowered - steps - weights[1::2] @ rows[1::2]
+        steps = self.metric.multiply(weights[0::2] @ self._rows[0::2])
+        return self._sigma * lowered - steps - weights[1::2] @ self._rows[1::2]
 
-    def inverse(self, damping: float, vector: Tensor, natural: Tensor) -> Tensor:
-        """(H + λB)⁻¹·vector, given B⁻¹·vector."""
-        shift = 1 / (self.pairs.sigma + damping)
-        if not self.pairs.count:
-            return natural * shift
-        weights = self._weights(self._overlaps(natural, vector) * shift, shift)
-        rows = self._rows[: self._size]
-        if self._identity:
-            return torch.addmv(natural, rows.T, weights).mul_(shift)
-        changes = self.metric.solve(weights[1::2] @ rows[1::2])
-        return torch.addmv(natural + changes, rows[0::2].T, weights[0::2]).mul_(shift)
+    def inverse(self, damping: float, vector: Tensor, natural: Tensor, sign: int = 1) -> Tensor:
+        """Return sign·(H + λB)⁻¹·vector, given B⁻¹·vector."""
+        shift = 1 / (self._sigma + damping)
+        if not self.count:
+            return natural * (sign * shift)
+        weights = self._weights(self._overlaps(natural, vector).mul_(shift), shift)
+        columns = self._columns
+        if not self._is_identity:
+            natural = natural + self.metric.solve(weights[1::2] @ self._rows[1::2])
+            columns, weights = columns[:, 0::2], weights[0::2]
+        return natural.addmv(columns, weights).mul_(sign * shift)
 
 
 class SecantCurvature(CurvatureAtPoint):

@@ -33,8 +33,19 @@ class AutoSearch:
                     return _lengthened(model, best)
                 if too_fine and not model.checks_gradient:
                     break  # H is exact, so only rounding can have kept the gradient up.
-                rejected, gamma, blind = model.length(trial.step), gamma / 2, blind + too_fine
+                rejected = model.length(trial.step)
+                blind += too_fine
+                gamma = min(gamma, rejected) / 4 if _backs_off_far(best) else gamma / 2
         return None, first
+
+
+def _backs_off_far(rejected: Trial) -> bool:
+    """Tell whether halving γ would waste trials.
+
+    With many parameters a trial is cheap beside a step that is too short, so γ is always halved.
+    """
+    is_far_off = -math.inf < rejected.decrease < tuning.FAR_OFF_GAIN * abs(rejected.predicted)
+    return is_far_off and len(rejected.x) <= tuning.SMALL
 
 
 def _values_accept(model: LocalModel, trial: Trial) -> bool:
@@ -82,6 +93,10 @@ def _corrected(model: LocalModel, plain: Trial) -> Trial:
             break
         corrected = Trial(model, plain.gamma, plain.x + model.rates * correction)
         corrected.predicted = plain.predicted
+        gain = system.curvature.linear_gain(change, corrected.step - best.step)
+        may_pass = best.decrease + gain > tuning.ENOUGH_GAIN * plain.predicted
+        if not (may_pass and gain > tuning.LEAST_CORRECTION_GAIN * plain.predicted):
+            break
         if corrected.decrease <= best.decrease:
             break
         best.point.recording, best = None, corrected

@@ -9,7 +9,7 @@ from .trials import LocalModel, Outcome, Trial
 
 
 class SecantSearch:
-    """A rejected trial corrects H along its own direction, and λ is soon negligible again."""
+    """A rejected trial corrects H along its own direction, and otherwise λ is negligible."""
 
     def __init__(self, matrix: SecantMatrix) -> None:
         self._matrix = matrix
@@ -23,7 +23,7 @@ class SecantSearch:
         while model.trials < tuning.MAX_SECANT_TRIALS and blind < tuning.MOST_BLIND_TRIALS:
             trial = model.trial(gamma)
             if trial is None or trial.predicted < 0:
-                gamma /= 2 if self._matrix.pairs.count == 0 else 1
+                gamma /= 2 if self._matrix.count == 0 else 1
                 self._matrix.forget()  # Rounding has made it singular or indefinite.
                 continue
             if not rejections and model.is_held_back(trial):
@@ -35,7 +35,7 @@ class SecantSearch:
             enough = trial.decrease >= tuning.ENOUGH_SECANT_GAIN * trial.predicted
             if (slopes_accept(model, trial) if too_fine else enough) and trial.has_gradient:
                 self._learn(model, trial)
-                return trial, gamma * tuning.SECANT_GROWTH
+                return trial, gamma * (2 if rejections else tuning.SECANT_GROWTH)
             rejections, blind = rejections + 1, blind + too_fine
             length = model.length(trial.step)
             # The minimum of the parabola through both losses and the slope.

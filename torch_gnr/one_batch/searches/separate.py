@@ -22,7 +22,7 @@ class SeparateSearch:
         x, g = pattern.gather(start.x), pattern.gather(start.gradient)
         epsilon = start.objective.epsilon
         norms = (pattern.gather(model.gradient) * system.scales.rsqrt()).norm(dim=1)
-        first = self._multiplier * tuning.FIRST_FIT_GAMMA * curvature.losses.sqrt()
+        first = self._multiplier * tuning.FIRST_FIT_GAMMA * curvature.loss_sizes.sqrt()
         # From a poor start, a step longer than the parameters themselves often ends on a plateau.
         size = self._multiplier * (x * system.scales.sqrt()).norm(dim=1)
         gammas = size.clamp(first * tuning.LEAST_FIT_SHARE, first).where(size > 0, first)
@@ -31,7 +31,9 @@ class SeparateSearch:
         while model.trials < (tuning.MAX_TRIALS if best is x else tuning.MOST_FIT_TRIALS):
             y = system.separately(norms / gammas, pull)
             predicted = predicted.where(bent, -(g * (y - x)).sum(1) / 2)
-            pending &= ~(predicted.abs() <= epsilon * curvature.losses)  # The loss shows no less.
+            pending &= ~(
+                predicted.abs() <= epsilon * curvature.loss_sizes
+            )  # The loss shows no less.
             if not pending.any():
                 break
             model.trials, usable = model.trials + 1, pending & (predicted > 0) & y.isfinite().all(1)
@@ -41,7 +43,8 @@ class SeparateSearch:
             if (passed := usable & (gains >= tuning.ENOUGH_GAIN)).any():
                 best, pending = y.where(passed[:, None], best), pending & ~passed
             # A fit that failed tries once more, with the curve of its residuals taken into account.
-            if (bent := pending & usable & ~bent & gains.isfinite()).any():
+            bent = pending & usable & ~bent & gains.isfinite() & curvature.has_residuals
+            if bent.any():
                 straight = (curvature.blocks @ (y - x)[..., None])[..., 0]
                 pull = curvature.gradients(residual, trial.x) - straight
             pull = pull.where(bent[:, None], g)

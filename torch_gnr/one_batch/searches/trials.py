@@ -28,9 +28,9 @@ class Trial:
         self._start, self._metric = model.start, model.metric
         self.x = self._start.objective.layout.rounded(x)
         self.step = self.x - self._start.x
-        summary = torch.stack([self._start.gradient @ self.step, self.step.abs().max()])
-        slope, longest = summary.tolist()
-        self.finite, self.moves = math.isfinite(slope + longest), longest > 0
+        slope = self._start.gradient.dot(self.step).item()
+        self.finite = math.isfinite(slope)  # One entry of the step that is not would show here.
+        self.moves = slope != 0 or bool(self.step.any())
         term = model.start.objective.term if self.finite else None
         self.penalty_change = term.change(self._start.x, self.x) if term else 0.0
         self.predicted = -(slope + self.penalty_change) / 2  # The least that the model promises.
@@ -90,9 +90,7 @@ class LocalModel:
     def __init__(self, system: System | CompositeSystem, gradient: Tensor, norm: float) -> None:
         self.system, self.gradient, self.grad_norm = system, gradient, norm
         self.start, self.metric = system.curvature.point, system.metric
-        layout = self.start.objective.layout
-        self.rates = layout.per_entry("lr")
-        self.least_rate = min(float(slot.group["lr"]) for slot in layout.slots if slot.used)
+        self.rates, self.least_rate = self.start.objective.rates
         size = abs(self.start.whole) or abs(self.start.value)
         self.rounding = self.start.objective.epsilon * size
         self.noise = tuning.NOISE_IN_ROUNDING_UNITS * self.rounding
@@ -131,7 +129,10 @@ class LocalModel:
             return self._solve(gamma) if steadier else None
         if self._momentum is not None:
             direction = self._with_momentum(self.system, direction, gamma)
-        return Trial(self, gamma, self.start.x + self.rates * direction)
+        is_whole = isinstance(self.rates, float) and self.rates == 1
+        return Trial(
+            self, gamma, self.start.x + (direction if is_whole else self.rates * direction)
+        )
 
     def _with_momentum(self, system: System, direction: Tensor, gamma: float) -> Tensor:
         """It may not take away most of the descent, or no γ might be accepted on a slope."""

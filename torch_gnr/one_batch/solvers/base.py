@@ -69,4 +69,4 @@ class SecantSystem(System):
         self._secant, self._natural = curvature.secant, natural
 
     def direction(self, damping: float) -> Tensor:
-        return self._secant.inverse(damping, self.curvature.point.gradient, self._natural).neg_()
+        return self._secant.inverse(damping, self.curvature.point.gradient, self._natural, -1)

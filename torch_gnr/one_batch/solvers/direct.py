@@ -1,5 +1,7 @@
 """Direct solves: Cholesky on the smaller of RᵀR and RRᵀ, or an SVD where squaring loses digits."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -12,7 +14,7 @@ from .base import System
 
 
 def _finite(matrix: Tensor) -> Tensor:
-    if not matrix.sum().isfinite():
+    if not math.isfinite(matrix.sum().item()):
         raise NotFinite
     return matrix
 
@@ -47,13 +49,15 @@ class Spectral(_OnResiduals):
         whitened = _finite(metric.whiten(root))
         # A device without float64 has no SVD either.
         parts = torch.linalg.svd(whitened if has_float64(x.device) else whitened.cpu(), False)
-        self._left, self._values, self._right = (part.to(x.device) for part in parts)
-        self._squares, self._dtype = self._values.square(), x.dtype
+        left, values, self._right = (part.to(x.device) for part in parts)
+        self._squares = values.square()
+        self._dtype = x.dtype
+        self._weighted_left = (left[: len(curvature.root())] * values).T
+        self._unwhitened_right = metric.whiten(self._right, transposed=True).T
 
     def _fit(self, damping: float, residual: Tensor) -> Tensor:
-        along = widest(residual) @ self._left[: len(residual)]
-        whitened = (along * self._values / (self._squares + damping)) @ self._right
-        return self.metric.whiten(whitened, transposed=True).to(self._dtype)
+        along = self._weighted_left.mv(widest(residual)).div_(self._squares + damping)
+        return self._unwhitened_right.mv(along).to(self._dtype)
 
     def inverse(self, damping: float, vector: Tensor) -> Tensor:
         vector = self.metric.whiten(vector)
