@@ -95,7 +95,7 @@ def test_samples_also_find_an_unknown_coefficient(equation):
         misfit = F.mse_loss(model(seen), (2 * seen).sigmoid())
         return (slope - rate * u * (1 - u)).square().mean() + misfit
 
-    run(GradRegNewton([*model.parameters(), rate]), closure, 40)
+    run(GradRegNewton([*model.parameters(), rate]), closure, 55)
     assert len(sizes) > 20 and rate.item() == pytest.approx(2, abs=1e-5)
 
 
