@@ -84,7 +84,9 @@ def test_omitted_points(name):
 def test_a_dose_of_zero():
     response = lambda dose, top, half, slope: top / (1 + (dose / half) ** slope)  # noqa: E731
     y = response(T, 3, 2, 0.6) + 0.01 * data()
-    assert_like_scipy(*curve_fit(response, T, y, [2, 1, 1.5]), response, T, y, [2, 1, 1.5])
+    with pytest.warns(RuntimeWarning, match="derivative by half"):
+        result = curve_fit(response, T, y, [2, 1, 0.8])
+    assert_like_scipy(*result, response, T, y, [2, 1, 1.5])
 
 
 def test_what_the_data_leave_open_has_an_infinite_error():
@@ -110,7 +112,7 @@ def test_a_fit_that_cannot_go_on_is_named():
     y = np.stack([2 * T, -T, 3 * T])
     with pytest.warns(RuntimeWarning) as caught:
         result = curve_fit(lambda t, a: a.sqrt() * t, T, y, [1])
-    assert "ended as 'stalled' in fit [1]" in str(caught[0].message)
+    assert any("ended as 'stalled' in fit [1]" in str(warning.message) for warning in caught)
     assert result.status == ["converged", "stalled", "converged"]
     assert result.converged.tolist() == [True, False, True]
     assert result.values[:, 0].tolist() == pytest.approx([4, 0, 9])
@@ -132,7 +134,13 @@ def spoiled(value):
         ({"sigma": spoiled(0) ** 2}, r"sigma is not positive in fit \[1, 2\]"),
         ({"bounds": (2, 3)}, "outside the bounds"),
         ({"p0": [1, -1e9, 1]}, "f is NaN or infinite at p0"),
-        ({"f": lambda t, a, b, c: t}, "f has no gradient"),
+        ({"loss": "l1"}, "loss must be one of"),
+        ({"loss": "poisson", "sigma": 1.0}, "takes no sigma"),
+        ({"loss": "poisson", "ydata": spoiled(-1)}, r"negative in fit \[1, 2\]"),
+        ({"method": "newton"}, "method must be"),
+        ({"per_fit": ["p0"]}, "per_fit may name"),
+        ({"jac": lambda t, *p: np.ones((3, 30))}, r"jac returned shape \(3, 30\)"),
+        ({"xdata": T[:, None], "ydata": data()[:, None]}, "column of points.*flatten"),
         ({"ydata": []}, "ydata has shape"),
         ({"nan_policy": "propagate"}, "nan_policy must be"),
     ],
@@ -140,11 +148,6 @@ def spoiled(value):
 def test_bad_input_is_named(changes, message):
     with pytest.raises(ValueError, match=message):
         curve_fit(**{"f": decay, "xdata": T, "ydata": data(2, 3), "p0": [1, 1, 1]} | changes)
-
-
-def test_a_curve_in_numpy_gets_the_remedy():
-    with pytest.raises((RuntimeError, TypeError), match="Use torch operations"):
-        curve_fit(lambda t, a: np.exp(-a * t), T, data(), [1])
 
 
 def test_complex_data_are_refused():

@@ -1,131 +1,279 @@
-"""Least-squares fits with standard errors, called as in SciPy."""
+"""Fits with standard errors, called as in SciPy."""
 
+import contextlib
+import dataclasses
 import inspect
 import itertools
 import math
+import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 from tqdm import tqdm
 
-from ..optimizer import GradRegNewton
-from .problem import Problem, Residuals
+from .arrays import as_array, as_tensor_if_numeric
+from .curves import ArrayCurve, Curve, WithJacobian, find_curve
+from .derivatives import Derivatives
+from .linearised import Linearised, Task, Tolerances
+from .loss_functions import loss_named
+from .problem import Problem
 from .result import FitResult
+from .runs import fit_many, fit_one, in_blocks
+from .scipy_options import ScipyOptions, parse_scipy_options, warning_class
 
-_ROUNDS = (6, 4, 10, 30, 100, 400)  # Of steps. After each, only the unfinished fits go on.
-_INFINITE = "The standard error is infinite. Fix a parameter, add data, or try another p0."
+_STEPS_FOR_ONE = 1000
+_STEPS_FOR_MANY = 550
+_FITS_AT_ONCE = 2**15  # The optimizer keeps a few small matrices for each.
+_BAR_DELAY = 2.0  # Seconds.
+_STATUSES = ("converged", "stalled", "max_steps")
 
 
 def curve_fit(
-    f: Callable[..., Tensor],
+    f: Callable[..., Any],
     xdata: Any,
     ydata: Any,
-    p0: Any,
+    p0: Any = None,
     sigma: Any = None,
     absolute_sigma: bool = False,
     bounds: Any = (-math.inf, math.inf),
     *,
+    loss: str = "linear",
+    f_scale: float = 1.0,
     nan_policy: str | None = None,
+    per_fit: Collection[str] | None = None,
     progress: bool = True,
-) -> FitResult:
-    """Fit `f(xdata, *values)` to `ydata`, in float64 where the device has it.
+    jac: Callable[..., Any] | str | None = None,
+    method: str | None = None,
+    check_finite: bool | None = None,
+    full_output: bool = False,
+    **scipy_keywords: Any,
+) -> Any:
+    """Fit `f(xdata, *values)` to `ydata`, and return a `FitResult`.
+
+    It works in float64 where the device has it.
 
     Args:
-        f: The curve of one fit, in torch operations.
-        xdata: What `f` takes. It is each fit's own if it leads with the fits' dimensions.
+        f: The curve of one fit, in torch operations, NumPy or any other code.
+        xdata: Any object that `f` takes. An array may have a part for each fit.
         ydata: The points in its last dimension. Any dimensions before it are separate fits.
-        p0: Where to start, for all fits or for each.
+        p0: Where to start, for all fits or for each. None starts each parameter at 1.
         sigma: The points' standard deviations, for all fits or for each, or a covariance matrix.
         absolute_sigma: If False, the covariance is scaled by the residuals' own variance.
-        bounds: (low, high), each a number or in the shape of `p0`.
+        bounds: (low, high), each a number, None, or in the shape of `p0`. Equal ones fix a value.
+        loss: "linear", "soft_l1", "huber", "cauchy", "arctan", or "poisson" for counts.
+        f_scale: The weighted residual at which a robust loss sets in.
         nan_policy: "omit" leaves out the points that are NaN. None and "raise" refuse them.
+        per_fit: Which of "xdata" and "sigma" have a part for each fit, if shapes leave it open.
         progress: Show a bar once the run has taken two seconds.
+        jac: `jac(xdata, *values)` gives the derivatives, in the shape (points, parameters).
+        method: Accepted from SciPy's scripts. It changes nothing.
+        check_finite: Accepted from SciPy's scripts. The data are always checked.
+        full_output: Return SciPy's tuple (values, covariance, infodict, message, flag).
+        scipy_keywords: `maxfev` or `max_nfev` limits the steps. `ftol`, `xtol` and `gtol` end
+            the run sooner. SciPy's other keywords for its solvers are accepted.
     """
     if nan_policy not in (None, "raise", "omit"):
         raise ValueError(f"nan_policy must be None, 'raise' or 'omit', got {nan_policy!r}.")
-    if len(bounds := (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds) != 2:
-        raise ValueError(f"bounds must be a pair (low, high), got {bounds!r}.")
-    given = dict(ydata=ydata, xdata=xdata, p0=p0, low=bounds[0], high=bounds[1])
-    problem = Problem(f, given | {"sigma": 1.0 if sigma is None else sigma}, nan_policy == "omit")
-    values, (count, width) = problem.start.clone(), problem.start.shape
-    covariance, rss = values.new_empty(count, width, width), values.new_empty(count)
-    left = torch.ones_like(rss, dtype=torch.bool)
-    with tqdm(total=count, unit="fit", delay=2, disable=not progress, miniters=0) as bar:
-        for steps in _ROUNDS if count > 1 else [1000]:
-            fits = left.nonzero()[:, 0]
-            p, residuals = values[fits].requires_grad_(), problem.residuals(fits)
-            box = problem.low[fits], problem.high[fits]
-            reason = _minimized(residuals, p, box, steps, bar)
-            covariance[fits], rss[fits], done = _examined(residuals, p, *box)
-            values[fits], left[fits] = p.detach(), ~done & (reason != "converged")
-            bar.update(len(fits) - int(left.sum()))
-            if reason != "max_steps" or not left.any():
+    per_fit = [per_fit] if isinstance(per_fit, str) else per_fit
+    if not set(per_fit or ()) <= {"xdata", "sigma"}:
+        raise ValueError(f"per_fit may name only 'xdata' and 'sigma', got {per_fit!r}.")
+    if loss == "poisson" and sigma is not None:
+        raise ValueError("loss='poisson' takes no sigma, since a count's variance is its mean.")
+    options = parse_scipy_options(method, jac, scipy_keywords)
+    loss_function = loss_named(loss, f_scale)
+    tensors = [v for v in (ydata, xdata, p0, sigma, *_listed(bounds)) if isinstance(v, Tensor)]
+    only_scipy_had = p0 is None, jac, method, check_finite is not None, full_output, scipy_keywords
+
+    with torch.inference_mode(False), torch.no_grad():
+        problem = Problem(ydata, tensors[0].device if tensors else None, per_fit)
+        problem.set_parameters(f, p0, bounds)
+        x = as_tensor_if_numeric(xdata, problem.device)
+        curve = find_curve(f, xdata, x, problem, prefers_arrays=any(only_scipy_had) and not tensors)
+        gives_arrays = isinstance(curve, ArrayCurve)
+        problem.leave_out_gaps(xdata, x, curve.is_own, omits=nan_policy == "omit")
+        problem.set_sigma(sigma)
+        if loss == "poisson":
+            is_count = (
+                ~(problem.y < 0) if problem.kept is None else ~(problem.y < 0) | ~problem.kept
+            )
+            problem.check(is_count, "ydata is negative", "loss='poisson' is for counts.")
+        derivatives = Derivatives(_with_jac(curve, options), problem)
+        task = Task(problem, derivatives, loss_function, _tolerances(options, derivatives, problem))
+        with _progress(len(problem.y), progress) as tick:
+            answers = _solve(task, options.max_steps, absolute_sigma, tick)
+
+        result = answers.result(problem, _names(f, problem.start.shape[1]))
+        if gives_arrays and result.status == "max_steps":  # A script for SciPy counts on this.
+            raise RuntimeError("Optimal parameters not found within maxfev steps. Try another p0.")
+        _warn_of_doubts(task, answers, result.names)
+        result = _in_arrays(result) if gives_arrays else result
+        return _with_details(task, answers, result, gives_arrays) if full_output else result
+
+
+def _listed(bounds: Any) -> list[Any]:
+    return list(bounds) if isinstance(bounds, list | tuple) else []
+
+
+def _with_jac(curve: Curve, options: ScipyOptions) -> Curve:
+    return curve if options.jac is None else WithJacobian(curve, options.jac)
+
+
+def _tolerances(options: ScipyOptions, derivatives: Derivatives, problem: Problem) -> Tolerances:
+    """One fit goes on while its loss can show a gain. Many stop a few digits sooner."""
+    least_gain = derivatives.epsilon ** (1.0 if len(problem.y) == 1 else 0.75)
+    return Tolerances(max(least_gain, options.ftol or 0), options.xtol or 0, options.gtol or 0)
+
+
+class _Answers:
+    """What is known of each fit at its end."""
+
+    def __init__(self, problem: Problem) -> None:
+        count, width = problem.start.shape
+        self.values = problem.start.clone()
+        self.covariance = self.values.new_empty(count, width, width)
+        self.losses = self.values.new_empty(count)
+        self.statuses = torch.zeros_like(self.losses, dtype=torch.int64)  # Places in `_STATUSES`.
+
+    def record(
+        self, task: Task, rows: Tensor, fits: Linearised, is_out_of_steps: Tensor, is_absolute: bool
+    ) -> None:
+        """Take in the ends of these fits. The Jacobian has the last word on convergence."""
+        self.values[rows] = task.derivatives.with_fixed(fits.p, rows)
+        self.covariance[rows] = fits.covariance(is_absolute)
+        self.losses[rows] = fits.losses
+        is_converged = fits.is_finished | (fits.is_borne_out() & ~is_out_of_steps)
+        self.statuses[rows] = (1 + is_out_of_steps.long()).masked_fill_(is_converged, 0)
+
+    def result(self, problem: Problem, names: tuple[str, ...]) -> FitResult:
+        """Give everything the fits' dimensions."""
+
+        def shaped(tensor: Tensor) -> Tensor:
+            return tensor.reshape((*problem.batch, *tensor.shape[1:]))
+
+        def named(codes: Any) -> Any:
+            return [*map(named, codes)] if isinstance(codes, list) else _STATUSES[codes]
+
+        return FitResult(
+            values=shaped(self.values),
+            covariance=shaped(self.covariance),
+            errors=shaped(self.covariance.diagonal(0, 1, 2).sqrt()),
+            rss=shaped(self.losses),
+            status=named(shaped(self.statuses).tolist()),
+            converged=shaped(self.statuses == 0),
+            names=names,
+        )
+
+
+def _solve(
+    task: Task, max_steps: int | None, is_absolute: bool, tick: Callable[[int], None]
+) -> _Answers:
+    """Fit all curves. Where the derivatives prove wrong at the answer, fit on from there."""
+    problem = task.problem
+    answers = _Answers(problem)
+    all_rows = torch.arange(len(problem.y), device=problem.y.device)
+    starts = in_blocks(task, problem.start, all_rows)
+    if len(all_rows) == 1:
+        _, fit = next(starts)
+        _check_start(problem, fit.losses)
+        fit.check_derivatives()
+        while True:
+            fit, reason = fit_one(task, fit, max_steps or _STEPS_FOR_ONE, tick)
+            if fit.check_derivatives():
                 break
-    if not absolute_sigma:
-        spare = (problem.kept.sum(1) - width)[:, None, None]
-        known = covariance.isfinite() & (spare > 0)
-        covariance = (covariance * rss[:, None, None] / spare).where(known, math.inf)
-    errors, names = covariance.diagonal(0, 1, 2).sqrt(), _names(f, width)
-    if left.any():
-        _warn(f"The run ended as {reason!r}{problem.which(left)}. Try another p0, or bounds.")
-    if (unknown := errors.isinf()).any():
-        listed = ", ".join(itertools.compress(names, unknown.any(0)))
-        _warn(f"The data do not determine {listed}{problem.which(unknown.any(1))}. {_INFINITE}")
-    parts = dict(values=values, covariance=covariance, errors=errors, rss=rss, converged=~left)
-    parts = {name: v.reshape((*problem.batch, *v.shape[1:])) for name, v in parts.items()}
-    return FitResult(**parts, status=_named(left.view(problem.batch).tolist(), reason), names=names)
+            fit = Linearised(task, fit.p, all_rows)
+        is_out_of_steps = torch.full_like(all_rows, reason == "max_steps", dtype=torch.bool)
+        answers.record(task, all_rows, fit, is_out_of_steps, is_absolute)
+        return answers
+
+    _check_start(problem, torch.cat([fits.losses for _, fits in starts]))
+    for rows in all_rows.split(_FITS_AT_ONCE):
+        values = problem.start[rows]
+        was_right = False
+        while not was_right:
+            values, is_out_of_steps = fit_many(
+                task, values, rows, max_steps or _STEPS_FOR_MANY, tick
+            )
+            was_right = True
+            for block, fits in in_blocks(task, values, rows):
+                was_right &= fits.check_derivatives()
+                answers.record(task, rows[block], fits, is_out_of_steps[block], is_absolute)
+            tick(0 if was_right else -len(rows))
+    return answers
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=3)
+def _check_start(problem: Problem, losses: Tensor) -> None:
+    remedy = "Change p0. Under loss='poisson', f must also be above zero."
+    problem.check(losses.isfinite(), "f is NaN or infinite at p0", remedy)
 
 
-def _named(failed: Any, reason: str) -> Any:
-    if isinstance(failed, list):
-        return [_named(own, reason) for own in failed]
-    return reason if failed else "converged"
+@contextlib.contextmanager
+def _progress(count: int, is_shown: bool) -> Iterator[Callable[[int], None]]:
+    """Yield a function that takes how many more fits are done. The bar is made when it is due."""
+    start = time.monotonic()
+    bars: list[tqdm[Any]] = []
+    done = 0
+
+    def tick(more: int) -> None:
+        nonlocal done
+        done += more
+        if is_shown and not bars and time.monotonic() - start > _BAR_DELAY:
+            bars.append(tqdm(total=count, unit="fit", miniters=0))
+        for bar in bars:
+            bar.update(done - bar.n)
+
+    try:
+        yield tick
+        tick(count - done)
+    finally:
+        for bar in bars:
+            bar.close()
 
 
-def _names(f: Callable[..., Tensor], count: int) -> tuple[str, ...]:
-    names = inspect.getfullargspec(f).args if inspect.isroutine(f) else []
+def _warn_of_doubts(task: Task, answers: _Answers, names: tuple[str, ...]) -> None:
+    """Say once what went wrong, for all fits."""
+    problem = task.problem
+    messages = []
+    if any(task.derivatives.distrusted):
+        listed = ", ".join(itertools.compress(names, task.derivatives.distrusted))
+        messages.append(
+            f"The derivative by {listed} is NaN, missing or wrong, so differences are used for it. "
+            "The fit holds, and is only slower."
+        )
+    for code in answers.statuses[answers.statuses > 0].unique().tolist():
+        where = problem.which(answers.statuses == code)
+        messages.append(f"The run ended as {_STATUSES[code]!r}{where}. Try another p0, or bounds.")
+    is_unknown = answers.covariance.diagonal(0, 1, 2).isinf()
+    if is_unknown.any():
+        listed = ", ".join(itertools.compress(names, is_unknown.any(0)))
+        messages.append(
+            f"The data do not determine {listed}{problem.which(is_unknown.any(1))}. The standard "
+            "error is infinite. Fix a parameter, add data, or try another p0."
+        )
+    for message in messages:
+        warnings.warn(message, warning_class(), stacklevel=3)
+
+
+def _names(f: Callable[..., Any], count: int) -> tuple[str, ...]:
+    code = getattr(f, "__code__", None)
+    names = code.co_varnames[: code.co_argcount] if code else ()
     names = names[1 + inspect.ismethod(f) :][:count]
     return (*names, *(f"p{k}" for k in range(len(names), count)))
 
 
-def _minimized(residuals: Residuals, p: Tensor, box: Any, steps: int, bar: Any) -> str:
-    """Returns why it stopped."""
-    bounded = any(side.isfinite().any() for side in box)
-    optimizer = GradRegNewton([p], stochastic=False, bounds=box if bounded else None)
-    loss, refresh = lambda: residuals(p).square().sum(), lambda _: bar.update(0) and None
-    optimizer.minimize(loss, steps, callback=refresh, progress=False)
-    return str(optimizer.stop_reason)
+def _in_arrays(result: FitResult) -> FitResult:
+    fields = {name: v for name, v in vars(result).items() if isinstance(v, Tensor)}
+    return dataclasses.replace(result, **{name: as_array(v)[()] for name, v in fields.items()})
 
 
-def _examined(residuals: Residuals, p: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, ...]:
-    """For each fit: (JᵀJ)⁻¹, the sum of squares, and whether a step would gain next to nothing."""
-    with torch.enable_grad():
-        u = torch.zeros_like(r := residuals(p), requires_grad=True)
-        pulled = [column.sum() for column in torch.autograd.grad(r, p, u, create_graph=True)[0].T]
-    jacobian = torch.stack([torch.autograd.grad(v, u, retain_graph=True)[0] for v in pulled], 2)
-    r, lengths, epsilon = r.detach(), jacobian.norm(dim=1, keepdim=True), torch.finfo(p.dtype).eps
-    size, data = r.norm(dim=1), residuals(None).norm(dim=1)
-    felt = lengths * p.detach().abs().clamp(min=1)[:, None] > epsilon * data[:, None, None]
-    unit = (jacobian / lengths).where(felt, 0).nan_to_num(0, 0, 0)  # Units then do not matter.
-    parts = torch.linalg.svd(unit.cpu(), r.shape[1] < p.shape[1])  # Not every device has one.
-    values, vectors = parts.S.to(p.device), parts.Vh.to(p.device)
-    values = F.pad(values, (0, p.shape[1] - values.shape[1]))[..., None]
-    known = values > epsilon * max(unit.shape[1:])
-    root, loose = (
-        (vectors / values).where(known, 0),
-        (vectors * ~known).abs().amax(1) > epsilon**0.5,
-    )
-    inverse = root.mT @ root / (lengths * lengths.mT)
-    g = (r[:, None] @ unit)[:, 0]
-    g = g.where(~(((p <= low) & (g > 0)) | ((p >= high) & (g < 0))), 0)
-    gain = (root @ g[..., None]).square().sum((1, 2))
-    done = gain <= size * (epsilon**0.75 * size + 16 * epsilon * data)
-    return inverse.masked_fill(loose[:, None] | loose[..., None], math.inf), size**2, done
+def _with_details(task: Task, answers: _Answers, result: FitResult, gives_arrays: bool) -> Any:
+    """Return what SciPy does under `full_output`. Its flag is 1 on success, and 5 otherwise."""
+    problem = task.problem
+    rows = torch.arange(len(problem.y), device=problem.y.device)
+    details = {"nfev": task.derivatives.evaluations}
+    residuals = task.derivatives.residuals(answers.values, rows).reshape(*problem.batch, -1)
+    details["fvec"] = as_array(residuals) if gives_arrays else residuals  # type: ignore[assignment]
+    worst = int(answers.statuses.max())
+    return result.values, result.covariance, details, _STATUSES[worst], 5 if worst else 1

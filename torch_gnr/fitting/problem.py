@@ -1,67 +1,130 @@
-"""The arguments of `curve_fit`, checked, with one row for each fit."""
+"""The data of `curve_fit`, checked, with one row for each fit."""
 
+import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..numerics import has_float64, identity
+from ..numerics import identity
+from .arrays import as_tensor, as_tensor_if_numeric, mask_of
 
-Residuals = Callable[[Tensor | None], Tensor]
-
-
-def _tensor(value: Any, device: torch.device | None) -> Tensor:
-    if isinstance(value, list | tuple) and value and hasattr(value[0], "shape"):
-        return torch.stack([_tensor(part, device) for part in value])
-    if hasattr(value, "__array__") and not isinstance(value, Tensor):
-        value = value.__array__().copy()  # PyTorch takes no reversed array, and no pandas column.
-    if torch.as_tensor(value).is_complex():
-        raise TypeError(
-            "curve_fit takes real numbers. Join the real and imaginary parts as points."
-        )
-    dtype = torch.float64 if device is None or has_float64(device) else torch.float32
-    return torch.as_tensor(value, dtype=dtype, device=device).detach()
+_OMIT = "Remove such points, or pass nan_policy='omit' to leave out those that are NaN."
 
 
 class Problem:
-    """A tensor that the fits share has a single row."""
+    """A tensor that all fits share has a single row. `rows` arguments are indices of fits."""
 
-    def __init__(self, f: Callable[..., Any], given: dict[str, Any], omits: bool) -> None:
-        device = next((v.device for v in given.values() if isinstance(v, Tensor)), None)
-        y, x, p0, low, high, sigma = (_tensor(value, device) for value in given.values())
-        if y.ndim == 0 or 0 in y.shape:
+    def __init__(
+        self, ydata: Any, device: torch.device | None, per_fit: Collection[str] | None
+    ) -> None:
+        y = as_tensor(ydata, device)
+        if 0 in y.shape:
             raise ValueError(f"ydata has shape {tuple(y.shape)}. Its last dimension is the points.")
-        self.f, self.batch, points = f, y.shape[:-1], y.shape[-1]
-        self._y, count = y.reshape(-1, points), p0.shape[-1] if p0.ndim else 1
-        self.start, self.low, self.high = (
-            self._rows(name, v, count).expand(len(self._y), count)
-            for name, v in (("p0", p0), ("bounds", low), ("bounds", high))
-        )
-        is_own = x.ndim > len(self.batch) and x.shape[: len(self.batch)] == self.batch
-        self._x = x = x.reshape(-1, *x.shape[len(self.batch) :]) if is_own else x[None]
-        self.kept = torch.ones_like(self._y, dtype=torch.bool)
+        if y.ndim > 1 and y.shape[-1] == 1 and len(y) > 1 and per_fit is None:
+            raise ValueError(
+                f"ydata has shape {tuple(y.shape)}, which is either a column of points, or as many "
+                "fits of one point each. For the first, flatten xdata and ydata. For the second, "
+                "pass per_fit=(), or per_fit=['xdata'] if each fit has its own."
+            )
+        self.per_fit = per_fit
+        self.device = device
+        self.batch = y.shape[:-1]  # The fits' dimensions.
+        self.is_constant = y.ndim == 0  # Then the curve says how many points there are.
+        self.y = y.reshape(self.batch.numel(), -1)
+        hidden = mask_of(ydata, y)
+        self.kept = None if hidden is None else ~hidden.reshape(self.y.shape)  # None keeps all.
+        self._weights: Tensor | None = None
+
+    @property
+    def points(self) -> int:
+        """How many points each fit has, with those that are left out."""
+        return self.y.shape[1]
+
+    def set_parameters(self, f: Callable[..., Any], p0: Any, bounds: Any) -> None:
+        """Read the start and the bounds. Without `p0`, a parameter starts at 1, as in SciPy."""
+        start = None if p0 is None else as_tensor(p0, self.device)
+        count = _parameter_count(f) if start is None else start.shape[-1] if start.ndim else 1
+        low, high = (self._rows("bounds", side, count) for side in _sides(bounds, self.device))
+        self.check(low <= high, "bounds are crossed or NaN", "Give them as (low, high).")
+        start = _start_within(low, high) if start is None else self._rows("p0", start, count)
+        inside = (low <= start) & (start <= high) & start.isfinite()
+        self.check(inside, "p0 is NaN or outside the bounds", "Start between (low, high).")
+        self.start, self.low, self.high = (v.expand(len(self.y), count) for v in (start, low, high))
+        self.is_fixed = (low == high).expand(len(self.y), count)
+        self.has_bounds = bool(((low.isfinite() | high.isfinite()) & (low < high)).any())
+
+    def leave_out_gaps(self, xdata: Any, x: Tensor | None, is_own: bool, omits: bool) -> None:
+        """Leave out the points that a mask hides or, if it `omits`, that are NaN. Refuse others."""
         if omits:
-            gaps = x.isnan().reshape(len(x), -1, points).any(1) if x.shape[-1] == points else False
-            self.kept = ~(self._y.isnan() | gaps)
-            self._y = self._y.where(self.kept, 0)
-            self._x = x.where(~x.isnan(), x.nanmedian(-1, True).values.nan_to_num(1.0))
-        remedy = "Remove such points, or pass nan_policy='omit' to leave out those that are NaN."
-        self._check(self._y.isfinite(), "ydata has NaN or infinity", remedy)
-        self._check(self._x.isfinite(), "xdata has NaN or infinity", remedy)
-        inside = (self.low <= self.start) & (self.start <= self.high) & self.start.isfinite()
-        self._check(inside, "p0 is NaN or outside the bounds", "Start between (low, high).")
-        self._weights = self._weights_from(sigma)
-        with torch.enable_grad():  # A curve in NumPy fails only then.
-            values = self._values(self.start.clone().requires_grad_(), self._x)
-        if not values.requires_grad:
-            raise ValueError("f has no gradient in its parameters. Write it in torch operations.")
-        self._check(values.isfinite() | ~self.kept, "f is NaN or infinite at p0", "Change p0.")
-        # Autograd gives NaN for the slope of a power of zero, as at a dose of zero.
-        nudged = self._x.where(self._x != 0, torch.finfo(y.dtype).tiny ** 0.5)
-        if not self._x.all() and torch.allclose(self._values(self.start, nudged), values, 0, 1e-15):
-            self._x = nudged
+            self._leave_out(self.y.isnan())
+        if x is not None:
+            gaps = mask_of(xdata, x)
+            if omits:
+                gaps = x.isnan() if gaps is None else gaps | x.isnan()
+            is_usable = x.isfinite() if gaps is None else x.isfinite() | gaps
+            fits = len(self.y) if is_own else 1
+            self.check(is_usable.reshape(fits, -1), "xdata has NaN or infinity", _OMIT)
+            if gaps is not None and gaps.any():
+                if x.shape[-1] != self.points:
+                    raise ValueError("xdata has gaps, so its last dimension must be the points.")
+                self._leave_out(gaps.reshape(fits, -1, self.points).any(1))
+        is_usable = self.y.isfinite() if self.kept is None else self.y.isfinite() | ~self.kept
+        self.check(is_usable, "ydata has NaN or infinity", _OMIT)
+
+    def _leave_out(self, gaps: Tensor) -> None:
+        if gaps.any():
+            self.kept = (~gaps if self.kept is None else self.kept & ~gaps).expand(self.y.shape)
+
+    def set_sigma(self, given: Any) -> None:
+        """Turn `sigma` into factors for the residuals, or matrices if it is their covariance."""
+        if given is None:
+            return
+        sigma = as_tensor(given, self.device)
+        kept = self.kept
+        if not self._is_covariance(sigma):
+            sigma = self._rows("sigma", sigma, self.points)
+            sigma = sigma if kept is None else sigma.where(kept, math.inf)
+            self.check(sigma > 0, "sigma is not positive", "Give each point's standard deviation.")
+            self._weights = 1 / sigma
+            return
+        unit = identity(self.points, sigma)
+        sigmas = sigma[None] if kept is None else sigma.where(kept[:, None] & kept[..., None], unit)
+        roots, failed = torch.linalg.cholesky_ex(sigmas)
+        self.check(failed == 0, "sigma is not positive definite", "Give the points' covariance.")
+        self._weights = torch.linalg.solve_triangular(roots, unit, upper=False)
+
+    def _is_covariance(self, sigma: Tensor) -> bool:
+        if sigma.shape != (self.points, self.points):
+            return False
+        if self.batch[-1:] != (self.points,):
+            return True
+        if self.per_fit is not None:
+            return "sigma" not in self.per_fit
+        if not torch.allclose(sigma, sigma.T, atol=0) or torch.linalg.cholesky_ex(sigma)[1]:
+            return False
+        if (sigma > 0).all():
+            raise ValueError(
+                f"sigma has shape {tuple(sigma.shape)}, and there are as many fits as points. It "
+                "is either the points' covariance, or each fit's standard deviations. Pass "
+                "per_fit=() for the first, and per_fit=['sigma'] for the second."
+            )
+        return True
+
+    def weigh(self, changes: Tensor, rows: Tensor) -> Tensor:
+        """Whiten a tensor of (fits, any, points), and zero the points that are left out."""
+        if self.kept is not None:
+            changes = changes.where(self.kept[rows, None], 0)
+        if self._weights is None:
+            return changes
+        weights = self._weights[rows] if len(self._weights) > 1 else self._weights
+        return changes @ weights.mT if weights.ndim == 3 else changes * weights[:, None]
+
+    def point_counts(self, rows: Tensor) -> Tensor:
+        """Count the points that each of these fits uses."""
+        return torch.full_like(rows, self.points) if self.kept is None else self.kept[rows].sum(1)
 
     def _rows(self, name: str, value: Tensor, width: int) -> Tensor:
         try:
@@ -73,58 +136,48 @@ class Problem:
             raise ValueError(f"{name} has shape {tuple(value.shape)}. {wanted}") from None
 
     def which(self, chosen: Tensor) -> str:
-        """Names the first of the chosen fits by its index in ydata."""
+        """Name the first of the chosen fits by its index in ydata."""
         if not self.batch or len(chosen) < self.batch.numel():
             return ""
-        first, more = chosen.view(self.batch).nonzero()[0].tolist(), int(chosen.sum()) - 1
+        first = chosen.view(self.batch).nonzero()[0].tolist()
+        more = int(chosen.sum()) - 1
         return f" in fit {first}" + (f" and {more} more" if more else "")
 
-    def _check(self, good: Tensor, fault: str, remedy: str) -> None:
+    def check(self, good: Tensor, fault: str, remedy: str) -> None:
+        """Raise unless all is `good`, which has a row for each fit or one for all."""
         if not good.all():
             raise ValueError(f"{fault}{self.which(~good.reshape(len(good), -1).all(1))}. {remedy}")
 
-    def _weights_from(self, sigma: Tensor) -> Tensor:
-        """Factors for the residuals, or matrices where `sigma` is their covariance."""
-        kept, points = self.kept[:1] if self.kept.all() else self.kept, self._y.shape[1]
-        if sigma.shape != (points, points) or self.batch[-1:] == (points,):
-            sigma = self._rows("sigma", sigma, points).where(kept, math.inf)
-            self._check(sigma > 0, "sigma is not positive", "Give each point's standard deviation.")
-            return 1 / sigma
-        unit = identity(points, sigma)
-        roots, failed = torch.linalg.cholesky_ex(sigma.where(kept[:, None] & kept[..., None], unit))
-        self._check(failed == 0, "sigma is not positive definite", "Give the points' covariance.")
-        return torch.linalg.solve_triangular(roots, unit, upper=False) * kept[:, None]
 
-    def _values(self, p: Tensor, x: Tensor) -> Tensor:
-        try:
-            if self.batch:
-                each = torch.func.vmap(self.f, (0 if len(x) > 1 else None, *[0] * p.shape[1]))
-                values = each(x if len(x) > 1 else x[0], *p.unbind(1))
-            else:
-                values = self.f(x[0], *p[0])[None]
-        except (RuntimeError, TypeError) as error:
-            error.add_note(
-                f"curve_fit calls f with xdata of shape {tuple(x.shape[1:])} and {p.shape[1]} "
-                "scalar tensors. Use torch operations, and for many fits torch.where for `if`."
-            )
-            raise
-        if values.shape[1:] not in ((), self._y.shape[1:]):
-            raise ValueError(
-                f"f returned shape {tuple(values.shape[1:])} for xdata of {tuple(x.shape[1:])}. "
-                f"It must return one value for each of the {self._y.shape[1]} points of one fit."
-            )
-        return values.reshape(len(p), -1)
+def _parameter_count(f: Callable[..., Any]) -> int:
+    kinds = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
+    count = sum(own.kind in kinds for own in inspect.signature(f).parameters.values()) - 1
+    if count < 1:
+        raise ValueError("The number of parameters does not show in the arguments of f. Pass p0.")
+    return count
 
-    def residuals(self, fits: Tensor) -> Residuals:
-        """Of these fits, as a function of their parameters. None stands for a curve of zeros."""
-        x, y, weights = (v[fits] if len(v) > 1 else v for v in (self._x, self._y, self._weights))
-        kept, plain = None if self.kept.all() else self.kept[fits], bool((weights == 1).all())
 
-        def weighted(p: Tensor | None) -> Tensor:
-            misses = -y if p is None else self._values(p, x) - y
-            misses = misses if kept is None else misses.where(kept, 0)
-            if weights.ndim == 3:
-                return (misses[:, None] @ weights.mT)[:, 0]
-            return misses if plain else misses * weights
+def _sides(bounds: Any, device: torch.device | None) -> list[Tensor]:
+    """Return the lower and the upper bounds. None stands for no bound, anywhere."""
+    pair = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
+    pair = (None, None) if pair is None else pair
+    if len(pair) != 2:
+        raise ValueError(f"bounds must be a pair (low, high), got {bounds!r}.")
 
-        return weighted
+    def filled(side: Any, absent: float) -> Any:
+        if isinstance(side, list | tuple):
+            return [filled(part, absent) for part in side]
+        return absent if side is None else side
+
+    sides = [filled(pair[0], -math.inf), filled(pair[1], math.inf)]
+    tensors = [as_tensor_if_numeric(side, device) for side in sides]
+    if tensors[0] is None or tensors[1] is None:
+        raise ValueError(f"bounds must hold numbers or None, got {bounds!r}.")
+    return [tensors[0], tensors[1]]
+
+
+def _start_within(low: Tensor, high: Tensor) -> Tensor:
+    """Start at 1, or in the middle of two bounds, or 1 away from a single one."""
+    low, high = torch.broadcast_tensors(low, high)
+    with_low = ((low + high) / 2).where(high.isfinite(), low + 1)
+    return with_low.where(low.isfinite(), (high - 1).where(high.isfinite(), 1))

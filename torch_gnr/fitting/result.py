@@ -3,43 +3,51 @@
 from dataclasses import dataclass
 from typing import Any
 
-from torch import Tensor
+import torch
 
 
 @dataclass(frozen=True, repr=False)
 class FitResult:
     """It unpacks into `values` and `covariance`. All but `names` lead with the fits' dimensions.
 
+    It holds tensors, or NumPy arrays if the curve ran in NumPy.
+
     Attributes:
         values: The fitted parameters.
         covariance: Their covariance matrix.
         errors: Their standard errors, which are infinite where the data leave a value open.
-        rss: The residual sum of squares, weighted by `sigma`.
+        rss: The residual sum of squares, weighted by `sigma`. Under another `loss` it is twice
+            SciPy's cost, or the deviance.
         status: "converged", "stalled" or "max_steps", in nested lists for many fits.
         converged: Whether that is "converged", as a mask for the other tensors.
         names: The parameters' names in `f`.
     """
 
-    values: Tensor
-    covariance: Tensor
-    errors: Tensor
-    rss: Tensor
+    values: Any
+    covariance: Any
+    errors: Any
+    rss: Any
     status: Any
-    converged: Tensor
+    converged: Any
     names: tuple[str, ...]
 
-    def __getitem__(self, index: int) -> Tensor:
+    def __getitem__(self, index: int) -> Any:
         return (self.values, self.covariance)[index]
 
+    def __len__(self) -> int:
+        return 2
+
     def __repr__(self) -> str:
-        values, errors = (v.reshape(-1, len(self.names)) for v in (self.values, self.errors))
+        values = torch.as_tensor(self.values).reshape(-1, len(self.names))
+        errors = torch.as_tensor(self.errors).reshape(values.shape)
+        rss = torch.as_tensor(self.rss)
         title, width = self.status, max(9, *map(len, self.names))
         columns = {"value": values[0], "error": errors[0]}
-        if self.rss.ndim:
+        if rss.ndim:
             title = f"{len(values)} fits, {int(self.converged.sum())} converged, median"
             columns = {"median": values.median(0)[0], "error": errors.median(0)[0]}
             columns |= {"lowest": values.amin(0), "highest": values.amax(0)}
         rows = [("parameter", [f"{name:>13}" for name in columns])]
         rows += [(n, [f"{c[k]:13.6g}" for c in columns.values()]) for k, n in enumerate(self.names)]
         lines = [name.ljust(width) + "".join(cells) for name, cells in rows]
-        return "\n".join([f"{title}: residual sum of squares {self.rss.median():.6g}", *lines])
+        return "\n".join([f"{title}: residual sum of squares {rss.median():.6g}", *lines])

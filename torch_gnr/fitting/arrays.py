@@ -1,0 +1,59 @@
+"""Turns what a script passes into tensors, and back into NumPy arrays. NumPy is optional."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..numerics import has_float64
+
+_COMPLEX = "curve_fit takes real numbers. Join the real and imaginary parts as points."
+
+
+def as_tensor(value: Any, device: torch.device | None) -> Tensor:
+    """Convert numbers in any container, in float64 where the device has it. It may share memory."""
+    dtype = torch.float64 if device is None or has_float64(device) else torch.float32
+    if isinstance(value, list | tuple) and value and hasattr(value[0], "shape"):
+        return torch.stack([as_tensor(part, device) for part in value])
+    if hasattr(value, "__array__") and not isinstance(value, Tensor):
+        value = _native_array(value)
+    if torch.as_tensor(value).is_complex():
+        raise TypeError(_COMPLEX)
+    tensor = torch.as_tensor(value, dtype=dtype, device=device).detach()
+    return tensor.clone() if tensor.is_inference() else tensor
+
+
+def _native_array(value: Any) -> Any:
+    """PyTorch takes no array that is reversed, read-only or big-endian, and no data frame."""
+    import numpy
+
+    array = numpy.asarray(value)
+    if array.dtype.kind == "c":
+        raise TypeError(_COMPLEX)
+    return numpy.require(array, float, ["C_CONTIGUOUS", "WRITEABLE"])
+
+
+def as_tensor_if_numeric(value: Any, device: torch.device | None) -> Tensor | None:
+    """Convert as `as_tensor` does, or return None for an object that holds no array of reals."""
+    try:
+        return as_tensor(value, device)
+    except (RuntimeError, TypeError, ValueError):
+        return None
+
+
+def mask_of(value: Any, like: Tensor) -> Tensor | None:
+    """Return which entries a NumPy masked array hides, or None for any other object."""
+    if isinstance(value, list | tuple) and value and hasattr(value[0], "shape"):
+        masks = [mask_of(part, like[0]) for part in value]
+        if all(mask is None for mask in masks):
+            return None
+        nothing = torch.zeros_like(like[0], dtype=torch.bool)
+        return torch.stack([nothing if mask is None else mask for mask in masks])
+    if not hasattr(value, "filled"):
+        return None
+    return torch.tensor(value.mask.copy(), device=like.device).expand(like.shape)
+
+
+def as_array(tensor: Tensor) -> Any:
+    """Return a NumPy array of the tensor's numbers."""
+    return tensor.detach().cpu().numpy()

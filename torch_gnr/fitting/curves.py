@@ -1,0 +1,290 @@
+"""The user's curve, in torch operations or in any other code, as a function of rows of parameters.
+
+`p` has the shape (fits, parameters), values have (fits, points), and a Jacobian has
+(fits, parameters, points).
+"""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .arrays import as_array, as_tensor
+from .problem import Problem
+
+
+class WrongShape(ValueError):
+    """The curve did not return one value for each point."""
+
+
+class Curve:
+    """A curve with its `xdata`, which `is_own` if it has a part for each fit."""
+
+    epsilon = 0.0  # The rounding unit of what it returns.
+    is_constant = False  # Whether it returned a single number for all points.
+    has_derivatives = False
+
+    def __init__(self, f: Callable[..., Any], x: Any, is_own: bool, problem: Problem) -> None:
+        self._f = f
+        self._x = x.reshape(-1, *x.shape[len(problem.batch) :]) if is_own else x
+        self.is_own = is_own
+        self._problem = problem
+        self._outside: Any = None  # What stands for the values outside the curve's domain.
+
+    def values(self, p: Tensor, rows: Tensor) -> Tensor:
+        """Evaluate the curves of these fits."""
+        raise NotImplementedError
+
+    def jacobian(self, p: Tensor, rows: Tensor, wanted: Sequence[bool]) -> Tensor:
+        """Differentiate them by the wanted parameters. It may be wrong, or raise."""
+        raise NotImplementedError
+
+    def try_once(self) -> None:
+        """Evaluate the first fit at its start. Raise if the curve does not run this way."""
+        first = torch.zeros(1, dtype=torch.int64, device=self._problem.y.device)
+        self.values(self._problem.start[:1], first)
+
+    def _within_domain(self, *arguments: Any) -> Any:
+        """Call the curve of one fit. Once it has run, an error such as `math.sqrt`'s gives NaN."""
+        try:
+            values = self._f(*arguments)
+        except (ArithmeticError, ValueError):
+            if self._outside is None:
+                raise
+            return self._outside
+        if self._outside is None and hasattr(values, "shape"):
+            self._outside = (values.detach() if isinstance(values, Tensor) else values) * math.nan
+        return values
+
+    def simplify(self) -> bool:
+        """Go over to a slower and safer way to differentiate. Tell whether there was one."""
+        return False
+
+    def _checked(self, values: Tensor) -> Tensor:
+        """Check the shape of what the curves returned."""
+        problem = self._problem
+        if problem.is_constant and values.ndim == 2 and problem.points == 1:
+            problem.y = problem.y.expand(values.shape)
+        if values.shape[1:] not in ((), (problem.points,)):
+            shape = getattr(self._x, "shape", None)
+            given = "" if shape is None else f" for xdata of {tuple(shape)[self.is_own :]}"
+            raise WrongShape(
+                f"f returned shape {tuple(values.shape[1:])}{given}. It must return one value for "
+                f"each of the {problem.points} points of one fit."
+            )
+        if values.is_complex():
+            raise TypeError("f returned complex numbers. Join the real and imaginary parts.")
+        self.is_constant = values.ndim == 1
+        if values.is_floating_point():
+            self.epsilon = max(self.epsilon, torch.finfo(values.dtype).eps)
+        return values.to(problem.y).reshape(len(values), -1).expand(-1, problem.points)
+
+
+class TorchCurve(Curve):
+    """A curve that takes tensors. Many fits go through `vmap`, or through a loop if that fails."""
+
+    def __init__(
+        self, f: Callable[..., Any], x: Any, is_own: bool, problem: Problem, has_derivatives: bool
+    ) -> None:
+        super().__init__(f, x, is_own, problem)
+        self.has_derivatives = has_derivatives
+        self._uses_vmap = len(problem.y) > 1
+        self._is_pointwise = True
+
+    def try_once(self) -> None:
+        first = torch.zeros(1, dtype=torch.int64, device=self._problem.y.device)
+        start = self._problem.start[:1].clone().requires_grad_(self.has_derivatives)
+        # A curve in NumPy fails on tensors only if they require a gradient.
+        with torch.enable_grad(), warnings.catch_warnings(action="ignore"):
+            try:
+                self._checked(self._call(start.unbind(1), first))
+            except RuntimeError:
+                if not self._uses_vmap:
+                    raise
+                self._uses_vmap = False
+                self._checked(self._call(start.unbind(1), first))
+
+    def _call(self, columns: Sequence[Tensor], rows: Tensor) -> Tensor:
+        if self._uses_vmap:
+            each = torch.func.vmap(self._f, (0 if self.is_own else None, *[0] * len(columns)))
+            return each(self._x[rows] if self.is_own else self._x, *columns)  # type: ignore[no-any-return]
+        xs = self._x[rows] if self.is_own else [self._x] * len(rows)
+        return torch.stack(
+            [self._within_domain(x, *[c[k] for c in columns]) for k, x in enumerate(xs)]
+        )
+
+    def values(self, p: Tensor, rows: Tensor) -> Tensor:
+        with torch.no_grad():
+            return self._checked(self._call(p.unbind(1), rows))
+
+    def jacobian(self, p: Tensor, rows: Tensor, wanted: Sequence[bool]) -> Tensor:
+        with torch.enable_grad(), warnings.catch_warnings(action="ignore"):
+            if self._is_pointwise:
+                try:
+                    return self._pointwise_jacobian(p, rows, wanted)
+                except Exception:  # The curve needs its parameters as scalars.
+                    self._is_pointwise = False
+            return self._general_jacobian(p, rows, wanted)
+
+    def simplify(self) -> bool:
+        was_pointwise = self._is_pointwise
+        self._is_pointwise = False
+        return was_pointwise
+
+    def _pointwise_jacobian(self, p: Tensor, rows: Tensor, wanted: Sequence[bool]) -> Tensor:
+        """Give each point its own copy of the parameters, so that one backward pass finds it all.
+
+        That is right if no point's value depends on another's, which a check must bear out.
+        """
+        copies = p.T[..., None].expand(-1, -1, self._problem.points)
+        columns = [own.detach().requires_grad_(w) for own, w in zip(copies, wanted, strict=True)]
+        values = self._call(columns, rows)
+        if values.shape != copies.shape[1:] or not values.requires_grad:
+            raise WrongShape
+        return _stacked(_gradients(values, columns, torch.ones_like(values)), copies[0])
+
+    def _general_jacobian(self, p: Tensor, rows: Tensor, wanted: Sequence[bool]) -> Tensor:
+        """The pullback is linear, so its own gradient is a column of the Jacobian."""
+        columns = [own.detach().requires_grad_(w) for own, w in zip(p.T, wanted, strict=True)]
+        values = self._checked(self._call(columns, rows))
+        u = torch.zeros_like(values, requires_grad=True)
+        pulled = _gradients(values, columns, u, create_graph=True)
+        pushed = [None if g is None else _gradients(g, [u], torch.ones_like(g))[0] for g in pulled]
+        return _stacked(pushed, values)
+
+
+def _gradients(
+    output: Tensor, inputs: Sequence[Tensor], weights: Tensor, create_graph: bool = False
+) -> list[Tensor | None]:
+    """Return the gradient by each input, or None for one that has none."""
+    live = [tensor for tensor in inputs if tensor.requires_grad]
+    if not (output.requires_grad and live):
+        return [None] * len(inputs)
+    found = iter(torch.autograd.grad(output, live, weights, True, create_graph, allow_unused=True))
+    return [next(found) if tensor.requires_grad else None for tensor in inputs]
+
+
+def _stacked(columns: list[Tensor | None], like: Tensor) -> Tensor:
+    return torch.stack([like.new_zeros(like.shape) if c is None else c for c in columns], 1)
+
+
+class ArrayCurve(Curve):
+    """A curve that takes NumPy's numbers, for one fit at a time."""
+
+    def _arguments(self, p: Tensor, rows: Tensor) -> list[tuple[Any, ...]]:
+        xs = [self._x[row] for row in rows.tolist()] if self.is_own else [self._x] * len(p)
+        return [(x, *own) for x, own in zip(xs, as_array(p).copy(), strict=True)]
+
+    def values(self, p: Tensor, rows: Tensor) -> Tensor:
+        import numpy
+
+        with numpy.errstate(all="ignore"):  # Trials outside the domain are simply rejected.
+            values = numpy.array(
+                [self._within_domain(*arguments) for arguments in self._arguments(p, rows)]
+            )
+        native = values.astype(values.dtype.newbyteorder("="), copy=False)
+        return self._checked(torch.from_numpy(native))
+
+
+class WithJacobian(Curve):
+    """A curve with the user's own `jac`, which returns (points, parameters) for one fit."""
+
+    has_derivatives = True
+
+    def __init__(self, curve: Curve, jac: Callable[..., Any]) -> None:
+        self._curve = curve
+        self._jac = jac
+        self.is_own = curve.is_own
+        self.epsilon = curve.epsilon
+
+    def values(self, p: Tensor, rows: Tensor) -> Tensor:
+        return self._curve.values(p, rows)
+
+    def jacobian(self, p: Tensor, rows: Tensor, wanted: Sequence[bool]) -> Tensor:
+        curve = self._curve
+        if isinstance(curve, ArrayCurve):
+            arguments = curve._arguments(p, rows)
+        else:
+            xs = curve._x[rows] if curve.is_own else [curve._x] * len(p)
+            arguments = [(x, *own) for x, own in zip(xs, p, strict=True)]
+        found = torch.stack([as_tensor(self._jac(*own), p.device) for own in arguments])
+        shape = curve._problem.points, p.shape[1]
+        if found.shape[1:] != shape and found.shape[1:] != shape[:1] * (shape[1] == 1):
+            raise WrongShape(f"jac returned shape {tuple(found.shape[1:])}, in place of {shape}.")
+        return found.reshape(len(p), *shape).mT
+
+
+def find_curve(
+    f: Callable[..., Any], xdata: Any, x: Tensor | None, problem: Problem, prefers_arrays: bool
+) -> Curve:
+    """Find out how the curve can be called. `x` is `xdata` as a tensor, if it is numeric."""
+    for_torch = xdata if x is None else x
+    is_array = isinstance(xdata, list | tuple | Tensor) or hasattr(xdata, "byteswap")
+
+    def with_arrays(is_own: bool) -> Curve:
+        converts = x is not None and (is_array or is_own)
+        return ArrayCurve(f, as_array(x) if converts else xdata, is_own, problem)  # type: ignore[arg-type]
+
+    ways: list[Callable[[bool], Curve]] = [
+        lambda is_own: TorchCurve(f, for_torch, is_own, problem, has_derivatives=True),
+        with_arrays,
+        lambda is_own: TorchCurve(f, for_torch, is_own, problem, has_derivatives=False),
+    ]
+    if prefers_arrays:
+        ways[:2] = ways[1::-1]
+    errors = []
+    for make in ways:
+        try:
+            return _with_right_xdata(make, x, problem)
+        except _Ambiguous:
+            raise
+        except Exception as error:
+            errors.append(error)
+    raise _most_telling(errors, problem.start.shape[1])
+
+
+class _Ambiguous(ValueError):
+    pass
+
+
+def _with_right_xdata(make: Callable[[bool], Curve], x: Tensor | None, problem: Problem) -> Curve:
+    """Try `xdata` as each fit's own and as shared, where its shape allows both."""
+    batch, per_fit = problem.batch, problem.per_fit
+    may_be_own = x is not None and x.ndim > len(batch) > 0 and x.shape[: len(batch)] == batch
+    if per_fit is not None and "xdata" in per_fit and not may_be_own:
+        raise _Ambiguous(f"per_fit names xdata, so its shape must begin with {tuple(batch)}.")
+    readings = ["xdata" in per_fit] if per_fit is not None else [True, False][not may_be_own :]
+    working = []
+    errors = []
+    for is_own in readings:
+        try:
+            curve = make(is_own)
+            curve.try_once()
+            working.append(curve)
+        except Exception as error:
+            errors.append(error)
+    if not working:
+        raise errors[0]
+    if len(working) == 2 and working[0].is_constant != working[1].is_constant:
+        return min(working, key=lambda curve: curve.is_constant)
+    if len(working) == 2 and not working[0].is_constant and batch.numel() > 1:
+        raise _Ambiguous(
+            f"xdata has shape {tuple(x.shape)}, and f accepts it both as predictors that all fits "  # type: ignore[union-attr]
+            "share and as a part for each fit. Pass per_fit=() for the first, and "
+            "per_fit=['xdata'] for the second."
+        )
+    return working[0]
+
+
+def _most_telling(errors: list[Exception], count: int) -> Exception:
+    """Choose among the ways' errors one that is not merely about the kind of array."""
+    for error in errors:
+        if isinstance(error, WrongShape):
+            return error
+    telling = [e for e in errors if "Tensor" not in str(e) and "numpy" not in str(e)]
+    error = (telling or errors)[0]
+    error.add_note(f"curve_fit called f with xdata and {count} scalars, as tensors and in NumPy.")
+    return error

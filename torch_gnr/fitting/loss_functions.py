@@ -1,0 +1,138 @@
+"""The losses of `curve_fit`. Each is the sum of the squares of transformed residuals.
+
+Tensors have the shape (fits, points). Points that are left out have a residual of zero.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Loss:
+    """Least squares, and what the other losses provide."""
+
+    def transform(self, residuals: Tensor, y: Tensor) -> Tensor:
+        """Return the numbers whose squares add up to the loss."""
+        return residuals
+
+    def slopes(self, residuals: Tensor, y: Tensor, transformed: Tensor) -> Tensor | None:
+        """Return the derivative of `transform`, or None where that is 1."""
+        return None
+
+    def information(self, residuals: Tensor, y: Tensor) -> Tensor | None:
+        """Return what multiplies each row of J in the covariance (JᵀJ)⁻¹, or None for 1."""
+        return None
+
+    def variances(
+        self, residuals: Tensor, points: Tensor, parameters: Tensor, is_absolute: bool
+    ) -> Tensor:
+        """Return what multiplies each fit's covariance. It is infinite if nothing shows it."""
+        if is_absolute:
+            return residuals.new_ones(len(residuals))
+        spare = points - parameters
+        return (residuals.square().sum(1) / spare).where(spare > 0, math.inf)
+
+
+class _Rho(NamedTuple):
+    """A function of the squared residual z, and its first two derivatives."""
+
+    value: Callable[[Tensor], Tensor]
+    first: Callable[[Tensor], Tensor]
+    second: Callable[[Tensor], Tensor]
+
+
+ROBUST = {
+    "soft_l1": _Rho(
+        lambda z: 2 * z / ((1 + z).sqrt() + 1),
+        lambda z: (1 + z).rsqrt(),
+        lambda z: -0.5 * (1 + z) ** -1.5,
+    ),
+    "huber": _Rho(
+        lambda z: z.where(z <= 1, 2 * z.sqrt() - 1),
+        lambda z: z.clamp(min=1).rsqrt(),
+        lambda z: (-0.5 * z**-1.5).where(z > 1, 0),
+    ),
+    "cauchy": _Rho(torch.log1p, lambda z: 1 / (1 + z), lambda z: -((1 + z) ** -2)),
+    "arctan": _Rho(torch.atan, lambda z: 1 / (1 + z**2), lambda z: -2 * z / (1 + z**2) ** 2),
+}
+NAMES = ("linear", *ROBUST, "poisson")
+
+
+class Robust(Loss):
+    """The loss s²·ρ((r/s)²) of SciPy's `least_squares`, with Huber's covariance."""
+
+    def __init__(self, name: str, scale: float) -> None:
+        self._rho = ROBUST[name]
+        self._scale = scale
+
+    def _squares(self, residuals: Tensor) -> Tensor:
+        return (residuals / self._scale).square()
+
+    def transform(self, residuals: Tensor, y: Tensor) -> Tensor:
+        sizes = self._scale * self._rho.value(self._squares(residuals)).sqrt()
+        return sizes.copysign(residuals).where(residuals.isfinite(), math.nan)
+
+    def slopes(self, residuals: Tensor, y: Tensor, transformed: Tensor) -> Tensor:
+        pulls = self._rho.first(self._squares(residuals)) * residuals
+        return (pulls / transformed).where(transformed != 0, 1)
+
+    def _pulls(self, residuals: Tensor) -> tuple[Tensor, Tensor]:
+        """Return ψ, the derivative of half the loss by the residual, and its own derivative."""
+        z = self._squares(residuals)
+        first = self._rho.first(z)
+        return first * residuals, first + 2 * z * self._rho.second(z)
+
+    def variances(
+        self, residuals: Tensor, points: Tensor, parameters: Tensor, is_absolute: bool
+    ) -> Tensor:
+        """Return E[ψ²]/E[ψ′]²: over the residuals, or over the normal errors that `sigma` gives."""
+        if is_absolute:
+            errors = torch.linspace(-8, 8, 4001, dtype=residuals.dtype, device=residuals.device)
+            chances = (-errors.square() / 2).softmax(0)
+            pulls = self._pulls(errors)[0]
+            # For normal errors, E[ψ′] = E[rψ], which has no jump to integrate over.
+            ratio = chances @ pulls.square() / (chances @ (errors * pulls)).square()
+            return ratio.expand(len(residuals))
+        pulls, stiffnesses = self._pulls(residuals)
+        left_out = residuals.shape[1] - points  # Each has ψ′ = 1.
+        mean = (stiffnesses.sum(1) - left_out) / points
+        spread = (stiffnesses.square().sum(1) - left_out) / points - mean.square()
+        correction = 1 + parameters / points * spread / mean.square()  # Huber's, for few points.
+        spare = points - parameters
+        variances = (correction / mean).square() * pulls.square().sum(1) / spare
+        return variances.where((spare > 0) & (mean > 0), math.inf)
+
+
+class Poisson(Loss):
+    """The deviance of counts y from the means y + r, with the Fisher information's covariance."""
+
+    def transform(self, residuals: Tensor, y: Tensor) -> Tensor:
+        excess = residuals / y
+        series = excess.square() * (1 - 2 / 3 * excess + excess.square() / 2)
+        per_count = series.where(excess.abs() < 1e-4, 2 * (excess - excess.log1p()))
+        return (y * per_count).where(y > 0, 2 * residuals).sqrt().copysign(residuals)
+
+    def slopes(self, residuals: Tensor, y: Tensor, transformed: Tensor) -> Tensor:
+        at_the_count = y.rsqrt().where(y > 0, 0)
+        return (residuals / (y + residuals) / transformed).where(transformed != 0, at_the_count)
+
+    def information(self, residuals: Tensor, y: Tensor) -> Tensor:
+        means = y + residuals
+        return means.rsqrt().where(means > 0, 0)
+
+    def variances(
+        self, residuals: Tensor, points: Tensor, parameters: Tensor, is_absolute: bool
+    ) -> Tensor:
+        return residuals.new_ones(len(residuals))
+
+
+def loss_named(name: str, scale: float) -> Loss:
+    """Make the loss of this name. `scale` is the residual at which a robust one sets in."""
+    if not isinstance(name, str) or name not in NAMES:
+        raise ValueError(f"loss must be one of {', '.join(map(repr, NAMES))}, got {name!r}.")
+    if not 0 < scale < math.inf:
+        raise ValueError(f"f_scale must be above zero, got {scale!r}.")
+    return Robust(name, scale) if name in ROBUST else Poisson() if name == "poisson" else Loss()

@@ -1,0 +1,60 @@
+"""The keywords of SciPy's `curve_fit` that it passes on to its solvers."""
+
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ..validation import check_count, check_range
+
+_METHODS = (None, "lm", "trf", "dogbox")
+_SCHEMES = (None, "2-point", "3-point", "cs")
+_WITHOUT_MEANING = {
+    *("diag", "diff_step", "epsfcn", "factor", "jac_sparsity", "tr_options", "tr_solver"),
+    *("verbose", "workers", "x_scale"),
+}
+"""These tune SciPy's own solvers, and do not change the answer."""
+
+
+class ScipyOptions(NamedTuple):
+    """None stands for our own default."""
+
+    jac: Callable[..., Any] | None
+    max_steps: int | None
+    ftol: float | None
+    xtol: float | None
+    gtol: float | None
+
+
+def parse_scipy_options(method: str | None, jac: Any, keywords: dict[str, Any]) -> ScipyOptions:
+    """Check them, and keep those that have a meaning here."""
+    keywords = dict(keywords)
+    if method not in _METHODS:
+        raise ValueError(f"method must be one of {_METHODS}, got {method!r}.")
+    if not (callable(jac) or jac in _SCHEMES):
+        raise ValueError(f"jac must be a function, or one of {_SCHEMES}, got {jac!r}.")
+    if "args" in keywords:
+        raise ValueError("curve_fit takes no args. Bind them to f, as with functools.partial.")
+    limits = keywords.pop("maxfev", None), keywords.pop("max_nfev", None)
+    max_steps = int(limits[0] or limits[1] or 0) or None
+    if max_steps is not None:
+        check_count("maxfev", max_steps)
+    tolerances = {name: keywords.pop(name, None) for name in ("ftol", "xtol", "gtol")}
+    for name, tolerance in tolerances.items():
+        if tolerance is not None:
+            check_range(name, tolerance, 0)
+    if keywords.pop("col_deriv", False) and callable(jac):
+        jac = _transposed(jac)
+    unknown = sorted(keywords.keys() - _WITHOUT_MEANING)
+    if unknown:
+        raise TypeError(f"curve_fit() got an unexpected keyword argument {unknown[0]!r}.")
+    return ScipyOptions(jac if callable(jac) else None, max_steps, *tolerances.values())
+
+
+def _transposed(jac: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *arguments: [list(row) for row in zip(*jac(*arguments), strict=True)]
+
+
+def warning_class() -> type[Warning]:
+    """Return a RuntimeWarning that a script's filters for SciPy's OptimizeWarning also catch."""
+    scipys = getattr(sys.modules.get("scipy.optimize"), "OptimizeWarning", None)
+    return RuntimeWarning if scipys is None else type("FitWarning", (RuntimeWarning, scipys), {})
