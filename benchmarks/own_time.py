@@ -34,9 +34,9 @@ def _trainer(widths: list[int], name: str, seed: int) -> Callable[[], float]:
         x = torch.randn(_BATCH, widths[0])
         optimizer.zero_grad()
         F.cross_entropy(model(x), (x @ teacher).argmax(1)).backward()
-        start = time.process_time()
+        start = time.thread_time()
         step()
-        return time.process_time() - start
+        return time.thread_time() - start
 
     return train
 
