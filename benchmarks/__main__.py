@@ -6,7 +6,6 @@ import json
 import os
 import platform
 import sys
-import warnings
 from functools import partial
 from pathlib import Path
 
@@ -28,7 +27,7 @@ from . import (
     wide,
 )
 from .composite import composite
-from .measuring import Result
+from .measuring import Result, prepare_process
 from .structured import many_fits, sparse_fits
 from .suite import suite
 from .tuning import PLANS, tune
@@ -70,9 +69,7 @@ def main() -> None:
         parser.error(f"--seeds must be at least 1, and --tune takes only {', '.join(TUNERS)}")
     data_folder()  # The targets hold for the whole data sets alone.
 
-    torch.set_num_threads(1)
-    torch.set_flush_denormal(True)
-    warnings.simplefilter("ignore")
+    prepare_process()
     machine = f"{platform.machine()}, {os.cpu_count()} cores, torch {torch.__version__}"
     arguments.output.mkdir(parents=True, exist_ok=True)
     for name in names:

@@ -53,10 +53,17 @@ def spread(values: Iterable[float]) -> str:
     return middle if low == high else f"{middle} ({low} to {high})"
 
 
-def _start_worker() -> None:
+def prepare_process() -> None:
+    """Make the settings that all optimizers are timed under. Call it after all imports."""
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     warnings.simplefilter("ignore")
+    # A peer's import sets this. Each step of PyTorch's own optimizers would then load a library.
+    os.environ.pop("PYTORCH_NVML_BASED_CUDA_CHECK", None)
+
+
+def _start_worker() -> None:
+    prepare_process()
     torch.optim.SGD([torch.zeros(1)]).step()  # The first optimizer imports a great deal.
 
 
