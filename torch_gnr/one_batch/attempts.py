@@ -150,7 +150,8 @@ class Attempts:
         attempt = attempt._replace(end=trial.point, gamma=trial.gamma)
         if self.options.fixes_curvature or not model.checks_gradient:
             return attempt
-        cost = self.plan.step_cost(state.products)
+        further_calls = len(model.outcomes) - 1
+        cost = self.plan.step_cost(state.products) + further_calls
         shrunk = trial.grad_norm / model.grad_norm
         return attempt._replace(cost=cost, shrunk=shrunk, poor=model.mispredicts(trial))
 

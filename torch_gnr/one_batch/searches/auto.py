@@ -73,6 +73,9 @@ def _lengthened(model: LocalModel, best: Trial) -> Outcome:
         further = trial.predicted > 2 * best.predicted and trial.decrease > trial.predicted
         if not (further and trial.has_gradient):
             break
+        # One parameter on a long slope must not drag a few others far up the walls of a valley.
+        if len(trial.x) <= tuning.SMALL and not makes_progress(model, trial):
+            break
         best.point.recording, best = None, trial
     timid = best.decrease > tuning.TIMID_GAIN * best.predicted
     return best, best.gamma * (4 if timid else 2)
