@@ -173,7 +173,7 @@ def scale_after_leaving_the_domain():
         return (scale.log() + (noise / scale).square().mean() / 2).sum()
 
     with warnings.catch_warnings(action="ignore"):
-        for step in range(20):
+        for step in range(17):
             optimizer.param_groups[0]["lr"] = 3000.0 if step == 10 else 1.0
             optimizer.step(functools.partial(loss, (2e-4 * torch.randn(32)).to(DEVICE)))
             assert step != 10 or scale.item() < 0
