@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..optimizer import GradRegNewton
@@ -177,7 +178,8 @@ def fit_many(
 
         def closure(p: Tensor = p, own: Tensor = own) -> Tensor:
             tick(0)
-            return _Losses.apply(p, models, own).sum()  # type: ignore[no-any-return]
+            # The optimizer looks for separate fits of one parameter only among several summands.
+            return F.pad(_Losses.apply(p, models, own)[:, None], (0, 1)).sum()
 
         reason, taken = _minimize(task, p, rows[own], closure, min(steps, round_steps))
         steps -= taken

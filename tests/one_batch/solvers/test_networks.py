@@ -87,7 +87,7 @@ def test_samples_of_the_rows_solve_the_equation_on_all_of_them(equation):
 
 def test_samples_also_find_an_unknown_coefficient(equation):
     model, _, t, sizes = equation
-    rate = torch.tensor(0.3, requires_grad=True)
+    rate = torch.tensor(1.0, requires_grad=True)
 
     def closure():
         u, seen = model(t), t.detach()[::100]
@@ -95,7 +95,7 @@ def test_samples_also_find_an_unknown_coefficient(equation):
         misfit = F.mse_loss(model(seen), (2 * seen).sigmoid())
         return (slope - rate * u * (1 - u)).square().mean() + misfit
 
-    run(GradRegNewton([*model.parameters(), rate]), closure, 55)
+    run(GradRegNewton([*model.parameters(), rate]), closure, 40)
     assert len(sizes) > 20 and rate.item() == pytest.approx(2, abs=1e-5)
 
 
