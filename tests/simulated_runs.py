@@ -200,9 +200,9 @@ def raises(call):
 if __name__ == "__main__":
     torch.set_num_threads(1)
     torch.autograd.set_multithreading_enabled(False)
-    found = {name: losses(*run) for name, run in RUNS.items()}
     # The steps are now ordinary from the ninth on, but for every eighth.
     tuning.EAGER_UPDATES = tuning.EAGER_ADAPTATIONS = tuning.EAGER_TESTS = 2
+    found = {name: losses(*run) for name, run in RUNS.items()}
     optimizer, loss, data = problem(140, DEVICE)
     train_on_batches(optimizer, loss, data, 32, 9, closure=False)
     COUNTS.clear()

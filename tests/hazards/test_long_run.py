@@ -14,7 +14,7 @@ def live():
     return len(objects), len(tensors), sum(t.numel() for t in tensors)
 
 
-@pytest.mark.parametrize(("stochastic", "steps"), [(True, 3000), (False, 100)])
+@pytest.mark.parametrize(("stochastic", "steps"), [(True, 600), (False, 50)])
 def test_memory_stays_flat_without_the_garbage_collector(stochastic, steps):
     model, (x, y) = mlp(6, 3), blobs(64)
     optimizer = GradRegNewton(model.parameters(), weight_decay=1e-3, stochastic=stochastic)

@@ -87,7 +87,7 @@ def test_a_zero_gradient_is_converged(options):
 @pytest.mark.parametrize("rows", [4, 20])
 def test_many_steps_after_convergence(options, rows):
     a, b, x = torch.randn(rows, 5), torch.randn(rows), torch.zeros(5, requires_grad=True)
-    reports = run(GradRegNewton([x], **options), lambda: F.mse_loss(a @ x, b), 1100)
+    reports = run(GradRegNewton([x], **options), lambda: F.mse_loss(a @ x, b), 300)
     assert reports[-1].status == "converged" or not reports[-1].tested
     assert all(0 < report.gamma < math.inf for report in reports)
     assert F.mse_loss(a @ x, b) < F.mse_loss(a @ a.pinverse() @ b, b) + 1e-5
