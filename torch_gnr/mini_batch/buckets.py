@@ -72,7 +72,7 @@ class Bucket:
         self.like = local(first).new_empty(0, dtype=self.dtype)  # For making new tensors.
         self.widths = shapes.matrix_shape(first)
         self.sample_stride = sample_stride(*self.widths)
-        self._may_be_sparse = _may_step_sparsely(first)
+        self.may_be_sparse = _may_step_sparsely(first)
 
         cut = shapes.first_column_dimension(first)
         self.local_shape = real(local(first)).shape
@@ -162,7 +162,7 @@ class Bucket:
 
     def gradients(self) -> Tensor:
         """Return `.grad` in its own dtype, and set `active_rows`. Do not change the result."""
-        if self._may_be_sparse:
+        if self.may_be_sparse:
             gradient: Any = self.parameters[0].grad
             pulls_all_rows = self.group["weight_decay"] or self.is_penalised
             if gradient.is_sparse and gradient.sparse_dim() == 1 and not pulls_all_rows:

@@ -22,27 +22,29 @@ class Due(NamedTuple):
 
 def find_due(selection: Selection, is_compiled: bool) -> Due:
     """Look up the schedule. A graph takes in a wide layer's updates once their settings settle."""
-    buckets = selection.buckets
-    kinds = [
-        (b.entries[0]["factor_age"], b.update_interval, b.is_wide, b.active_rows is not None)
-        for b in buckets
-    ]
-    adaptation = False
+    adaptation = is_any_update_due = False
+    for bucket in selection.timed_buckets:
+        adaptation |= schedule.is_adaptation_due(bucket.factor_age)
+        is_any_update_due |= _is_update_due(bucket)
+    first = selection.buckets[:1]
+    read = not (first and selection.has_started) or schedule.is_read_due(first[0].factor_age)
+    if not is_any_update_due:
+        return Due(adaptation, read, {}, selection.no_refreshes)
+
     rare: dict[Bucket, Refresh] = {}
     frequent: dict[Bucket, Refresh] = {}
-    for kind in dict.fromkeys(kinds):
-        age = kind[0]
-        adaptation |= schedule.is_adaptation_due(age)
-        if not schedule.is_update_due(*kind):
-            continue
-        is_settled = not is_compiled or age >= tuning.EARLY_DAMPING_STEPS
-        for bucket in (b for b, own in zip(buckets, kinds, strict=True) if own == kind):
-            side = frequent if bucket.is_wide and is_settled else rare
-            side[bucket] = preconditioner.refresh_of(bucket)
-    read = (
-        bool(rare) or not buckets or not selection.has_started or schedule.is_read_due(kinds[0][0])
+    for bucket in filter(_is_update_due, selection.buckets):
+        is_settled = not is_compiled or bucket.factor_age >= tuning.EARLY_DAMPING_STEPS
+        side = frequent if bucket.is_wide and is_settled else rare
+        side[bucket] = preconditioner.refresh_of(bucket)
+    return Due(adaptation, read or bool(rare), rare, [*map(frequent.get, selection.loose)])
+
+
+def _is_update_due(bucket: Bucket) -> bool:
+    is_sparse = bucket.active_rows is not None
+    return schedule.is_update_due(
+        bucket.factor_age, bucket.update_interval, bucket.is_wide, is_sparse
     )
-    return Due(adaptation, read, rare, [*map(frequent.get, selection.loose)])
 
 
 def refresh_factors(

@@ -109,7 +109,8 @@ class Factor:
             self.density.lerp_(squares.sign(), settings.weight)
         scales = self._new_scales(settings)
         if moments.shape[-1] > 1:
-            weight = (settings.weight / (squares * scales).mean(-2, keepdim=True)).nan_to_num_(0, 0)
+            trace = (squares * scales).mean(-2, keepdim=True)
+            weight = trace.reciprocal_().mul_(settings.weight).nan_to_num_(0, 0)
             damping = tuning.BASE_DAMPING + tuning.WIDTH_DAMPING * self.width
             damping += settings.sample_damping
             self._update_covariance(moments[..., 1:] * weight, scales, settings.weight, damping)

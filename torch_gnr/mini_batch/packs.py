@@ -73,6 +73,9 @@ class Pack:
         self._g, self._p, self._momentum = buffers.unbind()  # The steps replace p.
         self._flat_p = self._p.flatten()
         self._g_rows = self._g[:, None]
+        self._g_columns = self._g[..., None]
+        self._chunk_squares = like.new_zeros(len(owners), 1, 1)
+        self._flat_chunk_squares = self._chunk_squares[:, 0]
         self._g_and_p = buffers[:2].transpose(0, 1)
         self._p_and_momentum = buffers[1:].permute(1, 2, 0)
         self._chunk_products = like.new_zeros(len(owners), 2, 2)
@@ -121,7 +124,8 @@ class Pack:
         """Copy `.grad` into the pack, and return the norm of each parameter's as a column."""
         gradients = [parameter.grad for parameter in self.parameters]
         each.copy_(self._parameter_g, [g.to_dense() if g.is_sparse else g for g in gradients])  # type: ignore[union-attr]
-        return self._ownership.mm(torch.linalg.vecdot(self._g_rows, self._g_rows)).sqrt_()
+        torch.bmm(self._g_rows, self._g_columns, out=self._chunk_squares)
+        return self._ownership.mm(self._flat_chunk_squares).sqrt_()
 
     def find_direction(self) -> update.Direction:
         """Do what `update.find_direction` does, to the gradients that were read last."""
@@ -147,7 +151,8 @@ class Pack:
 
     def move(self, coefficients: Tensor) -> None:
         """Do what `update.move` does. The rows of `coefficients` are those of `Coefficients`."""
-        coefficients = coefficients.to(self._p)
+        if coefficients.dtype != self._p.dtype or coefficients.device != self._p.device:
+            coefficients = coefficients.to(self._p)
         torch.index_select(coefficients, 1, self._owners, out=self._chunk_coefficients)
         scale, momentum_weight, momentum_length, direct_length, _ = self._coefficients
         self._p.mul_(scale)

@@ -11,6 +11,7 @@ from . import tuning
 from .adaptation import Adaptation, Measurements, Traits
 from .buckets import Bucket
 from .packs import Pack
+from .preconditioner import Refresh
 
 
 class Numbers(NamedTuple):
@@ -62,6 +63,11 @@ class Selection:
         self.indices = [index_of[parameter] for parameter in self.parameters]
         """Each parameter's place among all of the optimizer's."""
         self.sizes = [math.prod(bucket.widths) for bucket in buckets for _ in bucket.parameters]
+        # Of buckets that share their age and their schedule, one stands for all.
+        dense = [bucket for bucket in buckets if not bucket.may_be_sparse]
+        timings = {(b.factor_age, b.update_interval, b.is_wide): b for b in dense}
+        self.timed_buckets = [*timings.values(), *(b for b in buckets if b.may_be_sparse)]
+        self.no_refreshes: list[Refresh | None] = [None] * len(self.loose)
         self.has_penalty = any(bucket.is_penalised for bucket in buckets)
         self.is_on_one_device = all(bucket.like.device == traits.device for bucket in buckets)
 

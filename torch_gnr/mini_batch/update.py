@@ -58,8 +58,8 @@ def refresh(bucket: Bucket, gradients: Tensor, state: Tensor, how: Refresh) -> R
 
 def _update_sizes(bucket: Bucket, state: Tensor) -> Reducing[None]:
     rms, active_entries = yield from preconditioner.measure_sizes(bucket)
-    state[:, _RMS] = rms
-    state[:, _ACTIVE_ENTRIES] = active_entries
+    state.select(1, _RMS).copy_(rms)
+    state.select(1, _ACTIVE_ENTRIES).copy_(active_entries)
 
 
 def find_direction(
