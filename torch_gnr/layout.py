@@ -93,14 +93,16 @@ class Layout:
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=self.dtype, device=self.device)
 
-    def flatten(self, tensors: Iterable[Tensor | None]) -> Tensor:
-        """A new vector from one tensor per parameter; None stands for zeros."""
+    def flatten(self, tensors: Iterable[Tensor | None], may_share: bool = False) -> Tensor:
+        """Join one tensor per parameter, or None for zeros. It is a copy unless it `may_share`."""
         pieces = []
         for parameter, tensor in zip(self.parameters, tensors, strict=True):
             tensor = self.zeros(real_size(parameter)) if tensor is None else real(tensor)
             tensor = tensor if tensor.ndim == 1 else tensor.reshape(-1)
             pieces.append(tensor if tensor.dtype == self.dtype else tensor.to(self.dtype))
-        return torch.cat(pieces) if len(pieces) > 1 else pieces[0].clone()
+        if len(pieces) > 1:
+            return torch.cat(pieces)
+        return pieces[0] if may_share else pieces[0].clone()
 
     def split(self, vector: Tensor) -> list[Tensor]:
         """One tensor per parameter, of its shape and dtype."""

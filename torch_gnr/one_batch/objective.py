@@ -141,9 +141,12 @@ class Objective:
 
     def _plainly(self, x: Tensor) -> "Point":
         self.place(x)
-        loss, self.edits = float(self.calls.plainly()), edit_count(self.layout.parameters)
-        gradient, self._any_trial_ran = [p.grad for p in self.layout.parameters], True
-        return Point(self, x, loss, None, self.layout.flatten(gradient))
+        loss = float(self.calls.plainly())
+        self.edits = edit_count(self.layout.parameters)
+        self._any_trial_ran = True
+        gradient = self.layout.flatten([p.grad for p in self.layout.parameters], may_share=True)
+        self.calls.set_gradients()  # No later call may zero that memory in place.
+        return Point(self, x, loss, None, gradient)
 
     def at(self, x: Tensor, gradient_alone: bool = False) -> "Point":
         """The loss is infinite outside its domain. The `gradient_alone` needs no graph."""
@@ -184,8 +187,11 @@ class Point:
         self.edits, self.value = objective.edits, loss
         if loss_gradient is not None:
             self.loss_gradient = loss_gradient
-        if not is_zero(decay := objective.facts.decay):
+        decay = objective.facts.decay
+        if not is_zero(decay):
             self.value += float(widest(decay * x) @ widest(x)) / 2
+        elif loss_gradient is not None:
+            self.gradient = loss_gradient
 
     @functools.cached_property
     def whole(self) -> float:

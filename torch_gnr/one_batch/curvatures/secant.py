@@ -17,6 +17,8 @@ from ..metrics.base import MetricAtPoint
 from ..objective import Point
 from .base import CurvatureAtPoint
 
+_LEAST_FUSED_SHIFT = 1e-9  # Nearer to 1, its square is safe in float32, and saves two operations.
+
 
 @dataclass
 class Pairs:
@@ -68,7 +70,7 @@ class SecantMatrix:
             pairs = Pairs(x.new_empty(0, 2, len(x)), gram)
         self.count = pairs.count
         self._sigma = pairs.sigma
-        self._gram = pairs.gram.clone()
+        self._gram = pairs.gram.clone(memory_format=torch.contiguous_format)
         self._capacity = len(pairs.gram) // 2
         self._vectors = x.new_empty(self._capacity, 2, len(x))
         self._vectors[: self._stored] = pairs.vectors[: self._stored]
@@ -88,7 +90,7 @@ class SecantMatrix:
         self._size = size = 2 * self._stored
         self._rows = self._all_rows[:size]
         self._columns = self._rows.T
-        self._stored_gram = self._gram[:size, :size]
+        self._stored_gram = self._gram.as_strided((size, size), self._gram.stride())
 
     def _overlaps(self, plain: Tensor, lowered: Tensor) -> Tensor:
         """Return ZBv on the host for a vector or for rows v, given v and Bv."""
@@ -114,8 +116,9 @@ class SecantMatrix:
             plain = torch.stack([step, self.metric.solve(change)])
             lowered = torch.stack([self.metric.multiply(step), change])
         overlaps = self._overlaps(plain, lowered)
-        self._stored_gram.narrow(0, 2 * row, 2).copy_(overlaps)
-        self._stored_gram.narrow(1, 2 * row, 2).copy_(overlaps.T)
+        width = 2 * self._capacity
+        self._gram.as_strided(overlaps.shape, (width, 1), 2 * row * width).copy_(overlaps)
+        self._gram.as_strided(overlaps.shape, (1, width), 2 * row).copy_(overlaps)
         return overlaps
 
     def add(self, step: Tensor, change: Tensor, slope: float) -> None:
@@ -168,8 +171,12 @@ class SecantMatrix:
         shift = 1 / (self._sigma + damping)
         if not self.count:
             return natural * (sign * shift)
-        weights = self._weights(self._overlaps(natural, vector).mul_(shift), shift)
+        overlaps = self._overlaps(natural, vector)
         columns = self._columns
+        if self._is_identity and _LEAST_FUSED_SHIFT < shift < 1 / _LEAST_FUSED_SHIFT:
+            weights = self._weights(overlaps, shift)
+            return natural.addmv(columns, weights, beta=sign * shift, alpha=sign * shift**2)
+        weights = self._weights(overlaps.mul_(shift), shift)
         if not self._is_identity:
             natural = natural + self.metric.solve(weights[1::2] @ self._rows[1::2])
             columns, weights = columns[:, 0::2], weights[0::2]
