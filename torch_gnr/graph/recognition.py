@@ -97,7 +97,7 @@ def is_root_of_squares(node: Node) -> bool:
     if not (name in ("Sqrt", "Log") or (isinstance(exponent, float) and 0 < exponent < 1)):
         return False
     below: Node = operand(node).node
-    while operation(below) in ("Add", "Div") and not below.next_functions[1][0]:
+    while operation(below) in ("Add", "Div") and not any(n for n, _ in below.next_functions[1:]):
         node, below = below, operand(below).node
     return metadata(operand(node)).shape in ([], [1]) and _is_sum_of_squares(below)
 
