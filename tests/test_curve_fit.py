@@ -173,3 +173,11 @@ def test_nists_certified_standard_errors(name):
     # The residuals of Lanczos1 are little more than rounding.
     tolerance = 1e-2 if name == "Lanczos1" else 1e-6
     torch.testing.assert_close(result.errors, problem.errors, rtol=tolerance, atol=0)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_trial_that_overflows_casts_no_doubt_on_the_derivatives():
+    t = torch.linspace(0, 500, 60, dtype=torch.float64)
+    y = 4e6 * (-0.01 * t).exp() + 1e4 * torch.randn_like(t)
+    fit = curve_fit(lambda t, height, rate: height * (-rate * t).exp(), t, y, p0=[1e5, 0.1])
+    assert abs(fit.values[1] - 0.01) < 4 * fit.errors[1]

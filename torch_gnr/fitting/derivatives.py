@@ -58,7 +58,7 @@ class Derivatives:
     def jacobian(self, p: Tensor, rows: Tensor, residuals: Tensor) -> Tensor:
         """Return the Jacobian at p, where the residuals are these."""
         p = self.with_fixed(p, rows)
-        jacobian = self._own_jacobian(p, rows)
+        jacobian = self._own_jacobian(p, rows, residuals)
         for k, (is_free, flag) in enumerate(zip(self._is_free, self._by_differences, strict=True)):
             if is_free and flag:
                 jacobian[:, k] = self._differences(p, rows, residuals, k)[0]
@@ -66,8 +66,11 @@ class Derivatives:
             jacobian.masked_fill_(self._problem.is_fixed[rows, :, None], 0)
         return jacobian
 
-    def _own_jacobian(self, p: Tensor, rows: Tensor) -> Tensor:
-        """Return the columns of the parameters that are trusted, and stop trusting any with NaN."""
+    def _own_jacobian(self, p: Tensor, rows: Tensor, residuals: Tensor) -> Tensor:
+        """Return the columns of the parameters that are trusted, and stop trusting any with NaN.
+
+        A trial at which the curve itself overflows or is undefined says nothing about them.
+        """
         pairs = zip(self._is_free, self._by_differences, strict=True)
         wanted = [is_free and not flag for is_free, flag in pairs]
         if any(wanted):
@@ -79,7 +82,9 @@ class Derivatives:
                 reraise_out_of_memory(error)
                 self._by_differences = [*self._is_free]
             else:
-                for k, total in enumerate(jacobian.sum((0, 2)).tolist()):
+                is_defined = residuals.square().sum(1, keepdim=True).isfinite()
+                totals = jacobian.sum(2).where(is_defined, 0).sum(0)
+                for k, total in enumerate(totals.tolist()):
                     self._by_differences[k] |= wanted[k] and not math.isfinite(total)
                 return jacobian.contiguous()
         return p.new_zeros(*p.shape, self._problem.points)

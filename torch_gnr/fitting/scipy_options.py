@@ -1,5 +1,6 @@
 """The keywords of SciPy's `curve_fit` that it passes on to its solvers."""
 
+import functools
 import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -54,7 +55,19 @@ def _transposed(jac: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *arguments: [list(row) for row in zip(*jac(*arguments), strict=True)]
 
 
+def __getattr__(name: str) -> type[Warning]:
+    """Let another process find the warning's class by its name, as pickle does."""
+    if name != "FitWarning":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return warning_class()
+
+
+@functools.cache
+def _joined_with(scipys: type[Warning]) -> type[Warning]:
+    return type("FitWarning", (RuntimeWarning, scipys), {})
+
+
 def warning_class() -> type[Warning]:
     """Return a RuntimeWarning that a script's filters for SciPy's OptimizeWarning also catch."""
     scipys = getattr(sys.modules.get("scipy.optimize"), "OptimizeWarning", None)
-    return RuntimeWarning if scipys is None else type("FitWarning", (RuntimeWarning, scipys), {})
+    return RuntimeWarning if scipys is None else _joined_with(scipys)
