@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-HISTORY_STEPS = 8  # The most steps that can pass between two adaptations.
+HISTORY_STEPS = 16  # The most steps that can pass between two adaptations.
 
 
 class Measurements(NamedTuple):

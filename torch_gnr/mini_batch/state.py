@@ -19,7 +19,7 @@ from torch import Tensor
 
 from ..layout import Group, real, working_dtype
 from ..penalties import is_penalised
-from . import adaptation, factors, tuning
+from . import adaptation, factors, schedule, tuning
 from .shapes import is_tall_embedding, matrix_shape
 
 Entry = dict[str, Any]
@@ -58,7 +58,8 @@ def _low_rank(parameter: Tensor) -> int:
     room -= min(room / 2, dense_entries)
     # Each row of a wide factor takes two numbers, and two more for each direction.
     affordable = int(room / max(1, wide_rows) - 2) // 2
-    wanted = max(tuning.LEAST_RANK, int(tuning.RANK_SHARE * min(widths)))
+    is_wide = schedule.is_wide(min(widths))
+    wanted = int(tuning.RANK_SHARE * min(widths)) if is_wide else tuning.NARROW_RANK
     return max(0, min(affordable, wanted, tuning.LARGEST_RANK))
 
 

@@ -21,7 +21,7 @@ LEAST_DIRECT_SHARE = 0.01  # Of its usual value.
 
 # The test of γ
 
-ADAPTATION_INTERVAL = 8  # Steps between two adaptations, at most `adaptation.HISTORY_STEPS`.
+ADAPTATION_INTERVAL = 16  # Steps between two adaptations, at most `adaptation.HISTORY_STEPS`.
 EAGER_ADAPTATIONS = 32  # So many first steps each have one, before the intervals grow.
 TEST_GAIN = 0.55  # The largest change of log γ in a step, at the start.
 TEST_SETTLING_STEPS = 12.0  # From about this step on, that gain falls as 1/√t.
@@ -76,9 +76,9 @@ LEAST_FACTOR_WEIGHT = 0.06  # down to this.
 EARLY_DAMPING_STEPS = 32  # In so many first steps, a factor has extra damping that falls as 1/t².
 EAGER_UPDATES = 8  # So many first steps each update the factors, before the intervals grow.
 DENSE_WIDTH = 128  # Up to this width, a dense factor costs no more time than a low-rank one.
-RANK_SHARE = 0.25  # A wider factor keeps this share of the layer's shorter side as directions,
-LEAST_RANK = 32  # but at least so many,
-LARGEST_RANK = 128  # and at most so many.
+NARROW_RANK = 32  # A wider factor keeps so many directions if its layer's updates grow rare,
+RANK_SHARE = 0.25  # and otherwise this share of the layer's shorter side,
+LARGEST_RANK = 128  # but at most so many.
 DIAGONAL_DAMPING = 1.0  # Of the diagonal's mean. Less would fit the noise of rare inputs.
 DECAYED_ROW_DAMPING = 0.001  # The same for rows that weight decay keeps from doing so.
 BASE_DAMPING = 0.15  # The damping of the correlations is this,
