@@ -1,6 +1,7 @@
 """`curve_fit` on curves with bad derivatives, on SciPy's scripts, and with other losses."""
 
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -185,3 +186,25 @@ def test_counts_get_the_poisson_likelihood_and_its_errors():
     covariance = np.linalg.inv(jacobian / mean @ jacobian.T)
     assert_agrees(one, (right, covariance))
     assert_agrees((many.values[1], many.covariance[1]), (right, covariance))
+
+
+def test_a_warning_can_be_pickled_for_another_process():
+    with pytest.warns(scipy.optimize.OptimizeWarning) as caught:
+        curve_fit(lambda t, a, b: a * b * t, [1, 2, 3], [2.1, 3.9, 6.0], [1, 1])
+    received = pickle.loads(pickle.dumps(caught[0].message))
+    assert type(received) is caught[0].category and "do not determine a, b" in str(received)
+
+
+@pytest.mark.parametrize("batch", [(), (3,)])
+@pytest.mark.parametrize("is_normalised", [False, True])
+def test_a_width_keeps_the_sign_of_its_start(batch, is_normalised):
+    def curve(t, size, place, width, floor):
+        peak = size * math.e ** -(((t - place) / width) ** 2)
+        return floor + (peak / width if is_normalised else peak)
+
+    y = curve(T, 2, 3, 0.3, -1) + 0.01 * noise(*batch)
+    starts = [[size, 2.8, width, 1] for size in (0.5, 1, 4) for width in (1.0, 1.5, 2.0)]
+    values = torch.stack([curve_fit(curve, T, y, start).values for start in starts])
+    torch.testing.assert_close(
+        values, values.new_tensor([2, 3, 0.3, -1]).expand_as(values), rtol=0.05, atol=0
+    )

@@ -27,6 +27,7 @@ from .halves import Halves
 from .layout import Group, trainable
 from .mini_batch.stages import Outcome, Plan, ordinary_step
 from .one_batch.options import ConfiguredSearch, Solver, parse_options, with_lbfgs_arguments
+from .one_batch.short_path import SeparateFits, step_separate_fits
 from .protocols import Curvature, Metric, Penalty
 from .report import LazyReport, NotFiniteAtStart, Status, StepReport
 from .validation import check_count, check_range
@@ -194,6 +195,10 @@ class GradRegNewton(torch.optim.Optimizer):
     @torch.compiler.disable  # type: ignore[untyped-decorator]
     def _step_with_closure(self, closure: Closure | Sequence[Closure]) -> Any:
         """Take up to `max_iter` steps. Ctrl-C leaves none of PyTorch's settings changed."""
+        if isinstance(closure, SeparateFits):
+            step = step_separate_fits(closure, self.param_groups[0], self._options.gamma)
+            self.last_step = step.report
+            return None
         before = ThreadSettings.read(self.param_groups)
         try:
             return self._iterate(closure)

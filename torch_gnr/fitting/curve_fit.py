@@ -21,8 +21,9 @@ from .linearised import Linearised, Task, Tolerances
 from .loss_functions import loss_named
 from .problem import Problem
 from .result import FitResult
-from .runs import fit_many, fit_one, in_blocks
+from .runs import Tick, blocks, fit_many, fit_one
 from .scipy_options import ScipyOptions, parse_scipy_options, warning_class
+from .signs import with_starting_signs
 
 _STEPS_FOR_ONE = 1000
 _STEPS_FOR_MANY = 550
@@ -100,7 +101,7 @@ def curve_fit(
                 ~(problem.y < 0) if problem.kept is None else ~(problem.y < 0) | ~problem.kept
             )
             problem.check(is_count, "ydata is negative", "loss='poisson' is for counts.")
-        derivatives = Derivatives(_with_jac(curve, options), problem)
+        derivatives = Derivatives(_with_jac(curve, options, problem), problem)
         task = Task(problem, derivatives, loss_function, _tolerances(options, derivatives, problem))
         with _progress(len(problem.y), progress) as tick:
             answers = _solve(task, options.max_steps, absolute_sigma, tick)
@@ -117,34 +118,35 @@ def _listed(bounds: Any) -> list[Any]:
     return list(bounds) if isinstance(bounds, list | tuple) else []
 
 
-def _with_jac(curve: Curve, options: ScipyOptions) -> Curve:
-    return curve if options.jac is None else WithJacobian(curve, options.jac)
+def _with_jac(curve: Curve, options: ScipyOptions, problem: Problem) -> Curve:
+    return curve if options.jac is None else WithJacobian(curve, options.jac, problem.points)
 
 
 def _tolerances(options: ScipyOptions, derivatives: Derivatives, problem: Problem) -> Tolerances:
     """One fit goes on while its loss can show a gain. Many stop a few digits sooner."""
-    least_gain = derivatives.epsilon ** (1.0 if len(problem.y) == 1 else 0.75)
-    return Tolerances(max(least_gain, options.ftol or 0), options.xtol or 0, options.gtol or 0)
+    resolution = derivatives.epsilon ** (1.0 if problem.is_single else 0.75)
+    return Tolerances(resolution, options.ftol or 0, options.xtol or 0, options.gtol or 0)
 
 
 class _Answers:
     """What is known of each fit at its end."""
 
-    def __init__(self, problem: Problem) -> None:
-        count, width = problem.start.shape
-        self.values = problem.start.clone()
+    def __init__(self, task: Task, is_absolute: bool) -> None:
+        self._task = task
+        self._is_absolute = is_absolute  # Whether `sigma` gives the errors' size.
+        count, width = task.problem.start.shape
+        self.values = task.problem.start.clone()
         self.covariance = self.values.new_empty(count, width, width)
         self.losses = self.values.new_empty(count)
         self.statuses = torch.zeros_like(self.losses, dtype=torch.int64)  # Places in `_STATUSES`.
 
-    def record(
-        self, task: Task, rows: Tensor, fits: Linearised, is_out_of_steps: Tensor, is_absolute: bool
-    ) -> None:
+    def record(self, fits: Linearised, is_out_of_steps: Tensor) -> None:
         """Take in the ends of these fits. The Jacobian has the last word on convergence."""
-        self.values[rows] = task.derivatives.with_fixed(fits.p, rows)
-        self.covariance[rows] = fits.covariance(is_absolute)
+        rows = fits.rows
+        self.values[rows] = self._task.derivatives.with_fixed(fits.polished(), rows)
+        self.covariance[rows] = fits.covariance(self._is_absolute)
         self.losses[rows] = fits.losses
-        is_converged = fits.is_finished | (fits.is_borne_out() & ~is_out_of_steps)
+        is_converged = fits.is_resolved | (fits.is_borne_out() & ~is_out_of_steps)
         self.statuses[rows] = (1 + is_out_of_steps.long()).masked_fill_(is_converged, 0)
 
     def result(self, problem: Problem, names: tuple[str, ...]) -> FitResult:
@@ -167,50 +169,58 @@ class _Answers:
         )
 
 
-def _solve(
-    task: Task, max_steps: int | None, is_absolute: bool, tick: Callable[[int], None]
-) -> _Answers:
+def _solve(task: Task, max_steps: int | None, is_absolute: bool, tick: Tick) -> _Answers:
     """Fit all curves. Where the derivatives prove wrong at the answer, fit on from there."""
-    problem = task.problem
-    answers = _Answers(problem)
-    all_rows = torch.arange(len(problem.y), device=problem.y.device)
-    starts = in_blocks(task, problem.start, all_rows)
-    if len(all_rows) == 1:
-        _, fit = next(starts)
-        _check_start(problem, fit.losses)
-        fit.check_derivatives()
-        while True:
-            fit, reason = fit_one(task, fit, max_steps or _STEPS_FOR_ONE, tick)
-            if fit.check_derivatives():
-                break
-            fit = Linearised(task, fit.p, all_rows)
-        is_out_of_steps = torch.full_like(all_rows, reason == "max_steps", dtype=torch.bool)
-        answers.record(task, all_rows, fit, is_out_of_steps, is_absolute)
+    answers = _Answers(task, is_absolute)
+    rows = torch.arange(len(task.problem.y), device=task.problem.y.device)
+    if task.problem.is_single:
+        _solve_one(task, rows, max_steps or _STEPS_FOR_ONE, answers, tick)
         return answers
-
-    _check_start(problem, torch.cat([fits.losses for _, fits in starts]))
-    for rows in all_rows.split(_FITS_AT_ONCE):
-        values = problem.start[rows]
-        was_right = False
-        while not was_right:
-            values, is_out_of_steps = fit_many(
-                task, values, rows, max_steps or _STEPS_FOR_MANY, tick
-            )
-            was_right = True
-            for block, fits in in_blocks(task, values, rows):
-                was_right &= fits.check_derivatives()
-                answers.record(task, rows[block], fits, is_out_of_steps[block], is_absolute)
-            tick(0 if was_right else -len(rows))
+    losses = [task.losses(task.problem.start[block], rows[block]) for block in blocks(task, rows)]
+    _check_start(task.problem, torch.cat(losses))
+    for some_rows in rows.split(_FITS_AT_ONCE):
+        _solve_many(task, some_rows, max_steps or _STEPS_FOR_MANY, answers, tick)
     return answers
 
 
+def _solve_one(task: Task, rows: Tensor, steps: int, answers: _Answers, tick: Tick) -> None:
+    start = Linearised(task, task.problem.start, rows)
+    _check_start(task.problem, start.losses)
+    fit = start.checked()
+    was_right = False
+    while not was_right:
+        end, reason = fit_one(task, fit, steps, tick)
+        signed = with_starting_signs(task, end.p, rows)
+        end = end if signed is end.p else Linearised(task, signed, rows)
+        fit = end.checked()
+        was_right = fit is end
+    answers.record(fit, torch.full_like(rows, reason == "max_steps", dtype=torch.bool))
+
+
+def _solve_many(task: Task, rows: Tensor, steps: int, answers: _Answers, tick: Tick) -> None:
+    values = task.problem.start[rows]
+    was_right = False
+    while not was_right:
+        values, is_out_of_steps = fit_many(task, values, rows, steps, tick)
+        was_right = True
+        for block in blocks(task, rows):
+            signed = with_starting_signs(task, values[block], rows[block])
+            ends = Linearised(task, signed, rows[block])
+            fits = ends.checked()
+            was_right &= fits is ends
+            answers.record(fits, is_out_of_steps[block])
+        tick(0 if was_right else -len(rows))
+
+
 def _check_start(problem: Problem, losses: Tensor) -> None:
+    if math.isfinite(losses.sum()):
+        return
     remedy = "Change p0. Under loss='poisson', f must also be above zero."
     problem.check(losses.isfinite(), "f is NaN or infinite at p0", remedy)
 
 
 @contextlib.contextmanager
-def _progress(count: int, is_shown: bool) -> Iterator[Callable[[int], None]]:
+def _progress(count: int, is_shown: bool) -> Iterator[Tick]:
     """Yield a function that takes how many more fits are done. The bar is made when it is due."""
     start = time.monotonic()
     bars: list[tqdm[Any]] = []
@@ -242,7 +252,7 @@ def _warn_of_doubts(task: Task, answers: _Answers, names: tuple[str, ...]) -> No
             f"The derivative by {listed} is NaN, missing or wrong, so differences are used for it. "
             "The fit holds, and is only slower."
         )
-    for code in answers.statuses[answers.statuses > 0].unique().tolist():
+    for code in sorted({*answers.statuses.tolist()} - {0}):
         where = problem.which(answers.statuses == code)
         messages.append(f"The run ended as {_STATUSES[code]!r}{where}. Try another p0, or bounds.")
     is_unknown = answers.covariance.diagonal(0, 1, 2).isinf()

@@ -4,20 +4,31 @@
 (fits, parameters, points).
 """
 
+import functools
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..numerics import reraise_out_of_memory
 from .arrays import as_array, as_tensor
 from .problem import Problem
+
+_ROUNDING_UNITS = 100  # Two ways to evaluate a curve may differ by so many of its largest value.
 
 
 class WrongShape(ValueError):
     """The curve did not return one value for each point."""
+
+
+class Evaluation(NamedTuple):
+    """The values of some fits, and a function that gives their Jacobian once."""
+
+    values: Tensor
+    jacobian: Callable[[], Tensor]
 
 
 class Curve:
@@ -41,6 +52,17 @@ class Curve:
     def jacobian(self, p: Tensor, rows: Tensor, wanted: Sequence[bool]) -> Tensor:
         """Differentiate them by the wanted parameters. It may be wrong, or raise."""
         raise NotImplementedError
+
+    def evaluate(self, p: Tensor, rows: Tensor, wanted: Sequence[bool]) -> Evaluation:
+        """Evaluate them where the Jacobian may be needed too."""
+        return Evaluation(self.values(p, rows), functools.partial(self.jacobian, p, rows, wanted))
+
+    def arguments(self, p: Tensor, rows: Tensor) -> list[tuple[Any, ...]]:
+        """List what the user's function takes for each of these fits."""
+        return [(x, *own.unbind()) for x, own in zip(self._xdata_of(rows), p, strict=True)]
+
+    def _xdata_of(self, rows: Tensor) -> list[Any]:
+        return [self._x[row] for row in rows.tolist()] if self.is_own else [self._x] * rows.numel()
 
     def try_once(self) -> None:
         """Evaluate the first fit at its start. Raise if the curve does not run this way."""
@@ -80,7 +102,8 @@ class Curve:
         self.is_constant = values.ndim == 1
         if values.is_floating_point():
             self.epsilon = max(self.epsilon, torch.finfo(values.dtype).eps)
-        return values.to(problem.y).reshape(len(values), -1).expand(-1, problem.points)
+        values = values.to(problem.y)
+        return values[:, None].expand(-1, problem.points) if self.is_constant else values
 
 
 class TorchCurve(Curve):
@@ -92,7 +115,8 @@ class TorchCurve(Curve):
         super().__init__(f, x, is_own, problem)
         self.has_derivatives = has_derivatives
         self._uses_vmap = len(problem.y) > 1
-        self._is_pointwise = True
+        self._is_pointwise = has_derivatives
+        self._has_compared_pointwise = False
 
     def try_once(self) -> None:
         first = torch.zeros(1, dtype=torch.int64, device=self._problem.y.device)
@@ -100,59 +124,72 @@ class TorchCurve(Curve):
         # A curve in NumPy fails on tensors only if they require a gradient.
         with torch.enable_grad(), warnings.catch_warnings(action="ignore"):
             try:
-                self._checked(self._call(start.unbind(1), first))
+                self._checked(self._call(start, first))
             except RuntimeError:
                 if not self._uses_vmap:
                     raise
                 self._uses_vmap = False
-                self._checked(self._call(start.unbind(1), first))
+                self._checked(self._call(start, first))
 
-    def _call(self, columns: Sequence[Tensor], rows: Tensor) -> Tensor:
-        if self._uses_vmap:
-            each = torch.func.vmap(self._f, (0 if self.is_own else None, *[0] * len(columns)))
-            return each(self._x[rows] if self.is_own else self._x, *columns)  # type: ignore[no-any-return]
-        xs = self._x[rows] if self.is_own else [self._x] * len(rows)
-        return torch.stack(
-            [self._within_domain(x, *[c[k] for c in columns]) for k, x in enumerate(xs)]
-        )
+    def _call(self, p: Tensor, rows: Tensor) -> Tensor:
+        """Run the curve. `p` may have a last dimension with a copy for each point."""
+        if self._problem.is_single and p.shape[0] == 1:
+            (x,) = self._xdata_of(rows)
+            return self._within_domain(x, *p.squeeze(0).unbind()).unsqueeze(0)  # type: ignore[no-any-return]
+        if not self._uses_vmap:
+            return torch.stack([self._within_domain(*own) for own in self.arguments(p, rows)])
+        each = torch.func.vmap(self._f, (0 if self.is_own else None, *[0] * p.shape[1]))
+        return each(self._x[rows] if self.is_own else self._x, *p.unbind(1))  # type: ignore[no-any-return]
 
     def values(self, p: Tensor, rows: Tensor) -> Tensor:
         with torch.no_grad():
-            return self._checked(self._call(p.unbind(1), rows))
+            return self._checked(self._call(p, rows))
 
-    def jacobian(self, p: Tensor, rows: Tensor, wanted: Sequence[bool]) -> Tensor:
-        with torch.enable_grad(), warnings.catch_warnings(action="ignore"):
-            if self._is_pointwise:
-                try:
-                    return self._pointwise_jacobian(p, rows, wanted)
-                except Exception:  # The curve needs its parameters as scalars.
-                    self._is_pointwise = False
-            return self._general_jacobian(p, rows, wanted)
+    def evaluate(self, p: Tensor, rows: Tensor, wanted: Sequence[bool]) -> Evaluation:
+        if self._is_pointwise and any(wanted):
+            try:
+                return self._evaluate_pointwise(p, rows)
+            except Exception as error:  # The curve needs its parameters as scalars.
+                reraise_out_of_memory(error)
+                self._is_pointwise = False
+        return super().evaluate(p, rows, wanted)
 
     def simplify(self) -> bool:
         was_pointwise = self._is_pointwise
         self._is_pointwise = False
         return was_pointwise
 
-    def _pointwise_jacobian(self, p: Tensor, rows: Tensor, wanted: Sequence[bool]) -> Tensor:
+    def _evaluate_pointwise(self, p: Tensor, rows: Tensor) -> Evaluation:
         """Give each point its own copy of the parameters, so that one backward pass finds it all.
 
         That is right if no point's value depends on another's, which a check must bear out.
         """
-        copies = p.T[..., None].expand(-1, -1, self._problem.points)
-        columns = [own.detach().requires_grad_(w) for own, w in zip(copies, wanted, strict=True)]
-        values = self._call(columns, rows)
-        if values.shape != copies.shape[1:] or not values.requires_grad:
+        copies = p.unsqueeze(2).expand(-1, -1, self._problem.points).detach().requires_grad_()
+        with torch.enable_grad(), warnings.catch_warnings(action="ignore"):
+            graph = self._call(copies, rows)
+        if graph.shape != copies.shape[::2] or not graph.requires_grad:
             raise WrongShape
-        return _stacked(_gradients(values, columns, torch.ones_like(values)), copies[0])
+        values = graph.detach().to(p.dtype)
+        if not self._has_compared_pointwise:
+            plain = self.values(p, rows)
+            allowed = _ROUNDING_UNITS * self.epsilon * plain.abs().amax(1, keepdim=True)
+            if not ((values - plain).abs() <= allowed).all():
+                raise WrongShape
+            self._has_compared_pointwise = True
 
-    def _general_jacobian(self, p: Tensor, rows: Tensor, wanted: Sequence[bool]) -> Tensor:
+        def jacobian() -> Tensor:
+            return torch.autograd.grad(graph, copies, torch.ones_like(graph))[0]
+
+        return Evaluation(values, jacobian)
+
+    def jacobian(self, p: Tensor, rows: Tensor, wanted: Sequence[bool]) -> Tensor:
         """The pullback is linear, so its own gradient is a column of the Jacobian."""
         columns = [own.detach().requires_grad_(w) for own, w in zip(p.T, wanted, strict=True)]
-        values = self._checked(self._call(columns, rows))
-        u = torch.zeros_like(values, requires_grad=True)
-        pulled = _gradients(values, columns, u, create_graph=True)
-        pushed = [None if g is None else _gradients(g, [u], torch.ones_like(g))[0] for g in pulled]
+        with torch.enable_grad(), warnings.catch_warnings(action="ignore"):
+            values = self._checked(self._call(torch.stack(columns, 1), rows))
+            u = torch.zeros_like(values, requires_grad=True)
+            pulled = _gradients(values, columns, u, create_graph=True)
+            pushed = [g if g is None else _gradients(g, [u], torch.ones_like(g))[0] for g in pulled]
         return _stacked(pushed, values)
 
 
@@ -174,16 +211,16 @@ def _stacked(columns: list[Tensor | None], like: Tensor) -> Tensor:
 class ArrayCurve(Curve):
     """A curve that takes NumPy's numbers, for one fit at a time."""
 
-    def _arguments(self, p: Tensor, rows: Tensor) -> list[tuple[Any, ...]]:
-        xs = [self._x[row] for row in rows.tolist()] if self.is_own else [self._x] * len(p)
-        return [(x, *own) for x, own in zip(xs, as_array(p).copy(), strict=True)]
+    def arguments(self, p: Tensor, rows: Tensor) -> list[tuple[Any, ...]]:
+        pairs = zip(self._xdata_of(rows), as_array(p).copy(), strict=True)
+        return [(x, *own) for x, own in pairs]
 
     def values(self, p: Tensor, rows: Tensor) -> Tensor:
         import numpy
 
         with numpy.errstate(all="ignore"):  # Trials outside the domain are simply rejected.
             values = numpy.array(
-                [self._within_domain(*arguments) for arguments in self._arguments(p, rows)]
+                [self._within_domain(*arguments) for arguments in self.arguments(p, rows)]
             )
         native = values.astype(values.dtype.newbyteorder("="), copy=False)
         return self._checked(torch.from_numpy(native))
@@ -194,7 +231,8 @@ class WithJacobian(Curve):
 
     has_derivatives = True
 
-    def __init__(self, curve: Curve, jac: Callable[..., Any]) -> None:
+    def __init__(self, curve: Curve, jac: Callable[..., Any], points: int) -> None:
+        self._points = points
         self._curve = curve
         self._jac = jac
         self.is_own = curve.is_own
@@ -204,14 +242,9 @@ class WithJacobian(Curve):
         return self._curve.values(p, rows)
 
     def jacobian(self, p: Tensor, rows: Tensor, wanted: Sequence[bool]) -> Tensor:
-        curve = self._curve
-        if isinstance(curve, ArrayCurve):
-            arguments = curve._arguments(p, rows)
-        else:
-            xs = curve._x[rows] if curve.is_own else [curve._x] * len(p)
-            arguments = [(x, *own) for x, own in zip(xs, p, strict=True)]
+        arguments = self._curve.arguments(p, rows)
         found = torch.stack([as_tensor(self._jac(*own), p.device) for own in arguments])
-        shape = curve._problem.points, p.shape[1]
+        shape = self._points, p.shape[1]
         if found.shape[1:] != shape and found.shape[1:] != shape[:1] * (shape[1] == 1):
             raise WrongShape(f"jac returned shape {tuple(found.shape[1:])}, in place of {shape}.")
         return found.reshape(len(p), *shape).mT

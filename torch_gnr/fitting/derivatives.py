@@ -4,18 +4,23 @@ The curve's own derivatives are used where differences bear them out. A paramete
 is NaN, missing or wrong anywhere gets central differences from then on.
 """
 
+import itertools
 import math
 
 import torch
 from torch import Tensor
 
-from ..numerics import Noise, reraise_out_of_memory
-from .curves import Curve, WrongShape
+from ..numerics import Noise, identity, reraise_out_of_memory
+from .curves import Curve, Evaluation
 from .problem import Problem
 
 _AGREEMENT = 1e-4  # Of a column's norm. A derivative that is further from differences is wrong.
 _ROUNDING_UNITS = 100  # The error of a curve's value, as the check allows for it.
 _STEP_MISMATCH = 10  # A difference is taken again if its step was this far from the best.
+
+
+def _norms(tensor: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(tensor, dim=-1)  # type: ignore[no-any-return]
 
 
 class Derivatives:
@@ -25,10 +30,20 @@ class Derivatives:
         self._curve = curve
         self._problem = problem
         self.epsilon = max(curve.epsilon, torch.finfo(problem.y.dtype).eps)
-        self._is_free = (~problem.is_fixed).any(0).tolist()
-        self._has_fixed = bool(problem.is_fixed.any())
+        self._is_free = [True] * problem.start.shape[1]
+        if problem.has_fixed:
+            self._is_free = (~problem.is_fixed).any(0).tolist()
         self._by_differences = [not curve.has_derivatives] * problem.start.shape[1]
-        self.evaluations = 0  # Of the curve, for one fit or many at once.
+        self.evaluations = 0  # Of one fit's curve.
+        all_rows = torch.arange(len(problem.y), device=problem.y.device)
+        self._data_norms = _norms(problem.weigh_values(problem.y, all_rows))
+        self._mixture: Tensor | None = None
+
+    @property
+    def _is_trusted(self) -> list[bool]:
+        """Which parameters are free, and get the curve's own derivatives."""
+        pairs = zip(self._is_free, self._by_differences, strict=True)
+        return [is_free and not by_differences for is_free, by_differences in pairs]
 
     @property
     def distrusted(self) -> list[bool]:
@@ -43,60 +58,74 @@ class Derivatives:
     def with_fixed(self, p: Tensor, rows: Tensor) -> Tensor:
         """Give the fixed parameters their values."""
         problem = self._problem
-        return problem.low[rows].where(problem.is_fixed[rows], p) if self._has_fixed else p
+        return problem.low[rows].where(problem.is_fixed[rows], p) if problem.has_fixed else p
 
     def residuals(self, p: Tensor, rows: Tensor) -> Tensor:
         """Return curve − data, weighted."""
-        self.evaluations += 1
-        misses = self._curve.values(self.with_fixed(p, rows), rows) - self._problem.y[rows]
-        return self._problem.weigh(misses[:, None], rows)[:, 0]
+        return self._residuals_of(self._curve.values(self.with_fixed(p, rows), rows), rows)
+
+    def evaluate(self, p: Tensor, rows: Tensor) -> Evaluation:
+        """Return the residuals, with what `jacobian` needs."""
+        values, jacobian = self._curve.evaluate(self.with_fixed(p, rows), rows, self._is_trusted)
+        return Evaluation(self._residuals_of(values, rows), jacobian)
+
+    def _residuals_of(self, values: Tensor, rows: Tensor) -> Tensor:
+        self.evaluations += rows.numel()
+        problem = self._problem
+        return problem.weigh_values(values - problem.take(problem.y, rows), rows)
 
     def data_norms(self, rows: Tensor) -> Tensor:
         """Return the norm of each fit's weighted data."""
-        return self._problem.weigh(self._problem.y[rows, None], rows)[:, 0].norm(dim=1)
+        return self._problem.take(self._data_norms, rows)
 
-    def jacobian(self, p: Tensor, rows: Tensor, residuals: Tensor) -> Tensor:
-        """Return the Jacobian at p, where the residuals are these."""
-        p = self.with_fixed(p, rows)
-        jacobian = self._own_jacobian(p, rows, residuals)
-        for k, (is_free, flag) in enumerate(zip(self._is_free, self._by_differences, strict=True)):
-            if is_free and flag:
-                jacobian[:, k] = self._differences(p, rows, residuals, k)[0]
-        if self._has_fixed:
+    def jacobian(
+        self, p: Tensor, rows: Tensor, evaluation: Evaluation, matters: Tensor | None
+    ) -> Tensor:
+        """Return the Jacobian of an evaluation at p. It may be NaN except where it `matters`."""
+        jacobian = self._own_jacobian(p, rows, evaluation, matters)
+        pairs = enumerate(zip(self._is_free, self._by_differences, strict=True))
+        columns = [k for k, (is_free, by_differences) in pairs if is_free and by_differences]
+        if columns:
+            point = self.with_fixed(p, rows)
+            jacobian[:, columns] = self._differences(point, rows, evaluation.values, columns)[0]
+        if self._problem.has_fixed:
             jacobian.masked_fill_(self._problem.is_fixed[rows, :, None], 0)
         return jacobian
 
-    def _own_jacobian(self, p: Tensor, rows: Tensor, residuals: Tensor) -> Tensor:
-        """Return the columns of the parameters that are trusted, and stop trusting any with NaN.
-
-        A trial at which the curve itself overflows or is undefined says nothing about them.
-        """
-        pairs = zip(self._is_free, self._by_differences, strict=True)
-        wanted = [is_free and not flag for is_free, flag in pairs]
-        if any(wanted):
+    def _own_jacobian(
+        self, p: Tensor, rows: Tensor, evaluation: Evaluation, matters: Tensor | None
+    ) -> Tensor:
+        """Return the columns of the parameters that are trusted, and stop trusting any with NaN."""
+        if any(self._is_trusted):
             try:
-                jacobian = self._problem.weigh(self._curve.jacobian(p, rows, wanted), rows)
-            except WrongShape:
-                raise
+                jacobian = self._problem.weigh(evaluation.jacobian(), rows).contiguous()
             except RuntimeError as error:  # An operation has no derivative.
                 reraise_out_of_memory(error)
                 self._by_differences = [*self._is_free]
             else:
-                is_defined = residuals.square().sum(1, keepdim=True).isfinite()
-                totals = jacobian.sum(2).where(is_defined, 0).sum(0)
-                for k, total in enumerate(totals.tolist()):
-                    self._by_differences[k] |= wanted[k] and not math.isfinite(total)
-                return jacobian.contiguous()
+                if not math.isfinite(jacobian.sum()):
+                    self._distrust_undefined(jacobian, evaluation.values, matters)
+                return jacobian
         return p.new_zeros(*p.shape, self._problem.points)
+
+    def _distrust_undefined(
+        self, jacobian: Tensor, residuals: Tensor, matters: Tensor | None
+    ) -> None:
+        """A trial at which the curve itself overflows or is undefined says nothing about them."""
+        counts = _norms(residuals).isfinite()
+        if matters is not None:
+            counts &= matters
+        totals = jacobian[counts].sum((0, 2)).tolist()
+        for k, (is_trusted, total) in enumerate(zip(self._is_trusted, totals, strict=True)):
+            self._by_differences[k] |= is_trusted and not math.isfinite(total)
 
     def check(self, p: Tensor, rows: Tensor, residuals: Tensor, jacobian: Tensor) -> bool:
         """Compare a Jacobian with differences. If it fails, the next one is made another way."""
-        pairs = enumerate(zip(self._is_free, self._by_differences, strict=True))
-        trusted = [k for k, (is_free, flag) in pairs if is_free and not flag]
+        trusted = [k for k, is_trusted in enumerate(self._is_trusted) if is_trusted]
         p = self.with_fixed(p, rows)
         if not trusted or self._holds_in_one_direction(p, rows, residuals, jacobian):
             return True
-        wrong = [k for k in trusted if self._is_wrong(p, rows, residuals, jacobian[:, k], k)]
+        wrong = self._wrong_columns(p, rows, residuals, jacobian, trusted)
         if wrong and not self._curve.simplify():
             for k in wrong:
                 self._by_differences[k] = True
@@ -106,69 +135,87 @@ class Derivatives:
         self, p: Tensor, rows: Tensor, residuals: Tensor, jacobian: Tensor
     ) -> bool:
         """Move all parameters at once, which takes two evaluations in place of two for each."""
+        problem = self._problem
         sizes = self._sizes(rows, residuals)
-        lengths = jacobian.norm(dim=2)
-        steps = self._best_steps(p, sizes[:, None] / lengths)
-        steps *= 1 + Noise(0, p).uniform(p.shape[1])
-        low, high = self._problem.low[rows], self._problem.high[rows]
-        above, below = (p + steps).minimum(high), (p - steps).maximum(low)
+        lengths = _norms(jacobian)
+        if self._mixture is None:  # Uneven steps keep the errors of two columns from cancelling.
+            self._mixture = Noise(0, p).uniform(p.shape[1]).add_(1)
+        steps = self._best_steps(p, sizes[:, None] / lengths).mul_(self._mixture)
+        above, below = p + steps, p - steps
+        if problem.has_bounds or problem.has_fixed:
+            above, below = above.minimum(problem.high[rows]), below.maximum(problem.low[rows])
+        spans = above - below
         change = self.residuals(above, rows) - self.residuals(below, rows)
-        error = (change - ((above - below)[:, None] @ jacobian)[:, 0]).norm(dim=1)
-        effects = (above - below) * lengths
-        weakest = effects.where(effects > 0, math.inf).amin(1).nan_to_num(0, 0)
-        return bool((error <= _AGREEMENT * weakest + _ROUNDING_UNITS * self.epsilon * sizes).all())
+        error = _norms(change[:, None].baddbmm(spans[:, None], jacobian, alpha=-1))[:, 0]
+        effects = spans * lengths
+        weakest = effects.where(effects.bool(), math.inf).amin(1).nan_to_num_(0, 0)
+        allowed = (_AGREEMENT * weakest).add_(sizes, alpha=_ROUNDING_UNITS * self.epsilon)
+        return bool((error <= allowed).all())
 
-    def _is_wrong(self, p: Tensor, rows: Tensor, residuals: Tensor, column: Tensor, k: int) -> bool:
-        """Tell whether differences clearly contradict a column. Kinks and noise do not count."""
-        differences, uncertainty = self._differences(p, rows, residuals, k)
-        lengths = differences.norm(dim=1)
-        is_far = (column - differences).norm(dim=1) > _AGREEMENT * lengths + uncertainty
-        return bool((is_far & (lengths > 0) & ~self._problem.is_fixed[rows, k]).any())
+    def _wrong_columns(
+        self, p: Tensor, rows: Tensor, residuals: Tensor, jacobian: Tensor, columns: list[int]
+    ) -> list[int]:
+        """List the columns that differences clearly contradict. Kinks and noise do not count."""
+        differences, spreads, steps = self._differences(p, rows, residuals, columns)
+        lengths = _norms(differences)
+        rounding = _ROUNDING_UNITS * self.epsilon * self._sizes(rows, residuals)[:, None] / steps
+        allowed = _AGREEMENT * lengths + _norms(spreads) + rounding
+        is_far = _norms(jacobian[:, columns] - differences) > allowed
+        is_wrong = is_far & (lengths > 0) & ~self._problem.is_fixed[rows][:, columns]
+        return [*itertools.compress(columns, is_wrong.any(0).tolist())]
 
     def _sizes(self, rows: Tensor, residuals: Tensor) -> Tensor:
         """Return what the rounding error of each fit's residuals is relative to."""
-        return self.data_norms(rows) + residuals.norm(dim=1)
+        return self.data_norms(rows) + _norms(residuals)
 
     def _best_steps(self, p: Tensor, reaches: Tensor) -> Tensor:
         """Balance rounding against curvature. A change by its reach would double the curve."""
         root = self.epsilon ** (1 / 3)
         sizes = p.abs()
+        balanced = (root * sizes).clamp_(10 * root**2 * reaches, root * reaches)
+        balanced.clamp_(min=self.epsilon**0.5 * sizes)
+        least, most = reaches.aminmax()
+        if least.item() > 0 and most.item() < math.inf:
+            return balanced
         is_known = (reaches > 0) & reaches.isfinite()
-        balanced = (root * sizes).clamp(10 * root**2 * reaches, root * reaches)
-        guessed = root * sizes.where(sizes > 0, 1)
-        return balanced.maximum(self.epsilon**0.5 * sizes).where(is_known, guessed)
+        return balanced.where(is_known, root * sizes.where(sizes > 0, 1))
 
     def _differences(
-        self, p: Tensor, rows: Tensor, residuals: Tensor, k: int
-    ) -> tuple[Tensor, Tensor]:
-        """Return one column by differences, and the norm of its possible error."""
-        sizes = self._sizes(rows, residuals)
-        values = p[:, k]
-        steps = self._best_steps(values, torch.zeros_like(values))
-        column, spread = self._quotients(p, rows, residuals, k, steps)
-        lengths = column.norm(dim=1)
-        # A step that changed nothing may have been lost in rounding.
-        larger = self._best_steps(values.abs().clamp(min=1), torch.zeros_like(values))
-        best = self._best_steps(values, sizes / lengths).where(lengths > 0, larger)
-        if ((best > _STEP_MISMATCH * steps) | (steps > _STEP_MISMATCH * best)).any():
+        self, p: Tensor, rows: Tensor, residuals: Tensor, columns: list[int]
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return these columns by central differences, how far the sides differ, and the steps."""
+        values = p[:, columns]
+        root = self.epsilon ** (1 / 3)
+        steps = values.abs().where(values.bool(), 1).mul_(root)
+        forward, backward = self._quotients(p, rows, residuals, columns, steps)
+        lengths = _norms(forward)
+        best = self._best_steps(values, self._sizes(rows, residuals)[:, None] / lengths)
+        if not lengths.all():  # A step that changed nothing may have been lost in rounding.
+            best = best.where(lengths > 0, steps.clamp(min=root))
+        if ((best / steps).log_().abs_() > math.log(_STEP_MISMATCH)).any():
             steps = best
-            column, spread = self._quotients(p, rows, residuals, k, steps)
-        return column, spread.norm(dim=1) + _ROUNDING_UNITS * self.epsilon * sizes / steps
+            forward, backward = self._quotients(p, rows, residuals, columns, steps)
+        return forward.lerp(backward, 0.5), forward - backward, steps
 
     def _quotients(
-        self, p: Tensor, rows: Tensor, residuals: Tensor, k: int, steps: Tensor
+        self, p: Tensor, rows: Tensor, residuals: Tensor, columns: list[int], steps: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Return the mean of the quotients on both sides, and their difference.
+        """Return the forward and the backward quotients, each of (fits, columns, points).
 
         At a bound, or at the edge of the curve's domain, one side stands for both.
         """
-        sides = []
-        for signed in (steps, -steps):
-            moved = p.clone()
-            moved[:, k] = (p[:, k] + signed).clamp(
-                self._problem.low[rows, k], self._problem.high[rows, k]
-            )
-            sides.append((self.residuals(moved, rows) - residuals) / (moved - p)[:, k, None])
-        forward = sides[0].where(sides[0].isfinite(), sides[1])
-        backward = sides[1].where(sides[1].isfinite(), forward)
-        return (forward + backward) / 2, forward - backward
+        problem = self._problem
+        signed = torch.stack([steps, -steps], 1).unsqueeze(3)
+        # These points have the shape (fits, sides, columns, parameters).
+        centres = p[:, None, None]
+        moved = centres.addcmul(signed, identity(p.shape[1], p)[columns])
+        if problem.has_bounds or problem.has_fixed:
+            moved.clamp_(problem.low[rows, None, None], problem.high[rows, None, None])
+        repeated_rows = rows.repeat_interleave(2 * len(columns))
+        around = self.residuals(moved.flatten(0, 2), repeated_rows).view(*moved.shape[:3], -1)
+        quotients = (around - residuals[:, None, None]) / (moved - centres).sum(3, keepdim=True)
+        forward, backward = quotients.unbind(1)
+        if not math.isfinite(quotients.sum()):
+            forward = forward.where(forward.isfinite(), backward)
+            backward = backward.where(backward.isfinite(), forward)
+        return forward, backward

@@ -9,19 +9,22 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..numerics import identity
+from ..one_batch.short_path import QuadraticModels
 from .derivatives import Derivatives
 from .loss_functions import Loss
 from .problem import Problem
 
 _WELL_CONDITIONED = 1e-3  # The least pivot of a unit Gram matrix whose Cholesky factor is used.
 _NOISE_MULTIPLE = 1e4  # A curve's rounding errors add up over its operations.
+_INVISIBLE_GAINS = 4  # An undamped step may promise so many times the gain that ends a fit.
 _NEGLIGIBLE_SHIFT = 1e-2  # Of a standard error. A fit that cannot go on is converged within it.
 
 
 class Tolerances(NamedTuple):
-    """A fit is finished once any of these is met, as in SciPy."""
+    """A fit is finished once any of these is met, as in SciPy. The user sets all but the first."""
 
-    gain: float  # What a Gauss-Newton step would gain, over the loss.
+    resolution: float  # What a Gauss-Newton step would gain, over the loss,
+    gain: float  # and the same again.
     step: float  # Its length, over that of the parameters.
     gradient: float  # The cosine between the residuals and each column of the Jacobian.
 
@@ -34,6 +37,26 @@ class Task(NamedTuple):
     loss: Loss
     tolerances: Tolerances
 
+    def data(self, rows: Tensor) -> Tensor:
+        """Return these fits' data, with zeros for the points that are left out."""
+        problem = self.problem
+        y = problem.take(problem.y, rows)
+        return y if problem.kept is None else y.where(problem.take(problem.kept, rows), 0)
+
+    def losses(self, p: Tensor, rows: Tensor) -> Tensor:
+        """Return these fits' losses, where no derivative is needed."""
+        transformed = self.loss.transform(self.derivatives.residuals(p, rows), self.data(rows))
+        return torch.linalg.vecdot(transformed, transformed)
+
+
+class _NewtonStep(NamedTuple):
+    """The undamped Gauss-Newton step of each fit."""
+
+    steps: Tensor
+    gains: Tensor  # What it would take off the loss.
+    meets_tolerance: Tensor
+    least_pivots: Tensor  # Of the Gram matrix with a unit diagonal.
+
 
 class Linearised:
     """The fits in `rows` at the parameters `p`. Each figure is worked out when it is first used."""
@@ -41,30 +64,44 @@ class Linearised:
     def __init__(self, task: Task, p: Tensor, rows: Tensor) -> None:
         self._task = task
         self.p = p
-        self._rows = rows
-        self._y = task.problem.y[rows]
-        if task.problem.kept is not None:
-            self._y = self._y.where(task.problem.kept[rows], 0)
-        self.residuals = task.derivatives.residuals(p, rows)
+        self.rows = rows
+        self._y = task.data(rows)
+        self._matters: Tensor | None = None  # Which fits' derivatives count, if not all.
+        self._evaluation = task.derivatives.evaluate(p, rows)
+        self.residuals = self._evaluation.values
         self.transformed = task.loss.transform(self.residuals, self._y)
-
-    @functools.cached_property
-    def losses(self) -> Tensor:
-        """The sum of squares of each fit."""
-        return torch.linalg.vecdot(self.transformed, self.transformed)
+        self.losses = torch.linalg.vecdot(self.transformed, self.transformed)
 
     @functools.cached_property
     def _plain_jacobian(self) -> Tensor:
-        return self._task.derivatives.jacobian(self.p, self._rows, self.residuals)
+        return self._task.derivatives.jacobian(self.p, self.rows, self._evaluation, self._matters)
 
-    def check_derivatives(self) -> bool:
-        """Tell whether the Jacobian was right. If not, it is made anew until it is."""
-        was_right = True
-        arguments = self.p, self._rows, self.residuals
-        while not self._task.derivatives.check(*arguments, self._plain_jacobian):
-            was_right = False
-            del self._plain_jacobian
-        return was_right
+    def checked(self) -> "Linearised":
+        """Return this object if its Jacobian is right, and otherwise a new one whose is."""
+        derivatives = self._task.derivatives
+        if derivatives.check(self.p, self.rows, self.residuals, self._plain_jacobian):
+            return self
+        return Linearised(self._task, self.p, self.rows).checked()
+
+    def models(self, ceilings: Tensor | None) -> QuadraticModels:
+        """Describe half of each loss for the optimizer, as `SeparateFits.models` does."""
+        halves = self.losses * 0.5
+        if ceilings is not None:
+            self._matters = halves < ceilings
+            if not self._matters.any():
+                zeros = self.p.new_zeros(*self.p.shape, self.p.shape[1])
+                return QuadraticModels(halves, zeros[:, 0], zeros, halves)
+        least_gains = self._least_gains
+        if any(self._task.tolerances[1:]):
+            least_gains = least_gains.masked_fill(self.is_finished, math.inf)
+        return QuadraticModels(halves, self.half_gradient, self.gram, least_gains)
+
+    @functools.cached_property
+    def _least_gains(self) -> Tensor:
+        """The least change of half of each loss that stands out from its rounding error."""
+        error = self._rounding_error
+        least = self.losses.sqrt().add_(error).mul_(error)
+        return least.add_(self.losses, alpha=self._task.tolerances.resolution / 2)
 
     @functools.cached_property
     def jacobian(self) -> Tensor:
@@ -75,60 +112,84 @@ class Linearised:
     @functools.cached_property
     def gram(self) -> Tensor:
         """JᵀJ, which is half of the Gauss-Newton matrix."""
-        return self.jacobian @ self.jacobian.mT
+        return self.jacobian.bmm(self.jacobian.mT)
 
     @functools.cached_property
     def half_gradient(self) -> Tensor:
         """Jᵀr."""
-        return torch.linalg.vecdot(self.jacobian, self.transformed[:, None])
+        return self.jacobian.bmm(self.transformed.unsqueeze(2)).squeeze(2)
 
     @functools.cached_property
-    def _newton(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The gain of a Gauss-Newton step, whether a tolerance is met, and its least pivot."""
+    def _newton(self) -> _NewtonStep:
         problem, tolerances = self._task.problem, self._task.tolerances
         lengths = self.gram.diagonal(0, 1, 2).sqrt()
         scales = lengths.reciprocal().nan_to_num_(math.nan, 0)
         g = self.half_gradient
         if problem.has_bounds:
-            at_low = (self.p <= problem.low[self._rows]) & (g > 0)
-            at_high = (self.p >= problem.high[self._rows]) & (g < 0)
+            at_low = (self.p <= problem.low[self.rows]) & (g > 0)
+            at_high = (self.p >= problem.high[self.rows]) & (g < 0)
             scales.masked_fill_(at_low | at_high, 0)
         g = g * scales
         unit = self.gram * scales[:, None] * scales[..., None]
         unit.diagonal(0, 1, 2).fill_(1 + 1e3 * torch.finfo(g.dtype).eps)
         root, failed = torch.linalg.cholesky_ex(unit)
         half = torch.linalg.solve_triangular(root, g[..., None], upper=False)
+        unit_steps = torch.linalg.solve_triangular(root.mT, half, upper=True).squeeze(2)
         gains = half.square().sum((1, 2)).masked_fill_(failed != 0, math.nan)
 
-        is_met = gains <= tolerances.gain * self.losses + self._noise
+        is_met = gains <= max(tolerances.resolution, tolerances.gain) * self.losses + self._noise
         if tolerances.gradient:
             is_met |= g.abs().amax(1) <= tolerances.gradient * self.losses.sqrt()
         if tolerances.step:
-            steps = torch.linalg.solve_triangular(root.mT, half, upper=True).norm(dim=(1, 2))
-            is_met |= steps <= tolerances.step * (lengths * self.p).norm(dim=1)
-        is_felt = (lengths > 0) | problem.is_fixed[self._rows]
-        return gains, is_met, (root.diagonal(0, 1, 2) * is_felt).amin(1)
+            is_met |= unit_steps.norm(dim=1) <= tolerances.step * (lengths * self.p).norm(dim=1)
+        is_felt = (lengths > 0) | problem.take(problem.is_fixed, self.rows)
+        least_pivots = (root.diagonal(0, 1, 2) * is_felt).amin(1)
+        return _NewtonStep(unit_steps * scales, gains, is_met, least_pivots)
+
+    @functools.cached_property
+    def _rounding_error(self) -> Tensor:
+        """The norm of the rounding error of each fit's residuals."""
+        derivatives = self._task.derivatives
+        return derivatives.epsilon * derivatives.data_norms(self.rows)
 
     @functools.cached_property
     def _noise(self) -> Tensor:
-        """The square of the rounding error of each fit's residuals."""
-        derivatives = self._task.derivatives
-        return (derivatives.epsilon * derivatives.data_norms(self._rows)).square()
+        return self._rounding_error.square()
+
+    @functools.cached_property
+    def _has_invisible_gain(self) -> Tensor:
+        invisible = self._least_gains.add(self._noise, alpha=_NOISE_MULTIPLE)
+        return self._newton.gains <= invisible.mul_(_INVISIBLE_GAINS)
+
+    @property
+    def is_resolved(self) -> Tensor:
+        """Whether each fit meets a tolerance, or its loss could not show what is left to gain."""
+        return self.is_finished | self._has_invisible_gain
+
+    def polished(self) -> Tensor:
+        """Return p after a last step that is too short for the loss, but still gains digits."""
+        problem = self._task.problem
+        moved = self.p - self._newton.steps
+        if problem.has_bounds:
+            moved.clamp_(problem.low[self.rows], problem.high[self.rows])
+        return moved.where((self._has_invisible_gain & self.is_determined)[:, None], self.p)
 
     @property
     def is_finished(self) -> Tensor:
         """Whether each fit meets a tolerance."""
-        return self._newton[1]
+        return self._newton.meets_tolerance
 
-    @property
+    @functools.cached_property
     def is_determined(self) -> Tensor:
         """Whether the data clearly determine every free parameter of each fit."""
-        return self._newton[2] > _WELL_CONDITIONED
+        return self._newton.least_pivots > _WELL_CONDITIONED
 
     def is_borne_out(self) -> Tensor:
         """Tell whether each fit's Jacobian is finite, and shows it to be at a minimum."""
-        variances = self.losses / self._task.problem.point_counts(self._rows).clamp(min=1)
-        return self._newton[0] <= _NEGLIGIBLE_SHIFT**2 * variances + _NOISE_MULTIPLE * self._noise
+        variances = self.losses / self._task.problem.point_counts(self.rows).clamp(min=1)
+        return (
+            self._newton.gains <= _NEGLIGIBLE_SHIFT**2 * variances + _NOISE_MULTIPLE * self._noise
+        )
 
     def covariance(self, is_absolute: bool) -> Tensor:
         """Return each fit's covariance. It is infinite for what the data leave open."""
@@ -136,11 +197,11 @@ class Linearised:
         weights = task.loss.information(self.residuals, self._y)
         jacobian = self._plain_jacobian
         lengths = jacobian.norm(dim=2)
-        is_felt = lengths * self.p.abs().clamp(min=1) > self._noise.sqrt()[:, None]
+        is_felt = lengths * self.p.abs().clamp(min=1) > self._rounding_error[:, None]
         jacobian = jacobian if weights is None else jacobian * weights[:, None]
-        is_fixed = task.problem.is_fixed[self._rows]
+        is_fixed = task.problem.take(task.problem.is_fixed, self.rows)
         inverse = _inverse_gram(jacobian, is_felt, is_fixed, task.derivatives.accuracy)
-        counts = task.problem.point_counts(self._rows), (~is_fixed).sum(1)
+        counts = task.problem.point_counts(self.rows), (~is_fixed).sum(1)
         variances = task.loss.variances(self.residuals, *counts, is_absolute)[:, None, None]
         covariance = (inverse * variances).where(
             inverse.isfinite() & variances.isfinite(), math.inf

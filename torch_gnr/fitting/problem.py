@@ -36,7 +36,12 @@ class Problem:
         self.y = y.reshape(self.batch.numel(), -1)
         hidden = mask_of(ydata, y)
         self.kept = None if hidden is None else ~hidden.reshape(self.y.shape)  # None keeps all.
+        self.is_single = len(self.y) == 1
         self._weights: Tensor | None = None
+
+    def take(self, tensor: Tensor, rows: Tensor) -> Tensor:
+        """Return these fits' rows of a tensor that has one for each fit. Do not change them."""
+        return tensor if self.is_single else tensor.index_select(0, rows)
 
     @property
     def points(self) -> int:
@@ -53,15 +58,17 @@ class Problem:
         inside = (low <= start) & (start <= high) & start.isfinite()
         self.check(inside, "p0 is NaN or outside the bounds", "Start between (low, high).")
         self.start, self.low, self.high = (v.expand(len(self.y), count) for v in (start, low, high))
-        self.is_fixed = (low == high).expand(len(self.y), count)
-        self.has_bounds = bool(((low.isfinite() | high.isfinite()) & (low < high)).any())
+        is_fixed = low == high
+        self.is_fixed = is_fixed.expand(len(self.y), count)
+        self.has_fixed = bool(is_fixed.any())
+        self.has_bounds = bool((((low > -math.inf) | (high < math.inf)) & ~is_fixed).any())
 
     def leave_out_gaps(self, xdata: Any, x: Tensor | None, is_own: bool, omits: bool) -> None:
         """Leave out the points that a mask hides or, if it `omits`, that are NaN. Refuse others."""
         if omits:
             self._leave_out(self.y.isnan())
-        if x is not None:
-            gaps = mask_of(xdata, x)
+        gaps = None if x is None else mask_of(xdata, x)
+        if x is not None and (gaps is not None or not math.isfinite(x.sum())):
             if omits:
                 gaps = x.isnan() if gaps is None else gaps | x.isnan()
             is_usable = x.isfinite() if gaps is None else x.isfinite() | gaps
@@ -71,8 +78,9 @@ class Problem:
                 if x.shape[-1] != self.points:
                     raise ValueError("xdata has gaps, so its last dimension must be the points.")
                 self._leave_out(gaps.reshape(fits, -1, self.points).any(1))
-        is_usable = self.y.isfinite() if self.kept is None else self.y.isfinite() | ~self.kept
-        self.check(is_usable, "ydata has NaN or infinity", _OMIT)
+        if not math.isfinite(self.y.sum()):
+            is_usable = self.y.isfinite() if self.kept is None else self.y.isfinite() | ~self.kept
+            self.check(is_usable, "ydata has NaN or infinity", _OMIT)
 
     def _leave_out(self, gaps: Tensor) -> None:
         if gaps.any():
@@ -116,11 +124,17 @@ class Problem:
     def weigh(self, changes: Tensor, rows: Tensor) -> Tensor:
         """Whiten a tensor of (fits, any, points), and zero the points that are left out."""
         if self.kept is not None:
-            changes = changes.where(self.kept[rows, None], 0)
+            changes = changes.where(self.take(self.kept, rows)[:, None], 0)
         if self._weights is None:
             return changes
         weights = self._weights[rows] if len(self._weights) > 1 else self._weights
         return changes @ weights.mT if weights.ndim == 3 else changes * weights[:, None]
+
+    def weigh_values(self, values: Tensor, rows: Tensor) -> Tensor:
+        """Do what `weigh` does to a tensor of (fits, points)."""
+        if self.kept is None and self._weights is None:
+            return values
+        return self.weigh(values[:, None], rows)[:, 0]
 
     def point_counts(self, rows: Tensor) -> Tensor:
         """Count the points that each of these fits uses."""

@@ -1,7 +1,7 @@
-"""Hands fits to the optimizer, as closures whose graphs hold the Jacobians that were checked.
+"""Hands fits to the optimizer, together with the Jacobians that were checked.
 
-A finished fit shows a gradient of zero. So it rests, and `tolerance_grad=0` ends the run with the
-last one.
+All fits take its short path. A single fit that this does not settle gets its full machinery, which
+also follows curved valleys and looks for a way off a plateau.
 """
 
 import math
@@ -9,44 +9,78 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
+from ..one_batch.short_path import QuadraticModels, SeparateFits
 from ..optimizer import GradRegNewton
 from .linearised import Linearised, Task
 
-_FIRST_ROUND = 8  # Of steps. After each round, only the unfinished fits go on.
-_LATER_ROUND = 12
+_ROUND = 30  # Of trials. After each round, only the fits that make progress go on.
 _LEAST_PROGRESS = 0.02  # Of one point's share of the loss, in a round. Less is lost in the noise.
 _CPU_ENTRIES = 2**16  # Of the values that are worked on at once. More fall out of the cache.
 _DEVICE_ENTRIES = 2**23
 
-
-def in_blocks(task: Task, p: Tensor, rows: Tensor) -> Iterator[tuple[slice, Linearised]]:
-    """Linearise these fits a few at a time. Yield each block with its place among them."""
-    count = max(1, (_CPU_ENTRIES if p.is_cpu else _DEVICE_ENTRIES) // task.problem.points)
-    for first in range(0, len(rows), count):
-        block = slice(first, first + count)
-        yield block, Linearised(task, p[block], rows[block])
+Tick = Callable[[int], None]
+"""Takes how many more fits are done, for the progress bar."""
 
 
-def _minimize(
-    task: Task, p: Tensor, rows: Tensor, closure: Callable[[], Tensor], steps: int
-) -> tuple[str, int]:
-    """Run the optimizer on p. Return why it stopped, and after how many steps."""
+def blocks(task: Task, rows: Tensor) -> Iterator[slice]:
+    """Cut these fits into the blocks that are evaluated at once."""
+    count = max(1, (_CPU_ENTRIES if rows.is_cpu else _DEVICE_ENTRIES) // task.problem.points)
+    return (slice(first, first + count) for first in range(0, len(rows), count))
+
+
+def _optimizer(task: Task, p: Tensor, rows: Tensor) -> GradRegNewton:
+    """Make the optimizer for p, which holds these fits' parameters."""
     problem = task.problem
     bounds = None
     if problem.has_bounds:
         is_fixed = problem.is_fixed[rows]
         low = problem.low[rows].masked_fill(is_fixed, -math.inf).view_as(p)
         bounds = low, problem.high[rows].masked_fill(is_fixed, math.inf).view_as(p)
-    optimizer = GradRegNewton([p], stochastic=False, bounds=bounds, tolerance_grad=0.0)
-    reports = optimizer.minimize(closure, steps, progress=False)
-    return str(optimizer.stop_reason), len(reports)
+    return GradRegNewton([p], stochastic=False, bounds=bounds, tolerance_grad=0.0)
+
+
+class _OneFit(SeparateFits):
+    """A single fit. It keeps its last evaluation, which the optimizer starts from and ends on."""
+
+    def __init__(self, task: Task, start: Linearised, tick: Tick) -> None:
+        self._task = task
+        self._latest = start
+        self._tick = tick
+
+    def at(self, x: Tensor) -> Linearised:
+        """Linearise the fit at x, which has one row and must not change afterwards."""
+        if not torch.equal(x, self._latest.p):
+            self._latest = Linearised(self._task, x, self._latest.rows)
+            self._tick(0)
+        return self._latest
+
+    def models(self, x: Tensor, rows: Tensor, ceilings: Tensor | None) -> QuadraticModels:
+        return self.at(x).models(ceilings)
+
+
+def fit_one(task: Task, start: Linearised, steps: int, tick: Tick) -> tuple[Linearised, str]:
+    """Fit a single curve. Return where it ended, and why."""
+    p = start.p.clone().requires_grad_()
+    closure = _OneFit(task, start, tick)
+    closure.max_trials = min(steps, _ROUND)
+    _optimizer(task, p, start.rows).step(closure)  # type: ignore[arg-type]
+    quick = closure.at(p.detach())
+    if quick.is_resolved and quick.is_determined:
+        return quick, "converged"
+    # The short path may have led onto a plateau, so its end is only the second start.
+    thorough, reason = _fit_thoroughly(task, start, steps, tick)
+    if quick.losses < thorough.losses * (1 - task.derivatives.epsilon**0.5):
+        return _fit_thoroughly(task, quick, steps, tick)
+    return thorough, reason
 
 
 class _Residuals(torch.autograd.Function):
-    """The transformed residuals of one fit."""
+    """The transformed residuals of one fit.
+
+    A finished fit shows a gradient of zero, so that `tolerance_grad=0` ends the run.
+    """
 
     @staticmethod
     def forward(ctx: Any, p: Tensor, fit: Linearised) -> Tensor:
@@ -63,137 +97,69 @@ class _Residuals(torch.autograd.Function):
         return jacobian.mv(weights * 0 if may_rest else weights), None
 
 
-def fit_one(
-    task: Task, start: Linearised, steps: int, tick: Callable[[int], None]
+def _fit_thoroughly(
+    task: Task, start: Linearised, steps: int, tick: Tick
 ) -> tuple[Linearised, str]:
-    """Fit a single curve. Return where it ended, and why."""
+    """Minimise the fit's sum of squares as any other closure's."""
     p = start.p[0].clone().requires_grad_()
-    rows = torch.zeros(1, dtype=torch.int64, device=p.device)
-    latest = start
+    fit = _OneFit(task, start, tick)
 
     def linearised() -> Linearised:
-        nonlocal latest
-        if not torch.equal(p, latest.p[0]):
-            with torch.no_grad():
-                latest = Linearised(task, p.detach()[None].clone(), rows)
-            tick(0)
-        return latest
+        with torch.no_grad():
+            return fit.at(p[None].clone())
 
     def closure() -> Tensor:
         return _Residuals.apply(p, linearised()).square().sum()  # type: ignore[no-any-return]
 
-    reason, _ = _minimize(task, p, rows, closure, steps)
-    return linearised(), reason
+    optimizer = _optimizer(task, p, start.rows)
+    optimizer.minimize(closure, steps, progress=False)
+    return linearised(), str(optimizer.stop_reason)
 
 
-class _Models:
-    """Each fit's loss to second order. Only fits that have moved are worked out again."""
+class _ManyFits(SeparateFits):
+    """The fits in `rows`. If it `checks`, their derivatives are checked where they start."""
 
-    def __init__(self, task: Task, start: Tensor, rows: Tensor) -> None:
+    def __init__(self, task: Task, rows: Tensor, checks: bool, tick: Tick) -> None:
         self._task = task
         self._rows = rows
-        count, width = start.shape
-        self._points = torch.full_like(start, math.nan)  # Where each model was made.
-        self._losses = start.new_empty(count)
-        self._gradients = start.new_empty(count, width)
-        self._matrices = start.new_empty(count, width, width)
-        self.is_resting = torch.zeros_like(rows, dtype=torch.bool)
-        self._trial_points = self._points.clone()
-        self._trial_losses = self._losses.clone()
-        self._update(start, torch.arange(count, device=rows.device), checks=True)
+        self._checks = checks
+        self._tick = tick
 
-    def _update(self, p: Tensor, own: Tensor, checks: bool = False) -> None:
-        """Make the models of the fits at these places."""
-        for block, fits in in_blocks(self._task, p, self._rows[own]):
-            if checks:
-                fits.check_derivatives()
-            places = own[block]
-            is_broken = ~(fits.gram.sum((1, 2)) + fits.half_gradient.sum(1)).isfinite()
-            is_resting = fits.is_finished | is_broken
-            self._points[places] = fits.p
-            self._losses[places] = fits.losses
-            self._gradients[places] = (2 * fits.half_gradient).masked_fill_(is_resting[:, None], 0)
-            self._matrices[places] = (2 * fits.gram).masked_fill_(is_broken[:, None, None], 0)
-            self.is_resting[places] = is_resting
-
-    @property
-    def losses_at_models(self) -> Tensor:
-        """Each fit's loss where its model was made."""
-        return self._losses
-
-    def losses(self, p: Tensor, own: Tensor) -> Tensor:
-        """Return the losses of the fits at these places."""
-        has_moved = (p != self._points[own]).any(1)
-        is_new = has_moved & (p != self._trial_points[own]).any(1)
-        new_p, new_places = p[is_new], own[is_new]
-        for block, fits in in_blocks(self._task, new_p, self._rows[new_places]):
-            self._trial_losses[new_places[block]] = fits.losses
-        self._trial_points[new_places] = new_p
-        return self._trial_losses[own].where(has_moved, self._losses[own])
-
-    def derivatives(self, p: Tensor, own: Tensor) -> tuple[Tensor, Tensor]:
-        """Return their gradients and Gauss-Newton matrices."""
-        has_moved = (p != self._points[own]).any(1)
-        self._update(p[has_moved], own[has_moved])
-        return self._gradients[own], self._matrices[own]
-
-
-class _Losses(torch.autograd.Function):
-    """The loss of each of many fits. Its second derivative is the Gauss-Newton matrix."""
-
-    @staticmethod
-    def forward(ctx: Any, p: Tensor, models: _Models, own: Tensor) -> Tensor:
-        ctx.save_for_backward(p)
-        ctx.point = p.detach().clone()
-        ctx.derivatives = lambda point=ctx.point: models.derivatives(point, own)
-        return models.losses(ctx.point, own)
-
-    @staticmethod
-    def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, None, None]:
-        if callable(ctx.derivatives):
-            with torch.no_grad():
-                ctx.derivatives = ctx.derivatives()
-        gradients, matrices = ctx.derivatives
-        if torch.is_grad_enabled():
-            shift = ctx.saved_tensors[0] - ctx.point
-            gradients = gradients + (matrices * shift[:, None]).sum(2)
-        return weights[:, None] * gradients, None, None
+    def models(self, x: Tensor, rows: Tensor, ceilings: Tensor | None) -> QuadraticModels:
+        rows = self._rows[rows]
+        parts = []
+        for block in blocks(self._task, rows):
+            fits = Linearised(self._task, x[block], rows[block])
+            if ceilings is None:
+                parts.append((fits.checked() if self._checks else fits).models(None))
+            else:
+                parts.append(fits.models(ceilings[block]))
+            self._tick(0)
+        return QuadraticModels(*map(torch.cat, zip(*parts, strict=True)))
 
 
 def fit_many(
-    task: Task, start: Tensor, rows: Tensor, steps: int, tick: Callable[[int], None]
+    task: Task, start: Tensor, rows: Tensor, steps: int, tick: Tick
 ) -> tuple[Tensor, Tensor]:
     """Fit these curves together. Return where they ended, and which ran out of steps."""
     values = start.clone()
-    models = _Models(task, values, rows)
-    own = (~models.is_resting).nonzero()[:, 0]
-    tick(len(rows) - len(own))
-    round_steps = _FIRST_ROUND
-    while len(own) and steps > 0:
-        if len(own) == 1 and len(rows) > 1:  # A second fit keeps the optimizer to separate fits.
-            own = torch.cat([own, (own + 1) % len(rows)])
-            tick(-1)
-        p = values[own].requires_grad_()
-        before = models.losses_at_models[own]
+    places = torch.arange(len(rows), device=rows.device)  # Of the fits that go on.
+    for taken in range(0, steps, _ROUND):
+        p = values[places].requires_grad_()
+        closure = _ManyFits(task, rows[places], checks=not taken, tick=tick)
+        closure.max_trials = min(steps - taken, _ROUND)
+        _optimizer(task, p, rows[places]).step(closure)  # type: ignore[arg-type]
+        values[places] = p.detach()
 
-        def closure(p: Tensor = p, own: Tensor = own) -> Tensor:
-            tick(0)
-            # The optimizer looks for separate fits of one parameter only among several summands.
-            return F.pad(_Losses.apply(p, models, own)[:, None], (0, 1)).sum()
-
-        reason, taken = _minimize(task, p, rows[own], closure, min(steps, round_steps))
-        steps -= taken
-        round_steps = _LATER_ROUND
-        values[own] = p.detach()
-        models.derivatives(p.detach(), own)
         # A fit to mere noise creeps on for ever, towards a peak that is ever narrower or wider.
-        after = models.losses_at_models[own]
-        progress = (before - after) * task.problem.point_counts(rows[own])
-        goes_on = ~models.is_resting[own] & (progress > _LEAST_PROGRESS * after)
-        goes_on &= reason == "max_steps"
-        tick(int((~goes_on).sum()))
-        own = own[goes_on]
-    tick(len(own))
-    is_out_of_steps = torch.zeros_like(models.is_resting)
-    is_out_of_steps[own] = True
+        progress = closure.first_losses - closure.last_losses
+        point_share = closure.last_losses / task.problem.point_counts(rows[places])
+        goes_on = (progress > _LEAST_PROGRESS * point_share)[closure.unfinished]
+        tick(len(places) - int(goes_on.sum()))
+        places = places[closure.unfinished[goes_on]]
+        if not len(places):
+            break
+    tick(len(places))
+    is_out_of_steps = torch.zeros_like(rows, dtype=torch.bool)
+    is_out_of_steps[places] = True
     return values, is_out_of_steps

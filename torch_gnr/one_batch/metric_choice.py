@@ -54,7 +54,8 @@ class Metrics:
         if name == "curvature" and not isinstance(at, Point):
             # A column that suddenly fades would be left undamped, and throw its parameter far away.
             sizes, earlier = equilibrating_metric(at, True).diagonal().rsqrt(), state.magnitudes
-            state.magnitudes = sizes if earlier is None else sizes.minimum(2 * earlier)
+            growth = tuning.LEAST_SCALE_KEPT**-0.5
+            state.magnitudes = sizes if earlier is None else sizes.minimum(growth * earlier)
             return DiagonalMetric("diagonal", state.magnitudes**-2)
         if name == "magnitudes" and not isinstance(at, Point):
             state.magnitudes = _magnitudes(at, state.magnitudes)

@@ -83,6 +83,7 @@ BLIND_GROWTH = 2**6  # For a γ whose trial is too short for the loss to show.
 
 FIRST_FIT_GAMMA = 100  # Over the root of a fit's loss. λ is then about 1% of H's diagonal.
 LEAST_FIT_SHARE = 1e-5  # Of that, for a start near zero. The loss could not show a shorter step.
+LEAST_SCALE_KEPT = 0.25  # Of an entry of B, from one step to the next.
 MOST_FIT_TRIALS = 4  # In one step. Fits that have passed wait no longer for the others.
 SEPARATION_PROBE = 1e-4  # Of each parameter, in the move that shows whether fits are separate.
 SPARSE_FLOPS_PER_ENTRY = 100  # A sparse product or sum runs at the speed of scattered memory,

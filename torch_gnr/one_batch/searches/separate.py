@@ -10,6 +10,29 @@ from ..solvers.blocks import BlockSystem
 from .trials import LocalModel, Outcome, Trial
 
 
+def first_gammas(x: Tensor, scales: Tensor, losses: Tensor, multiplier: float) -> Tensor:
+    """Choose each fit's first γ. `scales` is the diagonal of B.
+
+    From a poor start, a step longer than the parameters themselves often ends on a plateau.
+    """
+    most = losses.sqrt().mul_(multiplier * tuning.FIRST_FIT_GAMMA)
+    size = torch.linalg.vector_norm(x * scales.sqrt(), dim=1).mul_(multiplier)
+    gammas = size.clamp(most * tuning.LEAST_FIT_SHARE, most).where(size.bool(), most)
+    return gammas.clamp_(min=torch.finfo(gammas.dtype).tiny)
+
+
+def longer_gammas(gammas: Tensor, gains: Tensor) -> Tensor:
+    """Double each γ after its trial has passed, and twice if the gain was good."""
+    doubled = gammas + gammas
+    return doubled.addcmul_(doubled, gains >= tuning.GOOD_GAIN)
+
+
+def shorter_gammas(gammas: Tensor, steps: Tensor, scales: Tensor) -> Tensor:
+    """Quarter each γ after its trial has failed, or cut it further if λ did not matter yet."""
+    lengths = torch.linalg.vector_norm(steps * scales.sqrt(), dim=1)
+    return (gammas / 4).fmin((gammas * lengths.where(lengths > 0, gammas)).sqrt())
+
+
 class SeparateSearch:
     """One call of the closure is a trial of every fit. Tensors have a row for each of them."""
 
@@ -23,10 +46,9 @@ class SeparateSearch:
         epsilon = start.objective.epsilon
         norms = (pattern.gather(model.gradient) * system.scales.rsqrt()).norm(dim=1)
         first = self._multiplier * tuning.FIRST_FIT_GAMMA * curvature.loss_sizes.sqrt()
-        # From a poor start, a step longer than the parameters themselves often ends on a plateau.
-        size = self._multiplier * (x * system.scales.sqrt()).norm(dim=1)
-        gammas = size.clamp(first * tuning.LEAST_FIT_SHARE, first).where(size > 0, first)
-        gammas = self.gammas if self.gammas is not None and len(self.gammas) == len(x) else gammas
+        gammas = self.gammas
+        if gammas is None or len(gammas) != len(x):
+            gammas = first_gammas(x, system.scales, curvature.loss_sizes, self._multiplier)
         pending, bent, best, pull, predicted = norms > 0, norms < 0, x, g, norms
         while model.trials < (tuning.MAX_TRIALS if best is x else tuning.MOST_FIT_TRIALS):
             y = system.separately(norms / gammas, pull)
@@ -48,9 +70,8 @@ class SeparateSearch:
                 straight = (curvature.blocks @ (y - x)[..., None])[..., 0]
                 pull = curvature.gradients(residual, trial.x) - straight
             pull = pull.where(bent[:, None], g)
-            length = ((y - x) * system.scales.sqrt()).norm(dim=1)
-            shorter = (gammas / 4).fmin((gammas * length).sqrt())  # λ may not have mattered yet.
-            longer = (gammas * (2 + 2 * (gains >= tuning.GOOD_GAIN))).clamp(max=norms / epsilon)
+            shorter = shorter_gammas(gammas, y - x, system.scales)
+            longer = longer_gammas(gammas, gains).clamp(max=norms / epsilon)
             gammas = longer.where(passed, shorter.where(pending & ~bent, gammas))
         for _ in range(0 if best is x else 2):  # Fits whose gradient is NaN there go back.
             if not torch.equal(trial.x, combined := pattern.scatter(best)):

@@ -1,6 +1,7 @@
 """Solves by the diagonal blocks of a sparse H: exactly for separate fits, and else inside CG."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -41,21 +42,62 @@ class BlockSystem(System):
         return conjugate_gradients(operator, precondition, vector, *self._accuracy)
 
     def separately(self, dampings: Tensor, g: Tensor) -> Tensor:
-        """Where each block's own step leads, within any bounds. It is NaN if rounding spoils it."""
+        """Return where each block's own step leads, within any bounds."""
         gather, start = self.curvature.pattern.gather, self.curvature.point
-        matrices, term = self._damped(dampings[:, None]), start.objective.term
-        x = y = gather(start.x)
-        low, high = (gather(term.low), gather(term.high)) if term else (x - math.inf, x + math.inf)
-        rates = gather(start.objective.layout.per_entry("lr") + torch.zeros_like(start.x), 1.0)
-        free = ~(((x <= low) & (g > 0)) | ((x >= high) & (g < 0)))
-        for _ in range(x.shape[1]):  # What passes a bound is held there, and the rest solved again.
-            reduced = (matrices * (free[:, None] & free[..., None])) + (~free).diag_embed()
-            roots, failed = torch.linalg.cholesky_ex(reduced)
-            slope = g + (matrices * ((y - x) / rates)[:, None]).sum(2).to(g)
-            wanted = y - rates * solve_with_root(roots, slope * free)
-            wanted = wanted.where(failed[:, None] == 0, math.nan)
-            y, passed = wanted.clamp(low, high), (wanted < low) | (wanted > high)
-            if not passed.any():
-                break
-            free = free & ~passed
-        return y
+        term = start.objective.term
+        box = Box(gather(term.low), gather(term.high)) if term else None
+        rates = start.objective.layout.per_entry("lr")
+        rates = gather(rates, 1.0) if isinstance(rates, Tensor) else rates
+        return solve_blocks(self._damped(dampings[:, None]), g, gather(start.x), box, rates)
+
+
+class Box(NamedTuple):
+    """The bounds of each block's entries."""
+
+    low: Tensor
+    high: Tensor
+
+    def holds(self, x: Tensor, g: Tensor) -> Tensor:
+        """Tell which entries lie at a bound that their gradient pushes them against."""
+        return ((x <= self.low) & (g > 0)) | ((x >= self.high) & (g < 0))
+
+
+def solve_blocks(
+    matrices: Tensor,
+    g: Tensor,
+    x: Tensor,
+    box: Box | None,
+    rates: float | Tensor = 1.0,
+    is_definite: bool = False,
+) -> Tensor:
+    """Return x − rates·matrix⁻¹g for each block. It is NaN where the matrix is not definite.
+
+    An entry that would pass a bound is held there, and the others are solved for again.
+    A caller that knows that each matrix `is_definite` spares the test.
+    """
+    solve = _solve_by_lu if is_definite else _solve_by_cholesky
+    if box is None:
+        steps = solve(matrices, g)
+        return x - rates * steps if isinstance(rates, Tensor) else x.sub(steps, alpha=rates)
+    y = x
+    is_free = ~box.holds(x, g)
+    for _ in range(x.shape[1]):
+        reduced = matrices * (is_free[:, None] & is_free[..., None]) + (~is_free).diag_embed()
+        slope = g + (matrices * ((y - x) / rates)[:, None]).sum(2).to(g)
+        wanted = y - rates * solve(reduced, slope * is_free)
+        y = wanted.clamp(*box)
+        is_outside = (wanted < box.low) | (wanted > box.high)
+        if not is_outside.any():
+            break
+        is_free = is_free & ~is_outside
+    return y
+
+
+def _solve_by_lu(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return torch.linalg.solve_ex(matrices, vectors)[0]  # type: ignore[no-any-return]
+
+
+def _solve_by_cholesky(matrices: Tensor, vectors: Tensor) -> Tensor:
+    roots, failures = torch.linalg.cholesky_ex(matrices)
+    solutions = solve_with_root(roots, vectors)
+    return solutions.masked_fill_(failures.bool()[:, None], math.nan)
