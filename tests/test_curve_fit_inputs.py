@@ -203,8 +203,17 @@ def test_a_width_keeps_the_sign_of_its_start(batch, is_normalised):
         return floor + (peak / width if is_normalised else peak)
 
     y = curve(T, 2, 3, 0.3, -1) + 0.01 * noise(*batch)
-    starts = [[size, 2.8, width, 1] for size in (0.5, 1, 4) for width in (1.0, 1.5, 2.0)]
+    starts = [[size, 2.8, width, -0.5] for size in (0.5, 1, 4) for width in (1.0, 1.5, 2.0)]
     values = torch.stack([curve_fit(curve, T, y, start).values for start in starts])
     torch.testing.assert_close(
         values, values.new_tensor([2, 3, 0.3, -1]).expand_as(values), rtol=0.05, atol=0
     )
+
+
+def test_a_peak_outside_the_data_casts_no_doubt_on_the_derivatives():
+    def curve(t, area, place, width, floor):
+        return floor + area / width * torch.exp(-(((t - place) / width) ** 2))
+
+    with pytest.warns(RuntimeWarning) as caught:
+        curve_fit(curve, T, 0.01 * noise(2), [0.35, -2.07, 0.4, 0])
+    assert not any("derivative" in str(warning.message) for warning in caught)

@@ -16,6 +16,7 @@ from .problem import Problem
 
 _AGREEMENT = 1e-4  # Of a column's norm. A derivative that is further from differences is wrong.
 _ROUNDING_UNITS = 100  # The error of a curve's value, as the check allows for it.
+_NEARER = 4  # A second difference, with a step so much shorter, must bear out the first.
 _STEP_MISMATCH = 10  # A difference is taken again if its step was this far from the best.
 
 
@@ -159,7 +160,10 @@ class Derivatives:
         differences, spreads, steps = self._differences(p, rows, residuals, columns)
         lengths = _norms(differences)
         rounding = _ROUNDING_UNITS * self.epsilon * self._sizes(rows, residuals)[:, None] / steps
-        allowed = _AGREEMENT * lengths + _norms(spreads) + rounding
+        # A parameter that has almost no effect gets a long step, over which the curve may bend.
+        nearer, _ = self._quotients(p, rows, residuals, columns, steps / _NEARER)
+        doubt = _norms(spreads) + _NEARER * rounding + 2 * _norms(nearer - differences)
+        allowed = _AGREEMENT * lengths + doubt
         is_far = _norms(jacobian[:, columns] - differences) > allowed
         is_wrong = is_far & (lengths > 0) & ~self._problem.is_fixed[rows][:, columns]
         return [*itertools.compress(columns, is_wrong.any(0).tolist())]

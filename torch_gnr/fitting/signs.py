@@ -1,5 +1,7 @@
 """A parameter whose sign the curve ignores, such as a peak's width, keeps the sign of its start."""
 
+import itertools
+
 import torch
 from torch import Tensor
 
@@ -9,7 +11,7 @@ from .linearised import Task
 def with_starting_signs(task: Task, p: Tensor, rows: Tensor) -> Tensor:
     """Undo each change of sign that leaves the residuals the same. Return p itself if none does.
 
-    Two signs may cancel, as do those of a peak's area and width, so all are tried at once too.
+    Two signs may cancel, as do those of a peak's area and width, so pairs are tried too.
     """
     problem = task.problem
     has_changed = p * problem.take(problem.start, rows) < 0
@@ -17,9 +19,10 @@ def with_starting_signs(task: Task, p: Tensor, rows: Tensor) -> Tensor:
         return p
     has_changed &= (problem.low[rows] <= -p) & (-p <= problem.high[rows])
     result = p.clone()
-    width = p.shape[1]
-    single_columns = torch.eye(width, dtype=torch.bool, device=p.device)
-    for columns in (*single_columns, single_columns.any(0)):
+    changed = has_changed.any(0).nonzero()[:, 0].tolist()
+    for chosen in (*itertools.combinations(changed, 1), *itertools.combinations(changed, 2)):
+        columns = torch.zeros_like(has_changed[0])
+        columns[[*chosen]] = True
         flips = has_changed & columns
         places = flips.any(1).nonzero()[:, 0]
         if not len(places):
