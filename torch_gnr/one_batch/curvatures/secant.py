@@ -56,6 +56,15 @@ def _mask_windows(capacity: int, oldest_row: int, size: int) -> tuple[Tensor, Te
     return kept[first : first + size, first : first + size], constant[:size, :size]
 
 
+def _end_over_mean_curvature(curvature: float, descent: float, decrease: float) -> float:
+    """Fit a cubic to the objective and its slope at both ends of a step (Biggs, 1971).
+
+    The change of the gradient gives only the mean `curvature`, which lags behind where it changes.
+    """
+    ratio = 4 + 6 * (decrease - descent) / curvature
+    return min(max(ratio, 1 / tuning.MOST_CURVATURE_CHANGE), tuning.MOST_CURVATURE_CHANGE)
+
+
 class SecantMatrix:
     """Works on its own copy of the pairs, which `pairs` returns."""
 
@@ -121,10 +130,16 @@ class SecantMatrix:
         self._gram.as_strided(overlaps.shape, (1, width), 2 * row).copy_(overlaps)
         return overlaps
 
-    def add(self, step: Tensor, change: Tensor, slope: float) -> None:
-        """Take in a pair. `slope` is ⟨g, step⟩, which stands in for −⟨H·step, step⟩."""
+    def add(
+        self, step: Tensor, change: Tensor, descent: float, decrease: float | None = None
+    ) -> None:
+        """Take in a step and its change of the gradient. `descent` is −⟨g, step⟩ at its start.
+
+        With the objective's `decrease`, the pair gets the curvature at the step's end.
+        """
         curvature = step.dot(change).item()
-        if not curvature > tuning.LEAST_SECANT_CURVATURE * abs(slope) and self.count:
+        stretch = 1.0
+        if not curvature > tuning.LEAST_SECANT_CURVATURE * abs(descent) and self.count:
             # Powell's damping: the model flattens along the step, and stays positive definite.
             expected = self.product(step)
             believed = float(step @ expected)
@@ -132,10 +147,15 @@ class SecantMatrix:
             if curvature < least:
                 change = change.lerp(expected, (least - curvature) / (believed - curvature))
                 curvature = float(step @ change)
+        elif decrease is not None and curvature > 0:
+            stretch = _end_over_mean_curvature(curvature, descent, decrease)
         if not 0 < curvature < math.inf:
             return
         row = self.count % self._capacity
-        pair = torch.stack([step, change], out=self._vectors[row]).mul_(curvature**-0.5)
+        pair = self._vectors[row]
+        stored_step, stored_change = pair.unbind()
+        torch.mul(step, (curvature * stretch) ** -0.5, out=stored_step)
+        torch.mul(change, (stretch / curvature) ** 0.5, out=stored_change)
         self.count += 1
         if self.count <= self._capacity:
             self._view_stored_pairs()

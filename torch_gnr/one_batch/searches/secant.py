@@ -15,8 +15,12 @@ class SecantSearch:
         self._matrix = matrix
 
     def _learn(self, model: LocalModel, trial: Trial) -> None:
+        """Give the matrix a trial's pair, and its decrease if that is far above rounding."""
         change = trial.point.gradient - model.start.gradient
-        self._matrix.add(trial.step, change, 2 * trial.predicted)
+        descent = 2 * trial.predicted
+        is_precise = descent > tuning.PRECISE_DECREASE * model.noise
+        decrease = trial.decrease if is_precise and model.start.objective.term is None else None
+        self._matrix.add(trial.step, change, descent, decrease)
 
     def run(self, model: LocalModel, gamma: float) -> Outcome:
         first, blind, rejections = gamma, 0, 0
