@@ -30,7 +30,8 @@ class Contest:
             weight = min(1.0, 2 * cost / unit) if self.rate and self.unit else 1.0
             rate = self.rate + (decrease / cost - self.rate) * weight
             spent = self.spent + cost if poor else max(0.0, self.spent - cost)
-            over = spent >= self.turn * unit
+            # Growing gains show a leader that is leaving a plateau.
+            over = spent >= self.turn * unit and not decrease / cost > self.rate > 0
             return Contest(
                 self.secant != over, over, self.turn, spent * (not over), rate, unit=self.unit
             )
