@@ -52,15 +52,24 @@ def _lbfgs(residual: Residual, start: Tensor) -> tuple[Tensor, int]:
 
 
 def _compare(cases: dict[str, tuple[Residual, Tensor, Callable[[Tensor], bool]]]) -> Result:
-    result = Result()
-    for name, solve in {"ours": _ours, "SciPy trf": _scipy, "L-BFGS": _lbfgs}.items():
+    """The solvers take turns on each case, so that a slow spell of the machine hits all alike."""
+    solvers = {"ours": _ours, "SciPy trf": _scipy, "L-BFGS": _lbfgs}
+    seconds = dict.fromkeys(solvers, 0.0)
+    ends: dict[str, dict[str, tuple[Tensor, int]]] = {name: {} for name in solvers}
+    for solve in solvers.values():  # One-time imports are not timed.
         solve(*next(iter(cases.values()))[:2])
-        start = time.process_time()
-        ends = {case: solve(residual, x) for case, (residual, x, _) in cases.items()}
-        seconds = time.process_time() - start
-        missed = [case for case, (x, _) in ends.items() if not cases[case][2](x)]
+    for case, (residual, x, _) in cases.items():
+        for name, solve in solvers.items():
+            start = time.process_time()
+            ends[name][case] = solve(residual, x)
+            seconds[name] += time.process_time() - start
+
+    result = Result()
+    for name in solvers:
+        missed = [case for case, (x, _) in ends[name].items() if not cases[case][2](x)]
         row = {"optimizer": name, f"solved, of {len(cases)}": len(cases) - len(missed)}
-        row |= {"Jacobians": sum(count for _, count in ends.values()) or "–", "seconds": seconds}
+        row["Jacobians"] = sum(count for _, count in ends[name].values()) or "–"
+        row["seconds"] = seconds[name]
         result.rows.append({**row, "missed": ", ".join(missed) if len(missed) < 8 else "many"})
     return result
 

@@ -16,6 +16,7 @@ from .recording import Recording
 # For each use of a weight: samples × rows per sample × outputs, and the same for the inputs.
 Factors = list[tuple[Use, Tensor, Tensor]]
 _MOST_OUTSIDE_LAYERS = 16  # Each such parameter costs a pass through the graph.
+_CHEAP_ROW_ENTRIES = 5e4  # Rows that pass so few cost less than the graph that columns need.
 _FEW_ROWS = 64
 
 
@@ -201,7 +202,7 @@ class HeadRows:
             plain = torch.cat([part.block for part in parts])
             whitened = head.root_transposed(from_columns(plain.T, head.shape))
             block = (whitened.flatten(2).mT if whitened.ndim > 2 else whitened).reshape(size, -1).T
-        elif self.count > size:
+        elif self.count > size and self.count * self._entries > _CHEAP_ROW_ENTRIES:
             block = self._columns(torch.arange(size, device=device), whitened=True)
         else:
             block = on_unit_vectors(self._row, indices, like, self._entries)

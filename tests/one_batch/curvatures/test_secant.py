@@ -38,7 +38,7 @@ def test_products_and_solves(kind, count):
     matrix = SecantMatrix(None, Identity(x) if kind == "changed" else metric, 4, x)
     pairs = [(step, positive_definite(9) @ step) for step in torch.randn(count, 9)]
     for pair in pairs:
-        matrix.add(*pair, slope=0.0)
+        matrix.add(*pair, descent=0.0)
     matrix = SecantMatrix(matrix.pairs, metric, 0, x)
     if kind == "changed":
         matrix.rebase()
@@ -53,7 +53,7 @@ def test_negative_curvature_leaves_it_positive_definite():
     x = torch.zeros(5)
     matrix = SecantMatrix(None, Identity(x), 4, x)
     for sign, step in zip((1, -1, -1), torch.randn(3, 5), strict=True):
-        matrix.add(step, sign * step, slope=-1.0)
+        matrix.add(step, sign * step, descent=-1.0)
     assert matrix.pairs.count == 3 and torch.linalg.eigvalsh(columns(matrix.product, x))[0] > 0
 
 

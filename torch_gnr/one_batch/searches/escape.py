@@ -25,6 +25,7 @@ class Surroundings:
             change = abs(self._probe(x + last_digits * self._random.signs(len(x)))[1])
             self.noise = max(self.noise, change if change < math.inf else 0.0)
         self.least_gain = tuning.NOISE_IN_ROUNDING_UNITS * self.noise
+        self._clear_rise = max(self.least_gain, tuning.CLEAR_RISE * abs(self._value))
 
     def _probe(self, x: Tensor) -> tuple[Point, float]:
         objective = self._start.objective
@@ -38,7 +39,7 @@ class Surroundings:
             point, change = self._probe(x)
             if change < -self.least_gain and point.gradient.isfinite().all():
                 return point
-            if change > max(self.least_gain, tuning.CLEAR_RISE * abs(self._value)):
+            if change > self._clear_rise:
                 break
         return None
 
@@ -54,8 +55,8 @@ class Surroundings:
         x, shares = self._start.x, (*tuning.PROBE_SHARES, 0.0)
         return self._first_response(x - part + share * part for share in shares)
 
-    def _least_curved(self, hessian: CurvatureAtPoint) -> Tensor:
-        """The lowest Ritz vector of Lanczos, with each entry measured against its own size."""
+    def _least_curved(self, hessian: CurvatureAtPoint) -> tuple[float, Tensor]:
+        """Return the lowest Ritz value and vector, with each entry measured against its size."""
         sizes, v = self._sizes, self._random.uniform(len(self._sizes)) - 0.5
         basis, images = [v / v.norm()], [sizes * hessian.product(sizes * v / v.norm())]
         while len(basis) < min(len(v), tuning.LANCZOS_STEPS):
@@ -68,19 +69,31 @@ class Surroundings:
             images.append(sizes * hessian.product(sizes * basis[-1]))
         known = torch.stack(basis)
         projected = widest((known @ torch.stack(images).T).cpu()).nan_to_num(0, 0, 0)
-        lowest = torch.linalg.eigh(projected)[1][:, 0]
-        return sizes * (lowest.to(v.dtype).to(v.device) @ known)
+        values, vectors = torch.linalg.eigh(projected)
+        lowest, highest = float(values[0]), float(values[-1])
+        rounding = tuning.NOISE_IN_ROUNDING_UNITS * self._start.objective.epsilon * abs(highest)
+        return lowest - rounding, sizes * (vectors[:, 0].to(v.dtype).to(v.device) @ known)
+
+    def _is_clear_minimum(self, least_curvature: float) -> bool:
+        """Tell whether the Hessian shows a clear rise in every direction, as at a strict minimum."""
+        is_complete = len(self._sizes) <= tuning.LANCZOS_STEPS
+        return is_complete and least_curvature / 2 > self._clear_rise
 
     def lower_point(self, hessian: CurvatureAtPoint | None, brief: bool) -> Point | None:
         """A `brief` look is for a plateau alone."""
         x = self._start.x
         if brief:
             return self._shrunk(x)
+        if hessian is not None:
+            curvature, direction = self._least_curved(hessian)
+            if self._is_clear_minimum(curvature):
+                self.is_flat = False
+                return None
+            if point := self._along(direction):
+                return point
         ray = self._sizes * self._random.signs(len(x))
         nearby = (abs(self._probe(x + t * tuning.FLAT_RADIUS * ray)[1]) for t in (1, -1))
         self.is_flat = all(change <= self.least_gain for change in nearby)
-        if hessian is not None and (point := self._along(self._least_curved(hessian))):
-            return point
         parts = [x, *(x.diag() if 1 < len(x) <= tuning.TINY else ())]
         found = (self._shrunk(part) for part in parts if part.any())
         return next(filter(None, found), None) or self._along(ray)
