@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ..layout import Layout, real
 from .bands import Bands
+from .lookups import Lookup
 
 Push = Callable[[Tensor], Tensor]  # From a change of the parameters to that of all residuals.
 _WIDEST_BLOCK = 32
@@ -138,12 +139,79 @@ def guessed(
     return Pattern([kind], torch.cat(owners)[:, None]) if fits and tall else None
 
 
+def looked_up(
+    layout: Layout, shapes: Sequence[torch.Size], lookups: Sequence[Lookup], push: Push
+) -> Pattern | None:
+    """Guess that the k-th row of the residuals uses the k-th row of each lookup of that length.
+
+    That spares the hundreds of products of `traced`, but for terms that no lookup matches.
+    """
+    kinds = _kinds(layout, shapes[0])
+    if max(kind.shape[1] for kind in kinds) > _WIDEST_BLOCK:
+        return None
+    parts = [_looked_up_owners(kinds, shape, lookups) for shape in shapes]
+    if all(part is None for part in parts):
+        return None
+    counts = [shape.numel() for shape in shapes]
+    for k in [k for k, part in enumerate(parts) if part is None]:
+        own_push = functools.partial(_part_of, push, slice(sum(counts[:k]), sum(counts[: k + 1])))
+        parts[k] = _traced_owners(layout, kinds, counts[k], own_push)
+    found = [part for part in parts if part is not None]
+    width = max(part.shape[1] for part in found)
+    if len(found) < len(parts) or width > _MOST_OWNERS:
+        return None
+    owners = torch.cat([F.pad(part, (0, width - part.shape[1]), value=-1) for part in found])
+    pattern = Pattern(kinds, owners)
+    return pattern if pattern.colours.max() < _MOST_COLOURS else None
+
+
+def _part_of(push: Push, span: slice, v: Tensor) -> Tensor:
+    return push(v)[span]
+
+
+def _looked_up_owners(
+    kinds: list[Tensor], shape: torch.Size, lookups: Sequence[Lookup]
+) -> Tensor | None:
+    """Return the owners of one term's residuals. A few blocks outside any table belong to all."""
+    count = shape.numel()
+    columns = []
+    shared: list[int] = []
+    first_block = 0
+    for kind in kinds:
+        own = [lookup.indices for lookup in lookups if lookup.table_rows == len(kind)]
+        for indices in own:
+            if len(shape) > 1 and shape[0] != len(indices) == shape[-1]:
+                columns.append(first_block + indices.repeat(count // len(indices), 1))
+            elif shape[:1] == indices.shape[:1] or (len(shape) == 1 and count % len(indices) == 0):
+                columns.append(first_block + indices.repeat_interleave(count // len(indices), 0))
+        if not own:
+            shared += range(first_block, first_block + len(kind))
+        first_block += len(kind)
+    if not columns or sum(part.shape[1] for part in columns) + len(shared) > _MOST_OWNERS:
+        return None
+    columns.append(columns[0].new_tensor(shared).expand(count, -1))
+    owners = torch.cat(columns, 1).sort(1, descending=True).values
+    owners[:, 1:].masked_fill_(owners[:, 1:] == owners[:, :-1], -1)
+    width = int((owners >= 0).sum(1).max())
+    return owners.sort(1, descending=True).values[:, :width]
+
+
 def traced(layout: Layout, shapes: Sequence[torch.Size], push: Push) -> Pattern | None:
-    """Halves groups of blocks until they are single. None if there is little sparsity to find.
+    """Find the pattern by products alone. Return None if there is little sparsity to find."""
+    kinds = _kinds(layout, shapes[0])
+    count = sum(shape.numel() for shape in shapes)
+    owners = _traced_owners(layout, kinds, count, push, gives_up_early=True)
+    return None if owners is None else Pattern(kinds, owners)
+
+
+def _traced_owners(
+    layout: Layout, kinds: list[Tensor], count: int, push: Push, gives_up_early: bool = False
+) -> Tensor | None:
+    """Halve groups of blocks until they are single, and return the owners of `count` residuals.
 
     NaN in some blocks comes out in just the residuals that use them, even at a slope of zero.
+    It `gives_up_early` if a typical block reaches most residuals.
     """
-    kinds, count = _kinds(layout, shapes[0]), sum(shape.numel() for shape in shapes)
     bits = (max(map(len, kinds)) - 1).bit_length()  # A block's code is its kind, and then its row.
     rows = [torch.arange(len(kind), device=layout.device) for kind in kinds]
     codes = torch.cat([(k << bits) + own for k, own in enumerate(rows)])
@@ -155,7 +223,9 @@ def traced(layout: Layout, shapes: Sequence[torch.Size], push: Push) -> Pattern 
             return push(layout.zeros(layout.size).masked_fill_(marks, math.nan)).isnan()
 
     typical = codes == (max(range(len(kinds)), key=lambda k: len(kinds[k])) << bits) + 1
-    if blocks.places.shape[1] > _WIDEST_BLOCK or 2 * reached(typical).sum() > count:
+    if blocks.places.shape[1] > _WIDEST_BLOCK:
+        return None
+    if gives_up_early and 2 * reached(typical).sum() > count:
         return None
     for shift in reversed(range(int(codes[-1]).bit_length())):
         groups = codes >> shift  # The halves of those in `owners`. One product serves each label.
@@ -171,7 +241,7 @@ def traced(layout: Layout, shapes: Sequence[torch.Size], push: Push) -> Pattern 
         if (width := int(found.sum(1).max())) > _MOST_OWNERS:
             return None
         owners = halves.where(found, -1).sort(1, descending=True).values[:, : max(1, width)]
-    return Pattern(kinds, torch.searchsorted(codes, owners.contiguous()).where(owners >= 0, -1))
+    return torch.searchsorted(codes, owners.contiguous()).where(owners >= 0, -1)
 
 
 def _coloured(owners: Tensor, count: int) -> Tensor:

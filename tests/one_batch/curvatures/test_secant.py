@@ -69,3 +69,11 @@ def test_it_solves_rosenbrock_without_a_product(options):
     )
     assert x.tolist() == pytest.approx([0.5, 0.25] if "bounds" in options else [1, 1], abs=1e-6)
     assert (optimizer.last_step.curvature, optimizer.last_step.products) == ("secant", 0)
+
+
+def test_a_pair_of_a_cubic_gets_the_curvature_at_the_end_of_its_step():
+    """For x³ from 3 to 2, the second derivative ends at 12, and its mean is 15."""
+    x = torch.tensor([2.0])
+    matrix = SecantMatrix(None, Identity(x), 4, x)
+    matrix.add(torch.tensor([-1.0]), torch.tensor([12.0 - 27.0]), descent=27.0, decrease=27.0 - 8.0)
+    assert matrix.product(torch.ones(1)).item() == pytest.approx(12.0)

@@ -112,6 +112,9 @@ def coupled(kind):
         lengths = lambda x: (x[first] - x[second]).norm(dim=1)  # noqa: E731
         wanted = lengths(truth) + 0.01 * torch.randn(300)
         return leaves(truth + 0.1 * torch.randn(40, 2)), lambda x: lengths(x) - wanted
+    if kind == "shuffled after the lookup":
+        order, y = torch.randperm(300), torch.randn(300, 2)
+        return leaves(torch.randn(40, 2)), lambda x: (x[first] * x[second].cos())[order] - y
     if kind == "two tables":  # One starts at zero, where the other's slopes vanish.
         y, look = torch.randn(300), nn.functional.embedding
 
@@ -126,7 +129,9 @@ def coupled(kind):
     return leaves(torch.rand(90)), lambda x: x[:-2] - 2 * x[1:-1] + x[2:] + x[1:-1] ** 3 - 0.1
 
 
-@pytest.mark.parametrize("kind", ["distances", "two tables", "a shared number", "a chain"])
+@pytest.mark.parametrize(
+    "kind", ["distances", "shuffled after the lookup", "two tables", "a shared number", "a chain"]
+)
 def test_the_sparse_curvature_is_the_dense_one(kind):
     (parameters, residuals), pattern = coupled(kind), None
     for _ in range(2):  # The pattern of the first point must serve the second.
@@ -143,6 +148,21 @@ def test_the_sparse_curvature_is_the_dense_one(kind):
         assert curvature.pattern.owners.shape[1] == 2 + (kind == "a chain")
         for p in parameters:
             p.data += 1e-4 * torch.randn_like(p)
+
+
+def test_lookups_give_the_pattern_without_tracing(monkeypatch):
+    (x,), residuals = coupled("distances")
+    monkeypatch.delattr("torch_gnr.graph.sparsity.traced")
+
+    def anchored():
+        return residuals(x).square().sum() + (x[0] - 1).square().sum()
+
+    with point_of([x], anchored) as point:
+        curvature = Patterns().curvature(point, opening=True)
+        jacobian = torch.autograd.functional.jacobian(residuals, x).flatten(1)
+        wanted = 2 * jacobian.T @ jacobian
+        wanted.diagonal()[:2] += 2
+        torch.testing.assert_close(columns(curvature.product, point.x), wanted)
 
 
 def test_a_dense_problem_has_no_pattern():

@@ -1,6 +1,8 @@
 """Finds out whether a problem is sparse, or many separate fits."""
 
-from ...graph import sparsity
+import torch
+
+from ...graph import lookups, sparsity
 from ...graph.recording import READING_ERRORS, Recording
 from ...graph.summands import read_summand_values, summand_shapes
 from ...graph.tape import operation
@@ -8,8 +10,6 @@ from .. import tuning
 from ..objective import Point
 from .separate_sums import SeparateSums
 from .sparse import SparseCurvature
-
-_LOOKUPS = {"Embedding", "Gather", "Index", "IndexSelect"}
 
 
 class Patterns:
@@ -29,7 +29,7 @@ class Patterns:
             layers = _has_layers(recording)
             self._key, self._may_trace = (layout, shapes), layout.size > tuning.SMALL and not layers
             self._pattern = None if layers else sparsity.guessed(layout, shapes)
-        waits = opening and _LOOKUPS.isdisjoint(map(operation, recording.tape))
+        waits = opening and lookups.OPERATIONS.isdisjoint(map(operation, recording.tape))
         if self._pattern is None and (waits or not self._may_trace):
             return None
         if not ((found := SparseCurvature(point)).least_squares and found.has_products):
@@ -38,9 +38,8 @@ class Patterns:
             return found
         self._pattern = None
         if self._may_trace and not waits:
-            pattern = sparsity.traced(layout, shapes, found.push)
-            self._may_trace = pattern is not None and found.measure(pattern)
-            self._pattern = pattern if self._may_trace else None
+            self._pattern = _measured_pattern(found, recording, shapes)
+            self._may_trace = self._pattern is not None
         return found if self._pattern else None
 
     def _separate_sums(self, point: Point, recording: Recording) -> SeparateSums | None:
@@ -71,6 +70,21 @@ class Patterns:
         self._pattern = None
         objective.calls.note_summands(False)
         return None
+
+
+def _measured_pattern(
+    curvature: SparseCurvature, recording: Recording, shapes: list[torch.Size]
+) -> sparsity.Pattern | None:
+    """Try what the graph's lookups suggest, and trace the pattern if that proves wrong."""
+    try:
+        found = lookups.read_lookups(recording.tape)
+    except READING_ERRORS:
+        found = []
+    pattern = sparsity.looked_up(recording.layout, shapes, found, curvature.push)
+    if pattern is not None and curvature.measure(pattern):
+        return pattern
+    pattern = sparsity.traced(recording.layout, shapes, curvature.push)
+    return pattern if pattern is not None and curvature.measure(pattern) else None
 
 
 def _has_layers(recording: Recording) -> bool:

@@ -75,7 +75,7 @@ class Surroundings:
         return lowest - rounding, sizes * (vectors[:, 0].to(v.dtype).to(v.device) @ known)
 
     def _is_clear_minimum(self, least_curvature: float) -> bool:
-        """Tell whether the Hessian shows a clear rise in every direction, as at a strict minimum."""
+        """Tell whether the Hessian shows a clear rise in every direction."""
         is_complete = len(self._sizes) <= tuning.LANCZOS_STEPS
         return is_complete and least_curvature / 2 > self._clear_rise
 
