@@ -39,6 +39,7 @@ _FUNCTIONS = [
     *(equations.nist, equations.systems, costs.products, costs.scaling, costs.rank_one),
     *(many_fits, sparse_fits, own_time.own_time, step_costs.calls, step_costs.footprint),
     *(large_layers.layers, large_layers.launches, large_layers.ranks, step_costs.vocabulary),
+    full_batch.allen_cahn,
     *(solved_steps.solved_steps, curve_fits.curve_fits, curve_fits.million_fits),
 ]
 BENCHMARKS = {function.__name__: function for function in _FUNCTIONS}

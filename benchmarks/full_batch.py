@@ -10,6 +10,7 @@ from pytorch_optimizer import SOAP
 
 from . import fits
 from . import full_batch_peers as peers
+from .allen_cahn import periodic_allen_cahn
 from .measuring import Curve, Result, in_parallel, spread, time_to, timed_curve
 from .physics import physics_fit
 
@@ -156,4 +157,18 @@ def physics(seeds: int) -> Result:
             rivals["self-scaled Broyden"] = peers.self_scaled_broyden
             rivals |= dict([tuned("natural gradient", _natural_gradient, 1e-8, 100)])
         _race(result, f"{title}, {limit} s", make, rivals, 1 if wide else seeds, 0, limit)
+    return result
+
+
+def allen_cahn(seeds: int) -> Result:
+    """Every optimizer gets the same weighted loss, and two minutes."""
+    limit = 120
+    tuned = partial(_tuned, periodic_allen_cahn, limit)
+    rivals = dict(
+        [tuned("SOAP", _soap, 1e-3), tuned("natural gradient", _natural_gradient, 1e-8, 100)]
+    )
+    rivals["self-scaled Broyden"] = peers.self_scaled_broyden
+    rivals["L-BFGS"] = partial(peers.lbfgs, scale=1e6)
+    result = Result()
+    _race(result, f"Allen-Cahn, periodic, {limit} s", periodic_allen_cahn, rivals, seeds, 0, limit)
     return result
