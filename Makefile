@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-CORE := $(addprefix tests/,graph hazards mini_batch one_batch test_checkpoint.py test_curve_fit.py \
+CORE := $(addprefix tests/,graph hazards mini_batch full_batch test_checkpoint.py test_curve_fit.py \
 	test_optimizer.py test_without_closure.py)
 
 .PHONY: demo test test-downloads test-gpu test-oldest lint docs benchmarks benchmark-gpu experiments notebooks

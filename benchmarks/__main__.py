@@ -11,32 +11,28 @@ from pathlib import Path
 
 import torch
 
-from examples.support.problems import data_folder
-
-from . import (
-    costs,
+from benchmarks.costs import large_layers, own_time, products, step_costs
+from benchmarks.peers.tuning import PLANS, tune
+from benchmarks.races import (
     curve_fits,
     equations,
-    figures,
     full_batch,
-    large_layers,
     mini_batch,
     ordinary,
-    own_time,
     solved_steps,
-    step_costs,
     wide,
 )
-from .composite import composite
-from .measuring import Result, prepare_process
-from .structured import many_fits, sparse_fits
-from .suite import suite
-from .tuning import PLANS, tune
+from benchmarks.races.composite import composite
+from benchmarks.races.structured import many_fits, sparse_fits
+from benchmarks.races.suite import suite
+from benchmarks.support import figures
+from benchmarks.support.measuring import Result, prepare_process
+from examples.support.problems import data_folder
 
 _FUNCTIONS = [
     *(ordinary.ordinary, ordinary.ablations, wide.wide, step_costs.long_run, suite, composite),
     *(full_batch.softmax, full_batch.logsumexp, full_batch.physics, full_batch.regression),
-    *(equations.nist, equations.systems, costs.products, costs.scaling, costs.rank_one),
+    *(equations.nist, equations.systems, products.products, products.scaling, products.rank_one),
     *(many_fits, sparse_fits, own_time.own_time, step_costs.calls, step_costs.footprint),
     *(large_layers.layers, large_layers.launches, large_layers.ranks, step_costs.vocabulary),
     full_batch.allen_cahn,

@@ -16,10 +16,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from benchmarks.peers.muon import Muon
+from benchmarks.support.measuring import Result
 from torch_gnr import GradRegNewton
-
-from .measuring import Result
-from .muon import Muon
 
 _BATCHES = 4
 _SOLVE_TOLERANCE = 1e-6  # Of the whole decrease.

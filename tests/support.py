@@ -10,8 +10,7 @@ from torch import nn
 from torch.func import functional_call
 from torch.nn.utils import parameters_to_vector
 
-from torch_gnr import GradRegNewton
-from torch_gnr.one_batch import gamma
+from torch_gnr import GradRegNewton, gamma
 
 
 def mlp(*widths, activation=nn.Tanh):

@@ -39,11 +39,11 @@ def reached_from(prefix):
 
 
 def test_neither_half_reaches_the_other():
-    assert {"graph", "closure", "one_batch"} & reached_from("torch_gnr.mini_batch") == {
+    assert {"graph", "closure", "full_batch"} & reached_from("torch_gnr.mini_batch") == {
         "graph",
         "closure",
     }
-    assert {"graph", "closure", "mini_batch"} & reached_from("torch_gnr.one_batch") == {
+    assert {"graph", "closure", "mini_batch"} & reached_from("torch_gnr.full_batch") == {
         "graph",
         "closure",
     }
@@ -55,7 +55,7 @@ def test_no_two_files_or_folders_import_each_other():
         for module, imported in IMPORTS.items():
             own, *others = (tuple(name.split(".")[:depth]) for name in (module, *imported))
             # A folder's own files stand both above and below the folders inside it.
-            inner = depth == 3 and FILES[module].parent.parent.name != "one_batch"
+            inner = depth == 3 and FILES[module].parent.parent.name != "full_batch"
             graph.setdefault(own, set()).update(() if inner else set(others) - {own})
         assert len([*graphlib.TopologicalSorter(graph).static_order()]) >= len(graph)
 

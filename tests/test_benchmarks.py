@@ -6,9 +6,12 @@ import pickle
 import pytest
 import torch
 
-from benchmarks import fits, full_batch_peers, gpu, mini_batch, ordinary, physics
-from benchmarks.measuring import peak_megabytes, time_to, timed_curve
-from benchmarks.tuning import PLANS, best_rate, lowered_rate
+from benchmarks import gpu
+from benchmarks.peers import full_batch_peers
+from benchmarks.peers.tuning import PLANS, best_rate, lowered_rate
+from benchmarks.problems import fits, physics
+from benchmarks.races import mini_batch, ordinary
+from benchmarks.support.measuring import peak_megabytes, time_to, timed_curve
 from torch_gnr.mini_batch import tuning
 
 

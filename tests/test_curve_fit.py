@@ -8,7 +8,7 @@ import pytest
 import scipy.optimize
 import torch
 
-from benchmarks import nist_problems
+from benchmarks.problems import nist_problems
 from torch_gnr import curve_fit
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from benchmarks.synchronisations import Synchronisations
+from benchmarks.support.synchronisations import Synchronisations
 from tests.support import blobs, mlp, point_of, run
 from torch_gnr import ConjugateGradients, GradRegNewton, losses
 

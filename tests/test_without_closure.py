@@ -237,7 +237,7 @@ def test_nothing_is_left_behind_when_the_optimizer_is_dropped():
     optimizer = GradRegNewton(model.parameters(), stochastic=True)
     for _ in range(8):
         optimizer.step(closure)
-    alive = weakref.ref(optimizer._halves)
+    alive = weakref.ref(optimizer._dispatcher)
     del optimizer
     gc.collect()
     assert alive() is None and not nn.modules.module._global_forward_pre_hooks

@@ -3,19 +3,24 @@
 The names below are the whole public interface; other modules may change in any release.
 """
 
+from pathlib import Path
+
 from . import losses
 from .fitting.curve_fit import curve_fit
 from .fitting.result import FitResult
-from .one_batch.gamma import estimate_gamma
-from .one_batch.searches.paper import FunctionSearch, GradientSearch
-from .one_batch.searches.smoothness import SmoothnessSearch
-from .one_batch.solvers.settings import ConjugateGradients, DirectSolver
+from .full_batch.searches.paper import FunctionSearch, GradientSearch
+from .full_batch.searches.smoothness import SmoothnessSearch
+from .gamma import estimate_gamma
 from .optimizer import GradRegNewton
 from .plotting import plot_reports
 from .protocols import Curvature, Metric, Penalty
 from .report import Status, StepReport
+from .solver_settings import ConjugateGradients, DirectSolver
 
 __version__ = "0.3.0"
+
+# Pickles of earlier releases name modules that have since moved.
+__path__.append(str(Path(__file__).parent / "checkpoint" / "old_modules"))
 
 __all__ = [
     "ConjugateGradients",

@@ -125,3 +125,7 @@ def check_accumulation() -> None:
             "closure. Call accelerator.backward(loss) and then optimizer.step() without one, or "
             "set it to 1 and pass a list of closures."
         )
+
+
+Defaults = dict
+"""The pickles of release 0.2 name this class for `Optimizer.defaults`."""

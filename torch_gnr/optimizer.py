@@ -15,19 +15,20 @@ from torch.optim.optimizer import ParamsT
 from tqdm import tqdm
 
 from . import frameworks, rates
+from .arguments import ConfiguredSearch, parse_options, with_lbfgs_arguments
 from .checkpoint import format as checkpoint
 from .checkpoint import pickles
 from .closure.calls import as_closures
 from .closure.capture import Closure
 from .closure.deferred import NoLoss
 from .closure.interrupts import ThreadSettings
+from .dispatch.dispatcher import Dispatcher
+from .full_batch.short_path import SeparateFits, step_separate_fits
 from .graph.internals import compiler_skips_frame, has_step_hooks, is_under_compile
 from .groups import check_group, check_group_numbers
-from .halves import Halves
 from .layout import Group, trainable
 from .mini_batch.stages import Outcome, Plan, ordinary_step
-from .one_batch.options import ConfiguredSearch, Solver, parse_options, with_lbfgs_arguments
-from .one_batch.short_path import SeparateFits, step_separate_fits
+from .options import Solver
 from .protocols import Curvature, Metric, Penalty
 from .report import LazyReport, NotFiniteAtStart, Status, StepReport
 from .validation import check_count, check_range
@@ -117,7 +118,7 @@ class GradRegNewton(torch.optim.Optimizer):
         super().__init__(params, checkpoint.GROUP_KEYS | defaults)
         rates.start(self.param_groups, float(defaults["lr"]), chosen)
         self.defaults["rates"] = min(group["rates"] for group in self.param_groups)
-        self._halves = Halves(self._options)
+        self._dispatcher = Dispatcher(self._options)
         self._last_step = LazyReport(None)
         self.stop_reason = None
 
@@ -168,8 +169,8 @@ class GradRegNewton(torch.optim.Optimizer):
         """Take in what the script or a wrapper has done to them since the last step."""
         for group in self.param_groups:
             check_group_numbers(group)
-        if self._halves.watch.steps and not self.state:  # As in any `torch.optim` optimizer.
-            self._halves = Halves(self._options)
+        if self._dispatcher.detector.steps and not self.state:  # As in any `torch.optim` optimizer.
+            self._dispatcher = Dispatcher(self._options)
             rates.restart(self.param_groups)
         checkpoint.upgrade_in_place(self.state, self._options.gamma)
 
@@ -180,7 +181,7 @@ class GradRegNewton(torch.optim.Optimizer):
     def _step_without_closure(self, is_compiled: bool) -> Plan | None:
         """Take the step, or return the plan of one that is left to the compiled graph."""
         self._check_groups_and_state()
-        step = self._halves.step_without_closure(self.param_groups, self.state, is_compiled)
+        step = self._dispatcher.step_without_closure(self.param_groups, self.state, is_compiled)
         if isinstance(step, Plan):
             return step
         if step is not None:
@@ -189,7 +190,7 @@ class GradRegNewton(torch.optim.Optimizer):
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
     def _finish_compiled_step(self, plan: Plan, outcome: Outcome) -> None:
-        step = self._halves.finish_compiled_step(plan, outcome)
+        step = self._dispatcher.finish_compiled_step(plan, outcome)
         self._last_step = LazyReport(step.report, step.complete)
 
     @torch.compiler.disable  # type: ignore[untyped-decorator]
@@ -207,7 +208,7 @@ class GradRegNewton(torch.optim.Optimizer):
             raise
         finally:
             if not self._is_alone_in_loop:
-                self._halves.one_batch.drop_carry()
+                self._dispatcher.full_batch.drop_carry()
 
     def _iterate(self, closure: Closure | Sequence[Closure]) -> Any:
         closures, options = as_closures(closure), self._options
@@ -216,9 +217,9 @@ class GradRegNewton(torch.optim.Optimizer):
         returned, calls = None, options.max_eval or math.inf
         repeats_closure = self._is_minimizing or options.max_iter > 1
         for count in range(options.max_iter):
-            self._halves.one_batch.may_carry = self._is_alone_in_loop or options.max_iter > 1
+            self._dispatcher.full_batch.may_carry = self._is_alone_in_loop or options.max_iter > 1
             try:
-                step, spent = self._halves.step(
+                step, spent = self._dispatcher.step(
                     self.param_groups, self.state, closures, calls, repeats_closure
                 )
             except NoLoss:
@@ -270,7 +271,7 @@ class GradRegNewton(torch.optim.Optimizer):
                 loss = self.step(closure)
                 report = self.last_step
                 assert report is not None
-                if report.status == Status.SKIPPED and not self._halves.watch.steps:
+                if report.status == Status.SKIPPED and not self._dispatcher.detector.steps:
                     raise NotFiniteAtStart(float(loss))
                 if 0 < (report.grad_norm or 0) <= tolerance and not report.stochastic:
                     report = self.last_step = dataclasses.replace(report, status=Status.CONVERGED)
@@ -297,16 +298,16 @@ class GradRegNewton(torch.optim.Optimizer):
             yield
         finally:
             self._is_minimizing = self._is_alone_in_loop = False
-            self._halves.one_batch.drop_carry()
+            self._dispatcher.full_batch.drop_carry()
 
     def state_dict(self) -> dict[str, Any]:
         """Groups, state and a format version. The options of the constructor are not included.
 
         As in `torch.optim`, it refers to the live state. Copy or save it before the next step.
         """
-        self._halves.mini_batch.store.bind(self.param_groups, self.state)
-        self._halves.mini_batch.store.drop_removed(spare_hidden_groups=False)
-        finish = functools.partial(checkpoint.finished, self._halves)
+        self._dispatcher.mini_batch.store.bind(self.param_groups, self.state)
+        self._dispatcher.mini_batch.store.drop_removed(spare_hidden_groups=False)
+        finish = functools.partial(checkpoint.finished, self._dispatcher)
         with self.register_state_dict_post_hook(finish, prepend=True):
             return super().state_dict()
 
@@ -330,10 +331,10 @@ class GradRegNewton(torch.optim.Optimizer):
             group["penalty"] = penalty
         for parameter, entry in loaded.entries.items():
             self.state[parameter].update(entry)
-        self._halves = loaded.halves
-        if loaded.halves.watch.steps and trainable(self.param_groups):
-            loaded.halves.mini_batch.store.bind(self.param_groups, self.state)
-            loaded.halves.mini_batch.store.reserve()
+        self._dispatcher = loaded.dispatcher
+        if loaded.dispatcher.detector.steps and trainable(self.param_groups):
+            loaded.dispatcher.mini_batch.store.bind(self.param_groups, self.state)
+            loaded.dispatcher.mini_batch.store.reserve()
 
     def __getstate__(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in ("_options", "last_step", "stop_reason")}

@@ -7,8 +7,8 @@ from torch.autograd.functional import hessian
 
 from tests.support import blobs, columns, dense_gauss_newton, functional, mlp, point_of
 from torch_gnr import GradRegNewton
+from torch_gnr.full_batch.curvatures.choice import curvature_at
 from torch_gnr.graph import heads, layers, recognition, rows
-from torch_gnr.one_batch.curvatures.choice import curvature_at
 
 pytestmark = pytest.mark.usefixtures("float64")
 

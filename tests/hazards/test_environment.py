@@ -16,7 +16,7 @@ import torch.nn.functional as F
 from torch import nn
 
 import torch_gnr
-from benchmarks.measuring import peak_megabytes
+from benchmarks.support.measuring import peak_megabytes
 from tests.support import blobs, classification, mlp, run, train_on_batches
 from torch_gnr import GradRegNewton
 from torch_gnr.graph import switches
@@ -198,7 +198,7 @@ def test_a_tested_step_that_runs_out_of_memory_is_taken_untested():
         return F.cross_entropy(model(x), y)
 
     optimizer = GradRegNewton(model.parameters(), stochastic=True)
-    optimizer._halves.watch.returns_loss = True  # That spares the first look at the closure.
+    optimizer._dispatcher.detector.returns_loss = True  # That spares the first look at the closure.
     with pytest.warns(UserWarning, match="Memory ran out"):
         reports = train_on_batches(optimizer, loss, blobs(96), 32, 3)
     assert [(r.status, r.tested) for r in reports] == [("accepted", k > 0) for k in range(3)]

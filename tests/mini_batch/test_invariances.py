@@ -100,6 +100,6 @@ def test_packing_small_tensors_changes_only_the_rounding(float64, monkeypatch, o
             return F.cross_entropy(model(x), y) * (-1 if options.get("maximize") else 1)
 
         reports = train_on_batches(optimizer, loss, data, 50, 40, closure=False)
-        assert bool(optimizer._halves.mini_batch.store.model().packs) == bool(largest_packed)
+        assert bool(optimizer._dispatcher.mini_batch.store.model().packs) == bool(largest_packed)
         ends.append((flat(model), reports[-1].relative_steps))
     torch.testing.assert_close(*ends)

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..dispatch.dispatcher import Dispatcher
 from ..groups import check_group
-from ..halves import Halves
 from ..layout import Group, all_parameters
 from ..mini_batch import state as entries
-from ..one_batch.options import Options
+from ..options import Options
 from ..protocols import Penalty
 from ..rates import Rates
 from . import checks, records, version_1, version_2, version_3
@@ -36,13 +36,13 @@ GROUP_KEYS = {
 class Loaded(NamedTuple):
     """PyTorch would cast `entries` to the parameters' dtypes, so they are not `for_torch`."""
 
-    halves: Halves
+    dispatcher: Dispatcher
     entries: dict[Tensor, dict[str, Any]]
     penalties: list[Penalty | None]
     for_torch: dict[str, Any]
 
 
-def finished(halves: Halves, _: object, state_dict: dict[str, Any]) -> dict[str, Any]:
+def finished(dispatcher: Dispatcher, _: object, state_dict: dict[str, Any]) -> dict[str, Any]:
     tensors: list[Tensor] = []
 
     def set_aside(tensor: Tensor) -> dict[str, int]:
@@ -51,7 +51,9 @@ def finished(halves: Halves, _: object, state_dict: dict[str, Any]) -> dict[str,
         tensors.append(torch.atleast_1d(tensor))  # A full state dict cannot take a new scalar.
         return {"tensor": len(tensors), "dimensions": tensor.ndim}
 
-    text = json.dumps(records.written([halves.watch, halves.one_batch.state]), default=set_aside)
+    text = json.dumps(
+        records.written([dispatcher.detector, dispatcher.full_batch.state]), default=set_aside
+    )
     state_dict["param_groups"][0]["run"] = (text, *tensors)
     for group in state_dict["param_groups"]:
         if group["penalty"] is not None:
@@ -88,9 +90,13 @@ _READERS: dict[int, Callable[..., records.Saved]] = {
 def _from_format_3(saved: records.Saved) -> records.Saved:
     """Upgrade what the readers of formats 1 to 3 return."""
     upgraded = {key: version_3.upgraded_entry(entry) for key, entry in saved.entries.items()}
-    watch = saved.watch and {"gradient_norm": None, "repeats_batches": False, **saved.watch}
-    one_batch = saved.one_batch and {"entered_at": None, **saved.one_batch}
-    return saved._replace(entries=upgraded, watch=watch, one_batch=one_batch)
+    detector = saved.detector and {
+        "gradient_norm": None,
+        "repeats_batches": False,
+        **saved.detector,
+    }
+    full_batch = saved.full_batch and {"entered_at": None, **saved.full_batch}
+    return saved._replace(entries=upgraded, detector=detector, full_batch=full_batch)
 
 
 def upgrade_in_place(state: entries.State, multiplier: float) -> None:
@@ -134,7 +140,7 @@ def loaded(state_dict: dict[str, Any], groups: Sequence[Group], options: Options
     saved = _READERS[version](state_dict, groups, options.gamma)
     if version < FORMAT_VERSION:
         saved = _from_format_3(saved)
-    halves = Halves(options)
+    dispatcher = Dispatcher(options)
     saved_groups, parameters = state_dict["param_groups"], all_parameters(groups)
     pairs = list(zip(saved_groups, groups, strict=False))
     new_groups = [*(_loaded_group(*pair) for pair in pairs), *saved_groups[len(groups) :]]
@@ -143,9 +149,11 @@ def loaded(state_dict: dict[str, Any], groups: Sequence[Group], options: Options
         if version < FORMAT_VERSION:  # That place held another flag.
             rates = rates._replace(warned_of_harm=False)
         group["rates"] = tuple(rates)
-    if saved.watch is not None:
-        halves.watch, halves.one_batch.state = records.read([saved.watch, saved.one_batch])
-    for index, size in halves.one_batch.state.moving:
+    if saved.detector is not None:
+        dispatcher.detector, dispatcher.full_batch.state = records.read(
+            [saved.detector, saved.full_batch]
+        )
+    for index, size in dispatcher.full_batch.state.moving:
         records.check_size(index, size, parameters[index] if index < len(parameters) else None)
     named = {k: p for old, g in pairs for k, p in zip(old["params"], g["params"], strict=False)}
     own, others = {}, dict(saved.entries)
@@ -155,4 +163,4 @@ def loaded(state_dict: dict[str, Any], groups: Sequence[Group], options: Options
         own[parameter] = entries.copied({k: v for k, v in entry.items() if k in entries.KEYS})
         others[key] = {k: v for k, v in entry.items() if k not in entries.KEYS}
     penalties = [old["penalty"] and group["penalty"] for old, group in pairs]
-    return Loaded(halves, own, penalties, {"state": others, "param_groups": new_groups})
+    return Loaded(dispatcher, own, penalties, {"state": others, "param_groups": new_groups})

@@ -1,27 +1,10 @@
-"""Reads whole optimizers that earlier releases pickled. A pickle names each class by its module."""
+"""Reads whole optimizers that earlier releases pickled. `old_modules/` has their classes' names."""
 
-import sys
 from collections import defaultdict
-from types import ModuleType
 from typing import Any
 
-from .. import frameworks
-from ..one_batch import options, searches, solvers
-from ..one_batch.searches import auto, paper, smoothness
-from ..one_batch.solvers import settings
 from ..rates import Rates
 from .format import FORMAT_VERSION, GROUP_KEYS
-
-
-class _OldRates:
-    trusted = False
-
-
-for _module in (options, searches, auto, paper, smoothness, solvers, settings):
-    sys.modules[_module.__name__.replace(".one_batch", "")] = _module
-for _name in ("torch_gnr.batches", "torch_gnr.batches.rates"):
-    vars(sys.modules.setdefault(_name, ModuleType(_name))).update(Rates=_OldRates)
-vars(frameworks).update(Defaults=dict)
 
 
 def upgraded(state: dict[str, Any]) -> dict[str, Any]:

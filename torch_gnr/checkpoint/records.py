@@ -5,25 +5,25 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from ..dispatch.detector import StochasticityDetector
+from ..full_batch.contest import Contest
+from ..full_batch.curvatures.secant import Pairs
+from ..full_batch.metrics.factors import Block, BlockFactors, Factors
+from ..full_batch.solvers.base import Sample
+from ..full_batch.state import FullBatchState
 from ..layout import real_size
-from ..one_batch.contest import Contest
-from ..one_batch.curvatures.secant import Pairs
-from ..one_batch.metrics.factors import Block, BlockFactors, Factors
-from ..one_batch.solvers.base import Sample
-from ..one_batch.state import OneBatchState
 from ..rates import Rates
-from ..watch import Watch
 
 Record = dict[str, Any]
-_WATCH = """steps loss changes jitter single_calls returns_loss tested_at last_start falls
+_DETECTOR = """steps loss changes jitter single_calls returns_loss tested_at last_start falls
     gradient_norm repeats_batches"""
-_ONE_BATCH = """gamma first_grad_norm converged_at factors factors_age magnitudes subgradient
+_FULL_BATCH = """gamma first_grad_norm converged_at factors factors_age magnitudes subgradient
     products direct sample first_loss contest pairs pairs_metric secant_gamma sketch_rows last_step
     gammas last_move moving entered_at"""
 # For each kind of record: its class, and the saved name of each field, in the class's order.
 _RECORDS: dict[str, tuple[type, str]] = {
-    "watch": (Watch, _WATCH),
-    "full_batch": (OneBatchState, _ONE_BATCH),
+    "watch": (StochasticityDetector, _DETECTOR),
+    "full_batch": (FullBatchState, _FULL_BATCH),
     "contest": (Contest, "secant challenging turn spent rate gained shrunk unit"),
     "pairs": (Pairs, "vectors gram count sigma"),
     "factors": (Factors, "scale blocks ridge"),
@@ -38,8 +38,8 @@ class Saved(NamedTuple):
     """What a `state_dict` of any format holds, in today's terms. None stands for a new run."""
 
     entries: dict[Any, Any]
-    watch: Record | None = None
-    one_batch: Record | None = None
+    detector: Record | None = None
+    full_batch: Record | None = None
     rates: Rates | None = None
 
 

@@ -6,11 +6,11 @@ from typing import Any
 
 from torch import Tensor
 
+from ..dispatch.detector import StochasticityDetector
+from ..full_batch.contest import Contest
+from ..full_batch.state import FullBatchState
 from ..layout import Group, all_parameters, real
-from ..one_batch.contest import Contest
-from ..one_batch.state import OneBatchState
 from ..rates import Rates
-from ..watch import Watch
 from .records import Damaged, Record, Saved, check_size, record, written
 
 _KEYS = (
@@ -42,17 +42,21 @@ def upgraded(state_dict: dict[str, Any], groups: Sequence[Group], _: float) -> S
     if wrong := set(memory) ^ set(_KEYS.split()):
         raise Damaged(f"its memory lacks or adds {sorted(wrong)}")
     kept = "gamma first_grad_norm factors_age magnitudes subgradient products direct moving"
-    one_batch = written(OneBatchState()) | {name: memory[name] for name in kept.split()}
-    one_batch.update(converged_at=memory["rest"], factors=_factors(memory["factors"]))
+    full_batch = written(FullBatchState()) | {name: memory[name] for name in kept.split()}
+    full_batch.update(converged_at=memory["rest"], factors=_factors(memory["factors"]))
     if memory["first_grad_norm"] is not None:
-        one_batch["contest"] = written(Contest(secant=False))  # That format knew only Newton steps.
+        full_batch["contest"] = written(
+            Contest(secant=False)
+        )  # That format knew only Newton steps.
     if memory["leverage"] is not None:
         sample = memory["leverage"], memory["blocks"], memory["blocks_grad_norm"]
-        one_batch["sample"] = record("sample", *sample)
-    watch = Watch(memory["steps"], memory["loss"], memory["changes"], tested_at=memory["steps"])
+        full_batch["sample"] = record("sample", *sample)
+    detector = StochasticityDetector(
+        memory["steps"], memory["loss"], memory["changes"], tested_at=memory["steps"]
+    )
     keys = dict.fromkeys(key for group in state_dict["param_groups"] for key in group["params"])
     entries = _entries(memory, list(keys), all_parameters(groups))
-    return Saved(entries, written(watch), one_batch, Rates(peak=1.0))
+    return Saved(entries, written(detector), full_batch, Rates(peak=1.0))
 
 
 def _entries(memory: dict[str, Any], keys: list[Any], parameters: list[Tensor]) -> dict[Any, Any]:

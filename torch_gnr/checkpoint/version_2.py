@@ -41,11 +41,13 @@ def upgraded(state_dict: dict[str, Any], _: Sequence[Group], multiplier: float) 
     if (found := next(filter(None, (entry.get("run") for entry in state.values())), None)) is None:
         return Saved(entries)
     try:
-        watch = {**found[1], "record": "watch"}
-        one_batch = {"gammas": None, "last_move": None, **found[2]}
-        rates, moving = watch.pop("rates"), watch.pop("moving", [])
-        one_batch["moving"] = moving if one_batch["contest"] or one_batch["factors"] else []
+        detector = {**found[1], "record": "watch"}
+        full_batch = {"gammas": None, "last_move": None, **found[2]}
+        rates, moving = detector.pop("rates"), detector.pop("moving", [])
+        full_batch["moving"] = moving if full_batch["contest"] or full_batch["factors"] else []
         peak = 1.0 if rates["trusted"] else rates["peak"]
-        return Saved(entries, watch, one_batch, Rates(peak, rates["last"], False, rates["foreign"]))
+        return Saved(
+            entries, detector, full_batch, Rates(peak, rates["last"], False, rates["foreign"])
+        )
     except (IndexError, KeyError, TypeError) as error:
         raise Damaged(f"its run lacks {error}") from None

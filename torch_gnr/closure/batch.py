@@ -7,14 +7,14 @@ from torch import Tensor
 
 from ..graph.recording import Recording
 from ..layout import Layout
-from .glance import Glance
+from .forward_probe import ForwardProbe
 
 
 class BatchModel(NamedTuple):
     """The vectors are flat, in the order of `layout`. All processes have the same numbers."""
 
     layout: Layout
-    glance: Glance
+    probe: ForwardProbe
     gradient: Tensor  # With weight decay.
     masked: Tensor | None  # The entries whose gradient the closure holds at zero.
     curvature: str  # The name of H.

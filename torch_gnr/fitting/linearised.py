@@ -8,8 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..full_batch.short_path import QuadraticModels
 from ..numerics import identity
-from ..one_batch.short_path import QuadraticModels
 from .derivatives import Derivatives
 from .loss_functions import Loss
 from .problem import Problem

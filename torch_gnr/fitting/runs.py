@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..one_batch.short_path import QuadraticModels, SeparateFits
+from ..full_batch.short_path import QuadraticModels, SeparateFits
 from ..optimizer import GradRegNewton
 from .linearised import Linearised, Task
 

@@ -12,7 +12,14 @@ from torch import Tensor
 from ..closure import ranks
 from ..closure.batch import BatchModel
 from ..closure.calls import Calls
-from ..closure.glance import Glance, as_loss, glance, gradient_norm_here, hides_change, loss_here
+from ..closure.forward_probe import (
+    ForwardProbe,
+    as_loss,
+    gradient_norm_here,
+    hides_change,
+    loss_here,
+    probe_forward,
+)
 from ..graph.internals import each
 from ..graph.recording import Recording
 from ..layout import Layout
@@ -39,6 +46,10 @@ class ClosureSteps:
         self._stepper = stepper
         self.untried: dict[Bucket, Tensor] = {}  # The last step, if it had a closure and no trial.
 
+    def forget_last_step(self) -> None:
+        """Stop holding the last step to account, since another kind of step has followed it."""
+        self.untried = {}
+
     def from_one_call(self, calls: Calls, clear: bool) -> Step | None:
         """Step after one plain call. A loss is only this process's own."""
         returned = calls.plainly(clear, spare_others=False)
@@ -54,7 +65,7 @@ class ClosureSteps:
             return self.skipped(calls, returned)
         return self._untested_step(reading, self._stepper.step(reading), returned)
 
-    def untested(self, calls: Calls, seen: Glance | None) -> Step:
+    def untested(self, calls: Calls, seen: ForwardProbe | None) -> Step:
         """Step after one plain call. `seen` stands in for what a closure does not return."""
         returned = calls.plainly()
         calls.share_gradients()
@@ -100,7 +111,7 @@ class ClosureSteps:
         """
         restore_state = self._stepper.restorer()
         calls.on_failure(restore_state)
-        seen, parts = glance(calls, layout, self._graph_measurer(seed))
+        seen, parts = probe_forward(calls, layout, self._graph_measurer(seed))
         from_graph = _mean_moments(parts, calls, layout)
         calls.plainly()
         calls.share_gradients()
@@ -115,7 +126,7 @@ class ClosureSteps:
 
     def solved(self, calls: Calls, batch: BatchModel, step_number: int, is_compared: bool) -> Step:
         """Take a tested step whose direction CG finds on the batch's own curvature."""
-        layout, seen = batch.layout, batch.glance
+        layout, seen = batch.layout, batch.probe
         restore_state = self._stepper.restorer()
         calls.on_failure(restore_state)
         from_graph = None
@@ -136,7 +147,7 @@ class ClosureSteps:
         self,
         calls: Calls,
         layout: Layout,
-        seen: Glance,
+        seen: ForwardProbe,
         reading: Reading,
         move: Callable[[], Taken],
         restore_state: Callable[[], None],
@@ -184,7 +195,7 @@ class ClosureSteps:
         self,
         calls: Calls,
         layout: Layout,
-        seen: Glance,
+        seen: ForwardProbe,
         reading: Reading,
         taken: Taken,
         before: list[Tensor],

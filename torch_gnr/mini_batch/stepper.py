@@ -56,7 +56,7 @@ class MiniBatch:
     def __init__(self, metric: str, gamma: float) -> None:
         self.metric = "kronecker" if metric == "auto" else metric
         self.store = StateStore(self.metric, gamma)
-        self.repeats_batches = False  # Whether the script takes several steps on each batch.
+        self._repeats_batches = False
         self._multiplier = gamma
         self._has_left_the_domain = False  # Then each step is read, to be taken back at once.
         self._report_without_loss = StepReport(
@@ -73,6 +73,10 @@ class MiniBatch:
             stochastic=True,
             tested=False,
         )
+
+    def expect_repeated_batches(self, is_expected: bool) -> None:
+        """Say whether the script takes several steps on each batch, which shortens them."""
+        self._repeats_batches = is_expected
 
     def step_from_gradients(self, is_compiled: bool) -> Step | Plan | None:
         """Take a step without a closure. Return None if no parameter has a gradient.
@@ -222,7 +226,7 @@ class MiniBatch:
 
     def scale_trust(self, factor: float) -> None:
         """Multiply what the trials have left of every γ, up to a limit."""
-        limit = tuning.REPEATED_TRUST if self.repeats_batches else 1.0
+        limit = tuning.REPEATED_TRUST if self._repeats_batches else 1.0
         Adaptation.from_table(self.store.model().table).trust.mul_(factor).clamp_(max=limit)
 
     def restorer(self) -> Callable[[], None]:

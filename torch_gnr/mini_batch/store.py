@@ -70,6 +70,11 @@ class StateStore:
         self.packed = None
         self._reserved_for = self._signature()
 
+    def mark_solved(self, parameters: Sequence[Tensor]) -> None:
+        """Note that full-batch steps have fitted these, so that they never count as new weights."""
+        for parameter in parameters:
+            self.state[parameter]["solved"] = True
+
     def _new_parameters(self) -> set[Tensor]:
         buckets = self.packed.buckets if self.packed else []
         pairs = (pair for b in buckets for pair in zip(b.parameters, b.entries, strict=True))

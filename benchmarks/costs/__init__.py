@@ -1,0 +1,1 @@
+"""Benchmarks of what one step costs in time, memory and calls."""

@@ -1,0 +1,1 @@
+"""The optimizers that ours is compared with, and their tuning."""

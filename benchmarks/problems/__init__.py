@@ -1,0 +1,1 @@
+"""The workloads: models, data, losses and reference solutions."""

@@ -1,0 +1,1 @@
+"""Benchmarks of the time, or the steps, to a target."""

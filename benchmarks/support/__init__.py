@@ -1,0 +1,1 @@
+"""Clocks, counters, tables and plots."""

@@ -1,0 +1,7 @@
+"""Where release 0.2 kept what it knew of the learning rate."""
+
+
+class Rates:
+    """`pickles.upgraded` reads only whether the rate was meant for this optimizer."""
+
+    trusted = False

@@ -1,0 +1,1 @@
+"""A package of an earlier release, for its pickles."""

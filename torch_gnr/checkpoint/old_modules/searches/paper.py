@@ -1,0 +1,5 @@
+"""Where releases 0.1 and 0.2 kept these classes."""
+
+from torch_gnr.full_batch.searches.paper import FixedSearch, FunctionSearch, GradientSearch
+
+__all__ = ["FixedSearch", "FunctionSearch", "GradientSearch"]

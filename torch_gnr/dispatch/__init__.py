@@ -1,0 +1,1 @@
+"""Chooses between a full-batch step and a mini-batch step. Start at `regime.py`."""

@@ -1,0 +1,33 @@
+"""All that an optimizer keeps from step to step beside `Optimizer.state`."""
+
+from ..closure.calls import Known
+from ..full_batch.stepper import FullBatch
+from ..layout import Layout
+from ..mini_batch.closures import ClosureSteps
+from ..mini_batch.stepper import MiniBatch
+from ..options import Options
+from ..report import Step
+from .detector import StochasticityDetector
+
+
+class Run:
+    """The two steppers, and what earlier steps have shown about the closure."""
+
+    def __init__(self, options: Options) -> None:
+        self.options = options
+        self.detector = StochasticityDetector()
+        self.known = Known(options.process_group)
+        self.full_batch = FullBatch(options, options.gamma)
+        metric = options.metric if isinstance(options.metric, str) else "auto"
+        self.mini_batch = MiniBatch(metric, options.gamma)
+        self.closure_steps = ClosureSteps(self.mini_batch)
+        self.layout: Layout | None = None  # That of the last step that needed one.
+
+    def record(self, step: Step) -> None:
+        """Count a step, and let the stepper that did not take it forget what no longer holds."""
+        if not step.by_gradients:
+            self.closure_steps.forget_last_step()
+        elif self.layout is not None or self.full_batch.has_state:
+            self.full_batch = FullBatch(self.options, self.full_batch.state.gamma)
+            self.layout = None
+        self.detector.note(step)

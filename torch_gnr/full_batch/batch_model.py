@@ -1,0 +1,40 @@
+"""Describes a recorded mini-batch by its gradient and its curvature products."""
+
+from ..closure.batch import BatchModel
+from ..graph.recording import Recording
+from ..options import Options
+from ..solver_settings import ConjugateGradients
+from .curvatures.base import RankOne
+from .curvatures.choice import curvature_at
+from .objective import Point
+
+
+def batch_model(start: Point, options: Options) -> BatchModel | None:
+    """Build the model at the start of a step. Return None if "auto" finds no products."""
+    objective = start.objective
+    # Closures in a list run again for each product, and may zero `.grad` in place.
+    objective.calls.set_gradients()
+    curvature = curvature_at(start, options.curvature)
+    if curvature is None:
+        return None
+    (samples,) = (0,) if isinstance(curvature, RankOne) else start.count(_samples)
+    settings = options.solver or ConjugateGradients()
+    assert isinstance(settings, ConjugateGradients)
+    return BatchModel(
+        layout=objective.layout,
+        probe=objective.facts.probe,
+        gradient=start.gradient,
+        masked=objective.facts.masked,
+        curvature=curvature.name,
+        product=curvature.product,
+        samples=samples,
+        each_graph=start.each,
+        tolerance=settings.tolerance,
+        max_iterations=settings.max_iterations,
+    )
+
+
+def _samples(recording: Recording) -> list[int]:
+    """Count the rows of the layer that has fewest: the images of a batch, or its tokens."""
+    rows = [use.row_count for use in recording.layers.uses if not use.is_lookup]
+    return [min(rows, default=0)]
