@@ -58,6 +58,7 @@ class Attempts:
     steps: int = 0  # Of the run so far.
     changed: bool = False  # Whether this is not the objective that the last step ended on.
     patterns: Patterns | None = None  # None where the options leave no choice.
+    is_repeated: bool = False  # Whether the next step is certain to get this objective again.
     trials: int = 0
     products: int = 0
 
@@ -171,6 +172,7 @@ class Attempts:
         search = options.search if options.follows_paper else SecantSearch(matrix)
         # At first it may have a batch and not all the data, which many parameters would overfit.
         unsure = self.steps == 0 and options.stochastic is None and len(point.x) > tuning.SMALL
+        unsure = unsure and not self.is_repeated
         single = options.curvature == "secant" or options.follows_paper or unsure
         trials, norm, trial, calls = 0, grad_norm, None, point.objective.calls
         for _ in range(1 if single else tuning.SECANT_MOVES):

@@ -109,6 +109,7 @@ class FullBatch:
             state = moved(state, layout.device, layout.dtype)
         anew, patterns = changed and not batches, None if batches else self._patterns
         attempts = Attempts(self._options, state, self._metrics, start, steps, anew, patterns)
+        attempts.is_repeated = self.may_carry and objective.facts.is_pure
         stay = self.stays(start)
         attempt, status, message = stay or (_fit_batch if batches else _fit)(attempts)
         if status == Status.STALLED and exact:
