@@ -9,6 +9,7 @@ nav:
   - Fitting and physics: fitting.md
   - Frameworks and several machines: frameworks.md
   - GPUs and compiling: gpus.md
+  - When training disappoints: training.md
   - Troubleshooting: troubleshooting.md
   - Upgrading: upgrading.md
   - Options: options.md
