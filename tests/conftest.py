@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 from pathlib import Path
@@ -31,8 +32,10 @@ def _seeded():
 @pytest.fixture(params=["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"])
 def device(request):
     """Tensors that the test makes land on this device."""
-    with torch.device(request.param):
-        yield torch.device(request.param)
+    device = torch.device(request.param)
+    # A default device slows down every operation, and the CPU needs none.
+    with contextlib.nullcontext() if device.type == "cpu" else device:
+        yield device
 
 
 @pytest.fixture
