@@ -1,4 +1,8 @@
-"""One mini-batch's loss to second order, as the one-batch code hands it to the mini-batch step."""
+"""The quadratic model of one mini-batch's loss.
+
+The full-batch code builds it, and the mini-batch stepper solves it by conjugate gradients (CG). It
+is defined here because those two packages do not import each other.
+"""
 
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -11,16 +15,30 @@ from .forward_probe import ForwardProbe
 
 
 class BatchModel(NamedTuple):
-    """The vectors are flat, in the order of `layout`. All processes have the same numbers."""
+    """One mini-batch's loss to second order: its value, its gradient and products with H.
+
+    Vectors have the shape (layout.size,). All processes have the same numbers.
+
+    Attributes:
+        layout: The order of the parameters' entries in the flat vectors.
+        probe: The loss, and what else the forward pass showed.
+        gradient: The gradient, with weight decay.
+        masked: A boolean vector of the entries whose gradient the closure holds at zero, if any.
+        curvature: The name of the curvature matrix H.
+        product: Returns Hv for a vector v.
+        samples: How many samples H is averaged over, or 0 if that is not known.
+        each_graph: Applies a function to the graph of each of this process's closures.
+        tolerance: The relative residual that the user asked CG for, if any.
+        max_iterations: The user's limit on the iterations of CG, if any.
+    """
 
     layout: Layout
     probe: ForwardProbe
-    gradient: Tensor  # With weight decay.
-    masked: Tensor | None  # The entries whose gradient the closure holds at zero.
-    curvature: str  # The name of H.
-    product: Callable[[Tensor], Tensor]  # v ↦ Hv.
-    samples: int  # How many samples H is averaged over, or 0 if that is not known.
+    gradient: Tensor
+    masked: Tensor | None
+    curvature: str
+    product: Callable[[Tensor], Tensor]
+    samples: int
     each_graph: Callable[[Callable[[Recording], Any]], Iterable[Any]]
-    """Applies a function to the graph of each of this process's closures."""
-    tolerance: float | None  # The relative residual that the user asked CG for,
-    max_iterations: int | None  # and the user's limit on its iterations.
+    tolerance: float | None
+    max_iterations: int | None

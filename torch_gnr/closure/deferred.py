@@ -1,4 +1,8 @@
-"""The `backward()` calls of one closure call: put off, and carried out only if someone looks."""
+"""The `backward()` calls of one recorded call, which are put off so that the graph survives.
+
+Most closures never look at `.grad` after `backward()`, and then those calls never run. For one that
+does, for example to clip the gradient, they run at that moment, and keep the graph.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,14 +12,16 @@ from torch import Tensor
 
 from ..graph.products import backward
 from ..graph.tape import leaves_of
+from .gradients import added, has_nonzero_gradient
 from .replay import Replay
 
 
 class NoLoss(ValueError):
-    """The closure neither returned anything nor called `backward`."""
+    """Raised for a closure that neither returned anything nor called `backward`."""
 
 
 def checked_loss(loss: object) -> Tensor:
+    """Return the loss if it is one real number with a graph, and otherwise raise."""
     if loss is None:
         raise NoLoss("The closure returned None and did not call backward(). Return the loss.")
     if not isinstance(loss, Tensor) or not loss.requires_grad:
@@ -32,68 +38,112 @@ def checked_loss(loss: object) -> Tensor:
     return loss
 
 
-def added(total: Tensor | None, term: Tensor | None) -> Tensor | None:
-    return term if total is None else total if term is None else total + term
-
-
 def _as_sequence(value: Any) -> Sequence[Any]:
+    """Return a list or a tuple as it is, and anything else in a list of one."""
     return value if isinstance(value, list | tuple) else [value]
 
 
+def _loss_weights(args: tuple[Any, ...], kwargs: dict[str, Any], count: int) -> Sequence[Any]:
+    """Return the weight of each of the `count` losses of a `backward` call, or None for it.
+
+    `Tensor.backward` calls this argument `gradient`, and `autograd.backward` `grad_tensors`.
+    """
+    weights = args[1] if len(args) > 1 else kwargs.get("gradient", kwargs.get("grad_tensors"))
+    if weights is None:
+        return [None] * count
+    return _as_sequence(weights)
+
+
 class DeferredBackward:
-    """`losses` are those whose gradients the parameters would hold by now."""
+    """Collects the losses on which a closure calls `backward`, and differentiates them on demand.
+
+    Attributes:
+        losses: The scalar losses whose gradients the parameters would hold by now, had each
+            `backward` run.
+        delivered: How many of `losses`, from the first, have been differentiated into `.grad`.
+        gradients: Each parameter's gradient of those losses, before the closure could clip or
+            otherwise edit it. It is empty until the first are differentiated.
+        reaches_others: Whether a leaf that is no parameter of this optimizer has got a gradient.
+    """
 
     def __init__(self, parameters: Sequence[Tensor], replay: Replay) -> None:
         self.losses: list[Tensor] = []
         self.delivered = 0
-        self.gradients: list[Tensor | None] = []  # Of the delivered losses, before any clipping.
-        self._parameters, self._replay = parameters, replay
+        self.gradients: list[Tensor | None] = []
+        self.reaches_others = False
+        self._parameters = parameters
+        self._replay = replay
+        # The closure's own arguments to `backward`.
         self._inputs: Sequence[Tensor] | None = None
-        self._create_graph = self.reaches_others = False
+        self._create_graph = False
 
     def hold(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
-        """False for a call that is about other tensors alone, and should simply run."""
-        if (inputs := kwargs.get("inputs")) is not None:
-            if not set(_as_sequence(inputs)) & set(self._parameters):
+        """Note a `backward` call with these arguments. Return whether it is held back.
+
+        A call whose `inputs` name none of the optimizer's parameters is not, and should simply run.
+        """
+        inputs = kwargs.get("inputs")
+        if inputs is not None:
+            inputs = _as_sequence(inputs)
+            if not set(inputs) & set(self._parameters):
                 return False
-            self._inputs = _as_sequence(inputs)
-        held = (p.grad is not None and p.grad.any() for p in self._parameters)
-        if self.delivered and not any(held):
-            del self.losses[: self.delivered]  # The closure has cleared their gradients.
+            self._inputs = inputs
+
+        if self.delivered and not has_nonzero_gradient(self._parameters):
+            # The closure has cleared these losses' gradients, so they are no part of the objective.
+            del self.losses[: self.delivered]
             self.delivered = 0
+
         self._create_graph = bool(kwargs.get("create_graph"))
         losses = _as_sequence(args[0])
-        weights = args[1] if args[1:] else kwargs.get("gradient", kwargs.get("grad_tensors"))
-        weights = [None] * len(losses) if weights is None else _as_sequence(weights)
+        weights = _loss_weights(args, kwargs, len(losses))
         for loss, weight in zip(losses, weights, strict=True):
             scalar = loss if weight is None else (loss * weight.detach()).sum()
             self.losses.append(checked_loss(scalar))
         return True
 
     def other_leaves(self) -> list[Tensor]:
-        """Those that are not ours, and that `backward()` would have reached."""
-        pending, ours = self.losses[self.delivered :], set(self._parameters)
-        return [leaf for leaf in self._inputs or leaves_of(pending) if pending and leaf not in ours]
+        """Return the leaves outside this optimizer that the pending `backward` calls reach."""
+        pending_losses = self.losses[self.delivered :]
+        if not pending_losses:
+            return []
+        own_parameters = set(self._parameters)
+        reached = self._inputs or leaves_of(pending_losses)
+        return [leaf for leaf in reached if leaf not in own_parameters]
 
     def accumulate(self, leaves: Sequence[Tensor], gradients: Sequence[Tensor | None]) -> None:
-        ours = set(self._parameters if leaves else ())
+        """Add each gradient to its leaf's `.grad`, as `backward` would, but never in place.
+
+        The `.grad` of a leaf outside this optimizer is saved first, so that it can be rewound.
+        """
+        if not leaves:
+            return
+        own_parameters = set(self._parameters)
         for leaf, gradient in zip(leaves, gradients, strict=True):
-            if gradient is not None:
-                if leaf not in ours:
-                    self._replay.track_gradient(leaf)
-                    self.reaches_others = True
-                leaf.grad = gradient.clone() if leaf.grad is None else leaf.grad + gradient
+            if gradient is None:
+                continue
+            if leaf not in own_parameters:
+                self._replay.track_gradient(leaf)
+                self.reaches_others = True
+            leaf.grad = gradient.clone() if leaf.grad is None else leaf.grad + gradient
 
     def deliver(self) -> None:
-        """A closure that reads `.grad` after `backward()` finds it there, at the cost of a pass."""
+        """Run the pending `backward` calls now, and keep the graph.
+
+        A closure that reads `.grad` after `backward()` then finds it there, at the cost of a
+        backward pass.
+        """
         if self.delivered == len(self.losses):
             return
         leaves = [*self._parameters, *self.other_leaves()]
-        terms = [(loss, torch.ones_like(loss)) for loss in self.losses[self.delivered :]]
-        gradients = backward(terms, leaves, self._create_graph)
-        for parameter in () if self.delivered else self._parameters:
-            parameter.grad = None  # The closure need not have cleared it.
-        ours = gradients[: len(self._parameters)]
-        self.gradients = [*map(added, self.gradients, ours)] if self.delivered else [*ours]
+        weighted_losses = [(loss, torch.ones_like(loss)) for loss in self.losses[self.delivered :]]
+        gradients = backward(weighted_losses, leaves, self._create_graph)
+        own_gradients = gradients[: len(self._parameters)]
+        if self.delivered:
+            self.gradients = list(map(added, self.gradients, own_gradients))
+        else:
+            for parameter in self._parameters:
+                parameter.grad = None  # The closure need not have cleared it.
+            self.gradients = list(own_gradients)
         self.delivered = len(self.losses)
         self.accumulate(leaves, gradients)
