@@ -1,4 +1,7 @@
-"""The private parts of PyTorch that are needed outside an autograd graph."""
+"""Thin wrappers around the private parts of PyTorch that are needed outside an autograd graph.
+
+They stand together here so that their callers do not depend on PyTorch's private names.
+"""
 
 from collections.abc import Callable, Iterable
 from types import SimpleNamespace
@@ -10,129 +13,191 @@ from torch import Tensor, nn
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_PLAIN = (Tensor, nn.Parameter)
-_FOREACH_NAMES = ("add_", "copy_", "lerp_", "mul_", "sub_")
-_SHRINK = torch.ops.aten.hardshrink_backward.grad_input
+_PLAIN_TENSOR_TYPES = (Tensor, nn.Parameter)
+# With a threshold of 0, this kernel keeps its first argument where its second is not zero.
+_HARDSHRINK_BACKWARD = torch.ops.aten.hardshrink_backward.grad_input
 
 
-def own_buffers(module: nn.Module) -> dict[str, Tensor | None]:
-    """The dict itself, so that a buffer which the module rebinds can be put back."""
-    return module._buffers
-
-
-def generator_identity(generator: torch.Generator) -> int:
-    """Each call wraps the same generator in a new Python object."""
-    return generator._cdata  # type: ignore[attr-defined]
+# Tensor subclasses and sharding
 
 
 def is_plain_tensor(tensor: Tensor) -> bool:
-    """Tell whether it is of no subclass but `nn.Parameter`."""
-    return type(tensor) in _PLAIN
-
-
-def inference_mode() -> Any:
-    """Return the guard inside `torch.inference_mode`, whose exit Ctrl-C cannot cut short."""
-    return torch._C._InferenceMode(True)
+    """Tell whether a tensor is of no subclass but `nn.Parameter`."""
+    return type(tensor) in _PLAIN_TENSOR_TYPES
 
 
 def is_dtensor(tensor: Tensor) -> bool:
-    return type(tensor) not in _PLAIN and hasattr(tensor, "device_mesh")
+    """Tell whether a tensor is a `DTensor`, without the slow import of that class."""
+    return type(tensor) not in _PLAIN_TENSOR_TYPES and hasattr(tensor, "device_mesh")
 
 
 def whole(tensor: Tensor) -> Tensor:
+    """Gather a `DTensor` from all processes, as a collective. Return any other tensor as it is."""
     return tensor.full_tensor() if is_dtensor(tensor) else tensor  # type: ignore[attr-defined]
 
 
 def local(tensor: Any) -> Tensor:
-    return tensor if type(tensor) in _PLAIN else getattr(tensor, "_local_tensor", tensor)
+    """Return this process's shard of a `DTensor`, not a copy. Return any other tensor as it is."""
+    if type(tensor) in _PLAIN_TENSOR_TYPES:
+        return tensor
+    return getattr(tensor, "_local_tensor", tensor)
 
 
 def gradient_of(parameter: Any) -> Tensor | None:
-    """Sharded as the parameter is. Tensor parallelism can leave it as a sum that is yet to come."""
-    g = parameter.grad
-    differs = g is not None and is_dtensor(g) and g.placements != parameter.placements
-    return g.redistribute(placements=parameter.placements) if differs else g
+    """Return a parameter's `.grad`, sharded as the parameter is.
+
+    Tensor parallelism can leave a gradient as partial sums, which are then reduced here.
+    """
+    gradient = parameter.grad
+    if gradient is None or not is_dtensor(gradient):
+        return gradient
+    if gradient.placements != parameter.placements:
+        return gradient.redistribute(placements=parameter.placements)
+    return gradient
 
 
 def sharded_like(own: Tensor, like: Any) -> Tensor:
-    """Undoes `local`."""
+    """Undo `local`: wrap this process's shard `own` as a `DTensor` that is laid out as `like` is.
+
+    If `like` is no `DTensor`, return `own` as it is.
+    """
     if not is_dtensor(like):
         return own
-    layout = dict(shape=like.shape, stride=like.stride())
-    made = type(like.data).from_local(own, like.device_mesh, like.placements, **layout)
-    made._local_tensor = own  # It would move one that is offloaded to the CPU.
-    return made
+    dtensor_type = type(like.data)
+    sharded = dtensor_type.from_local(
+        own, like.device_mesh, like.placements, shape=like.shape, stride=like.stride()
+    )
+    # `from_local` moves a shard to the mesh's device, but one offloaded to the CPU must stay there.
+    sharded._local_tensor = own
+    return sharded
 
 
 def shard_of(tensor: Tensor, like: Any) -> Tensor:
-    """This process's part of a tensor that all have, if it were sharded like the other."""
+    """Return the shard that this process would hold if `tensor` were sharded as `like` is.
+
+    Every process must have all of `tensor`, since nothing is communicated.
+    """
     if not is_dtensor(like):
         return tensor
     from torch.distributed.tensor import distribute_tensor  # It is slow to import.
 
-    sharding = like.device_mesh, like.placements
-    return local(distribute_tensor(tensor.contiguous(), *sharding, src_data_rank=None)).to(tensor)
+    sharded = distribute_tensor(
+        tensor.contiguous(), like.device_mesh, like.placements, src_data_rank=None
+    )
+    return local(sharded).to(tensor)
 
 
 def is_flattened(parameter: Tensor) -> bool:
-    """By FSDP1."""
+    """Tell whether a parameter is one of FSDP1's flat parameters, or has been merged into one."""
     return hasattr(parameter, "_is_flat_param") or hasattr(parameter, "_fsdp_flattened")
 
 
-def is_checkpointing() -> bool:
-    """Whether what runs now may run again in the backward pass."""
-    top_hooks = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
-    return top_hooks is not None and top_hooks(False) is not None
+# The state of tensors, modules and generators
+
+
+def own_buffers(module: nn.Module) -> dict[str, Tensor | None]:
+    """Return a module's dict of buffers, not a copy, so that a rebound buffer can be put back."""
+    return module._buffers
+
+
+def generator_identity(generator: torch.Generator) -> int:
+    """Return a number that identifies a generator.
+
+    `id` would not do, since each torch call wraps the same generator in a new Python object.
+    """
+    return generator._cdata  # type: ignore[attr-defined]
+
+
+def edit_count(tensors: Iterable[Tensor]) -> int:
+    """Return a number that grows with each in-place change of the tensors, unless via `.data`."""
+    return sum([tensor._version for tensor in tensors])
+
+
+# Hooks and modes
 
 
 def has_gradient_hooks(parameter: Tensor) -> bool:
+    """Tell whether a parameter has a hook from `Tensor.register_hook`."""
     return bool(parameter._backward_hooks)
 
 
 def has_step_hooks(optimizer: torch.optim.Optimizer) -> bool:
-    """Tell whether any hook runs before or after its `step`."""
-    own = optimizer._optimizer_step_pre_hooks, optimizer._optimizer_step_post_hooks
-    return any([*own, _global_optimizer_pre_hooks, _global_optimizer_post_hooks])
-
-
-def edit_count(tensors: Iterable[Tensor]) -> int:
-    """It grows with each change in place, except through `.data`."""
-    return sum([tensor._version for tensor in tensors])
-
-
-def compiler_skips_frame(function: Function) -> Function:
-    """Do what `torch.compiler.disable(recursive=False)` does, without its cost in each call."""
-    return torch._dynamo.decorators.skip(function)  # type: ignore[return-value]
-
-
-def is_under_compile() -> bool:
-    """Tell whether `torch.compile` would compile a function that the caller calls next."""
-    return torch.compiler.is_compiling()
-
-
-def mark_static(tensors: Iterable[Tensor]) -> None:
-    """Promise the compiler that these stay where they are, so that a CUDA graph may write them."""
-    for tensor in tensors:
-        torch._dynamo.mark_static_address(tensor, guard=False)
-
-
-def where_nonzero(tensor: Tensor, other: Tensor) -> None:
-    """Zeroes the tensor where the other is zero, in one pass and without a mask."""
-    if torch.compiler.is_compiling():  # The compiler fuses the mask away.
-        tensor.masked_fill_(other == 0, 0)
-    else:
-        _SHRINK(tensor, other, 0, grad_input=tensor)
+    """Tell whether any hook, its own or a global one, runs before or after an optimizer's step."""
+    hook_dicts = (
+        optimizer._optimizer_step_pre_hooks,
+        optimizer._optimizer_step_post_hooks,
+        _global_optimizer_pre_hooks,
+        _global_optimizer_post_hooks,
+    )
+    return any(hook_dicts)
 
 
 def global_forward_pre_hooks() -> dict[int, Any]:
-    """Return the dict of the hooks that run before every module."""
+    """Return the dict of the hooks that run before every module, not a copy."""
     return nn.modules.module._global_forward_pre_hooks
+
+
+def is_checkpointing() -> bool:
+    """Tell whether the code that runs now may run again in the backward pass.
+
+    The sign of that is an active saved-tensor hook, which activation checkpointing installs.
+    """
+    top_hooks = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
+    return top_hooks is not None and top_hooks(False) is not None
+
+
+def inference_mode() -> Any:
+    """Return the C++ guard inside `torch.inference_mode`, whose exit Ctrl-C cannot cut short."""
+    return torch._C._InferenceMode(True)
 
 
 function_modes = SimpleNamespace(
     count=torch._C._len_torch_function_stack, pop=torch._C._pop_torch_function_stack
 )
-"""This thread's stack of `TorchFunctionMode`s."""
+"""This thread's stack of `TorchFunctionMode`s: `count()` is its height, `pop()` takes the top."""
 
-each: Any = SimpleNamespace(**{name: getattr(torch, f"_foreach_{name}") for name in _FOREACH_NAMES})
-"""Operations on each tensor of a list, in few launches."""
+
+# torch.compile
+
+
+def compiler_skips_frame(function: Function) -> Function:
+    """Decorate a function so that `torch.compile` skips its frame, but not the ones that it calls.
+
+    `torch.compiler.disable(recursive=False)` does the same, but at a cost in each call.
+    """
+    return torch._dynamo.decorators.skip(function)  # type: ignore[return-value]
+
+
+def is_under_compile() -> bool:
+    """Tell whether `torch.compile` would compile a function that the caller calls next.
+
+    In a frame that the compiler skips, `is_compiling` is always false. So this has its own frame.
+    """
+    return torch.compiler.is_compiling()
+
+
+def mark_static(tensors: Iterable[Tensor]) -> None:
+    """Promise the compiler that tensors keep their address, so that a CUDA graph may write them."""
+    for tensor in tensors:
+        torch._dynamo.mark_static_address(tensor, guard=False)
+
+
+# Fast kernels
+
+
+def where_nonzero(tensor: Tensor, other: Tensor) -> None:
+    """Zero `tensor` in place wherever `other` is zero, in one pass and without a mask."""
+    if torch.compiler.is_compiling():  # The compiler fuses the mask away.
+        tensor.masked_fill_(other == 0, 0)
+    else:
+        _HARDSHRINK_BACKWARD(tensor, other, 0, grad_input=tensor)
+
+
+each: Any = SimpleNamespace(
+    add_=torch._foreach_add_,
+    copy_=torch._foreach_copy_,
+    lerp_=torch._foreach_lerp_,
+    mul_=torch._foreach_mul_,
+    sub_=torch._foreach_sub_,
+)
+"""PyTorch's foreach operations, which act on every tensor of a list in few kernel launches."""

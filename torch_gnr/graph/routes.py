@@ -1,6 +1,11 @@
-"""Finds the outputs of known heads in another call's graph, without reading that graph."""
+"""Finds the outputs of known heads in the graph of another call, without reading all of that graph.
 
-from typing import Any, NamedTuple
+A trial point's graph nearly always has the same form as the one at the start of the step. So the
+path from the loss down to each head (a convex function of the model's outputs, see `heads.py`) is
+noted once, and is then followed in each new graph.
+"""
+
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -8,39 +13,56 @@ from .recognition import read_head
 from .tape import Node, Tape
 from .terms import Terms
 
+# The type of a node on a path, and the position of the operand at which the path goes on.
+_Hop = tuple[type[Node], int]
+
 
 class _Route(NamedTuple):
-    """The way from the loss down to a head."""
+    """The path from the loss down to one head, and what is needed to read that head again.
 
-    turns: list[tuple[Any, int]]  # Each node's kind, and the operand that leads on.
-    kind: type  # That of the head's own node.
+    Attributes:
+        hops: One for each node above the head's, starting at the loss.
+        node_type: The type of the head's own node.
+        live_operands: The positions of that node's operands that depend on a parameter.
+        weight: The weight of that node's result in the loss.
+        shape: The shape of the head's outputs.
+    """
+
+    hops: list[_Hop]
+    node_type: type
     live_operands: list[int]
     weight: Tensor
     shape: tuple[int, ...]
 
 
 class Routes:
-    """The ways to all the heads of one graph."""
+    """The paths from the loss down to all the heads of one graph."""
 
     def __init__(self, terms: Terms, tape: Tape) -> None:
         self._dtype = tape.dtype
-        self._routes = []
+        self._routes: list[_Route] = []
         for head in terms.heads:
             source = terms.sources[head]
             node: Node = source.edge.node
-            live = tape.live_operands(node)
-            self._routes.append(
-                _Route(_turns(node, tape), type(node), live, source.weight, head.shape)
+            route = _Route(
+                hops=_hops_down_to(node, tape),
+                node_type=type(node),
+                live_operands=tape.live_operands(node),
+                weight=source.weight,
+                shape=head.shape,
             )
+            self._routes.append(route)
 
     def outputs_in(self, loss: Tensor) -> list[Tensor] | None:
-        """Return the values of each head's outputs, or None if that graph has another form."""
+        """Return each head's `outputs.values` in this loss's graph, or None if its form differs."""
         outputs = []
         for route in self._routes:
             node = _follow(loss.grad_fn, route)
+            if node is None:
+                return None
             try:
-                head = node and read_head(node, route.weight, self._dtype, route.live_operands)
-            except RuntimeError:  # The weight does not fit its shape.
+                head = read_head(node, route.weight, self._dtype, route.live_operands)
+            except RuntimeError:  # The noted weight does not fit the new node's shape.
                 return None
             if head is None or head.shape != route.shape:
                 return None
@@ -48,18 +70,19 @@ class Routes:
         return outputs
 
 
-def _turns(node: Node, tape: Tape) -> list[tuple[type, int]]:
-    turns = []
+def _hops_down_to(node: Node, tape: Tape) -> list[_Hop]:
+    """Return a path from the loss to a node, found by climbing to each node's first consumer."""
+    hops = []
     while tape.consumers[node]:
         node, position = tape.consumers[node][0]
-        turns.append((type(node), position))
-    return turns[::-1]
+        hops.append((type(node), position))
+    return hops[::-1]
 
 
 def _follow(node: Node, route: _Route) -> Node:
-    """Return the node at the end of a route, or None if one on the way is of another kind."""
-    for kind, position in route.turns:
-        if type(node) is not kind or position >= len(node.next_functions):
+    """Return the node at the end of a route, or None if one on the way is of another type."""
+    for node_type, position in route.hops:
+        if type(node) is not node_type or position >= len(node.next_functions):
             return None
-        node = node.next_functions[position][0]
-    return node if type(node) is route.kind else None
+        node, _ = node.next_functions[position]
+    return node if type(node) is route.node_type else None

@@ -1,60 +1,98 @@
-"""What a problem looks like, as far as the choices of "auto" need to know."""
+"""A summary of a loss's graph, from which the options set to "auto" are chosen."""
 
 from typing import NamedTuple
 
 from torch.autograd.graph import GradientEdge
 
 from .recording import Recording
-from .tape import Tape, nodes_below, operation
-from .terms import is_linear
+from .tape import Node, Tape, nodes_below, operation
+from .terms import Terms, is_linear
 
 
 class Structure(NamedTuple):
-    """Counts, so that they can be summed over closures and processes."""
+    """What kind of problem a loss is.
+
+    Every field is a count, so that it can be summed over closures and processes. A *head* is a
+    convex function of the model's outputs, such as a cross entropy.
+
+    Attributes:
+        layers: Uses of a parameter as the weight of a linear layer, convolution or embedding.
+        hidden_layers: Those uses whose inputs are learnt features, and not the data.
+        nonlinear: Terms that are no head, or else 1 if some head's outputs are not affine in the
+            parameters. It is zero for a linear model with a convex loss.
+        coupled: Heads with a root that couple all their samples, as a soft maximum does.
+        not_squares: Losses that are not least squares.
+        kinks: Losses with a term that is an absolute value, a maximum or the like.
+        outputs: How many numbers reach the heads.
+        entries: How many numbers the graph computes: a measure of what one pass costs.
+    """
 
     layers: int
-    hidden_layers: int  # Those that read learnt features, and not the data.
-    nonlinear: int  # Terms that are no convex head of outputs that are affine in the parameters.
-    coupled: int  # Heads that couple all rows, as a soft maximum does.
+    hidden_layers: int
+    nonlinear: int
+    coupled: int
     not_squares: int
-    kinks: int  # Terms that are an absolute value, a maximum or the like.
-    outputs: int  # How many numbers reach the heads,
-    entries: int  # and flow through the graph.
+    kinks: int
+    outputs: int
+    entries: int
 
     @property
     def has_samples(self) -> bool:
+        """Whether layers are applied to a batch of samples that the loss does not couple."""
         return self.layers > 0 and not self.coupled
 
     @property
     def is_fitted_network(self) -> bool:
-        return bool(self.layers and self.nonlinear) and not self.not_squares
+        """Whether a nonlinear model with layers is fitted by least squares."""
+        return self.layers > 0 and self.nonlinear > 0 and not self.not_squares
 
 
 def survey(recording: Recording) -> Structure:
-    terms, tape, uses = recording.unchecked_terms, recording.tape, recording.layers.uses
+    """Read the structure of one recording's graph. No probe checks the terms that it counts."""
+    terms = recording.unchecked_terms
+    tape = recording.tape
+    layer_uses = recording.layers.uses
     return Structure(
-        len(uses),
-        sum(not use.reads_data for use in uses),
-        len(terms.remainder) or not _is_affine(tape, [head.outputs.edge for head in terms.heads]),
-        sum(not head.separable and head.has_root for head in terms.heads),
-        not terms.least_squares,
-        terms.has_kinks,
-        sum(head.shape.numel() for head in terms.heads),
-        tape.entries,
+        layers=len(layer_uses),
+        hidden_layers=sum(1 for use in layer_uses if not use.reads_data),
+        nonlinear=_count_nonlinear_terms(terms, tape),
+        coupled=sum(1 for head in terms.heads if not head.separable and head.has_root),
+        not_squares=int(not terms.least_squares),
+        kinks=int(terms.has_kinks),
+        outputs=sum(head.shape.numel() for head in terms.heads),
+        entries=tape.entries,
     )
 
 
 def remembered_survey(recording: Recording) -> Structure:
-    """Survey a graph only if none of the same operations and size has been."""
-    return recording.probed(f"structure at {recording.tape.entries}", lambda: survey(recording))
+    """Return `survey`'s result, cached for all graphs of the same operations and size."""
+    question = f"structure at {recording.tape.entries}"
+    return recording.probed(question, lambda: survey(recording))
+
+
+def _count_nonlinear_terms(terms: Terms, tape: Tape) -> int:
+    """Count the terms that are no head. If there is none, heads of a nonlinear model count as 1."""
+    if terms.remainder:
+        return len(terms.remainder)
+    output_edges = [head.outputs.edge for head in terms.heads]
+    return 0 if _is_affine(tape, output_edges) else 1
 
 
 def _is_affine(tape: Tape, edges: list[GradientEdge]) -> bool:
-    """Whether the tensors at these edges are affine functions of the parameters."""
+    """Tell whether the tensors at these edges are affine functions of the parameters."""
     for node in nodes_below(edge.node for edge in edges):
-        if node in tape.consumers and node not in tape.leaves:
-            name = operation(node)
-            factors = [k for k in tape.live_operands(node) if (name, k) != ("Addmm", 0)]
-            if not (is_linear(node, tape) or (name in ("Mm", "Mv", "Addmm") and len(factors) < 2)):
-                return False
+        is_live_operation = node in tape.consumers and node not in tape.leaves
+        if is_live_operation and not (is_linear(node, tape) or _is_affine_matmul(node, tape)):
+            return False
     return True
+
+
+def _is_affine_matmul(node: Node, tape: Tape) -> bool:
+    """Tell whether a node is a matrix product with at most one factor that is not constant."""
+    name = operation(node)
+    if name not in ("Mm", "Mv", "Addmm"):
+        return False
+    live_factors = tape.live_operands(node)
+    if name == "Addmm":  # Its operand 0 is the bias, which is no factor.
+        live_factors = [position for position in live_factors if position != 0]
+    return len(live_factors) < 2

@@ -1,4 +1,9 @@
-"""The summands of a loss: the values that its last sums add up, which a graph does not keep."""
+"""The summands of a loss: the values that its last sums add up, such as each sample's loss.
+
+An autograd graph does not keep these values, since the backward pass of a sum has no need of them.
+So while the closure runs, `call_and_note` leaves them in the metadata of each sum's node, where
+`read_summand_values` finds them later.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,76 +13,95 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .tape import Node, Tape, metadata, operand, operation
-from .terms import FUSED_SUMS, Term, is_linear, weights_below, whole
+from .terms import FUSED_LOSSES, Term, is_linear, loss_as_term, operand_terms
 
-_NOTE = "torch_gnr.summands"
-_SUMS: dict[Any, bool] = {Tensor.sum: False, torch.sum: False, Tensor.mean: True, torch.mean: True}
-"""Whether each divides by the count."""
-_WEIGHTED_MEANS = (F.cross_entropy, F.nll_loss, F.ctc_loss)  # They divide by something else.
-_REDUCING_NODES = {"Sum", "Mean", "L1Loss", "NllLoss", "NllLoss2D", *FUSED_SUMS}
+_NOTE_KEY = "torch_gnr.summands"  # Where `call_and_note` writes in a node's metadata.
+_MEAN_FUNCTIONS = {Tensor.mean, torch.mean}
+_REDUCING_FUNCTIONS = {Tensor.sum, torch.sum, *_MEAN_FUNCTIONS}
+# Under reduction="mean", these divide by something other than the number of summands.
+_WEIGHTED_MEAN_LOSSES = (F.cross_entropy, F.nll_loss, F.ctc_loss)
+_REDUCING_OPERATIONS = {"Sum", "Mean", "L1Loss", "NllLoss", "NllLoss2D", *FUSED_LOSSES}
 
 
 class Summands(NamedTuple):
-    """A part of the loss, which is weight × the sum of the values."""
+    """The part `weight * values.sum()` of a loss. `values` is detached, and `weight` a scalar."""
 
     values: Tensor
     weight: Tensor
 
 
 def call_and_note(function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
-    """Call a torch function. If it reduces to a scalar, leave its summands on the result's node."""
+    """Call a torch function. If it reduces to a scalar, leave its summands on the result's node.
+
+    A loss function with a `reduction` is called a second time for them, without the reduction.
+    """
     result = function(*args, **kwargs)
-    if not isinstance(result, Tensor) or result.ndim or result.grad_fn is None:
+    if not isinstance(result, Tensor) or result.ndim > 0 or result.grad_fn is None:
         return result
     reduction = kwargs.get("reduction")
-    if function in _SUMS and args:
-        values, is_mean = args[0].detach(), _SUMS[function]
-    elif reduction == "sum" or (reduction == "mean" and function not in _WEIGHTED_MEANS):
+    if function in _REDUCING_FUNCTIONS and args:
+        values = args[0].detach()
+        is_mean = function in _MEAN_FUNCTIONS
+    elif reduction == "sum" or (reduction == "mean" and function not in _WEIGHTED_MEAN_LOSSES):
+        unreduced_kwargs = kwargs | {"reduction": "none"}
         with torch.no_grad():
-            values = function(*args, **kwargs | {"reduction": "none"})
+            values = function(*args, **unreduced_kwargs)
         is_mean = reduction == "mean"
     else:
         return result
-    result.grad_fn.metadata[_NOTE] = values, 1 / max(1, values.numel()) if is_mean else 1.0  # type: ignore[index]
+    factor = 1 / max(1, values.numel()) if is_mean else 1.0
+    result.grad_fn.metadata[_NOTE_KEY] = (values, factor)  # type: ignore[index]
     return result
 
 
 def _last_sums(tape: Tape) -> list[Term] | None:
     """Return the sums that the loss is a linear function of, or None if it has other parts."""
     sums = []
-    pending = [whole(tape)]
+    pending = [loss_as_term(tape)]
     while pending:
         term = pending.pop()
         node: Node = term.edge.node
         if term.weight.numel() > 1 or node in tape.leaves:
             return None
-        if operation(node) in _REDUCING_NODES:
+        if operation(node) in _REDUCING_OPERATIONS:
             sums.append(term)
         elif is_linear(node, tape):
-            pending += weights_below(term, tape)
+            pending += operand_terms(term, tape)
         else:
             return None
     return sums
 
 
 def summand_shapes(tape: Tape) -> list[torch.Size] | None:
-    """Guess the shapes of the summands from a graph that has no notes."""
+    """Guess the shape of each sum's summands, or return None if the loss is not made of sums.
+
+    This needs no notes: the guess is the shape of the sum's first operand that has a parameter.
+    """
     sums = _last_sums(tape)
     if not sums:
         return None
-    live_edges = (operand(term.edge.node, tape.live_operands(term.edge.node)[0]) for term in sums)
-    return [torch.Size(metadata(edge).shape) for edge in live_edges]
+    shapes = []
+    for term in sums:
+        node: Node = term.edge.node
+        summed_edge = operand(node, tape.live_operands(node)[0])
+        shapes.append(torch.Size(metadata(summed_edge).shape))
+    return shapes
 
 
 def read_summand_values(tape: Tape) -> list[Summands] | None:
-    """Return all parts of the loss that depend on a parameter, or None if one lacks its note."""
+    """Return the summands of all the loss's sums that depend on a parameter.
+
+    The result is None if the loss is not made of sums, or if one of them lacks its note.
+    """
+    sums = _last_sums(tape)
+    if not sums:
+        return None
     parts = []
-    for term in _last_sums(tape) or ():
+    for term in sums:
         node: Node = term.edge.node
-        if _NOTE not in node.metadata:
+        if _NOTE_KEY not in node.metadata:
             return None
-        values, factor = node.metadata[_NOTE]
-        parts.append(
-            Summands(values.to(tape.dtype), factor * term.weight.reshape(()).to(tape.dtype))
-        )
-    return parts or None
+        values, factor = node.metadata[_NOTE_KEY]
+        weight = factor * term.weight.reshape(()).to(tape.dtype)
+        parts.append(Summands(values=values.to(tape.dtype), weight=weight))
+    return parts
