@@ -1,7 +1,13 @@
-"""A cheaper transpose for the pullback of a convolution.
+"""Cheaper Jacobian-vector products through convolutions.
 
-PyTorch's double backward of a convolution computes the derivatives with respect to its input and
-weight whether or not they are wanted. Jv needs neither, and they cost more than the rest.
+`products.Jacobian` computes Jv by differentiating the backward pass u ↦ Jᵀu with respect to u.
+PyTorch's double backward of a convolution also computes the derivatives with respect to its input
+and weight, whether or not they are wanted. Jv needs neither, and they cost more than the rest.
+
+So while the backward pass is recorded, a hook gives each convolution's gradients a derivative that
+computes only the change of the output y = conv(x, W) + b:
+
+    dy = conv(x, dW) + db + conv(dx, W)
 """
 
 import contextlib
@@ -15,58 +21,76 @@ from torch.autograd.graph import GradientEdge
 
 from .tape import Node, nodes_below, operation
 
+# The arguments of `torch.convolution` that follow the bias, in its order.
 _GEOMETRY = ("stride", "padding", "dilation", "transposed", "output_padding", "groups")
 
 
 class _Convolution:
+    """One convolution of the forward pass, with the arguments that its node saved."""
+
     def __init__(self, node: Node) -> None:
-        self._input, self._weight = node._saved_input.detach(), node._saved_weight.detach()
+        self._input = node._saved_input.detach()
+        self._weight = node._saved_weight.detach()
         self._geometry = [getattr(node, f"_saved_{name}") for name in _GEOMETRY]
-        self._shape = node._input_metadata[0].shape
+        self._output_shape = node._input_metadata[0].shape
 
-    def change(self, input: Tensor | None, weight: Tensor | None, bias: Tensor | None) -> Tensor:
-        """Of the output, for these changes of the arguments."""
+    def change(
+        self, input_change: Tensor | None, weight_change: Tensor | None, bias_change: Tensor | None
+    ) -> Tensor:
+        """Return dy for these changes of the arguments. None is zero, and not all may be None."""
         parts = []
-        if weight is not None:
-            parts.append(torch.convolution(self._input, weight, bias, *self._geometry))
-        elif bias is not None:
-            parts.append(bias.view(-1, *[1] * (len(self._shape) - 2)).expand(self._shape))
-        if input is not None:
-            parts.append(torch.convolution(input, self._weight, None, *self._geometry))
-        return sum(parts[1:], parts[0])
+        if weight_change is not None:
+            parts.append(
+                torch.convolution(self._input, weight_change, bias_change, *self._geometry)
+            )
+        elif bias_change is not None:
+            spatial_ones = [1] * (len(self._output_shape) - 2)
+            parts.append(bias_change.view(-1, *spatial_ones).expand(self._output_shape))
+        if input_change is not None:
+            parts.append(torch.convolution(input_change, self._weight, None, *self._geometry))
+        return sum(parts[1:], start=parts[0])
 
 
-class _Pullback(torch.autograd.Function):
-    """Passes on `pulled`, the gradients of input, weight and bias, as linear functions of u."""
+class _LeanBackward(torch.autograd.Function):
+    """Passes on the gradients of input, weight and bias, as linear functions of the output's, u."""
 
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(u: Tensor, convolution: _Convolution, *pulled: Tensor | None) -> Any:
-        return tuple(None if part is None else part.view_as(part) for part in pulled)
+    def forward(u: Tensor, convolution: _Convolution, *gradients: Tensor | None) -> Any:
+        """Return the three gradients unchanged. PyTorch has already computed them."""
+        return tuple(None if g is None else g.view_as(g) for g in gradients)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        """Keep the convolution, and let absent changes stay None so that they cost nothing."""
         ctx.convolution = inputs[1]
         ctx.set_materialize_grads(False)
 
     @staticmethod
     def backward(ctx: Any, *changes: Tensor | None) -> Any:
-        reached = any(change is not None for change in changes)
-        return ctx.convolution.change(*changes) if reached else None, *[None] * 4
+        """Return dy for u, and None for the convolution and the three gradients."""
+        output_change = None
+        if any(change is not None for change in changes):
+            output_change = ctx.convolution.change(*changes)
+        return output_change, None, None, None, None
 
 
-def _replace(convolution: _Convolution, pulled: Any, u: Any) -> Any:
-    detached = (None if part is None else part.detach() for part in pulled)
-    return None if u[0] is None else _Pullback.apply(u[0], convolution, *detached)
+def _replace_gradients(convolution: _Convolution, grad_inputs: Any, grad_outputs: Any) -> Any:
+    """Cut a node's gradients from PyTorch's double backward, and attach `_LeanBackward` instead."""
+    u = grad_outputs[0]
+    if u is None:
+        return None
+    detached = (None if g is None else g.detach() for g in grad_inputs)
+    return _LeanBackward.apply(u, convolution, *detached)
 
 
 @contextlib.contextmanager
 def lean_convolutions(edges: Sequence[GradientEdge]) -> Iterator[None]:
-    """While the pullback from these edges is recorded."""
+    """Hook every convolution below these edges, while the backward pass from them is recorded."""
     with contextlib.ExitStack() as stack:
         for node in nodes_below(edge.node for edge in edges):
             if operation(node) == "Convolution":
-                hook = node.register_hook(functools.partial(_replace, _Convolution(node)))
+                hook = node.register_hook(functools.partial(_replace_gradients, _Convolution(node)))
                 stack.callback(hook.remove)
         yield

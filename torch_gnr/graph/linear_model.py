@@ -1,4 +1,12 @@
-"""A loss that is one head on one linear layer. Its Hessian is a sum over the rows of the data."""
+"""Recognises a generalised linear model: a loss that is one convex head on one linear layer.
+
+Its Hessian in the layer's weight is a sum over the rows xᵢ of the data,
+
+    H = Σᵢ (diag(hᵢ) − hᵢpᵢᵀ) ⊗ xᵢxᵢᵀ
+
+so a solver can estimate it from a sample of rows, without the graph. pᵢ holds the probabilities
+of a softmax. For a loss that acts on each output alone, the term hᵢpᵢᵀ is absent.
+"""
 
 from dataclasses import dataclass
 
@@ -10,14 +18,20 @@ from .heads import Diagonal, Softmax
 from .layers import Use
 from .products import backward
 from .recording import Recording
-from .tape import operand, operation
+from .tape import Tape, operand, operation
+
+_MATRIX_PRODUCTS = ("Addmm", "Mm", "Mv")
 
 
 @dataclass
 class LinearModel:
-    """Row i has the Hessian diag(h) − hpᵀ in the layer's outputs, with h and p their rows i.
+    """The terms of the Hessian of a generalised linear model.
 
-    Without `probabilities` the second part is absent.
+    Attributes:
+        use: The linear layer.
+        inputs: The data x, as (rows, inputs).
+        second_derivatives: h, as (rows, outputs).
+        probabilities: p, as (rows, outputs), or None if the loss is no softmax.
     """
 
     use: Use
@@ -26,32 +40,74 @@ class LinearModel:
     probabilities: Tensor | None
 
     def diagonals(self) -> Tensor:
+        """Return the diagonal of each row's Hessian in the layer's outputs, as (rows, outputs)."""
         if self.probabilities is None:
             return self.second_derivatives
         return self.second_derivatives * (1 - self.probabilities)
 
 
 def read_linear_model(recording: Recording) -> LinearModel | None:
-    """For a graph whose outputs are affine in the parameters."""
-    heads, uses, dtype = recording.terms.heads, recording.layers.uses, recording.layout.dtype
-    if len(heads) != 1 or len(uses) != 1 or operation(uses[0].node) not in ("Addmm", "Mm", "Mv"):
+    """Return the loss as a `LinearModel`, or None if it has another form.
+
+    The caller must know that the graph's outputs are affine in the parameters.
+    """
+    heads = recording.terms.heads
+    uses = recording.layers.uses
+    if len(heads) != 1 or len(uses) != 1 or operation(uses[0].node) not in _MATRIX_PRODUCTS:
         return None
-    (head,), (use,) = heads, uses
-    outputs, inputs = use.widths
-    if recording.layout.size != outputs * (inputs + (use.bias is not None)):
+    head = heads[0]
+    use = uses[0]
+    output_width, input_width = use.widths
+    layer_size = output_width * input_width
+    if use.bias is not None:
+        layer_size += output_width
+    if recording.layout.size != layer_size:
         return None
-    if isinstance(head, Softmax) and head.dim == -1 and head.shape == (use.row_count, outputs):
-        node = head.outputs.edge.node
-        while operation(node) in ("ToCopy", "Add") and recording.tape.live_operands(node)[0] == 0:
-            node = operand(node).node
-        if node is use.node:
-            return LinearModel(use, use.inputs().to(dtype), head.weighted, head.probabilities)
-    if not isinstance(head, Diagonal):
+
+    if isinstance(head, Softmax) and _takes_layer_as_logits(head, use, recording.tape):
+        second_derivatives = head.weighted
+        probabilities = head.probabilities
+    elif isinstance(head, Diagonal):
+        diagonals = _diagonal_hessian_at_layer(head, use, recording)
+        if diagonals is None:
+            return None
+        second_derivatives = diagonals
+        probabilities = None
+    else:
         return None
-    # Signs drop out of the squares exactly if each output depends on one entry of the layer's.
-    s = Noise(0, head.outputs.values).signs(*head.shape)
-    pulled = [backward([(head.outputs.edge, head.root(u))], [use.edge])[0] for u in (s, s**2)]
-    first, second = (use.outputs(gradient).to(dtype).square() for gradient in pulled)  # type: ignore[arg-type]
-    if not torch.allclose(first, second, rtol=recording.tolerance, atol=0):
-        return None
-    return LinearModel(use, use.inputs().to(dtype), first, None)
+    return LinearModel(
+        use=use,
+        inputs=use.inputs().to(recording.layout.dtype),
+        second_derivatives=second_derivatives,
+        probabilities=probabilities,
+    )
+
+
+def _takes_layer_as_logits(head: Softmax, use: Use, tape: Tape) -> bool:
+    """Tell whether the softmax runs over the layer's outputs, after only casts and additions."""
+    output_width, _ = use.widths
+    if head.dim != -1 or head.shape != (use.row_count, output_width):
+        return False
+    node = head.outputs.edge.node
+    while operation(node) in ("ToCopy", "Add") and tape.live_operands(node)[0] == 0:
+        node = operand(node).node
+    return node is use.node
+
+
+def _diagonal_hessian_at_layer(head: Diagonal, use: Use, recording: Recording) -> Tensor | None:
+    """Return the loss's Hessian in the layer's outputs as (rows, outputs), if it is diagonal.
+
+    It backpropagates the root of the head's Hessian twice, with random signs and without. The
+    signs drop out of the squares exactly if the head's inputs and the layer's outputs correspond
+    one to one.
+    """
+
+    def squared_gradient(u: Tensor) -> Tensor:
+        (gradient,) = backward([(head.outputs.edge, head.root(u))], [use.edge])
+        return use.outputs(gradient).to(recording.layout.dtype).square()  # type: ignore[arg-type]
+
+    signs = Noise(0, head.outputs.values).signs(*head.shape)
+    with_signs = squared_gradient(signs)
+    without_signs = squared_gradient(signs**2)
+    is_diagonal = torch.allclose(with_signs, without_signs, rtol=recording.tolerance, atol=0)
+    return with_signs if is_diagonal else None

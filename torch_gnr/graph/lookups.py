@@ -1,37 +1,50 @@
-"""The rows that a graph looks up in its tables, as in `poses[first]`."""
+"""Reads from a graph which rows it selects from tensors by integer indices, as in `poses[first]`.
 
-from typing import Any, NamedTuple
+The indices suggest which parameters each residual depends on (see `sparsity.py`).
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .tape import Tape, operation
+from .tape import Node, Tape, operation
 
+# The operations that select by indices, and so hint at a sparse problem. Gather's are not read.
 OPERATIONS = {"Embedding", "Gather", "Index", "IndexSelect"}
 
 
 class Lookup(NamedTuple):
-    """One lookup along a table's first dimension."""
+    """One selection `source[indices]` along the first dimension of a tensor."""
 
-    table_rows: int
-    indices: Tensor  # (results, rows for each result)
+    source_rows: int  # The length of `source`.
+    indices: Tensor  # (results, rows for each result), without negative indices.
 
 
 def read_lookups(tape: Tape) -> list[Lookup]:
-    """List the distinct lookups by integers. Others, such as those by masks, are left out."""
+    """List the graph's distinct lookups by integers. Others, such as masks, are left out."""
     lookups: list[Lookup] = []
-    for table_rows, indices in filter(None, map(_table_and_indices, tape)):
+    for node in tape:
+        saved = _saved_length_and_indices(node)
+        if saved is None:
+            continue
+        source_rows, indices = saved
         if indices is None or indices.dtype not in (torch.int32, torch.int64):
             continue
-        if not (indices.ndim and indices.numel()):
+        if indices.ndim == 0 or indices.numel() == 0:
             continue
-        new = Lookup(table_rows, indices.reshape(len(indices), -1).long() % table_rows)
-        if not any(_are_equal(new, old) for old in lookups):
-            lookups.append(new)
+        indices = indices.reshape(len(indices), -1).long() % source_rows
+        lookup = Lookup(source_rows, indices)
+        if not any(_are_equal(lookup, earlier) for earlier in lookups):
+            lookups.append(lookup)
     return lookups
 
 
-def _table_and_indices(node: Any) -> tuple[int, Tensor | None] | None:
+def _saved_length_and_indices(node: Node) -> tuple[int, Tensor | None] | None:
+    """Return the length of the tensor that a node indexes, and the indices of its first dimension.
+
+    The indices are None in `source[:, indices]`. The result is None if the node is no lookup.
+    """
     match operation(node):
         case "Index":
             return node._saved_self_sym_sizes[0], node._saved_indices[0]
@@ -43,4 +56,5 @@ def _table_and_indices(node: Any) -> tuple[int, Tensor | None] | None:
 
 
 def _are_equal(first: Lookup, second: Lookup) -> bool:
-    return first.table_rows == second.table_rows and torch.equal(first.indices, second.indices)
+    """Tell whether two lookups select the same rows from tensors of the same length."""
+    return first.source_rows == second.source_rows and torch.equal(first.indices, second.indices)

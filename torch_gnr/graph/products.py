@@ -1,4 +1,7 @@
-"""Jacobian and Hessian products on the activations that one forward pass saved."""
+"""Products with the Jacobian and the Hessian, on the activations that one forward pass saved.
+
+None of them calls the closure again. Vectors in parameter space are flat, as `Layout` orders them.
+"""
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
@@ -14,90 +17,134 @@ from .convolutions import lean_convolutions
 from .tape import metadata
 
 Gradients = Sequence[Tensor | None]
-_TINY = 2048  # With fewer parameters and outputs, torch.func's wrappers cost more than the product.
+# The map v ↦ Jv, from one tensor for each parameter to one tensor for each output.
+_Pushforward = Callable[[list[Tensor]], Sequence[Tensor]]
+
+# Up to this many entries in the parameters and outputs together, the wrappers of torch.func cost
+# more than the product.
+_MOST_ENTRIES_WITHOUT_TORCH_FUNC = 2048
 
 
 def backward(
     terms: Iterable[tuple[Any, Tensor]], inputs: Sequence[Any], create_graph: bool = False
 ) -> Gradients:
-    """The gradient of Σ⟨weight, edge⟩, None where it vanishes. The graph is kept."""
-    edges, weights = zip(*terms, strict=True)
-    return torch.autograd.grad(edges, inputs, weights, True, create_graph, allow_unused=True)
+    """Return the gradients of Σ⟨weight, output⟩ over the pairs (output, weight) in `terms`.
+
+    The outputs and the `inputs` are tensors or `GradientEdge`s. An input that no output depends on
+    gets None. The graph is retained, and no `.grad` is changed.
+    """
+    outputs, weights = zip(*terms, strict=True)
+    return torch.autograd.grad(
+        outputs, inputs, weights, retain_graph=True, create_graph=create_graph, allow_unused=True
+    )
 
 
-def _vector_jacobian(
+def _vector_jacobian_product(
     outputs: Gradients, inputs: Sequence[Tensor], vectors: Sequence[Tensor]
 ) -> Gradients:
-    pairs = zip(outputs, vectors, strict=True)
-    live = [(y, v) for y, v in pairs if y is not None and y.requires_grad]
-    return backward(live, inputs) if live else [None] * len(inputs)
+    """Return the gradients of Σ⟨vector, output⟩, where outputs may be None or constant."""
+    terms = [
+        (output, vector)
+        for output, vector in zip(outputs, vectors, strict=True)
+        if output is not None and output.requires_grad
+    ]
+    if not terms:
+        return [None] * len(inputs)
+    return backward(terms, inputs)
 
 
 class Jacobian:
-    """J for the outputs at some edges.
+    """The Jacobian J, in the flat parameters, of the outputs at some edges of a graph.
 
     The pullback u ↦ Jᵀu is linear, so its own vector-Jacobian product is v ↦ Jv. That needs no
     second forward pass, and works with BatchNorm and dropout, unlike forward-mode differentiation.
     """
 
     def __init__(self, edges: Sequence[GradientEdge], layout: Layout) -> None:
-        self._edges, self._layout = edges, layout
+        self._edges = edges
+        self._layout = layout
 
     def pull(self, u: Sequence[Tensor]) -> Tensor:
-        return self._layout.flatten(self._pulled(u))
-
-    def _pulled(self, u: Sequence[Tensor], create_graph: bool = False) -> Gradients:
-        return backward(zip(self._edges, u, strict=True), self._layout.parameters, create_graph)
+        """Return Jᵀu as a flat vector. `u` has a tensor in the shape of each output."""
+        return self._layout.flatten(self._pullback(u))
 
     def push(self, v: Tensor) -> list[Tensor]:
-        return [z.to(v.dtype) for z in self._transposed(self._layout.split(v))]
+        """Return Jv for a flat vector v, as a tensor in the shape of each output."""
+        return [z.to(v.dtype) for z in self._pushforward(self._layout.split(v))]
 
     def prepare(self) -> None:
-        """Record the transposed graph now, which cannot be done inside `vmap`."""
-        _ = self._transposed
+        """Record the graph that Jv needs now, since that cannot be done inside `vmap`."""
+        _ = self._pushforward
+
+    def _pullback(self, u: Sequence[Tensor], create_graph: bool = False) -> Gradients:
+        """Return Jᵀu as one gradient for each parameter."""
+        return backward(zip(self._edges, u, strict=True), self._layout.parameters, create_graph)
 
     @functools.cached_property
-    def _transposed(self) -> Callable[[list[Tensor]], Sequence[Tensor]]:
-        wanted, parameters = map(metadata, self._edges), self._layout.parameters
-        zeros = [self._layout.zeros().new_zeros(item.shape, dtype=item.dtype) for item in wanted]
-        large = self._layout.size + sum(u.numel() for u in zeros) > _TINY
-        if large and not any(p.is_complex() for p in parameters):
+    def _pushforward(self) -> _Pushforward:
+        """The map v ↦ Jv. It is built on first use, by recording the pullback at u = 0."""
+        layout = self._layout
+        zeros = [
+            layout.zeros().new_zeros(output.shape, dtype=output.dtype)
+            for output in map(metadata, self._edges)
+        ]
+        entries = layout.size + sum(u.numel() for u in zeros)
+        is_large = entries > _MOST_ENTRIES_WITHOUT_TORCH_FUNC
+        if is_large and not any(parameter.is_complex() for parameter in layout.parameters):
             try:
-                return self._with_torch_func(zeros)
+                return self._record_with_torch_func(zeros)
             except RuntimeError as error:
                 # torch.func refuses saved-tensor hooks, which checkpointing uses, and backward
                 # formulas that apply an old-style autograd.Function.
                 reraise_out_of_memory(error)
+        return self._record_with_autograd(zeros)
+
+    def _record_with_autograd(self, zeros: list[Tensor]) -> _Pushforward:
+        """Record the pullback at `zeros` with `create_graph`, and return its transpose."""
         with torch.enable_grad():
-            pulled = self._pulled([u.requires_grad_() for u in zeros], create_graph=True)
+            gradients = self._pullback([u.requires_grad_() for u in zeros], create_graph=True)
 
-        def push(v: list[Tensor]) -> list[Tensor]:
-            pushed = _vector_jacobian(pulled, zeros, v)
-            return [u.detach() if z is None else z for u, z in zip(zeros, pushed, strict=True)]
+        def pushforward(v: list[Tensor]) -> list[Tensor]:
+            changes = _vector_jacobian_product(gradients, zeros, v)
+            return [
+                zero.detach() if change is None else change
+                for zero, change in zip(zeros, changes, strict=True)
+            ]
 
-        return push
+        return pushforward
 
-    def _with_torch_func(self, zeros: list[Tensor]) -> Callable[[list[Tensor]], Sequence[Tensor]]:
-        reached: list[int] = []
+    def _record_with_torch_func(self, zeros: list[Tensor]) -> _Pushforward:
+        """Record the pullback at `zeros` with `torch.func.vjp`, and return its transpose."""
+        # torch.func takes no None, so the parameters that get no gradient are left out.
+        used_parameters: list[int] = []
 
         def pullback(*u: Tensor) -> list[Tensor]:
-            pulled = self._pulled(u, create_graph=True)
-            reached.extend(i for i, gradient in enumerate(pulled) if gradient is not None)
-            return [gradient for gradient in pulled if gradient is not None]
+            gradients = self._pullback(u, create_graph=True)
+            used_parameters.extend(i for i, g in enumerate(gradients) if g is not None)
+            return [g for g in gradients if g is not None]
 
         with torch.enable_grad(), lean_convolutions(self._edges):
-            transposed = torch.func.vjp(pullback, *zeros)[1]
-        return lambda v: transposed([v[i] for i in reached], create_graph=False)
+            transposed_pullback = torch.func.vjp(pullback, *zeros)[1]
+
+        def pushforward(v: list[Tensor]) -> Sequence[Tensor]:
+            return transposed_pullback([v[i] for i in used_parameters], create_graph=False)
+
+        return pushforward
 
 
 class Hessian:
-    """The exact Hessian of Σ⟨weight, edge⟩."""
+    """The exact Hessian of Σ⟨weight, output⟩ over the pairs (output, weight) in `terms`.
+
+    It records the graph of the gradient once, and differentiates that for each product.
+    """
 
     def __init__(self, terms: Sequence[tuple[GradientEdge, Tensor]], layout: Layout) -> None:
         self._layout = layout
         with torch.enable_grad():
-            self._gradient = backward(terms, layout.parameters, create_graph=True)
+            self._gradients = backward(terms, layout.parameters, create_graph=True)
 
     def product(self, v: Tensor) -> Tensor:
+        """Return Hv. Both are flat vectors."""
         layout = self._layout
-        return layout.flatten(_vector_jacobian(self._gradient, layout.parameters, layout.split(v)))
+        products = _vector_jacobian_product(self._gradients, layout.parameters, layout.split(v))
+        return layout.flatten(products)

@@ -1,255 +1,217 @@
-"""Which parameters each residual depends on, found by Jacobian products.
+"""Three ways to find a Jacobian's sparsity pattern, from the cheapest to the most general.
 
-Parameters come in blocks: a row of a tensor, with the same row of each tensor that has as many.
+- `guessed` recognises many independent fits by the shapes of the parameters and the residuals.
+- `looked_up` reads the pattern from the indices in expressions such as `points[first]`.
+- `traced` finds it by Jacobian products alone.
+
+The first two are guesses, which the caller must check. All work on *blocks* of parameters: a block
+is a row of a parameter, together with the same row of every parameter that has as many rows.
+
+The residuals are those of all terms of the loss, flattened and concatenated. `shapes` has the shape
+of each term's residuals, and `push` is the product v ↦ Jv for all of them.
 """
 
 import functools
 import itertools
-import math
-import warnings
+import operator
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..layout import Layout, real
-from .bands import Bands
+from ..layout import Layout, Slot, real
 from .lookups import Lookup
-
-Push = Callable[[Tensor], Tensor]  # From a change of the parameters to that of all residuals.
-_WIDEST_BLOCK = 32
-_MOST_OWNERS = 16  # Of one residual. With more, a product through the graph is as cheap.
-_MOST_COLOURS = 256
-
-
-class Pattern:
-    """`owners` has a row of blocks for each residual. A last block, which is empty, pads them."""
-
-    def __init__(self, kinds: list[Tensor], owners: Tensor) -> None:
-        self.size, width = sum(map(Tensor.numel, kinds)), max(kind.shape[1] for kind in kinds)
-        padded = [F.pad(kind, (0, width - kind.shape[1]), value=self.size) for kind in kinds]
-        self.places = F.pad(torch.cat(padded), (0, 0, 0, 1), value=self.size)
-        self.owners, self.is_separate = owners % len(self.places), owners.shape[1] == 1
-        self.order = self.places.flatten().argsort()[: self.size]
-        self.colours, count = _coloured(owners, len(self.places)), len(self.places) - 1
-        in_turn = torch.arange(count, device=owners.device).repeat_interleave(len(owners) // count)
-        self._is_regular = torch.equal(owners, in_turn[:, None])
-
-    @functools.cached_property
-    def bands(self) -> Bands:
-        """An order of the parameters for a direct solve."""
-        return Bands(self.places, self.owners, self.size)
-
-    def sums(self, values: Tensor) -> Tensor:
-        """Add up one value for each residual over the blocks, of which each residual has one."""
-        if self._is_regular:
-            return F.pad(values.view(len(self.places) - 1, -1).sum(1), (0, 1))
-        return values.new_zeros(len(self.places)).scatter_add_(0, self.owners[:, 0], values)
-
-    def gather(self, v: Tensor, padding: float = 0.0) -> Tensor:
-        """A row for each block."""
-        return F.pad(v, (0, 1), value=padding)[self.places]
-
-    def scatter(self, rows: Tensor) -> Tensor:
-        return rows.flatten()[self.order]
-
-    def totals(self, left: Tensor, right: Tensor) -> Tensor:
-        """Blocks × rows of `left` × rows of `right`: their products over each block's residuals."""
-        if self._is_regular:
-            left, right = (
-                v.view(len(v), len(self.places) - 1, -1).movedim(1, 0) for v in (left, right)
-            )
-            return F.pad(left @ right.mT, (0, 0, 0, 0, 0, 1))
-        totals, owners = left.new_zeros(len(left), len(right), len(self.places)), self.owners
-        for i, k in itertools.product(range(len(left)), range(len(right))):
-            products = (left[i] * right[k]).expand(owners.shape)
-            totals[i, k].scatter_add_(0, owners.flatten(), products.flatten())
-        return totals.movedim(2, 0).contiguous()
-
-    def matrix(self, values: Tensor, owners: Tensor) -> Tensor:
-        """A sparse one, whose row i has `values[i, k]` in the places of block `owners[i, k]`."""
-        columns = self.places[owners]
-        found = ((columns < self.size) & (values != 0)).nonzero(as_tuple=True)
-        indices, shape = torch.stack([found[0], columns[found]]), (len(owners), self.size)
-        return torch.sparse_coo_tensor(indices, values[found], shape, check_invariants=False)
-
-    def jacobian(self, push: Push, like: Tensor) -> Tensor:
-        """Width × residuals × owners. Blocks of one colour share no residual."""
-        values = like.new_zeros(self.places.shape[1], *self.owners.shape)
-        colours = self.colours[self.owners]
-        for colour in range(int(self.colours.max()) + 1):
-            places, own = self.places[self.colours == colour], colours == colour
-            for k in range(int((places < self.size).sum(1).max())):
-                unit = like.new_zeros(self.size + 1).index_fill_(0, places[:, k], 1)
-                torch.where(own, push(unit[:-1])[:, None], values[k], out=values[k])
-        return values
-
-
-def compressed(matrix: Tensor) -> Tensor:
-    """In the form that is quickest to multiply by."""
-    if not (matrix.is_cpu or matrix.is_cuda) or matrix._nnz() >= 2**31:
-        return matrix
-    with warnings.catch_warnings(action="ignore"):  # That it is in beta.
-        rows = matrix.to_sparse_csr()
-        parts = rows.crow_indices().int(), rows.col_indices().int(), rows.values()
-        return torch.sparse_csr_tensor(*parts, rows.shape, check_invariants=False)
-
-
-def sparse_product(matrix: Tensor, vector: Tensor) -> Tensor:
-    """Multiply by a result of `compressed`. Devices such as MPS may lack the sparse kernel."""
-    if matrix.is_cpu or matrix.is_cuda:
-        return matrix @ vector
-    rows, columns = matrix._indices()
-    return vector.new_zeros(len(matrix)).index_add_(0, rows, matrix._values() * vector[columns])
-
-
-def _kinds(layout: Layout, outputs: torch.Size) -> list[Tensor]:
-    """The places of the blocks in the flat parameters, in a matrix for each number of rows."""
-    kinds = defaultdict(list)
-    for slot in layout.slots:
-        shape = real(slot.parameter).shape
-        places = torch.arange(slot.span.start, slot.span.stop, device=layout.device)[:, None]
-        is_map = shape != outputs and shape in (outputs[: len(shape)], outputs[-len(shape) :])
-        if len(shape) > 1 and not is_map:
-            if shape[-1] <= _WIDEST_BLOCK and (shape[-1] <= shape[0] or shape[:1] == outputs[:1]):
-                places = places.view(-1, shape[-1])
-            elif shape[0] <= _WIDEST_BLOCK:
-                places = places.view(shape[0], -1).T
-        kinds[len(places)].append(places)
-    return [torch.cat(parts, 1) for parts in kinds.values()]
+from .pattern import (
+    MOST_BLOCKS_PER_RESIDUAL,
+    MOST_COLOURS,
+    NO_BLOCK,
+    WIDEST_BLOCK,
+    JacobianProduct,
+    Pattern,
+)
+from .pattern_tracing import trace_residual_blocks
+from .sparse_products import compressed as compressed
+from .sparse_products import sparse_product as sparse_product
 
 
 def guessed(
     layout: Layout, shapes: Sequence[torch.Size], are_losses: bool = False
 ) -> Pattern | None:
-    """Separate fits, if all residuals have leading or trailing dimensions that count the blocks."""
-    (kind, *others), owners = _kinds(layout, shapes[0]), []
-    blocks = torch.arange(count := len(kind), device=layout.device)
+    """Return the pattern of independent fits, one for each block, if the shapes suggest that.
+
+    They do if each term's leading or trailing dimensions count the blocks, and some term has more
+    residuals than there are blocks. If the values `are_losses` and not residuals, one for each
+    block is enough, since each fit may have added up its own.
+    """
+    block_groups = _split_into_blocks(layout, shapes[0])
+    block_count, block_width = block_groups[0].shape
+    if len(block_groups) > 1 or block_width > WIDEST_BLOCK or block_count <= 1:
+        return None
+
+    blocks = torch.arange(block_count, device=layout.device)
+    blocks_by_term = []
     for shape in shapes:
-        flat = len(shape) == 1 and kind.shape[1] > 1 and shape[0] % count == 0
-        if flat or count in itertools.accumulate(shape, int.__mul__):
-            owners.append(blocks.repeat_interleave(shape.numel() // count))
-        elif count in itertools.accumulate(shape[::-1], int.__mul__):
-            owners.append(blocks.repeat(shape.numel() // count))
-    fits = not others and kind.shape[1] <= _WIDEST_BLOCK and len(owners) == len(shapes)
-    tall = max(map(len, owners), default=0) > count > 1
-    tall |= are_losses and count > 1 and kind.shape[1] > 1  # Each fit may have added up its own.
-    return Pattern([kind], torch.cat(owners)[:, None]) if fits and tall else None
+        residuals_per_block = shape.numel() // block_count
+        may_be_flattened = len(shape) == 1 and block_width > 1 and shape[0] % block_count == 0
+        if may_be_flattened or _leading_dims_multiply_to(block_count, shape):
+            blocks_by_term.append(blocks.repeat_interleave(residuals_per_block))
+        elif _leading_dims_multiply_to(block_count, shape[::-1]):
+            blocks_by_term.append(blocks.repeat(residuals_per_block))
+        else:
+            return None
+
+    has_several_residuals_per_fit = max(map(len, blocks_by_term)) > block_count
+    may_be_summed_per_fit = are_losses and block_width > 1
+    if not (has_several_residuals_per_fit or may_be_summed_per_fit):
+        return None
+    return Pattern(block_groups, torch.cat(blocks_by_term)[:, None])
 
 
 def looked_up(
-    layout: Layout, shapes: Sequence[torch.Size], lookups: Sequence[Lookup], push: Push
+    layout: Layout, shapes: Sequence[torch.Size], lookups: Sequence[Lookup], push: JacobianProduct
 ) -> Pattern | None:
     """Guess that the k-th row of the residuals uses the k-th row of each lookup of that length.
 
-    That spares the hundreds of products of `traced`, but for terms that no lookup matches.
+    That spares the hundreds of products that tracing takes. Only the terms that no lookup matches
+    are traced. The result is None if none matches, or if the pattern is not sparse enough.
     """
-    kinds = _kinds(layout, shapes[0])
-    if max(kind.shape[1] for kind in kinds) > _WIDEST_BLOCK:
+    block_groups = _split_into_blocks(layout, shapes[0])
+    if max(group.shape[1] for group in block_groups) > WIDEST_BLOCK:
         return None
-    parts = [_looked_up_owners(kinds, shape, lookups) for shape in shapes]
-    if all(part is None for part in parts):
+    blocks_by_term = [_blocks_from_lookups(block_groups, shape, lookups) for shape in shapes]
+    if all(blocks is None for blocks in blocks_by_term):
         return None
-    counts = [shape.numel() for shape in shapes]
-    for k in [k for k, part in enumerate(parts) if part is None]:
-        own_push = functools.partial(_part_of, push, slice(sum(counts[:k]), sum(counts[: k + 1])))
-        parts[k] = _traced_owners(layout, kinds, counts[k], own_push)
-    found = [part for part in parts if part is not None]
-    width = max(part.shape[1] for part in found)
-    if len(found) < len(parts) or width > _MOST_OWNERS:
+
+    start = 0
+    for term, shape in enumerate(shapes):
+        count = shape.numel()
+        if blocks_by_term[term] is None:
+            term_jvp = functools.partial(_slice_of_product, push, slice(start, start + count))
+            blocks_by_term[term] = trace_residual_blocks(layout, block_groups, count, term_jvp)
+        start += count
+
+    found = [blocks for blocks in blocks_by_term if blocks is not None]
+    most_per_residual = max(blocks.shape[1] for blocks in found)
+    if len(found) < len(shapes) or most_per_residual > MOST_BLOCKS_PER_RESIDUAL:
         return None
-    owners = torch.cat([F.pad(part, (0, width - part.shape[1]), value=-1) for part in found])
-    pattern = Pattern(kinds, owners)
-    return pattern if pattern.colours.max() < _MOST_COLOURS else None
+    residual_blocks = torch.cat(
+        [
+            F.pad(blocks, (0, most_per_residual - blocks.shape[1]), value=NO_BLOCK)
+            for blocks in found
+        ]
+    )
+    pattern = Pattern(block_groups, residual_blocks)
+    return pattern if pattern.colours.max() < MOST_COLOURS else None
 
 
-def _part_of(push: Push, span: slice, v: Tensor) -> Tensor:
-    return push(v)[span]
-
-
-def _looked_up_owners(
-    kinds: list[Tensor], shape: torch.Size, lookups: Sequence[Lookup]
-) -> Tensor | None:
-    """Return the owners of one term's residuals. A few blocks outside any table belong to all."""
-    count = shape.numel()
-    columns = []
-    shared: list[int] = []
-    first_block = 0
-    for kind in kinds:
-        own = [lookup.indices for lookup in lookups if lookup.table_rows == len(kind)]
-        for indices in own:
-            if len(shape) > 1 and shape[0] != len(indices) == shape[-1]:
-                columns.append(first_block + indices.repeat(count // len(indices), 1))
-            elif shape[:1] == indices.shape[:1] or (len(shape) == 1 and count % len(indices) == 0):
-                columns.append(first_block + indices.repeat_interleave(count // len(indices), 0))
-        if not own:
-            shared += range(first_block, first_block + len(kind))
-        first_block += len(kind)
-    if not columns or sum(part.shape[1] for part in columns) + len(shared) > _MOST_OWNERS:
-        return None
-    columns.append(columns[0].new_tensor(shared).expand(count, -1))
-    owners = torch.cat(columns, 1).sort(1, descending=True).values
-    owners[:, 1:].masked_fill_(owners[:, 1:] == owners[:, :-1], -1)
-    width = int((owners >= 0).sum(1).max())
-    return owners.sort(1, descending=True).values[:, :width]
-
-
-def traced(layout: Layout, shapes: Sequence[torch.Size], push: Push) -> Pattern | None:
+def traced(layout: Layout, shapes: Sequence[torch.Size], push: JacobianProduct) -> Pattern | None:
     """Find the pattern by products alone. Return None if there is little sparsity to find."""
-    kinds = _kinds(layout, shapes[0])
-    count = sum(shape.numel() for shape in shapes)
-    owners = _traced_owners(layout, kinds, count, push, gives_up_early=True)
-    return None if owners is None else Pattern(kinds, owners)
+    block_groups = _split_into_blocks(layout, shapes[0])
+    residual_count = sum(shape.numel() for shape in shapes)
+    residual_blocks = trace_residual_blocks(
+        layout, block_groups, residual_count, push, gives_up_early=True
+    )
+    if residual_blocks is None:
+        return None
+    return Pattern(block_groups, residual_blocks)
 
 
-def _traced_owners(
-    layout: Layout, kinds: list[Tensor], count: int, push: Push, gives_up_early: bool = False
-) -> Tensor | None:
-    """Halve groups of blocks until they are single, and return the owners of `count` residuals.
+def _split_into_blocks(layout: Layout, residual_shape: torch.Size) -> list[Tensor]:
+    """Return the blocks' indices in the flat parameters, in groups of (blocks, entries).
 
-    NaN in some blocks comes out in just the residuals that use them, even at a slope of zero.
-    It `gives_up_early` if a typical block reaches most residuals.
+    Parameters with equally many rows form one group, and their rows are joined.
     """
-    bits = (max(map(len, kinds)) - 1).bit_length()  # A block's code is its kind, and then its row.
-    rows = [torch.arange(len(kind), device=layout.device) for kind in kinds]
-    codes = torch.cat([(k << bits) + own for k, own in enumerate(rows)])
-    blocks = Pattern(kinds, owners := codes.new_zeros(count, 1))
+    by_row_count = defaultdict(list)
+    for slot in layout.slots:
+        rows = _rows_of_parameter(slot, residual_shape, layout.device)
+        by_row_count[len(rows)].append(rows)
+    return [torch.cat(parameters, 1) for parameters in by_row_count.values()]
 
-    def reached(chosen: Tensor) -> Tensor:
-        marks = blocks.scatter(F.pad(chosen, (0, 1))[:, None].expand_as(blocks.places))
-        with torch.autograd.set_detect_anomaly(False):
-            return push(layout.zeros(layout.size).masked_fill_(marks, math.nan)).isnan()
 
-    typical = codes == (max(range(len(kinds)), key=lambda k: len(kinds[k])) << bits) + 1
-    if blocks.places.shape[1] > _WIDEST_BLOCK:
+def _rows_of_parameter(slot: Slot, residual_shape: torch.Size, device: torch.device) -> Tensor:
+    """Return a parameter's flat indices as (rows, entries), where a row is likely used as a whole.
+
+    The entries of a row run along the last dimension if that is short, or else along the first.
+    Where neither is, and in a vector, each entry is a row of its own.
+    """
+    shape = real(slot.parameter).shape
+    single_entries = torch.arange(slot.span.start, slot.span.stop, device=device)[:, None]
+    # An example is a map of (height, width) values, fitted to residuals of (height, width, time).
+    leading_dims = residual_shape[: len(shape)]
+    trailing_dims = residual_shape[-len(shape) :]
+    has_one_entry_per_fit = shape != residual_shape and shape in (leading_dims, trailing_dims)
+    if len(shape) <= 1 or has_one_entry_per_fit:
+        return single_entries
+    first_dim_counts_rows = shape[-1] <= shape[0] or shape[:1] == residual_shape[:1]
+    if shape[-1] <= WIDEST_BLOCK and first_dim_counts_rows:
+        return single_entries.view(-1, shape[-1])
+    if shape[0] <= WIDEST_BLOCK:
+        return single_entries.view(shape[0], -1).T
+    return single_entries
+
+
+def _leading_dims_multiply_to(count: int, shape: Sequence[int]) -> bool:
+    """Tell whether the first one or more dimensions of a shape have `count` entries in all."""
+    return count in itertools.accumulate(shape, operator.mul)
+
+
+def _slice_of_product(jvp: JacobianProduct, span: slice, v: Tensor) -> Tensor:
+    """Return the part of Jv that belongs to one term's residuals."""
+    return jvp(v)[span]
+
+
+def _blocks_from_lookups(
+    block_groups: list[Tensor], shape: torch.Size, lookups: Sequence[Lookup]
+) -> Tensor | None:
+    """Guess the blocks of one term's residuals, as (residuals, blocks per residual).
+
+    A lookup is taken to index the group that has as many blocks as its source has rows. The blocks
+    of a group that nothing indexes are taken to be shared by all residuals. The result is None if
+    no lookup matches the term, or if a residual would have too many blocks.
+    """
+    columns = []
+    shared_blocks: list[int] = []
+    first_block = 0
+    for group in block_groups:
+        group_lookups = [lookup for lookup in lookups if lookup.source_rows == len(group)]
+        for lookup in group_lookups:
+            rows = _indices_for_each_residual(lookup.indices, shape)
+            if rows is not None:
+                columns.append(first_block + rows)
+        if not group_lookups:
+            shared_blocks += range(first_block, first_block + len(group))
+        first_block += len(group)
+
+    blocks_per_residual = sum(part.shape[1] for part in columns) + len(shared_blocks)
+    if not columns or blocks_per_residual > MOST_BLOCKS_PER_RESIDUAL:
         return None
-    if gives_up_early and 2 * reached(typical).sum() > count:
-        return None
-    for shift in reversed(range(int(codes[-1]).bit_length())):
-        groups = codes >> shift  # The halves of those in `owners`. One product serves each label.
-        colours = _coloured(owners, int(groups[-1]) // 2 + 2)
-        labels = 2 * colours[groups // 2] + groups % 2
-        if (most := int(labels.max()) // 2 + 1) > _MOST_COLOURS:
-            return None
-        hits = torch.stack([reached(labels == label) for label in range(2 * most)], 1)
-        halves = torch.cat([2 * owners, 2 * owners + 1], 1)
-        exists = torch.bincount(groups, minlength=2 * len(colours)) > 0
-        wanted = (2 * colours[halves >> 1] + halves % 2).clamp_(0, 2 * most - 1)
-        found = hits.gather(1, wanted) & exists[halves]
-        if (width := int(found.sum(1).max())) > _MOST_OWNERS:
-            return None
-        owners = halves.where(found, -1).sort(1, descending=True).values[:, : max(1, width)]
-    return torch.searchsorted(codes, owners.contiguous()).where(owners >= 0, -1)
+    columns.append(columns[0].new_tensor(shared_blocks).expand(shape.numel(), -1))
+    return _without_repeats(torch.cat(columns, 1).sort(1, descending=True).values)
 
 
-def _coloured(owners: Tensor, count: int) -> Tensor:
-    """Greedily, so that those in one row differ. Rows fall, and end in −1, whose colour is −1."""
-    width = owners.shape[1]
-    later, earlier = owners[:, torch.triu_indices(width, width, 1).to(owners.device)].unbind(1)
-    pairs, colours = (later * count + earlier)[earlier >= 0].unique(), [0] * (count - 1) + [-1]
-    for block, own in itertools.groupby(pairs.tolist(), lambda pair: pair // count):
-        taken = {colours[pair % count] for pair in own}
-        colours[block] = next(colour for colour in itertools.count() if colour not in taken)
-    return torch.tensor(colours, device=owners.device)
+def _indices_for_each_residual(indices: Tensor, shape: torch.Size) -> Tensor | None:
+    """Repeat a lookup's (results, rows) indices to (residuals, rows).
+
+    The lookup's results must run along the first dimension of the residuals or along the last, or
+    divide a flat vector of them evenly. Otherwise the result is None.
+    """
+    result_count = len(indices)
+    repeats = shape.numel() // result_count
+    matches_first_dim = shape[:1] == indices.shape[:1]
+    matches_last_dim = len(shape) > 1 and shape[-1] == result_count
+    may_be_flattened = len(shape) == 1 and shape.numel() % result_count == 0
+    if matches_first_dim or may_be_flattened:
+        return indices.repeat_interleave(repeats, 0)
+    if matches_last_dim:
+        return indices.repeat(repeats, 1)
+    return None
+
+
+def _without_repeats(residual_blocks: Tensor) -> Tensor:
+    """Drop the repeated blocks from each descending row, and the columns that are left empty."""
+    is_repeat = residual_blocks[:, 1:] == residual_blocks[:, :-1]
+    residual_blocks[:, 1:].masked_fill_(is_repeat, NO_BLOCK)
+    most_per_residual = int((residual_blocks >= 0).sum(1).max())
+    return residual_blocks.sort(1, descending=True).values[:, :most_per_residual]

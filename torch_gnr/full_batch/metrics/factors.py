@@ -1,208 +1,297 @@
-"""Measures the Kronecker factors of each layer, and a diagonal for the other parameters.
+"""Measures the Kronecker factors of each layer, as K-FAC does, and a diagonal for other parameters.
 
-They are scaled so that ‖d‖ in their metric is about the root-mean-square change of the model's
-outputs. A loss without convex heads is measured by its gradients.
+Random vectors u, whose outer products add up in expectation to the Hessian of the loss in the
+model's outputs, are backpropagated. With a layer's n rows of inputs a, the gradients δ at its
+outputs, and the gradient g of a parameter outside the layers:
+
+    scale = Σ‖u‖²        A = Σaaᵀ / n        G = Σδδᵀ / scale        D = Σg² / scale
+
+The Gauss-Newton matrix is then about scale·(G ⊗ A) on a layer, and scale·diag(D) elsewhere. The
+division by the scale makes ‖d‖ in this metric about the root-mean-square change that a step d
+causes in the model's outputs. If the loss has no convex heads to take u from, its own gradient is
+backpropagated.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal
 
 import torch
 from torch import Tensor
 
 from ...closure.ranks import mean_by_name
-from ...graph.layers import Piece, Use
-from ...graph.products import backward
+from ...graph.heads import Head
+from ...graph.layers import Use
+from ...graph.products import Gradients, backward
 from ...graph.recording import Recording
 from ...graph.terms import Term
-from ...layout import Slot, real
+from ...layout import Layout, Slot, real
 from ...numerics import Noise, gram
 from .. import tuning
 from ..objective import Point
+from .layer_blocks import NO_BIAS, Block, find_blocks
 
+_SEED_STRIDE = 1009  # Keeps the random numbers of a list's closures apart from the next step's.
+_FLOAT64_BYTES = 8  # A factor may have to be inverted in float64.
+_ROWS_PER_FEATURE = 4  # A sample needs several rows for each feature to give a factor of full rank.
+_CHEAP_FACTOR_FLOPS = 2**24  # An output factor that costs no more is computed from all rows.
+_ROWS_PER_CHUNK = 256  # Bounds the temporary memory of a sum over all rows of the inputs.
 
-class Block(NamedTuple):
-    """A weight matrix at `start` in the flat vector, and its bias at `bias`, or -1."""
-
-    start: int
-    outputs: int
-    inputs: int
-    flipped: int
-    bias: int
+# A sum is named by its block and its kind. Only the scale has no block.
+_Kind = Literal["rows", "inputs", "density", "outputs", "diagonal", "scale"]
+_Sums = dict[tuple[Block | None, _Kind], Tensor]
 
 
 @dataclass
 class BlockFactors:
-    """A block outside any layer has only `inputs`, which is its diagonal."""
+    """The undamped factors of one block. A factor that is too wide is kept as its diagonal.
+
+    Attributes:
+        block: Where the block lies in the flat parameters.
+        inputs: A, with a last row and column for any bias. For an embedding it is a diagonal. For
+            a parameter outside the layers it is D.
+        outputs: G, or None for a parameter outside the layers.
+        density: The share of rows in which each input is not zero. None for an embedding, and
+            outside the layers.
+    """
 
     block: Block
     inputs: Tensor
     outputs: Tensor | None = None
-    density: Tensor | None = None  # How often each input is not zero.
+    density: Tensor | None = None
 
 
 @dataclass(eq=False)
 class Factors:
-    scale: Tensor  # The only part that grows with the loss.
+    """One measurement of all factors. It is part of the optimizer's saved state.
+
+    Attributes:
+        scale: The scalar that the factors were divided by. Only this part grows with the loss.
+        blocks: The factors of the layers, followed by those of the other parameters.
+        ridge: The diagonal part of H, such as weight decay, at the time of the measurement. It is
+            kept so that a resumed run builds the same B.
+    """
+
+    scale: Tensor
     blocks: list[BlockFactors]
-    ridge: Tensor | float = 0.0  # The diagonal part of H, so that a resumed run has the same B.
+    ridge: Tensor | float = 0.0
 
 
-_Key = tuple[Block | None, str]
+def measure(point: Point, widest: float, exact: bool, seed: int) -> Factors:
+    """Measure the factors at a point, over all closures and processes.
+
+    A factor that is wider than `widest` is kept as its diagonal. Large layers are measured on a
+    sample of rows. If `exact`, the diagonal of an input factor is at least what all rows give.
+    """
+    sums_by_closure = point.each(lambda recording: _GraphSums(recording, widest, exact, seed).sums)
+    sums = mean_by_name(sums_by_closure, point.objective.calls.ranks, point.x)
+    scale = sums.get((None, "scale"), point.x.new_zeros(()))
+    divisor = scale.clamp(min=torch.finfo(scale.dtype).tiny)
+
+    layers = []
+    outside_layers = []
+    for (block, kind), total in sums.items():
+        if block is None:
+            continue
+        if kind == "diagonal":
+            outside_layers.append(BlockFactors(block, inputs=total / divisor))
+        elif kind == "outputs":
+            row_count = sums[block, "rows"].clamp(min=1)
+            layer = BlockFactors(
+                block, inputs=sums[block, "inputs"] / row_count, outputs=total / divisor
+            )
+            if (block, "density") in sums:
+                layer.density = sums[block, "density"] / row_count
+            layers.append(layer)
+    _add_floor_to_diagonals(outside_layers, layers, point.x)
+    return Factors(scale=scale, blocks=layers + outside_layers)
 
 
-def _tiled(pieces: list[Piece]) -> set[Slot]:
-    """The parameters that these pieces cover exactly once."""
-    spans = defaultdict(list)
-    for piece in pieces:
-        spans[piece.slot].append((piece.start, piece.stop))
-    tiled = set()
-    for slot, found in spans.items():
-        starts, stops = zip(*sorted(found), strict=True)
-        if (*starts, slot.span.stop) == (slot.span.start, *stops):
-            tiled.add(slot)
-    return tiled
+def _add_floor_to_diagonals(
+    outside_layers: list[BlockFactors], layers: list[BlockFactors], x: Tensor
+) -> None:
+    """Keep the diagonals of the parameters outside the layers away from zero.
+
+    A normalisation can cancel a parameter's effect. Its diagonal is then rounding error, which must
+    not steer it. The floor is lower for a parameter whose entries in x are large.
+    """
+    floor: Tensor | int = 0
+    if layers and outside_layers:
+        floor = tuning.LEAST_EFFECT * _least_effect_of_a_bias(layers)
+    for factors in outside_layers:
+        parameter = x.narrow(0, factors.block.start, factors.block.inputs)
+        mean_square = parameter.square().mean().clamp(min=1)
+        factors.inputs = factors.inputs + floor / mean_square
 
 
-def _blocks(uses: list[Use]) -> tuple[dict[Block, list[Use]], set[Slot]]:
-    groups: dict[Piece, list[Use]] = {}
-    for use in uses:
-        groups.setdefault(use.weight, []).append(use)
-    for piece, group in groups.items():
-        # A tied embedding takes the output layer's factors. A weight that is applied transposed
-        # as well, by a derivative inside the closure, takes those of its forward use.
-        first = next((use for use in group if not use.is_lookup), group[0])
-        kind = (first.is_lookup, first.flipped, first.widths)
-        groups[piece] = [use for use in group if (use.is_lookup, use.flipped, use.widths) == kind]
-    factored = _tiled(list(groups))
-    kept = [group for piece, group in groups.items() if piece.slot in factored]
-    biased = _tiled([group[0].bias for group in kept if group[0].bias]) - factored
-    blocks = {}
-    for group in kept:
-        use = group[0]
-        bias = use.bias.start if use.bias and use.bias.slot in biased else -1
-        blocks[Block(use.weight.start, *use.widths, int(use.flipped), bias)] = group
-    return blocks, factored | biased
+def _least_effect_of_a_bias(layers: list[BlockFactors]) -> Tensor:
+    """Return the least mean diagonal of the layers' output factors, which is B's entry for a bias.
+
+    Unlike the entry for a weight, it does not depend on the units of the data.
+    """
+    output_factors = [layer.outputs for layer in layers if layer.outputs is not None]
+    return torch.stack([_view_diagonal(factor).mean() for factor in output_factors]).min()
 
 
-def _passes(recording: Recording, noise: Noise) -> Iterator[list[Term]]:
-    """Cotangents whose outer products add up, in expectation, to the Hessian of the heads."""
+def _view_diagonal(factor: Tensor) -> Tensor:
+    """View the diagonal of a factor, which is either a matrix or already its diagonal."""
+    return factor.diagonal() if factor.ndim == 2 else factor
+
+
+def _backward_passes(recording: Recording, noise: Noise) -> Iterator[list[Term]]:
+    """Yield, for each backward pass, the vectors u to start from and their places in the graph.
+
+    Each u is S times random signs, where SSᵀ is the Hessian of a head. A few columns of outputs get
+    a pass each, and many share one. Without heads that have such an S, it yields the loss itself.
+    """
     heads = recording.terms.heads
     if not heads or not all(head.has_root for head in heads):
         yield recording.unread.remainder
         return
-    columns = max(head.shape[1:].numel() for head in heads)
-    if columns > tuning.EXACT_COLUMNS:
+    column_count = max(head.shape[1:].numel() for head in heads)
+    if column_count > tuning.EXACT_COLUMNS:
         yield [Term(head.outputs.edge, head.root(noise.signs(*head.shape))) for head in heads]
         return
-    for column in range(columns):
-        terms = []
-        for head in heads:
-            if column < head.shape[1:].numel():
-                u = recording.layout.zeros(head.shape[:1].numel(), head.shape[1:].numel())
-                u[:, column] = noise.signs(len(u))
-                terms.append(Term(head.outputs.edge, head.root(u.view(head.shape))))
-        yield terms
+    for column in range(column_count):
+        yield [
+            _term_for_column(head, column, recording.layout, noise)
+            for head in heads
+            if column < head.shape[1:].numel()
+        ]
 
 
-class _Sums:
-    """One graph's contribution to the factors, before any averaging."""
+def _term_for_column(head: Head, column: int, layout: Layout, noise: Noise) -> Term:
+    """Return S times random signs in one column of a head's (samples, columns) outputs."""
+    signs = layout.zeros(head.shape[:1].numel(), head.shape[1:].numel())
+    signs[:, column] = noise.signs(len(signs))
+    return Term(head.outputs.edge, head.root(signs.view(head.shape)))
 
-    def __init__(self, recording: Recording, widest: float, exact: bool, seed: int) -> None:
-        self._widest, self._exact, self._zero = widest, exact, recording.layout.zeros()
-        self._noise = Noise(seed * 1009 + recording.part, self._zero)
-        self.sums: dict[_Key, Tensor] = {}
-        blocks, factored = _blocks(recording.layers.uses)
-        uses = [(block, use) for block, group in blocks.items() for use in group]
-        for block, use in uses:
+
+class _GraphSums:
+    """Computes one graph's `sums` for the factors, before any division or averaging."""
+
+    def __init__(
+        self, recording: Recording, widest_dense: float, has_exact_diagonal: bool, seed: int
+    ) -> None:
+        self._widest_dense = widest_dense
+        self._has_exact_diagonal = has_exact_diagonal
+        self._zero = recording.layout.zeros()  # It also gives the dtype and device of all sums.
+        self._noise = Noise(seed * _SEED_STRIDE + recording.part, self._zero)
+        self.sums: _Sums = {}
+
+        uses_by_block, slots_in_blocks = find_blocks(recording.layers.uses)
+        self._layers = [(block, use) for block, uses in uses_by_block.items() for use in uses]
+        self._outside_layers = [
+            slot for slot in recording.tape.leaves.values() if slot not in slots_in_blocks
+        ]
+        for block, use in self._layers:
             self._add_inputs(block, use)
-        loose = [slot for slot in recording.tape.leaves.values() if slot not in factored]
-        for terms in filter(None, _passes(recording, self._noise)):
-            self._add_pass(terms, uses, loose, from_loss=terms is recording.unread.remainder)
+        for terms in _backward_passes(recording, self._noise):
+            if terms:
+                self._add_backward_pass(terms, starts_at_loss=terms is recording.unread.remainder)
 
-    def _add(self, block: Block | None, kind: str, value: Tensor | int) -> None:
+    def _add(self, block: Block | None, kind: _Kind, value: Tensor | int) -> None:
+        """Add a value to one of the sums."""
         self.sums[block, kind] = self.sums.get((block, kind), self._zero) + value
 
-    def _is_dense(self, width: int) -> bool:
-        if width <= self._widest and 8 * width**2 > tuning.LARGEST_FACTOR_BYTES:
+    def _is_kept_dense(self, width: int) -> bool:
+        """Tell whether a factor of this width is a matrix. Raise if it is too large for that."""
+        is_dense = width <= self._widest_dense
+        if is_dense and _FLOAT64_BYTES * width**2 > tuning.LARGEST_FACTOR_BYTES:
             raise ValueError(
                 f"metric='kronecker' needs a {width} × {width} factor for one layer, which is too "
                 "large for memory. Use metric='auto', which keeps the diagonal of such a factor."
             )
-        return width <= self._widest
+        return is_dense
 
     def _add_inputs(self, block: Block, use: Use) -> None:
-        count = use.row_count
-        self._add(block, "rows", count)
+        """Add one call's number of rows, its Σaaᵀ, and how often each of its inputs is not zero."""
+        row_count = use.row_count
+        self._add(block, "rows", row_count)
         if use.is_lookup:
-            ones = self._zero.new_ones(count)
-            seen = self._zero.new_zeros(block.inputs).index_add_(0, use.inputs().long(), ones)
-            self._add(block, "inputs", seen)
+            # An embedding's inputs are one-hot, so Σaaᵀ is a diagonal of counts.
+            ones = self._zero.new_ones(row_count)
+            counts = self._zero.new_zeros(block.inputs).index_add_(0, use.inputs().long(), ones)
+            self._add(block, "inputs", counts)
             return
-        dense = self._is_dense(block.inputs)
-        most = max(tuning.MEASURED_ROWS, 4 * block.inputs)
-        rows = use.some_inputs(most, self._noise).to(self._zero)
-        if block.bias >= 0:
+
+        is_dense = self._is_kept_dense(block.inputs)
+        rows = use.some_inputs(_sample_size(block.inputs), self._noise).to(self._zero)
+        if block.has_bias:
             rows = torch.cat([rows, rows.new_ones(len(rows), 1)], 1)
-        moments = (gram(rows) if dense else rows.square().sum(0)) * (count / max(1, len(rows)))
-        if self._exact and len(rows) < count:  # A sample could miss a rare feature.
-            exact = sum(part.to(rows).square().sum(0) for part in use.inputs().split(256))
-            (moments.diagonal() if dense else moments)[: block.inputs].clamp_(min=exact)  # type: ignore[arg-type]
+        to_all_rows = row_count / max(1, len(rows))
+        moments = _second_moments(rows, is_dense) * to_all_rows
+        if self._has_exact_diagonal and len(rows) < row_count:
+            # The sample could miss a rare feature.
+            exact_diagonal = sum(
+                chunk.to(rows).square().sum(0) for chunk in use.inputs().split(_ROWS_PER_CHUNK)
+            )
+            _view_diagonal(moments)[: block.inputs].clamp_(min=exact_diagonal)  # type: ignore[arg-type]
         self._add(block, "inputs", moments)
-        self._add(block, "density", rows.count_nonzero(0).to(rows) * (count / max(1, len(rows))))
+        self._add(block, "density", rows.count_nonzero(0).to(rows) * to_all_rows)
 
-    def _add_pass(
-        self, terms: list[Term], uses: list[tuple[Block, Use]], loose: list[Slot], from_loss: bool
-    ) -> None:
-        wanted = [*(use.edge for _, use in uses), *(slot.parameter for slot in loose)]
-        gradients, weights = backward(terms, wanted), [term.weight for term in terms]
-        for (block, use), gradient in zip(uses, gradients, strict=False):
-            dense = self._is_dense(block.outputs)
+    def _add_backward_pass(self, terms: list[Term], starts_at_loss: bool) -> None:
+        """Backpropagate from `terms`, and add to the output factors, diagonals and scale."""
+        layer_outputs = [use.edge for _, use in self._layers]
+        parameters = [slot.parameter for slot in self._outside_layers]
+        gradients = backward(terms, [*layer_outputs, *parameters])
+        layer_gradients = gradients[: len(layer_outputs)]
+        parameter_gradients = gradients[len(layer_outputs) :]
+
+        for (block, use), gradient in zip(self._layers, layer_gradients, strict=True):
+            self._add_outputs(block, use, gradient)
+        for slot, gradient in zip(self._outside_layers, parameter_gradients, strict=True):
+            if gradient is not None:
+                self._add_diagonal(slot, gradient)
+
+        if starts_at_loss:
+            output_gradients = _stand_in_output_gradients(layer_gradients, parameter_gradients)
+        else:
+            output_gradients = [term.weight for term in terms]
+        for u in output_gradients:
+            self._add(None, "scale", u.to(self._zero).square().sum())
+
+    def _add_outputs(self, block: Block, use: Use, gradient: Tensor | None) -> None:
+        """Add one call's Σδδᵀ, which is zero if the backward pass did not reach it."""
+        is_dense = self._is_kept_dense(block.outputs)
+        if gradient is None:
             rows = self._zero.new_zeros(1, block.outputs)
-            if gradient is not None:
-                rows = use.outputs(gradient).to(self._zero)
-            count, limit = len(rows), max(tuning.MEASURED_ROWS, 4 * block.outputs)
-            if count > limit and count * block.outputs**2 > 2**24:
-                rows = rows[self._noise.rows(limit, count)]
-            moments = gram(rows) if dense else rows.square().sum(0)
-            self._add(block, "outputs", moments * (count / max(1, len(rows))))
-        for slot, gradient in zip(loose, gradients[len(uses) :], strict=True):
-            if gradient is not None:
-                squares = real(gradient).to(self._zero).square().reshape(-1)
-                self._add(Block(slot.span.start, 1, len(squares), 0, -1), "diagonal", squares)
-        if from_loss:
-            # Without heads, the last layer's outputs stand in for the model's.
-            last = [g for g in gradients[: len(uses)] if g is not None][-1:]
-            weights = last or [g.to_dense().abs() for g in gradients if g is not None]
-        for weight in weights:
-            self._add(None, "scale", weight.to(self._zero).square().sum())
+        else:
+            rows = use.outputs(gradient).to(self._zero)
+        row_count = len(rows)
+        sample_size = _sample_size(block.outputs)
+        if row_count > sample_size and row_count * block.outputs**2 > _CHEAP_FACTOR_FLOPS:
+            rows = rows[self._noise.rows(sample_size, row_count)]
+        to_all_rows = row_count / max(1, len(rows))
+        self._add(block, "outputs", _second_moments(rows, is_dense) * to_all_rows)
+
+    def _add_diagonal(self, slot: Slot, gradient: Tensor) -> None:
+        """Add the squared gradient of a parameter outside the layers."""
+        squares = real(gradient).to(self._zero).square().reshape(-1)
+        block = Block(
+            start=slot.span.start, outputs=1, inputs=len(squares), flipped=0, bias=NO_BIAS
+        )
+        self._add(block, "diagonal", squares)
 
 
-def measure(point: Point, widest: float, exact: bool, seed: int) -> Factors:
-    """A factor over `widest` is kept as its diagonal. If `exact`, that comes from all rows."""
-    parts = point.each(lambda recording: _Sums(recording, widest, exact, seed).sums)
-    sums = mean_by_name(parts, point.objective.calls.ranks, point.x)
-    scale = sums.get((None, "scale"), point.x.new_zeros(()))
-    divisor, layers, loose = scale.clamp(min=torch.finfo(scale.dtype).tiny), [], []
-    for (block, kind), value in sums.items():
-        if block is not None and kind == "diagonal":
-            loose.append(BlockFactors(block, value / divisor))
-        elif block is not None and kind == "outputs":
-            rows = sums[block, "rows"].clamp(min=1)
-            layer = BlockFactors(block, sums[block, "inputs"] / rows, value / divisor)
-            if (block, "density") in sums:
-                layer.density = sums[block, "density"] / rows
-            layers.append(layer)
-    least = tuning.LEAST_EFFECT * _effect_of_a_bias(layers) if layers and loose else 0
-    for part in loose:  # A norm can cancel a tensor's effect, and rounding must not then steer it.
-        size = point.x.narrow(0, part.block.start, part.block.inputs).square().mean().clamp(min=1)
-        part.inputs = part.inputs + least / size
-    return Factors(scale, layers + loose)
+def _sample_size(width: int) -> int:
+    """Return how many rows are enough to measure a factor of this width."""
+    return max(tuning.MEASURED_ROWS, _ROWS_PER_FEATURE * width)
 
 
-def _effect_of_a_bias(layers: list[BlockFactors]) -> Tensor:
-    """The least among the layers. Unlike a weight's, it does not depend on the data's units."""
-    outputs = [layer.outputs for layer in layers if layer.outputs is not None]
-    return torch.stack([(f.diagonal() if f.ndim == 2 else f).mean() for f in outputs]).min()
+def _second_moments(rows: Tensor, is_dense: bool) -> Tensor:
+    """Return rowsᵀ·rows for (rows, width), or only its diagonal."""
+    return gram(rows) if is_dense else rows.square().sum(0)
+
+
+def _stand_in_output_gradients(
+    layer_gradients: Gradients, parameter_gradients: Gradients
+) -> list[Tensor]:
+    """Return what stands in for the gradient at the model's outputs, where no head marks those.
+
+    That is the gradient at the last layer's outputs, or without layers those of the parameters.
+    """
+    for gradient in reversed(layer_gradients):
+        if gradient is not None:
+            return [gradient]
+    return [gradient.to_dense().abs() for gradient in parameter_gradients if gradient is not None]

@@ -1,4 +1,12 @@
-"""B as a Kronecker product for each layer, and a diagonal elsewhere."""
+"""The metric B as a Kronecker product for each layer, and a diagonal for the other parameters.
+
+Let V be a layer's part of a vector, as a matrix of outputs × inputs. With the layer's damped output
+factor G and input factor A (see `factors.py` and `damped_factor.py`),
+
+    B·V = G V A        B⁻¹·V = G⁻¹ V A⁻¹
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -6,72 +14,54 @@ from torch import Tensor
 from ...numerics import identity
 from .. import tuning
 from .base import MetricAtPoint
-from .factors import Block, BlockFactors, Factors
-from .sides import Side
+from .damped_factor import DampedFactor
+from .factors import BlockFactors, Factors
+from .layer_blocks import Block, read_block, write_block
 
-Damping = tuple[float, float, float]  # See `tuning.LINEAR_DAMPING`.
-
-
-def read_block(block: Block, v: Tensor) -> Tensor:
-    """The block's entries of v as outputs × inputs, with the bias as a last column."""
-    flat = v[..., block.start : block.start + block.outputs * block.inputs]
-    weight = flat.unflatten(-1, (block.inputs, -1) if block.flipped else (-1, block.inputs))
-    weight = weight.mT if block.flipped else weight
-    if block.bias < 0:
-        return weight
-    return torch.cat([weight, v[..., block.bias : block.bias + block.outputs, None]], -1)
+# The multiples that are added of the input factor's mean diagonal, of the output factor's mean
+# diagonal, and of the input factor's own diagonal. `tuning.LINEAR_DAMPING` is an example.
+Damping = tuple[float, float, float]
 
 
-def write_block(block: Block, matrix: Tensor, v: Tensor) -> None:
-    read_block(block._replace(bias=-1), v).copy_(matrix[..., : block.inputs])
-    if block.bias >= 0:
-        v[..., block.bias : block.bias + block.outputs] = matrix[..., -1]
+class _Layer(NamedTuple):
+    """One layer's damped factors. With a single output, G is a number, and is folded into A."""
 
-
-def _spans(block: Block) -> list[range]:
-    weight = range(block.start, block.start + block.outputs * block.inputs)
-    return [weight] if block.bias < 0 else [weight, range(block.bias, block.bias + block.outputs)]
+    block: Block
+    output_factor: DampedFactor | None
+    input_factor: DampedFactor
 
 
 class KroneckerMetric(MetricAtPoint):
-    """It is the identity on parameters that no factor has been measured for.
+    """The metric of measured `Factors`. It is the identity on parameters that have none.
 
-    The diagonal part of H is folded into the factors, so that B stays a good
-    preconditioner in the directions that only weight decay holds.
+    The ridge, which is the diagonal part of H, is folded into the factors. B thus stays a good
+    preconditioner in the directions where the only curvature is that of weight decay.
     """
 
     def __init__(self, name: str, factors: Factors, damping: Damping, like: Tensor) -> None:
         super().__init__(name, like)
-        self._blocks: list[tuple[Block, Side | None, Side]] = []
-        loose = like.new_ones(len(like))
-        scale, taken = factors.scale, list[range]()
+        self._layers: list[_Layer] = []
+        diagonal = like.new_ones(len(like))
+        # The factors were divided by the scale, so the ridge must be too.
+        scale = factors.scale
         ridges = torch.where(scale > 0, factors.ridge / scale, 0).expand(like.shape)
-        for part in factors.blocks:
-            spans = _spans(part.block)
-            if any(a.start < b.stop and b.start < a.stop for a in spans for b in taken):
-                continue
-            taken += spans
-            span = slice(spans[0].start, spans[0].stop)
-            if part.outputs is not None:
-                sides = _sides(part, part.outputs, damping, ridges[span].mean())
-                self._blocks.append((part.block, *sides))
+        for measured in _without_overlaps(factors.blocks):
+            weight_indices = measured.block.index_ranges()[0]
+            span = slice(weight_indices.start, weight_indices.stop)
+            if measured.outputs is not None:
+                layer = _damp_layer(measured, measured.outputs, damping, ridges[span].mean())
+                self._layers.append(layer)
             else:
-                mean = max(damping[0], tuning.LEAST_DIAGONAL_DAMPING)
-                loose[span] = Side(part.inputs, mean, ridge=ridges[span]).diagonal
-        covered = sum(len(span) for block, _, _ in self._blocks for span in _spans(block))
-        self._rest = None if covered == len(like) else loose
-        in_order = [block.outputs == 1 and block.start == 0 for block, _, _ in self._blocks]
-        self._is_one_factor = self._rest is None and in_order == [True]
+                diagonal[span] = _damp_diagonal(measured.inputs, damping, ridges[span])
 
-    def _apply(self, v: Tensor, inverse: bool) -> Tensor:
-        if self._is_one_factor:
-            return self._blocks[0][2].apply(v, inverse)
-        rest = self._rest
-        result = v.new_empty(v.shape) if rest is None else v / rest if inverse else v * rest
-        for block, outputs, inputs in self._blocks:
-            matrix = inputs.apply(read_block(block, v), inverse)
-            write_block(block, outputs.apply(matrix, inverse, True) if outputs else matrix, result)
-        return result
+        blocks = [layer.block for layer in self._layers]
+        entries_in_layers = sum(len(part) for block in blocks for part in block.index_ranges())
+        has_only_layers = entries_in_layers == len(like)
+        # It spans all parameters, but its entries for those in layers are not used.
+        self._diagonal_outside_layers = None if has_only_layers else diagonal
+        # If the model is one layer with one output, and its weight comes first, B is just A.
+        is_one_layer = has_only_layers and len(blocks) == 1
+        self._is_one_factor = is_one_layer and blocks[0].outputs == 1 and blocks[0].start == 0
 
     def multiply(self, v: Tensor) -> Tensor:
         return self._apply(v, inverse=False)
@@ -79,26 +69,90 @@ class KroneckerMetric(MetricAtPoint):
     def solve(self, v: Tensor) -> Tensor:
         return self._apply(v, inverse=True)
 
-    def dense_factors(self) -> tuple[Tensor, Tensor]:
-        """For a single layer, the diagonal of its output factor, and its input factor."""
-        ((_, outputs, inputs),) = self._blocks
-        dense = inputs.apply(identity(len(inputs.diagonal), self._like), inverse=False)
-        return self._like.new_ones(1) if outputs is None else outputs.diagonal, dense
-
-    def diagonal(self) -> Tensor:
-        result = super().diagonal() if self._rest is None else self._rest.clone()
-        for block, outputs, inputs in self._blocks:
-            left = 1.0 if outputs is None else outputs.diagonal[:, None]
-            write_block(block, left * inputs.diagonal[None], result)
+    def _apply(self, v: Tensor, inverse: bool) -> Tensor:
+        """Return Bv, or B⁻¹v if `inverse`."""
+        if self._is_one_factor:
+            return self._layers[0].input_factor.apply(v, inverse)
+        diagonal = self._diagonal_outside_layers
+        if diagonal is None:
+            result = v.new_empty(v.shape)
+        elif inverse:
+            result = v / diagonal
+        else:
+            result = v * diagonal
+        for block, output_factor, input_factor in self._layers:
+            matrix = input_factor.apply(read_block(block, v), inverse)
+            if output_factor is not None:
+                matrix = output_factor.apply(matrix, inverse, from_left=True)
+            write_block(block, matrix, result)
         return result
 
+    def diagonal(self) -> Tensor:
+        """Return the diagonal of B, which on a layer is the outer product of those of G and A."""
+        if self._diagonal_outside_layers is None:
+            result = super().diagonal()
+        else:
+            result = self._diagonal_outside_layers.clone()
+        for block, output_factor, input_factor in self._layers:
+            of_outputs = 1.0 if output_factor is None else output_factor.diagonal[:, None]
+            write_block(block, of_outputs * input_factor.diagonal[None], result)
+        return result
 
-def _sides(
-    part: BlockFactors, outputs: Tensor, damping: Damping, ridge: Tensor
-) -> tuple[Side | None, Side]:
-    """A single output needs no side of its own: its factor is a number."""
-    (of_inputs, of_outputs, own), inputs = damping, part.inputs
-    left = Side(outputs, of_outputs)
-    level, single = left.diagonal.mean(), len(left.diagonal) == 1
-    inputs, ridge = (inputs * level, ridge) if single else (inputs, ridge / level)
-    return None if single else left, Side(inputs, of_inputs, own, ridge, part.density)
+    def dense_factors(self) -> tuple[Tensor, Tensor]:
+        """Return the diagonal of G, and A as a dense matrix. The model must have a single layer."""
+        (layer,) = self._layers
+        width = len(layer.input_factor.diagonal)
+        input_matrix = layer.input_factor.apply(identity(width, self._like), inverse=False)
+        if layer.output_factor is None:
+            return self._like.new_ones(1), input_matrix
+        return layer.output_factor.diagonal, input_matrix
+
+
+def _without_overlaps(blocks: list[BlockFactors]) -> list[BlockFactors]:
+    """Drop each block that shares a parameter with an earlier one that is kept.
+
+    Different closures or processes may use the same parameter in different ways.
+    """
+    kept = []
+    taken: list[range] = []
+    for measured in blocks:
+        ranges = measured.block.index_ranges()
+        overlaps = any(
+            new.start < old.stop and old.start < new.stop for new in ranges for old in taken
+        )
+        if not overlaps:
+            kept.append(measured)
+            taken += ranges
+    return kept
+
+
+def _damp_layer(measured: BlockFactors, outputs: Tensor, damping: Damping, ridge: Tensor) -> _Layer:
+    """Damp a layer's input factor and its output factor `outputs`, and fold in a scalar ridge."""
+    input_damping, output_damping, own_damping = damping
+    output_factor = DampedFactor(outputs, mean_damping=output_damping)
+    output_mean = output_factor.diagonal.mean()
+    has_one_output = len(output_factor.diagonal) == 1
+    inputs = measured.inputs
+    if has_one_output:
+        inputs = inputs * output_mean
+    else:
+        ridge = ridge / output_mean  # It is added to A, and G multiplies it by about that much.
+    input_factor = DampedFactor(
+        inputs,
+        mean_damping=input_damping,
+        own_damping=own_damping,
+        ridge=ridge,
+        density=measured.density,
+    )
+    return _Layer(
+        block=measured.block,
+        output_factor=None if has_one_output else output_factor,
+        input_factor=input_factor,
+    )
+
+
+def _damp_diagonal(diagonal: Tensor, damping: Damping, ridge: Tensor) -> Tensor:
+    """Damp the measured diagonal of a parameter outside the layers, and add its ridge."""
+    input_damping, _, _ = damping
+    mean_damping = max(input_damping, tuning.LEAST_DIAGONAL_DAMPING)
+    return DampedFactor(diagonal, mean_damping=mean_damping, ridge=ridge).diagonal
