@@ -1,4 +1,8 @@
-"""The ways to step from one point of a fixed objective: closure → H and B → solver → search."""
+"""The ways to step from one point: a Newton step, a secant step, and the fallbacks if those fail.
+
+Each way chooses the curvature H, the metric B and a solver for H + λB, and lets a search try values
+of γ. Its result is an `Attempt`. A step usually makes one, and the convergence check makes more.
+"""
 
 import functools
 from collections.abc import Iterator
@@ -15,9 +19,10 @@ from .curvatures.choice import curvature_at
 from .curvatures.patterns import Patterns
 from .curvatures.secant import SecantCurvature, SecantMatrix
 from .curvatures.sparse import SparseCurvature
-from .metric_choice import Metrics, equilibrating_metric
+from .metric_choice import Metrics
 from .metrics.base import MetricAtPoint
 from .objective import Point
+from .parameter_scales import equilibrating_metric
 from .plan import Plan, secant_capacity
 from .searches.auto import AutoSearch
 from .searches.secant import SecantSearch
@@ -30,7 +35,22 @@ from .state import FullBatchState
 
 
 class Attempt(NamedTuple):
-    """Where a way of stepping ended, which is the start if it accepted no trial."""
+    """The result of one way of stepping.
+
+    Attributes:
+        end: The accepted point. It is the step's start itself if no trial was accepted.
+        grad_norm: ‖g‖* at the start.
+        gamma: The γ of the accepted trial. Without one, it is the γ to start from next time.
+        curvature: The name of the H that was used.
+        metric: The name of the B that was used.
+        solver: The name of the solver that was used.
+        promised_gain: The largest decrease that the trials of a failed search suggest is possible.
+        has_run_out_of_trials: Whether one of the paper's searches reached its limit of trials.
+        cost: What the attempt cost, in evaluations of the gradient.
+        grad_norm_ratio: ‖g‖* at the end, over ‖g‖* at the start.
+        is_poor: Whether the new gradient is far from the one that H predicted. For a secant step,
+            whether the gradient shrank slowly.
+    """
 
     end: Point
     grad_norm: float
@@ -38,198 +58,372 @@ class Attempt(NamedTuple):
     curvature: str
     metric: str
     solver: str
-    promise: float = 0.0  # The largest gain that its rejected trials suggest.
-    gave_up: bool = False  # Whether a search of the paper's ran out of trials.
-    cost: float = 1.0  # In gradients.
-    shrunk: float = 1.0  # ‖g⁺‖*/‖g‖*.
-    poor: bool = False  # Whether the gradients disagreed with H, or shrank slowly under a secant H.
-
-
-def _in_range(gamma: float, earlier: float) -> float:
-    return min(max(gamma, SMALLEST_GAMMA), max(LARGEST_GAMMA, earlier))
+    promised_gain: float = 0.0
+    has_run_out_of_trials: bool = False
+    cost: float = 1.0
+    grad_norm_ratio: float = 1.0
+    is_poor: bool = False
 
 
 @dataclass
 class Attempts:
+    """Makes the attempts of one step, which all share its start and the curvature there.
+
+    Attributes:
+        options: The constructor's.
+        state: The stepper's working copy, which the attempts write to.
+        metrics: Builds the metric B.
+        start: The point at which the step starts.
+        steps: How many steps the run has taken.
+        has_objective_changed: Whether this is another objective than the last step ended on.
+        patterns: Finds a sparse Jacobian. It is None where the options rule one out.
+        will_objective_repeat: Whether the next step is certain to get this objective again.
+        trials: How many values of γ the attempts have tried so far.
+        products: How many curvature products and passes for a Jacobian they have taken so far.
+    """
+
     options: Options
-    state: FullBatchState  # The stepper's working copy, which is written to.
+    state: FullBatchState
     metrics: Metrics
     start: Point
-    steps: int = 0  # Of the run so far.
-    changed: bool = False  # Whether this is not the objective that the last step ended on.
-    patterns: Patterns | None = None  # None where the options leave no choice.
-    is_repeated: bool = False  # Whether the next step is certain to get this objective again.
+    steps: int = 0
+    has_objective_changed: bool = False
+    patterns: Patterns | None = None
+    will_objective_repeat: bool = False
     trials: int = 0
     products: int = 0
 
     @functools.cached_property
     def curvature(self) -> CurvatureAtPoint | None:
+        """The H of a Newton step, or None where only secant steps are wanted or possible."""
         return curvature_at(self.start, self.options.curvature)
 
     @functools.cached_property
     def plan(self) -> Plan:
+        """The choice of a metric and a solver for `curvature`, which must not be None."""
         assert self.curvature is not None
         return Plan(self.options, self.curvature, self.state)
 
-    def finds_sparsity(self, opening: bool = False) -> bool:
-        """If so, that is the `curvature` from now on."""
-        patterns = None if "curvature" in vars(self) else self.patterns
-        if found := patterns and patterns.curvature(self.start, opening):
-            self.curvature = found
+    def try_sparse_curvature(self, is_first_step: bool = False) -> bool:
+        """Make `curvature` sparse if the problem is, and tell whether it now is.
+
+        It is too late for that once `curvature` has been read.
+        """
+        is_curvature_chosen = "curvature" in vars(self)  # Where `cached_property` keeps it.
+        if self.patterns is not None and not is_curvature_chosen:
+            sparse_curvature = self.patterns.curvature(self.start, is_first_step)
+            if sparse_curvature is not None:
+                self.curvature = sparse_curvature
         return isinstance(vars(self).get("curvature"), SparseCurvature)
 
-    def _metric(self, name: str, at: CurvatureAtPoint | Point) -> MetricAtPoint:
-        return self.metrics.measured(name, at, self.state, self.steps, self.changed)
+    # Newton steps
 
-    def _full_gradient(self, point: Point, metric: MetricAtPoint) -> tuple[Tensor, float]:
-        """F′(x) and its dual norm, with whichever of two subgradients of ψ makes it smaller."""
-        term, carried, candidates = point.objective.term, self.state.subgradient, [point.gradient]
-        if term is not None:
-            guesses = [-point.gradient] if carried is None else [-point.gradient, carried]
-            guesses = guesses if term.separable else guesses[-1:]
-            candidates = [point.gradient + term.nearest_subgradient(point.x, g) for g in guesses]
-        return min(((g, metric.dual_norm(g)) for g in candidates), key=lambda pair: pair[1])
+    def newton_step(self) -> Attempt:
+        """Step with the H from the closure's graph. If there is none, take a secant step."""
+        if not self.try_sparse_curvature() and self.curvature is None:
+            return self.secant_step()
+        state = self.state
+        model = self.model()
+        if self.plan.has_separate_fits:
+            return self._search_separate_fits(model)
 
-    def is_settled(self, grad_norm: float) -> bool:
-        return grad_norm == 0 or self.state.converged_at == [self.start.whole, grad_norm]
+        has_momentum = False
+        if isinstance(model, LocalModel) and self.plan.uses_momentum():
+            has_momentum = True
+            if state.last_step is not None:
+                model.carry(tuning.NEWTON_MOMENTUM * state.last_step, state.gamma)
+        attempt = self._search(model, self.options.search)
+        if has_momentum and attempt.end is not self.start:
+            state.last_step = attempt.end.x - self.start.x
+        else:
+            state.last_step = None
+        return attempt
 
     def model(self, metric: MetricAtPoint | None = None) -> LocalModel | Attempt:
-        """Of a Newton step. Where there is nothing to solve for, the attempt that stays."""
-        curvature, state, plan = self.curvature, self.state, self.plan
+        """Return the local model that a Newton step searches on, with this B or the usual one.
+
+        Where there is nothing to solve for, return an attempt that stays at the start.
+        """
+        curvature = self.curvature
         assert curvature is not None
-        metric = metric or self.metrics.given(self.start) or self._metric(plan.metric(), curvature)
-        gradient, grad_norm = self._full_gradient(self.start, metric)
+        state = self.state
+        plan = self.plan
+        if metric is None:
+            metric = self.metrics.given_metric(self.start)
+        if metric is None:
+            metric = self._measure_metric(plan.metric_name(), curvature)
+        gradient, grad_norm = self._composite_gradient(self.start, metric)
         state.first_grad_norm = state.first_grad_norm or grad_norm
-        state.direct = plan.has_outgrown_cg
-        if self.is_settled(grad_norm):
-            names = curvature.name, metric.name, "direct" if plan.direct else "cg"
-            return Attempt(self.start, grad_norm, state.gamma, *names)
+        state.has_outgrown_cg = plan.has_outgrown_cg
+        if self._is_known_stationary(grad_norm):
+            return Attempt(
+                end=self.start,
+                grad_norm=grad_norm,
+                gamma=state.gamma,
+                curvature=curvature.name,
+                metric=metric.name,
+                solver="direct" if plan.is_direct else "cg",
+            )
         try:
-            system = plan.system(metric, grad_norm, self.steps)
-        except NotFinite:
-            flat = Plan(self.options, RankOne("zero", self.start, 0.0), state)
-            system = flat.system(metric, grad_norm, self.steps)
+            system = plan.build_system(metric, grad_norm, seed=self.steps)
+        except NotFinite:  # H can be infinite where the gradient is not. Go on with H = 0.
+            plan_without_curvature = Plan(self.options, RankOne("zero", self.start, 0.0), state)
+            system = plan_without_curvature.build_system(metric, grad_norm, seed=self.steps)
         model = LocalModel(system, gradient, grad_norm)
         model.checks_gradient = self.start.structure.nonlinear > 0
         return model
 
-    def newton(self) -> Attempt:
-        if not self.finds_sparsity() and self.curvature is None:
-            return self.secant()
-        state, model = self.state, self.model()
-        if self.plan.fits_separately:
-            search = SeparateSearch(None if self.changed else state.gammas, self.options.gamma)
-            attempt, state.gammas = self._search(model, search), search.gammas
-            return attempt
-        carries = isinstance(model, LocalModel) and self.plan.has_momentum()
-        if isinstance(model, LocalModel) and carries and state.last_step is not None:
-            model.carry(tuning.NEWTON_MOMENTUM * state.last_step, state.gamma)
-        attempt = self._search(model, self.options.search)
-        moved = carries and attempt.end is not self.start
-        state.last_step = attempt.end.x - self.start.x if moved else None
+    def _search_separate_fits(self, model: LocalModel | Attempt) -> Attempt:
+        """Search with one γ for each fit, and keep those for the next step."""
+        gammas = None if self.has_objective_changed else self.state.fit_gammas
+        search = SeparateSearch(gammas, self.options.gamma)
+        attempt = self._search(model, search)
+        self.state.fit_gammas = search.gammas
         return attempt
 
-    def _search(self, model: LocalModel | Attempt, search: Search, same_b: bool = True) -> Attempt:
-        """γ carries over only between steps with the `same_b`."""
+    def _search(
+        self, model: LocalModel | Attempt, search: Search, has_usual_metric: bool = True
+    ) -> Attempt:
+        """Run a search on the model of a Newton step. An attempt in its place is passed through.
+
+        γ is a length in the metric B, so it carries over only between steps with the usual metric.
+        """
         if isinstance(model, Attempt):
             return model
-        state, before = self.state, model.system.curvature.products
-        trial, gamma = search.run(model, state.gamma if same_b else 1.0)
-        if isinstance(system := model.system, Dual) and self.plan.sketch_rows:
-            fitted = system.fitted_rows(model.damping(trial.gamma if trial else gamma))
-            wanted = tuning.ROWS_PER_FITTED * fitted
-            state.sketch_rows += (wanted - state.sketch_rows) * tuning.SKETCH_WEIGHT
-        state.products, state.sample = system.curvature.products - before, system.sample
+        state = self.state
+        products_before = model.system.curvature.products
+        trial, next_gamma = search.run(model, state.gamma if has_usual_metric else 1.0)
+        self._adapt_sketch_rows(model, next_gamma if trial is None else trial.gamma)
+
+        system = model.system  # The search may have replaced it.
+        state.last_products = system.curvature.products - products_before
+        state.sample = system.sample
         self.trials += model.trials
-        self.products += state.products + system.curvature.take_jacobian_passes()
-        state.gamma = _in_range(gamma, state.gamma) if same_b else state.gamma
-        names = system.curvature.name, model.metric.name, system.name
-        attempt = Attempt(self.start, model.grad_norm, state.gamma, *names)
+        self.products += state.last_products + system.curvature.take_jacobian_passes()
+        if has_usual_metric:
+            state.gamma = _clamp_gamma(next_gamma, also_allowed=state.gamma)
+
+        attempt = Attempt(
+            end=self.start,
+            grad_norm=model.grad_norm,
+            gamma=state.gamma,
+            curvature=system.curvature.name,
+            metric=model.metric.name,
+            solver=system.name,
+        )
         if trial is None:
-            return attempt._replace(promise=model.promise(), gave_up=model.gave_up)
+            return attempt._replace(
+                promised_gain=model.promise(), has_run_out_of_trials=model.gave_up
+            )
         state.subgradient = trial.subgradient
         attempt = attempt._replace(end=trial.point, gamma=trial.gamma)
         if self.options.fixes_curvature or not model.checks_gradient:
-            return attempt
-        further_calls = len(model.outcomes) - 1
-        cost = self.plan.step_cost(state.products) + further_calls
-        shrunk = trial.grad_norm / model.grad_norm
-        return attempt._replace(cost=cost, shrunk=shrunk, poor=model.mispredicts(trial))
+            return attempt  # There is no contest, or H is exact.
+        return self._with_contest_score(attempt, model, trial)
 
-    def secant(self) -> Attempt:
-        """Moves until the gradient has shrunk as it would in a Newton step, or a limit is met."""
-        options, state, point = self.options, self.state, self.start
-        metric = self.metrics.given(point) or self._metric(self._secant_metric(), point)
-        gamma = state.secant_gamma or options.gamma
-        grad_norm = self._full_gradient(point, metric)[1]
-        attempt = Attempt(point, grad_norm, gamma, "secant", metric.name, "direct")
-        if self.is_settled(grad_norm):
-            return attempt
-        capacity = 0 if state.pairs else options.history_size or secant_capacity(point)
-        matrix = SecantMatrix(state.pairs, metric, capacity, point.x)
-        if matrix.count and (state.pairs_metric != metric.name or metric.name == "custom"):
-            matrix.rebase()
-        search = options.search if options.follows_paper else SecantSearch(matrix)
-        # At first it may have a batch and not all the data, which many parameters would overfit.
-        unsure = self.steps == 0 and options.stochastic is None and len(point.x) > tuning.SMALL
-        unsure = unsure and not self.is_repeated
-        single = options.curvature == "secant" or options.follows_paper or unsure
-        trials, norm, trial, calls = 0, grad_norm, None, point.objective.calls
-        for _ in range(1 if single else tuning.SECANT_MOVES):
+    def _adapt_sketch_rows(self, model: LocalModel, gamma: float) -> None:
+        """If the step fitted a sample of the rows, move its size towards what the step needed."""
+        system = model.system
+        if not (isinstance(system, Dual) and self.plan.sketch_rows):
+            return
+        fitted_directions = system.fitted_rows(model.damping(gamma))
+        wanted_rows = tuning.ROWS_PER_FITTED * fitted_directions
+        self.state.sketch_rows += (wanted_rows - self.state.sketch_rows) * tuning.SKETCH_WEIGHT
+
+    def _with_contest_score(self, attempt: Attempt, model: LocalModel, trial: Trial) -> Attempt:
+        """Return an accepted Newton attempt with the figures that the contest judges it by."""
+        further_closure_calls = len(model.outcomes) - 1
+        return attempt._replace(
+            cost=self.plan.step_cost(self.state.last_products) + further_closure_calls,
+            grad_norm_ratio=trial.grad_norm / model.grad_norm,
+            is_poor=model.mispredicts(trial),
+        )
+
+    # Secant steps
+
+    def secant_step(self) -> Attempt:
+        """Step with the L-BFGS matrix as H. One such step may consist of several moves."""
+        metric = self.metrics.given_metric(self.start)
+        if metric is None:
+            metric = self._measure_metric(self._secant_metric_name(), self.start)
+        grad_norm = self._composite_gradient(self.start, metric)[1]
+        at_start = Attempt(
+            end=self.start,
+            grad_norm=grad_norm,
+            gamma=self.state.secant_gamma or self.options.gamma,
+            curvature="secant",
+            metric=metric.name,
+            solver="direct",
+        )
+        if self._is_known_stationary(grad_norm):
+            return at_start
+        return self._make_secant_moves(at_start, self._secant_matrix(metric))
+
+    def _make_secant_moves(self, attempt: Attempt, matrix: SecantMatrix) -> Attempt:
+        """Extend an attempt that is still at the start by moves, and save the pairs that they add.
+
+        The moves end when the gradient has shrunk as it would in a Newton step, when a search
+        fails, or at the limit on moves or on calls of the closure.
+        """
+        state = self.state
+        follows_paper = self.options.follows_paper
+        search = self.options.search if follows_paper else SecantSearch(matrix)
+        calls = self.start.objective.calls
+        point = self.start
+        grad_norm = attempt.grad_norm
+        target_grad_norm = tuning.SECANT_SHRINKING * attempt.grad_norm
+        gamma = attempt.gamma
+        trial: Trial | None = None
+        trials = 0
+        for _ in range(self._most_secant_moves()):
             model = self._secant_model(point, matrix, trial)
-            trial, gamma = search.run(model, _in_range(gamma, gamma if not trials else 0))
+            gamma = _clamp_gamma(gamma, also_allowed=gamma if trials == 0 else 0)
+            trial, gamma = search.run(model, gamma)
             trials += model.trials
             if trial is None:
-                attempt = attempt._replace(promise=model.promise())
+                attempt = attempt._replace(promised_gain=model.promise())
                 break
-            if options.follows_paper:
+            if follows_paper:  # `SecantSearch` adds its own pairs, and the paper's searches do not.
                 matrix.add(trial.step, trial.point.gradient - point.gradient, 2 * trial.predicted)
-            point, norm, state.subgradient = trial.point, trial.grad_norm, trial.subgradient
+            point = trial.point
+            grad_norm = trial.grad_norm
+            state.subgradient = trial.subgradient
             attempt = attempt._replace(end=point, gamma=trial.gamma)
-            if not norm > tuning.SECANT_SHRINKING * grad_norm or calls.count >= calls.most:
+            should_go_on = grad_norm > target_grad_norm and calls.count < calls.most
+            if not should_go_on:
                 break
-        state.pairs, state.pairs_metric, state.secant_gamma = matrix.pairs, metric.name, gamma
-        self.trials += trials
-        poor = norm > grad_norm * tuning.QUICK_SECANT_RATE**trials
-        return attempt._replace(cost=trials, shrunk=norm / grad_norm, poor=poor)
 
-    def _secant_metric(self) -> str:
-        if self.state.pairs_metric == "identity" and not self.changed:
-            return "identity"
+        state.pairs = matrix.pairs
+        state.pairs_metric = matrix.metric.name
+        state.secant_gamma = gamma
+        self.trials += trials
+        return attempt._replace(
+            cost=trials,
+            grad_norm_ratio=grad_norm / attempt.grad_norm,
+            is_poor=grad_norm > attempt.grad_norm * tuning.QUICK_SECANT_RATE**trials,
+        )
+
+    def _most_secant_moves(self) -> int:
+        """Return how many moves this secant step may make. A named curvature or search gets one."""
+        options = self.options
+        if options.curvature == "secant" or options.follows_paper:
+            return 1
+        # The first step may have a mini-batch and not all the data, which many parameters overfit.
+        may_be_mini_batch = (
+            self.steps == 0 and options.stochastic is None and not self.will_objective_repeat
+        )
+        if may_be_mini_batch and len(self.start.x) > tuning.MOST_PARAMETERS_THAT_CANNOT_OVERFIT:
+            return 1
+        return tuning.SECANT_MOVES
+
+    def _secant_matrix(self, metric: MetricAtPoint) -> SecantMatrix:
+        """Return the L-BFGS matrix of the state's pairs, valid for this metric."""
+        state = self.state
+        capacity = 0  # Existing pairs keep the capacity that they have.
+        if state.pairs is None:
+            capacity = self.options.history_size or secant_capacity(self.start)
+        matrix = SecantMatrix(state.pairs, metric, capacity, self.start.x)
+        may_metric_have_changed = state.pairs_metric != metric.name or metric.name == "custom"
+        if matrix.count and may_metric_have_changed:
+            matrix.rebase()
+        return matrix
+
+    def _secant_metric_name(self) -> str:
+        """Choose the metric of a secant step, where the user's option is a name."""
+        if self.state.pairs_metric == "identity" and not self.has_objective_changed:
+            return "identity"  # Choosing again would take another look at the graph.
         if self.options.metric != "auto":
             return str(self.options.metric)
         structure = self.start.structure
-        calls = len(self.start.objective.calls.closures)
-        matrices = sum(p.ndim > 1 for p in self.start.objective.layout.parameters)
-        is_unrolled = structure.hidden_layers > tuning.MOST_USES_OF_A_WEIGHT * calls * max(
-            1, matrices
-        )
-        return "kronecker" if structure.has_samples and not is_unrolled else "identity"
+        objective = self.start.objective
+        closures = len(objective.calls.closures)
+        weight_matrices = sum(parameter.ndim > 1 for parameter in objective.layout.parameters)
+        most_layers = tuning.MOST_USES_OF_A_WEIGHT * closures * max(1, weight_matrices)
+        is_recurrent = structure.hidden_layers > most_layers
+        return "kronecker" if structure.has_samples and not is_recurrent else "identity"
 
-    def _secant_model(self, point: Point, matrix: SecantMatrix, last: Trial | None) -> LocalModel:
-        curvature, metric = SecantCurvature(point, matrix), matrix.metric
+    def _secant_model(
+        self, point: Point, matrix: SecantMatrix, last_trial: Trial | None
+    ) -> LocalModel:
+        """Return the local model for one move. `last_trial` is the one that led to `point`."""
+        curvature = SecantCurvature(point, matrix)
+        metric = matrix.metric
         if point.objective.term is not None:
-            accuracy = tuning.TIGHTEST_RESIDUAL, tuning.LARGEST_BASIS
-            system = CompositeSystem(curvature, metric, False, accuracy)
-            return LocalModel(system, *self._full_gradient(point, metric))
-        natural = metric.solve(point.gradient) if last is None else last.natural
-        norm = metric.dual_norm(point.gradient, natural) if last is None else last.grad_norm
-        return LocalModel(SecantSystem(curvature, natural), point.gradient, norm)
+            accuracy = (tuning.TIGHTEST_RESIDUAL, tuning.MOST_INEXACT_ITERATIONS)
+            is_direct = False
+            system = CompositeSystem(curvature, metric, is_direct, accuracy)
+            gradient, grad_norm = self._composite_gradient(point, metric)
+            return LocalModel(system, gradient, grad_norm)
+        if last_trial is None:
+            natural_gradient = metric.solve(point.gradient)
+            grad_norm = metric.dual_norm(point.gradient, natural_gradient)
+        else:
+            natural_gradient = last_trial.natural
+            grad_norm = last_trial.grad_norm
+        return LocalModel(SecantSystem(curvature, natural_gradient), point.gradient, grad_norm)
 
-    def others(self, failed: Attempt, unexplained: bool) -> Iterator[Attempt]:
-        """Second opinions, from the default search and with nothing carried over.
+    # Fallbacks
 
-        `unexplained` says that its trials promised a gain which none delivered.
+    def fallback_steps(self, failed: Attempt, has_unexplained_promise: bool) -> Iterator[Attempt]:
+        """Yield other attempts after one has `failed`. Each is made only when it is asked for.
+
+        1. A Newton step with the default search, unless that is what failed.
+        2. A Newton step with a metric that cancels the parameters' units, if B could hide descent.
+        3. A secant step without any earlier pairs. After a Newton step it is tried only with
+           `has_unexplained_promise`, which says that the trials promised a gain that none gave.
         """
-        options, state, was_secant = self.options, self.state, failed.curvature == "secant"
+        options = self.options
+        state = self.state
+        was_secant = failed.curvature == "secant"
         if self.curvature is not None:
             if was_secant or options.follows_paper:
                 yield self._search(self.model(), AutoSearch())
-            if self.plan.doubts_metric():
-                metric = equilibrating_metric(self.curvature, self.plan.direct)
-                attempt = self._search(self.model(metric), AutoSearch(), same_b=False)
-                state.magnitudes = None if attempt.end is not self.start else state.magnitudes
+            if self.plan.may_metric_hide_descent():
+                metric = equilibrating_metric(self.curvature, is_exact=self.plan.is_direct)
+                attempt = self._search(self.model(metric), AutoSearch(), has_usual_metric=False)
+                if attempt.end is not self.start:
+                    state.magnitudes = None  # They hid descent, so they are measured again.
                 yield attempt
-        if was_secant or (unexplained and not options.fixes_curvature):
-            state.pairs, state.secant_gamma = None, None
-            yield self.secant()
+        if was_secant or (has_unexplained_promise and not options.fixes_curvature):
+            state.pairs = None
+            state.secant_gamma = None
+            yield self.secant_step()
+
+    # What both kinds of step need
+
+    def _measure_metric(self, name: str, source: CurvatureAtPoint | Point) -> MetricAtPoint:
+        """Return the named metric for a Newton step's curvature, or a secant step's start."""
+        return self.metrics.measured_metric(
+            name, source, self.state, self.steps, self.has_objective_changed
+        )
+
+    def _composite_gradient(self, point: Point, metric: MetricAtPoint) -> tuple[Tensor, float]:
+        """Return the gradient plus a subgradient of ψ, of shape (n,), and its dual norm.
+
+        The subgradient is the one nearest to −g or the one nearest to the last step's, whichever
+        gives the smaller norm. With the user's own penalty, only the last step's is tried if there
+        is one.
+        """
+        gradient = point.gradient
+        composite_term = point.objective.term
+        if composite_term is None:
+            return gradient, metric.dual_norm(gradient)
+        guesses = [-gradient]
+        if self.state.subgradient is not None:
+            guesses.append(self.state.subgradient)
+        if not composite_term.separable:
+            guesses = guesses[-1:]
+        candidates = [
+            gradient + composite_term.nearest_subgradient(point.x, guess) for guess in guesses
+        ]
+        with_norms = [(candidate, metric.dual_norm(candidate)) for candidate in candidates]
+        return min(with_norms, key=lambda pair: pair[1])
+
+    def _is_known_stationary(self, grad_norm: float) -> bool:
+        """Tell whether the gradient is zero, or the last step converged at this very point."""
+        return grad_norm == 0 or self.state.converged_at == [self.start.whole, grad_norm]
+
+
+def _clamp_gamma(gamma: float, also_allowed: float) -> float:
+    """Clamp γ to the range that the searches use, whose top is raised to `also_allowed`."""
+    return min(max(gamma, SMALLEST_GAMMA), max(LARGEST_GAMMA, also_allowed))

@@ -1,4 +1,7 @@
-"""Describes a recorded mini-batch by its gradient and its curvature products."""
+"""Describes a recorded mini-batch by its gradient and its curvature products.
+
+The mini-batch stepper runs CG on that description, and so need not import the full-batch code.
+"""
 
 from ..closure.batch import BatchModel
 from ..graph.recording import Recording
@@ -10,21 +13,24 @@ from .objective import Point
 
 
 def batch_model(start: Point, options: Options) -> BatchModel | None:
-    """Build the model at the start of a step. Return None if "auto" finds no products."""
+    """Build the model at the start of a step. Return None if "auto" finds no curvature products."""
     objective = start.objective
     # Closures in a list run again for each product, and may zero `.grad` in place.
     objective.calls.set_gradients()
     curvature = curvature_at(start, options.curvature)
     if curvature is None:
         return None
-    (samples,) = (0,) if isinstance(curvature, RankOne) else start.count(_samples)
+    if isinstance(curvature, RankOne):
+        samples = 0
+    else:
+        (samples,) = start.count(_count_samples)
     settings = options.solver or ConjugateGradients()
     assert isinstance(settings, ConjugateGradients)
     return BatchModel(
         layout=objective.layout,
         probe=objective.facts.probe,
         gradient=start.gradient,
-        masked=objective.facts.masked,
+        masked=objective.facts.masked_entries,
         curvature=curvature.name,
         product=curvature.product,
         samples=samples,
@@ -34,7 +40,7 @@ def batch_model(start: Point, options: Options) -> BatchModel | None:
     )
 
 
-def _samples(recording: Recording) -> list[int]:
+def _count_samples(recording: Recording) -> list[int]:
     """Count the rows of the layer that has fewest: the images of a batch, or its tokens."""
     rows = [use.row_count for use in recording.layers.uses if not use.is_lookup]
     return [min(rows, default=0)]

@@ -1,7 +1,10 @@
-"""Secant steps against Newton steps: the one that gains more for its cost keeps the run.
+"""The contest between secant and Newton steps: the kind that gains more for its cost keeps the run.
 
-Costs are in gradients. The leader runs until it has spent its turn on poor steps. The other then
-gets one unit, and takes the lead if it does better. Each time it loses, the turns grow longer.
+One kind is the leader, and takes the steps until it has spent its turn on poor ones. The other kind
+then challenges it for one unit of cost, and takes the lead if it does better. Each time that a
+challenger loses, the leader's turns grow longer.
+
+Costs are counted in evaluations of the gradient and never by a clock, so runs repeat.
 """
 
 import math
@@ -12,32 +15,91 @@ from . import tuning
 
 @dataclass
 class Contest:
-    """Who takes the next step, and how both have done."""
+    """Which kind of step comes next, and how both kinds have done.
+
+    `checkpoint/records.py` relies on the order of the fields.
+
+    Attributes:
+        secant: Whether the next step is a secant step, and not a Newton step.
+        is_challenging: Whether the next step is the challenger's, and not the leader's.
+        turn_length: How many units of cost the leader may spend on poor steps.
+        cost_spent: The cost of the leader's poor steps, less that of its good ones. During a
+            challenge, it is the cost of all the challenger's steps.
+        leader_rate: The leader's recent decrease of the objective for each gradient's cost.
+        challenger_decrease: By how much the challenger has lowered the objective so far.
+        challenger_norm_ratio: The factor by which the challenger has changed ‖g‖* so far.
+        unit_cost: The cost of a few Newton steps. It is None until it has been worked out, and
+            infinite if the leader is never to be challenged.
+    """
 
     secant: bool
-    challenging: bool = False  # Whether that step is not the leader's.
-    turn: float = tuning.FIRST_TURN  # The length of the leader's turn, in units.
-    spent: float = 0.0  # The cost of the leader's poor steps, or of all the challenger's.
-    rate: float = 0.0  # The leader's recent decrease of the objective for each gradient.
-    gained: float = 0.0  # The challenger's decrease so far,
-    shrunk: float = 1.0  # and its factor on ‖g‖*.
-    unit: float | None = None  # The cost of a few Newton steps, once it has been worked out.
+    is_challenging: bool = False
+    turn_length: float = tuning.FIRST_TURN
+    cost_spent: float = 0.0
+    leader_rate: float = 0.0
+    challenger_decrease: float = 0.0
+    challenger_norm_ratio: float = 1.0
+    unit_cost: float | None = None
 
-    def after(self, cost: float, decrease: float, shrunk: float, poor: bool) -> "Contest":
-        """The standing after one step."""
-        unit = self.unit or math.inf
-        if not self.challenging:
-            weight = min(1.0, 2 * cost / unit) if self.rate and self.unit else 1.0
-            rate = self.rate + (decrease / cost - self.rate) * weight
-            spent = self.spent + cost if poor else max(0.0, self.spent - cost)
-            # Growing gains show a leader that is leaving a plateau.
-            over = spent >= self.turn * unit and not decrease / cost > self.rate > 0
+    @classmethod
+    def settled_for_newton(cls) -> "Contest":
+        """Return a contest in which Newton steps lead, and their turn never ends."""
+        return cls(secant=False, unit_cost=math.inf)
+
+    def after_step(
+        self, cost: float, decrease: float, grad_norm_ratio: float, is_poor: bool
+    ) -> "Contest":
+        """Return the standing after a step that lowered the objective by `decrease`."""
+        if self.is_challenging:
+            return self._after_challenger_step(cost, decrease, grad_norm_ratio)
+        return self._after_leader_step(cost, decrease, is_poor)
+
+    def _after_leader_step(self, cost: float, decrease: float, is_poor: bool) -> "Contest":
+        """Update the leader's rate, and start a challenge if its turn is over."""
+        unit_cost = self.unit_cost or math.inf
+        step_rate = decrease / cost
+        weight = 1.0
+        if self.leader_rate and self.unit_cost:
+            weight = min(1.0, tuning.RATE_WEIGHT_PER_UNIT * cost / unit_cost)
+        average_rate = self.leader_rate + (step_rate - self.leader_rate) * weight
+
+        cost_spent = self.cost_spent + cost if is_poor else max(0.0, self.cost_spent - cost)
+        is_leaving_plateau = step_rate > self.leader_rate > 0  # Its gains are growing.
+        is_turn_over = cost_spent >= self.turn_length * unit_cost and not is_leaving_plateau
+        return Contest(
+            secant=not self.secant if is_turn_over else self.secant,
+            is_challenging=is_turn_over,
+            turn_length=self.turn_length,
+            cost_spent=0.0 if is_turn_over else cost_spent,
+            leader_rate=average_rate,
+            unit_cost=self.unit_cost,
+        )
+
+    def _after_challenger_step(
+        self, cost: float, decrease: float, grad_norm_ratio: float
+    ) -> "Contest":
+        """Let the challenge go on, or end it and name the leader."""
+        unit_cost = self.unit_cost or math.inf
+        cost_spent = self.cost_spent + cost
+        total_decrease = self.challenger_decrease + decrease
+        total_norm_ratio = self.challenger_norm_ratio * grad_norm_ratio
+
+        is_undecided = total_norm_ratio > tuning.DECISIVE_SHRINKING and cost_spent < unit_cost
+        if is_undecided:
             return Contest(
-                self.secant != over, over, self.turn, spent * (not over), rate, unit=self.unit
+                secant=self.secant,
+                is_challenging=True,
+                turn_length=self.turn_length,
+                cost_spent=cost_spent,
+                leader_rate=self.leader_rate,
+                challenger_decrease=total_decrease,
+                challenger_norm_ratio=total_norm_ratio,
+                unit_cost=unit_cost,
             )
-        spent, gained, shrunk = self.spent + cost, self.gained + decrease, self.shrunk * shrunk
-        if shrunk > tuning.DECISIVE_SHRINKING and spent < unit:
-            return Contest(self.secant, True, self.turn, spent, self.rate, gained, shrunk, unit)
-        if shrunk <= tuning.DECISIVE_SHRINKING or gained > self.rate * spent:
-            return Contest(self.secant, rate=gained / spent, unit=unit)
-        return Contest(not self.secant, turn=self.turn * tuning.TURN_GROWTH, unit=unit)
+        has_shrunk_gradient = total_norm_ratio <= tuning.DECISIVE_SHRINKING
+        has_gained_faster = total_decrease > self.leader_rate * cost_spent
+        if has_shrunk_gradient or has_gained_faster:
+            rate = total_decrease / cost_spent
+            return Contest(secant=self.secant, leader_rate=rate, unit_cost=unit_cost)
+        longer_turn = self.turn_length * tuning.TURN_GROWTH
+        return Contest(secant=not self.secant, turn_length=longer_turn, unit_cost=unit_cost)

@@ -1,4 +1,8 @@
-"""The first call of a step, which gives the gradient and shows how the closure behaves."""
+"""The first call of the closure in a step, which gives the gradient and shows how it behaves.
+
+The call is recorded, so the closure's `backward()` is held back. This file computes the gradients
+in its place, and leaves in `.grad` what the closure's own backward pass would have left.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -17,102 +21,196 @@ from ..layout import Layout
 from ..numerics import is_out_of_memory
 
 
-class Facts(NamedTuple):
-    """The defaults are safe for a closure that has not been called yet."""
+class ClosureFacts(NamedTuple):
+    """What a step's first call showed. The defaults are safe for a closure not yet called.
+
+    Attributes:
+        probe: The loss and its precision, and what the closure returned.
+        decay: The weight decay: one number, or one for each entry, of shape (n,).
+        masked_entries: Which entries' gradients the closure holds at zero, as booleans of shape
+            (n,). It is None if there are none.
+        needs_capture: Whether the closure does more than compute its loss and call `backward`, so
+            that later calls must run under a `Capture` too.
+        can_call_plainly: Whether a plain call gives the same loss and gradient as a recorded one.
+        is_pure: Whether the closure does nothing but compute a loss from the parameters, so that a
+            call at a known point can be left out.
+    """
 
     probe: ForwardProbe = None  # type: ignore[assignment]
-    decay: float | Tensor = 0.0  # The weight decay of each entry.
-    masked: Tensor | None = None  # The entries whose gradient the closure holds at zero.
-    needs_capture: bool = True  # Whether it does more than compute its loss and call `backward`.
-    is_ordinary: bool = False  # Whether a plain call gives what a recorded one does.
-    is_pure: bool = False  # Whether it does nothing but compute a loss from the parameters.
+    decay: float | Tensor = 0.0
+    masked_entries: Tensor | None = None
+    needs_capture: bool = True
+    can_call_plainly: bool = False
+    is_pure: bool = False
 
 
-def first_call(
-    calls: Calls, layout: Layout, recorded: Iterator[Recorded]
-) -> tuple[Facts, Tensor, Recording | None]:
-    """With the gradient, which `.grad` also gets, and the graph if there is only one."""
-    tally, totals = Tally(calls, layout), list[Tensor | None]([None] * len(calls.parameters))
-    needs_capture = unusual = reads_gradient = reaches_others = False
-    for call in recorded:
+class _CallSummary:
+    """Adds up the gradients of the closures in a list, and notes what any of them did.
+
+    Attributes:
+        gradients: The sum so far for each trainable parameter, or None where it has none.
+        recording: The graph, if there is only one closure. Those of a list are not kept.
+        reads_gradient: Whether a closure looked at `.grad` after its `backward()`.
+        needs_capture: Whether a closure did something that only a `Capture` can deal with.
+        reaches_other_leaves: Whether `backward()` gave a gradient to a tensor that is not ours.
+        has_unusual_backward: Whether a closure's gradient is not simply that of one `backward()`
+            into our parameters.
+    """
+
+    def __init__(self, calls: Calls) -> None:
+        self._calls = calls
+        self.gradients: list[Tensor | None] = [None] * len(calls.parameters)
+        self.recording: Recording | None = None
+        self.reads_gradient = False
+        self.needs_capture = False
+        self.reaches_other_leaves = False
+        self.has_unusual_backward = False
+
+    def add(self, call: Recorded) -> None:
+        """Compute the gradients of one closure's call, and take in what it did."""
+        backward = call.capture.backward
+        was_intercepted = call.capture.handled
+        self.reads_gradient |= backward.delivered > 0
+        self.gradients = list(map(added, self.gradients, _compute_gradients(call, self._calls)))
+
+        # Computing the gradients has updated `backward`, so these come afterwards.
+        needed_help = was_intercepted or bool(backward.gradients)
+        has_several_losses = len(backward.losses) > 1
+        self.needs_capture |= needed_help or call.capture.imports_backward
+        self.has_unusual_backward |= needed_help or has_several_losses or backward.reaches_others
+        self.reaches_other_leaves |= backward.reaches_others
+        if len(self._calls.closures) == 1:
+            self.recording = call.recording
+
+
+def run_first_call(
+    calls: Calls, layout: Layout, recorded_calls: Iterator[Recorded]
+) -> tuple[ClosureFacts, Tensor, Recording | None]:
+    """Run the calls, and fill `.grad`.
+
+    Return what they showed, the gradient of shape (n,), and the graph if there is only one. Under
+    `maximize`, the returned gradient is that of minus the closure's loss, and `.grad` is not.
+    """
+    tally = Tally(calls, layout)
+    summary = _CallSummary(calls)
+    for call in recorded_calls:
         tally.add(call)
-        backward, handled = call.capture.backward, call.capture.handled
-        reads_gradient |= backward.delivered > 0
-        totals = [*map(added, totals, _gradients(call, calls))]
-        needs_capture |= handled or bool(backward.gradients) or call.capture.imports_backward
-        unusual |= (
-            handled
-            or len(backward.losses) > 1
-            or bool(backward.gradients)
-            or backward.reaches_others
-        )
-        reaches_others |= backward.reaches_others
-        kept = call.recording if len(calls.closures) == 1 else None
-        del call, backward
-    probe, left = tally.total(), [p.grad for p in layout.parameters]
-    flags = [reads_gradient, *(total is not None for total in totals)]
-    anyone_reads, *used = calls.summed([flags])
-    gradient = _publish(calls, layout, totals, used)
-    masked = _masked(layout, gradient, left if reads_gradient else None, calls, anyone_reads > 0)
-    alone = kept is not None and calls.ranks is None and calls.sign > 0 and not layout.held
-    ordinary = alone and probe.returns_loss and not (unusual or reads_gradient)
-    has_effects = reads_gradient or reaches_others or calls.replay.has_seen_changes()
-    has_hooks = any(map(has_gradient_hooks, layout.parameters))
-    is_all_ours = kept is not None and calls.ranks is None and not layout.held and all(used)
-    is_pure = is_all_ours and not (has_effects or has_hooks) and len(used) == len(layout.slots)
-    facts = Facts(probe, layout.per_entry("weight_decay"), masked, needs_capture, ordinary, is_pure)
-    return facts, gradient if calls.sign > 0 else -gradient, kept
+        summary.add(call)
+        del call  # This frees the graph before the next is built.
+    probe = tally.total()
+    left_by_closure = [p.grad for p in layout.parameters] if summary.reads_gradient else None
+
+    # One collective tells how many ranks read `.grad`, and how many use each parameter.
+    has_gradient = [gradient is not None for gradient in summary.gradients]
+    readers, *use_counts = calls.summed([[summary.reads_gradient, *has_gradient]])
+    gradient = _publish_gradients(calls, layout, summary.gradients, use_counts)
+    masked_entries = _find_masked_entries(
+        calls, layout, gradient, left_by_closure, is_read_on_any_rank=readers > 0
+    )
+
+    is_single_graph = summary.recording is not None and calls.ranks is None
+    is_self_contained = is_single_graph and not layout.held
+    has_plain_backward = not (summary.has_unusual_backward or summary.reads_gradient)
+    can_call_plainly = (
+        is_self_contained and calls.sign > 0 and probe.returns_loss and has_plain_backward
+    )
+    has_side_effects = _has_side_effects(calls, layout, summary)
+    uses_every_parameter = all(use_counts) and len(use_counts) == len(layout.slots)
+    facts = ClosureFacts(
+        probe=probe,
+        decay=layout.per_entry("weight_decay"),
+        masked_entries=masked_entries,
+        needs_capture=summary.needs_capture,
+        can_call_plainly=can_call_plainly,
+        is_pure=is_self_contained and uses_every_parameter and not has_side_effects,
+    )
+    return facts, gradient if calls.sign > 0 else -gradient, summary.recording
 
 
-def _gradients(call: Recorded, calls: Calls) -> Sequence[Tensor | None]:
-    """Of the closure's own loss. Other leaves get theirs, as its `backward()` meant them to."""
-    backward, count = call.capture.backward, len(calls.parameters)
-    if backward.delivered:
+def _has_side_effects(calls: Calls, layout: Layout, summary: _CallSummary) -> bool:
+    """Tell whether a call does, or through a hook may do, more than give a loss and a gradient."""
+    return (
+        summary.reads_gradient
+        or summary.reaches_other_leaves
+        or calls.replay.has_seen_changes()
+        or any(map(has_gradient_hooks, layout.parameters))
+    )
+
+
+def _compute_gradients(call: Recorded, calls: Calls) -> Sequence[Tensor | None]:
+    """Return each trainable parameter's gradient of the closure's own loss, whatever `maximize`.
+
+    Leaves that are not ours get their gradients too, as the closure's `backward()` meant them to.
+    """
+    backward = call.capture.backward
+    if backward.delivered:  # The closure has read `.grad`, so a backward pass has run already.
         backward.deliver()
         return backward.gradients
-    others = backward.other_leaves()
-    weight = None if calls.sign > 0 else -torch.ones_like(call.recording.loss)
+    other_leaves = backward.other_leaves()
+    # Under `maximize`, the recorded loss is minus the closure's.
+    grad_output = None if calls.sign > 0 else -torch.ones_like(call.recording.loss)
     try:
-        gradients = call.recording.gradients(calls.parameters + others, weight)
+        gradients = call.recording.gradients(calls.parameters + other_leaves, grad_output)
     except RuntimeError as error:
         if is_out_of_memory(error) or not backward.losses:
             raise
         raise NotRepeatable(f"its backward pass cannot be put off ({error})") from error
-    backward.accumulate(others, gradients[count:])
-    return gradients[:count]
+    own_count = len(calls.parameters)
+    backward.accumulate(other_leaves, gradients[own_count:])
+    return gradients[:own_count]
 
 
-def _publish(calls: Calls, layout: Layout, totals: list[Tensor | None], used: list[int]) -> Tensor:
-    """Averages over the processes what a wrapper would have, had its backward pass run."""
-    calls.check_used(used)
-    own = dict(zip(calls.parameters, totals, strict=True))
-    is_used = dict(zip(calls.parameters, used, strict=True))
-    gradient = ranks.mean(layout.flatten(own[p] for p in layout.parameters), calls.ranks)
+def _publish_gradients(
+    calls: Calls, layout: Layout, local_gradients: list[Tensor | None], use_counts: list[int]
+) -> Tensor:
+    """Write the mean gradients over the ranks to `.grad`, and return them as a vector (n,).
+
+    Both lists have an item for each of `calls.parameters`. This also notes in the layout which
+    parameters the loss uses.
+    """
+    calls.check_used(use_counts)
+    local_gradient_of = dict(zip(calls.parameters, local_gradients, strict=True))
+    use_count_of = dict(zip(calls.parameters, use_counts, strict=True))
+    gradient = layout.flatten(local_gradient_of[p] for p in layout.parameters)
+    gradient = ranks.mean(gradient, calls.ranks)
     for slot, piece in zip(layout.slots, layout.split(gradient), strict=True):
-        slot.used = is_used[slot.parameter] > 0
+        slot.used = use_count_of[slot.parameter] > 0
         slot.parameter.grad = piece if slot.used else None
-    for parameter in layout.held:
-        parameter.grad = None if (total := own[parameter]) is None else total.clone()
+    for parameter in layout.held:  # A parameter with lr=0 gets a gradient, but is not in x.
+        local_gradient = local_gradient_of[parameter]
+        parameter.grad = None if local_gradient is None else local_gradient.clone()
+
+    # `DistributedDataParallel` would have averaged all its parameters' gradients, ours or not.
     wrapped = dict.fromkeys(p for wrapper in calls.wrappers for p in wrapper.parameters())
-    others = [p for p in wrapped if p.requires_grad and p not in own]
-    for leaf in others:
+    other_leaves = [p for p in wrapped if p.requires_grad and p not in local_gradient_of]
+    for leaf in other_leaves:
         calls.replay.track_gradient(leaf)
-    ranks.average_gradients(layout.held + others, calls.ranks)
+    ranks.average_gradients(layout.held + other_leaves, calls.ranks)
     calls.keep()
     return gradient
 
 
-def _masked(
-    layout: Layout, gradient: Tensor, left: list[Tensor | None] | None, calls: Calls, read: bool
+def _find_masked_entries(
+    calls: Calls,
+    layout: Layout,
+    gradient: Tensor,
+    left_by_closure: list[Tensor | None] | None,
+    is_read_on_any_rank: bool,
 ) -> Tensor | None:
-    """A hook may have masked any zero. A closure that has `read` `.grad` may have `left` some."""
-    hooked = [slot for slot in layout.slots if has_gradient_hooks(slot.parameter)]
-    if not (hooked or read):
+    """Return which entries' gradients the user holds at zero, as booleans (n,), or None if none.
+
+    A closure that reads `.grad` may zero entries there, which `left_by_closure` then shows. A
+    gradient hook runs before we see the gradient, so any zero of a hooked parameter may be a mask.
+    """
+    hooked_slots = [slot for slot in layout.slots if has_gradient_hooks(slot.parameter)]
+    if not (hooked_slots or is_read_on_any_rank):
         return None
-    masked = torch.zeros_like(gradient, dtype=torch.bool)
-    if read:
-        edited = ranks.mean(gradient if left is None else layout.flatten(left), calls.ranks)
-        masked = (edited == 0) & (gradient != 0) & edited.any()
-    for slot in hooked:
-        masked[slot.span] |= gradient[slot.span] == 0
-    return masked if masked.any() else None
+    is_masked = torch.zeros_like(gradient, dtype=torch.bool)
+    if is_read_on_any_rank:
+        edited = gradient if left_by_closure is None else layout.flatten(left_by_closure)
+        edited = ranks.mean(edited, calls.ranks)
+        # A closure that zeroes all entries has cleared the gradient, and has not masked it.
+        is_masked = (edited == 0) & (gradient != 0) & edited.any()
+    for slot in hooked_slots:
+        is_masked[slot.span] |= gradient[slot.span] == 0
+    return is_masked if is_masked.any() else None

@@ -1,4 +1,16 @@
-"""B for a step: as the user gave it, measured from the layers, or from the parameters' units."""
+"""Builds the metric B of a step: as the user gave it, from the layers, or from the entries' scales.
+
+`Plan.metric_name` chooses among the measured metrics, which have these names:
+
+    "identity"        B = I.
+    "kronecker"       A Kronecker product of two factors for each layer.
+    "diagonal"        The diagonal of that.
+    "magnitudes"      1/s², where s is the largest size that an entry has had.
+    "coefficients"    1/s², where s is 1 in the layers, and a coefficient beside them has its own.
+    "curvature"       The diagonal of H, which may only fall slowly.
+
+The last three come from `parameter_scales.py`, and a report calls them "diagonal".
+"""
 
 import math
 from collections.abc import Callable
@@ -6,146 +18,148 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..graph.recording import Recording
-from ..numerics import Noise
 from ..options import Options
 from . import tuning
 from .curvatures.base import CurvatureAtPoint
 from .metrics.base import DiagonalMetric, Identity, MetricAtPoint, UserMetric, from_tensor
 from .metrics.factors import measure
-from .metrics.kronecker import KroneckerMetric
+from .metrics.kronecker import Damping, KroneckerMetric
 from .objective import Point
+from .parameter_scales import coefficient_scales, curvature_scales, largest_magnitudes
 from .state import FullBatchState
+
+# Magnitudes stay within the dtype's largest number to this power, so that 1/s² cannot overflow.
+_MAGNITUDE_RANGE_EXPONENT = 0.25
 
 
 class Metrics:
-    """Keeps the latest one while its source is the same. It follows from the options and state."""
+    """Builds each step's metric, and reuses the latest for as long as its inputs are the same.
+
+    That cache follows from the options and the state, so a checkpoint need not save it.
+    """
 
     def __init__(self, options: Options) -> None:
-        self._options, self._kept = options, dict[object, MetricAtPoint]()
+        self._options = options
+        self._cache: dict[object, MetricAtPoint] = {}  # It has at most one entry.
 
-    def _built(self, source: object, build: Callable[[], MetricAtPoint]) -> MetricAtPoint:
-        if source not in self._kept:
-            self._kept.clear()
-            self._kept[source] = build()
-        return self._kept[source]
-
-    def given(self, point: Point) -> MetricAtPoint | None:
-        """The metric, if it needs no measuring."""
-        option, layout = self._options.metric, point.objective.layout
+    def given_metric(self, point: Point) -> MetricAtPoint | None:
+        """Return the metric that the user gave, or None if one has to be measured."""
+        option = self._options.metric
+        layout = point.objective.layout
         if isinstance(option, Tensor):
-            return self._built(layout, lambda: from_tensor(option, layout))
+            return self._cached(layout, lambda: from_tensor(option, layout))
         if not isinstance(option, str):
             return UserMetric(option, point.x)
         return Identity(point.x) if option == "identity" else None
 
-    def measured(
-        self, name: str, at: CurvatureAtPoint | Point, state: FullBatchState, steps: int, anew: bool
+    def measured_metric(
+        self,
+        name: str,
+        source: CurvatureAtPoint | Point,
+        state: FullBatchState,
+        steps: int,
+        has_objective_changed: bool,
     ) -> MetricAtPoint:
-        """`at` is the curvature of a Newton step, or the start of a secant one."""
-        point = at if isinstance(at, Point) else at.point
+        """Return the metric of this name, and write what was measured for it to `state`.
+
+        `source` is the curvature of a Newton step, or the start of a secant step.
+        """
+        point = source if isinstance(source, Point) else source.point
         if name == "identity":
             return Identity(point.x)
-        if name == "coefficients" and not isinstance(at, Point):
-            state.magnitudes = _coefficient_units(at, state.magnitudes)
-            if state.magnitudes is None or bool((state.magnitudes == 1).all()):
-                return Identity(point.x)
-            return DiagonalMetric("diagonal", state.magnitudes**-2)
-        if name == "curvature" and not isinstance(at, Point):
-            # A column that suddenly fades would be left undamped, and throw its parameter far away.
-            sizes, earlier = equilibrating_metric(at, True).diagonal().rsqrt(), state.magnitudes
-            growth = tuning.LEAST_SCALE_KEPT**-0.5
-            state.magnitudes = sizes if earlier is None else sizes.minimum(growth * earlier)
-            return DiagonalMetric("diagonal", state.magnitudes**-2)
-        if name == "magnitudes" and not isinstance(at, Point):
-            state.magnitudes = _magnitudes(at, state.magnitudes)
-            limit = torch.finfo(point.x.dtype).max ** 0.25
-            return DiagonalMetric("diagonal", state.magnitudes.clamp(1 / limit, limit) ** -2)
-        shape, options, state.factors_age = point.structure, self._options, state.factors_age + 1
-        linear = not shape.nonlinear or (shape.layers > 0 and not shape.hidden_layers)
+        if isinstance(source, CurvatureAtPoint):
+            if name == "coefficients":
+                return _metric_from_coefficients(source, state)
+            if name == "curvature":
+                return _metric_from_curvature(source, state)
+            if name == "magnitudes":
+                return _metric_from_magnitudes(source, state)
+
+        has_fixed_inputs = _has_fixed_layer_inputs(point)
+        state.factors_age += 1
+        if has_objective_changed or self._are_factors_due(point, state, steps):
+            self._measure_factors(name, source, state, steps)
+        if isinstance(source, Point):
+            damping = tuning.SECANT_DAMPING
+        elif has_fixed_inputs:
+            damping = tuning.LINEAR_DAMPING
+        else:
+            damping = tuning.NETWORK_DAMPING
+        return self._metric_from_factors(name, point, state, damping)
+
+    def _are_factors_due(self, point: Point, state: FullBatchState, steps: int) -> bool:
+        """Tell whether the Kronecker factors are missing, or too old to go on using."""
+        if state.factors is None:
+            return True
+        if state.factors_age < min(steps, tuning.STEPS_PER_MEASUREMENT):
+            return False
+        if point.structure.nonlinear:
+            return True
         # A linear model's curvature moves only with the loss, which matters once CG is slow.
         # The paper's searches keep its B all the same, since their rates need a fixed one.
-        slow = not options.follows_paper and state.products > tuning.SLOW_PRODUCTS
-        old = state.factors_age >= min(steps, tuning.STEPS_PER_MEASUREMENT)
-        if state.factors is None or anew or (old and (slow or shape.nonlinear)):
-            widest = math.inf if options.metric == "kronecker" else tuning.WIDEST_FACTOR
-            state.factors = measure(point, 0 if name == "diagonal" else widest, linear, steps)
-            ridge = point.objective.facts.decay if isinstance(at, Point) else at.ridge
-            state.factors.ridge = ridge + point.x.new_zeros(())
-            state.factors_age, state.pairs_metric = 0, ""
-        damping = tuning.LINEAR_DAMPING if linear else tuning.NETWORK_DAMPING
-        source = name, state.factors, tuning.SECANT_DAMPING if at is point else damping
+        return not self._options.follows_paper and state.last_products > tuning.SLOW_PRODUCTS
+
+    def _measure_factors(
+        self, name: str, source: CurvatureAtPoint | Point, state: FullBatchState, seed: int
+    ) -> None:
+        """Measure the layers' Kronecker factors from the graph, and store them in `state`."""
+        point = source if isinstance(source, Point) else source.point
+        widest_dense_factor: float
+        if name == "diagonal":
+            widest_dense_factor = 0
+        elif self._options.metric == "kronecker":
+            widest_dense_factor = math.inf
+        else:
+            widest_dense_factor = tuning.WIDEST_FACTOR
+        state.factors = measure(point, widest_dense_factor, _has_fixed_layer_inputs(point), seed)
+        ridge = point.objective.facts.decay if isinstance(source, Point) else source.ridge
+        state.factors.ridge = ridge + point.x.new_zeros(())  # This makes a float a tensor.
+        state.factors_age = 0
+        state.pairs_metric = ""  # The secant pairs' Gram matrix was for the old B.
+
+    def _metric_from_factors(
+        self, name: str, point: Point, state: FullBatchState, damping: Damping
+    ) -> MetricAtPoint:
+        """Return the "kronecker" or "diagonal" metric of the state's factors, with this damping."""
+        factors = state.factors
+        assert factors is not None
 
         def build() -> MetricAtPoint:
-            metric = KroneckerMetric(*source, point.x)
+            metric = KroneckerMetric(name, factors, damping, point.x)
             return DiagonalMetric(name, metric.diagonal()) if name == "diagonal" else metric
 
-        return self._built(source, build)
+        return self._cached((name, factors, damping), build)
+
+    def _cached(self, key: object, build: Callable[[], MetricAtPoint]) -> MetricAtPoint:
+        """Return the metric for this key. An older one is freed before a new one is built."""
+        if key not in self._cache:
+            self._cache.clear()
+            self._cache[key] = build()
+        return self._cache[key]
 
 
-def _coefficient_units(curvature: CurvatureAtPoint, earlier: Tensor | None) -> Tensor | None:
-    """Return a unit for each entry: 1 in the layers, and its own for a coefficient beside them.
-
-    A change by that unit has about the effect of a weight's change by 1. The unit only doubles in a
-    step, since a coefficient whose effect suddenly fades would be thrown far.
-    """
-    point = curvature.point
-    slots = point.objective.layout.slots
-
-    def uses(recording: Recording) -> list[int]:
-        return [slot in recording.layers.covered for slot in slots]
-
-    if not any(slot.parameter.numel() <= tuning.MOST_COEFFICIENTS for slot in slots):
-        return None
-    outside = [s for s, count in zip(slots, point.count(uses), strict=True) if s.used and not count]
-    entries = [entry for slot in outside for entry in range(slot.span.start, slot.span.stop)]
-    if not 0 < len(entries) <= tuning.MOST_COEFFICIENTS:
-        return None
-
-    def curvature_along(v: Tensor) -> Tensor:
-        return (v @ curvature.product(v)).abs()
-
-    products = curvature.products
-    weights = Noise(0, point.x).signs(len(point.x))
-    weights[entries] = 0
-    usual = curvature_along(weights) / (len(point.x) - len(entries))
-    units = torch.ones_like(point.x)
-    for entry in entries:
-        alone = torch.zeros_like(point.x)
-        alone[entry] = 1
-        ratio = (usual / curvature_along(alone)).nan_to_num(1.0, 1.0)
-        band = tuning.COEFFICIENT_BAND
-        units[entry] = (ratio / ratio.clamp(1 / band, band)).sqrt().where(ratio > 0, 1)
-    curvature.products = products  # They are no part of the solve.
-    return units if earlier is None else units.minimum(2 * earlier)
+def _has_fixed_layer_inputs(point: Point) -> bool:
+    """Tell whether the model is linear, or at least all of its layers read the data."""
+    structure = point.structure
+    return not structure.nonlinear or (structure.layers > 0 and not structure.hidden_layers)
 
 
-def _magnitudes(curvature: CurvatureAtPoint, earlier: Tensor | None) -> Tensor:
-    """The largest size that each entry has had.
-
-    An entry that starts at or near zero has no size yet. It gets its reach, the change that would
-    account for the whole loss, though no more than the largest entry or 1.
-    """
-    point = curvature.point
-    size = point.x.abs()
-    if earlier is not None:
-        return torch.maximum(earlier, size)
-    reach = (2 * abs(point.value) / curvature.diagonal().abs()).sqrt().nan_to_num(1.0, 1.0)
-    reach = torch.where(reach > 0, reach, 1).clamp(max=size.max().clamp(min=1))
-    return torch.where(size > 0, torch.maximum(size, reach / 100), reach)
+def _metric_from_coefficients(curvature: CurvatureAtPoint, state: FullBatchState) -> MetricAtPoint:
+    """Return the "coefficients" metric, which is the identity if no entry needs its own scale."""
+    state.magnitudes = coefficient_scales(curvature, state.magnitudes)
+    if state.magnitudes is None or bool((state.magnitudes == 1).all()):
+        return Identity(curvature.point.x)
+    return DiagonalMetric("diagonal", state.magnitudes**-2)
 
 
-def equilibrating_metric(curvature: CurvatureAtPoint, dense: bool) -> DiagonalMetric:
-    """The diagonal of H, or Ruiz's estimate of it from random products."""
-    x, noise = curvature.point.x, Noise(0, curvature.point.x)
-    entries = curvature.diagonal().abs() if dense else torch.ones_like(x)
-    for _ in range(0 if dense else tuning.EQUILIBRATIONS):
-        scales = entries.rsqrt()
-        rows = [scales * curvature.product(scales * noise.signs(len(x))) for _ in range(2)]
-        sizes = torch.hypot(*rows).nan_to_num(0, 0, 0)
-        entries = entries * torch.where(sizes > 0, sizes, 1)
-    # Without curvature, an entry's own size is the best guess of its unit.
-    guess = abs(curvature.point.value) / torch.where(x != 0, x, 1).square()
-    entries = torch.where((entries > 0) & entries.isfinite(), entries, guess)
-    limits = torch.finfo(x.dtype)
-    return DiagonalMetric("diagonal", entries.clamp(limits.tiny**0.9, limits.max**0.9))
+def _metric_from_curvature(curvature: CurvatureAtPoint, state: FullBatchState) -> MetricAtPoint:
+    """Return the "curvature" metric, and keep its scales for the next step."""
+    state.magnitudes = curvature_scales(curvature, state.magnitudes)
+    return DiagonalMetric("diagonal", state.magnitudes**-2)
+
+
+def _metric_from_magnitudes(curvature: CurvatureAtPoint, state: FullBatchState) -> MetricAtPoint:
+    """Return the "magnitudes" metric, and keep its scales for the next step."""
+    state.magnitudes = largest_magnitudes(curvature, state.magnitudes)
+    limit = torch.finfo(curvature.point.x.dtype).max ** _MAGNITUDE_RANGE_EXPONENT
+    return DiagonalMetric("diagonal", state.magnitudes.clamp(1 / limit, limit) ** -2)

@@ -1,4 +1,11 @@
-"""The closures as a function of the flat parameters, and its points with their graphs."""
+"""The closures as a function of the flat parameters x, and the points at which it was evaluated.
+
+x and every gradient have the shape (n,) that the `Layout` gives. A point has three values:
+
+- `loss` is what the closures give: their sum, averaged over the ranks, negated under `maximize`.
+- `Point.value` adds ⟨x, weight_decay·x⟩/2. It is the smooth part of the objective.
+- `Point.whole` also adds ψ(x), the composite term of `l1`, `bounds` and `penalty`.
+"""
 
 import functools
 import math
@@ -18,12 +25,14 @@ from ..layout import Layout
 from ..numerics import is_zero, widest
 from ..penalties import CompositeTerm
 from . import tuning
-from .first_call import Facts, first_call
+from .first_call import ClosureFacts, run_first_call
 
 T = TypeVar("T")
 
 
 class EditedParameters(RuntimeError):
+    """The closure wrote new values to the parameters, so no trial can be trusted."""
+
     def __init__(self) -> None:
         super().__init__(
             "The closure changed the parameters, so its loss is not that of the point under trial. "
@@ -31,149 +40,224 @@ class EditedParameters(RuntimeError):
         )
 
 
-class Carry(NamedTuple):
-    """The point at which a step ended. The next step of a loop starts from it, without a call."""
+class CarriedPoint(NamedTuple):
+    """The point at which a step ended. The next step of a loop starts from it, without a call.
+
+    Attributes:
+        layout: The layout of `x`.
+        facts: What the last first call of a step showed about the closure.
+        x: The parameters.
+        loss: The closure's loss there.
+        recording: The graph there, if there is one and it is still valid.
+        loss_gradient: The gradient of the loss there, if it has been computed.
+        structure: The last structure that was read, if this point was evaluated without a graph.
+        steps_without_call: How many steps in a row have started without calling the closure.
+    """
 
     layout: Layout
-    facts: Facts
+    facts: ClosureFacts
     x: Tensor
     loss: float
     recording: Recording | None
-    loss_gradient: Tensor | None  # If it has been worked out.
-    structure: Structure | None  # The last that was read, if this point has no graph.
-    age: int  # How many steps in a row have started without a call.
+    loss_gradient: Tensor | None
+    structure: Structure | None
+    steps_without_call: int
 
 
 class Objective:
-    """Lives for one step, from `start` on. It moves the parameters to where it is asked."""
+    """Evaluates the closures at any x, by writing x to the parameters and calling them.
+
+    It lives for one step, whose first use of it must be `start` or `resume`. If the step fails,
+    the parameters get their first values back.
+
+    Attributes:
+        calls: Makes the calls of the closures.
+        layout: Maps the parameters to x and back.
+        term: The composite term ψ, or None if there is none.
+        facts: What the step's first call showed about the closure.
+        edit_count: A number that grows whenever a call writes to the parameters in place.
+        trial_error: The last error that the closure raised outside its domain.
+        saw_nan_gradient: Whether a search met a lower loss whose gradient was not finite.
+    """
 
     def __init__(self, calls: Calls, layout: Layout, term: CompositeTerm | None = None) -> None:
-        self.calls, self.layout, self.term, self.facts = calls, layout, term, Facts()
-        self.edits = edit_count(layout.parameters)  # It grows when a call writes to them in place.
-        self._placed = self._origin = origin = layout.read()
-        self.refusal: Exception | None = None  # The closure's, at a trial point.
-        self.carried_steps = 0
-        self._any_trial_ran = self.saw_nan_gradient = False
-        calls.on_failure(lambda: layout.write(origin))
+        self.calls = calls
+        self.layout = layout
+        self.term = term
+        self.facts = ClosureFacts()
+        self.edit_count = edit_count(layout.parameters)
+        self.trial_error: Exception | None = None
+        self.saw_nan_gradient = False
+        start_x = layout.read()
+        self._start_x = start_x
+        self._current_x = start_x  # The vector that the parameters hold now.
+        self._steps_without_call = 0
+        self._has_any_trial_run = False
+        calls.on_failure(lambda: layout.write(start_x))
 
-    def resume(self, carry: Carry) -> "Point":
-        """Start from the end of the last step. The closure draws no random numbers, as it did."""
-        self.facts = carry.facts._replace(probe=carry.facts.probe._replace(loss=carry.loss))
-        self.carried_steps = carry.age + 1
-        self.calls.replay.leave_generators()
-        self._placed = self._origin = carry.x
-        start = Point(self, carry.x, carry.loss, carry.recording, carry.loss_gradient)
-        if carry.structure is not None:
-            start.structure = carry.structure
+    @property
+    def epsilon(self) -> float:
+        """The machine epsilon of the coarsest dtype in the closure's graph."""
+        return self.facts.probe.epsilon
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether the objective is one closure in one process, and so has a single graph."""
+        return len(self.calls.closures) == 1 and self.calls.ranks is None
+
+    @functools.cached_property
+    def rates(self) -> tuple[float | Tensor, float]:
+        """The learning rate, as one number or one for each entry, and the least that is in use."""
+        least = min(float(slot.group["lr"]) for slot in self.layout.slots if slot.used)
+        return self.layout.per_entry("lr"), least
+
+    # The start and the end of a step
+
+    def start(self) -> "Point":
+        """Call the closure at the parameters' values, and return that point."""
+        self.facts, gradient, recording = run_first_call(
+            self.calls, self.layout, self._recorded_calls()
+        )
+        self.calls.spare_other_threads(self.layout)
+        if self.facts.masked_entries is not None:
+            # Entries whose gradient the user masks must not move, so bounds hold them in place.
+            if self.term is None:
+                self.term = CompositeTerm(self.layout)
+            self.term.pin(self.facts.masked_entries, self._start_x)
+        return Point(self, self._start_x, self.facts.probe.loss, recording, gradient)
+
+    def resume(self, carried: CarriedPoint) -> "Point":
+        """Return the last step's end as this step's start, and fill `.grad` as a call would."""
+        probe = carried.facts.probe._replace(loss=carried.loss)
+        self.facts = carried.facts._replace(probe=probe)
+        self._steps_without_call = carried.steps_without_call + 1
+        self.calls.replay.leave_generators()  # A pure closure draws no random numbers.
+        self._start_x = carried.x
+        self._current_x = carried.x
+        start = Point(self, carried.x, carried.loss, carried.recording, carried.loss_gradient)
+        if carried.structure is not None:
+            start.structure = carried.structure
         gradient = start.loss_gradient if self.calls.sign > 0 else -start.loss_gradient
         self.calls.set_gradients(self.layout.split(gradient.clone()))
         self.calls.keep()
         return start
 
-    def carry(self, start: "Point", end: "Point") -> Carry | None:
-        """Return the end of this step for `resume`, if another call there would give the same."""
-        if not self.facts.is_pure or self.carried_steps >= tuning.MOST_CARRIED_STEPS:
+    def carry(self, start: "Point", end: "Point") -> CarriedPoint | None:
+        """Return the end of this step for `resume`, or None if the next step must make a call.
+
+        It must if a call could give something else, and now and then to notice a changed objective.
+        """
+        if not self.facts.is_pure or self._steps_without_call >= tuning.MOST_CARRIED_STEPS:
             return None
-        structure = vars(start).get("structure") if end.recording is None else None
-        gradient = vars(end).get("loss_gradient")
-        recording = end.recording if end.edits == self.edits else None
-        return Carry(
-            self.layout,
-            self.facts,
-            end.x,
-            end.loss,
-            recording,
-            gradient,
-            structure,
-            self.carried_steps,
+        # `vars` gives a cached property only if it has been computed, and does not compute it.
+        return CarriedPoint(
+            layout=self.layout,
+            facts=self.facts,
+            x=end.x,
+            loss=end.loss,
+            recording=end.recording if end.edit_count == self.edit_count else None,
+            loss_gradient=vars(end).get("loss_gradient"),
+            structure=vars(start).get("structure") if end.recording is None else None,
+            steps_without_call=self._steps_without_call,
         )
 
-    @functools.cached_property
-    def rates(self) -> tuple[float | Tensor, float]:
-        """The learning rate of each entry, and the least of those."""
-        least = min(float(slot.group["lr"]) for slot in self.layout.slots if slot.used)
-        return self.layout.per_entry("lr"), least
-
-    def start(self) -> "Point":
-        """Call the closure at the parameters' values."""
-        self.facts, gradient, recording = first_call(self.calls, self.layout, self._recorded())
-        self.calls.spare_other_threads(self.layout)
-        if self.facts.masked is not None:
-            self.term = self.term or CompositeTerm(self.layout)
-            self.term.pin(self.facts.masked, self._origin)
-        return Point(self, self._origin, self.facts.probe.loss, recording, gradient)
-
-    @property
-    def epsilon(self) -> float:
-        return self.facts.probe.epsilon
-
-    @property
-    def is_whole(self) -> bool:
-        """Whether one graph in this process is all there is."""
-        return len(self.calls.closures) == 1 and self.calls.ranks is None
+    # Evaluations
 
     def place(self, x: Tensor) -> None:
-        if x is not self._placed:
-            self._placed = x
+        """Write x to the parameters, unless they hold this very tensor's values already."""
+        if x is not self._current_x:
+            self._current_x = x
             self.layout.write(x)
 
-    def _recorded(self) -> Iterator[Recorded]:
-        for call in self.calls.recorded(self.layout, self.facts.needs_capture):
-            capture, edits = call.capture, self.edits
-            self.edits = edit_count(self.layout.parameters)
-            capture.handled |= edits != self.edits
-            may_be_edited = (edits != self.edits or capture.reads_data) and not capture.renormalises
-            if may_be_edited and not torch.equal(self.layout.read(), self._placed):
-                raise EditedParameters
-            yield call
-            del call, capture  # Frees this graph before the next is built.
+    def at(self, x: Tensor, gradient_alone: bool = False) -> "Point":
+        """Evaluate the objective at x, and leave the parameters there.
 
-    def each(self, x: Tensor, function: Callable[[Recording], T]) -> Iterator[T]:
-        """`function` of each closure's graph at x. One graph is alive at a time."""
+        If the closure raises at x and not at the start, x is outside its domain and the loss is
+        infinite. `gradient_alone` says that the caller needs no graph, which may save recording.
+        """
+        try:
+            if gradient_alone and self.facts.can_call_plainly:
+                return self._evaluate_plainly(x)
+            local_loss, recording = self._local_loss(x)
+            self._has_any_trial_run |= x is not self._start_x
+        except Exception as error:
+            if not self._is_outside_domain(x, error):
+                raise
+            self.trial_error = error
+            local_loss = self.layout.zeros() + math.inf
+            recording = None
+        if self.calls.ranks is None:
+            loss = float(local_loss)
+        else:
+            loss = float(ranks.mean(widest(local_loss), self.calls.ranks))
+        gradient = None if math.isfinite(loss) else torch.full_like(x, math.nan)
+        return Point(self, x, loss, recording, gradient)
+
+    def _is_outside_domain(self, x: Tensor, error: Exception) -> bool:
+        """Tell whether the closure's error at x is about the values of x, by calling it again."""
+        if x is self._start_x or isinstance(error, EditedParameters):
+            return False
+        if not self.calls.may_be_the_domain(error, lambda: self._local_loss(x)):
+            return False
+        self._local_loss(self._start_x)  # An error that does not depend on x is raised here.
+        return True
+
+    def raise_if_every_trial_raised(self) -> None:
+        """Raise the closure's error, on all ranks, if it has run at no point but the start."""
+        self.calls.raise_together(None if self._has_any_trial_run else self.trial_error)
+
+    def map_graphs_at(self, x: Tensor, function: Callable[[Recording], T]) -> Iterator[T]:
+        """Lazily apply `function` to each closure's graph at x. One graph is alive at a time."""
         self.place(x)
-        return map(lambda call: function(call.recording), self._recorded())
+        # A generator expression would hold on to each call while the next one is recorded.
+        return map(lambda call: function(call.recording), self._recorded_calls())
 
     def _local_loss(self, x: Tensor) -> tuple[Tensor, Recording | None]:
+        """Return this rank's loss at x as a scalar tensor, and its graph if there is only one."""
         if len(self.calls.closures) == 1:
-            (kept,) = self.each(x, lambda recording: recording)
-            return kept.loss.detach(), kept
-        return torch.stack(list(self.each(x, lambda r: widest(r.loss.detach())))).sum(), None
+            (recording,) = self.map_graphs_at(x, lambda recording: recording)
+            return recording.loss.detach(), recording
+        losses = self.map_graphs_at(x, lambda recording: widest(recording.loss.detach()))
+        return torch.stack(list(losses)).sum(), None
 
-    def _plainly(self, x: Tensor) -> "Point":
+    def _evaluate_plainly(self, x: Tensor) -> "Point":
+        """Return the point at x, with a gradient and no graph, from a call as Adam would make."""
         self.place(x)
         loss = float(self.calls.plainly())
-        self.edits = edit_count(self.layout.parameters)
-        self._any_trial_ran = True
+        self.edit_count = edit_count(self.layout.parameters)
+        self._has_any_trial_run = True
         gradient = self.layout.flatten([p.grad for p in self.layout.parameters], may_share=True)
         self.calls.set_gradients()  # No later call may zero that memory in place.
         return Point(self, x, loss, None, gradient)
 
-    def at(self, x: Tensor, gradient_alone: bool = False) -> "Point":
-        """The loss is infinite outside its domain. The `gradient_alone` needs no graph."""
-        try:
-            if gradient_alone and self.facts.is_ordinary:
-                return self._plainly(x)
-            loss, kept = self._local_loss(x)
-            self._any_trial_ran |= x is not self._origin
-        except Exception as error:
-            if x is self._origin or isinstance(error, EditedParameters):
-                raise
-            if not self.calls.may_be_the_domain(error, lambda: self._local_loss(x)):
-                raise
-            self._local_loss(self._origin)  # An error that does not depend on the point comes up.
-            self.refusal, loss, kept = error, self.layout.zeros() + math.inf, None
-        value = float(
-            loss if self.calls.ranks is None else ranks.mean(widest(loss), self.calls.ranks)
-        )
-        gradient = None if math.isfinite(value) else torch.full_like(x, math.nan)
-        return Point(self, x, value, kept, gradient)
-
-    def raise_if_every_trial_did(self) -> None:
-        self.calls.raise_together(None if self._any_trial_ran else self.refusal)
+    def _recorded_calls(self) -> Iterator[Recorded]:
+        """Yield each closure's recorded call. Raise if one has changed the parameters' values."""
+        for call in self.calls.recorded(self.layout, self.facts.needs_capture):
+            capture = call.capture
+            earlier_edit_count = self.edit_count
+            self.edit_count = edit_count(self.layout.parameters)
+            has_written = self.edit_count != earlier_edit_count
+            capture.handled |= has_written
+            # A write through `.data` is not counted. An embedding with `max_norm` may write.
+            may_be_edited = (has_written or capture.reads_data) and not capture.renormalises
+            if may_be_edited and not torch.equal(self.layout.read(), self._current_x):
+                raise EditedParameters
+            yield call
+            del call, capture  # This frees the graph before the next is built.
 
 
 class Point:
-    """The objective at x: `loss` is the closure's, `value` adds weight decay, and `whole` ψ."""
+    """The objective at one x. Its gradients and its structure are computed when first read.
+
+    Attributes:
+        objective: The objective that was evaluated.
+        x: The parameters, of shape (n,).
+        loss: The closure's loss.
+        value: The loss plus weight decay.
+        recording: The graph. It is None for a list of closures, after a plain call, and once it has
+            been dropped to save memory. `graph` records it again.
+        edit_count: The objective's `edit_count` when the graph was recorded.
+    """
 
     def __init__(
         self,
@@ -183,33 +267,81 @@ class Point:
         recording: Recording | None,
         loss_gradient: Tensor | None = None,
     ) -> None:
-        self.objective, self.x, self.loss, self.recording = objective, x, loss, recording
-        self.edits, self.value = objective.edits, loss
+        self.objective = objective
+        self.x = x
+        self.loss = loss
+        self.value = loss
+        self.recording = recording
+        self.edit_count = objective.edit_count
         if loss_gradient is not None:
             self.loss_gradient = loss_gradient
-        decay = objective.facts.decay
-        if not is_zero(decay):
-            self.value += float(widest(decay * x) @ widest(x)) / 2
+        weight_decay = objective.facts.decay
+        if not is_zero(weight_decay):
+            self.value += float(widest(weight_decay * x) @ widest(x)) / 2
         elif loss_gradient is not None:
             self.gradient = loss_gradient
 
     @functools.cached_property
     def whole(self) -> float:
-        return self.value + (self.objective.term.value(self.x) if self.objective.term else 0.0)
+        """The full objective: the loss, plus weight decay, plus the composite term ψ."""
+        composite_term = self.objective.term
+        penalty = 0.0 if composite_term is None else composite_term.value(self.x)
+        return self.value + penalty
 
     @functools.cached_property
     def loss_gradient(self) -> Tensor:
-        return self.total(lambda r: r.layout.flatten(r.gradients(r.layout.parameters)))
+        """The gradient of `loss`, of shape (n,)."""
+        return self.total(_flat_gradient)
 
     @functools.cached_property
     def gradient(self) -> Tensor:
-        decay = self.objective.facts.decay
-        return self.loss_gradient if is_zero(decay) else self.loss_gradient + decay * self.x
+        """The gradient of `value`, of shape (n,). It includes weight decay, and not ψ."""
+        weight_decay = self.objective.facts.decay
+        if is_zero(weight_decay):
+            return self.loss_gradient
+        return self.loss_gradient + weight_decay * self.x
 
     @functools.cached_property
     def structure(self) -> Structure:
-        """What the graphs look like. Each shape of graph is surveyed once."""
-        return Structure(*self.count(remembered_survey))
+        """What the graphs look like. Each shape of graph is surveyed only once in a run."""
+        return Structure._make(self.count(remembered_survey))
+
+    def refresh_structure(self) -> None:
+        """Survey the graphs again. A remembered survey may miss a change in their constants."""
+        self.structure = Structure._make(self.count(survey))
+
+    def is_finite(self) -> bool:
+        """Tell whether the value and every entry of the gradient are finite."""
+        if math.isfinite(self.value + self.gradient.sum().item()):
+            return True
+        # That sum is only a quick filter: it can overflow where the entries are finite.
+        return math.isfinite(self.value) and bool(self.gradient.isfinite().all())
+
+    def repeat(self, gradient_too: bool) -> float:
+        """Call the closure here again, and return the relative difference of the two losses.
+
+        Raise if they disagree by more than rounding, or if with `gradient_too` the gradients do.
+        """
+        again = self.objective.at(self.x)
+        epsilon = self.objective.epsilon
+        do_gradients_differ = False
+        if gradient_too:
+            tolerance = tuning.REPEATED_GRADIENT_TOLERANCE * self.loss_gradient.abs().max()
+            tolerance = tolerance + epsilon**0.5 * abs(self.loss)
+            largest_difference = (again.loss_gradient - self.loss_gradient).abs().max()
+            do_gradients_differ = bool(largest_difference > tolerance)
+        return check_repeatable(self.loss, again.loss, epsilon, not do_gradients_differ)
+
+    # The graphs
+
+    def graph(self) -> Recording | None:
+        """Return the one closure's graph, which is recorded again if need be. A list has none."""
+        # Autograd refuses a graph if a later call has written to the parameters in place.
+        is_stale = self.recording is None or self.edit_count != self.objective.edit_count
+        if is_stale and len(self.objective.calls.closures) == 1:
+            (self.recording,) = self.objective.map_graphs_at(self.x, lambda recording: recording)
+            self.edit_count = self.objective.edit_count
+        return self.recording
 
     def record_with_summands(self) -> Recording:
         """Call the closure here again. From now on, its graphs keep the summands of its sums."""
@@ -219,45 +351,27 @@ class Point:
         self.recording = None
         return next(self.each(lambda recording: recording))
 
-    def survey_afresh(self) -> None:
-        """Renew `structure`, which may miss a change in the graph's constants."""
-        self.structure = Structure(*self.count(survey))
-
-    def is_finite(self) -> bool:
-        # The sum is a quick filter; it can overflow where the entries are finite.
-        quick = math.isfinite(self.value + self.gradient.sum().item())
-        return quick or (math.isfinite(self.value) and bool(self.gradient.isfinite().all()))
-
-    def repeat(self, gradient_too: bool) -> float:
-        """Calls the closure here again. Returns how far the two losses differ, relatively."""
-        again, epsilon, same = self.objective.at(self.x), self.objective.epsilon, True
-        if gradient_too:
-            allowed = 0.01 * self.loss_gradient.abs().max() + epsilon**0.5 * abs(self.loss)
-            same = not (again.loss_gradient - self.loss_gradient).abs().max() > allowed
-        return check_repeatable(self.loss, again.loss, epsilon, same)
-
-    def graph(self) -> Recording | None:
-        """Return the one closure's graph, which is recorded again if need be. A list has none."""
-        # Autograd holds it against a graph if a later call has written to the parameters in place.
-        is_stale = self.recording is None or self.edits != self.objective.edits
-        if is_stale and len(self.objective.calls.closures) == 1:
-            (self.recording,) = self.objective.each(self.x, lambda recording: recording)
-            self.edits = self.objective.edits
-        return self.recording
-
     def each(self, function: Callable[[Recording], T]) -> Iterator[T]:
-        """Apply `function` to each of this process's graphs."""
+        """Apply `function` to each of this rank's graphs. The closures of a list all run again."""
         recording = self.graph()
         if recording is None:
-            return self.objective.each(self.x, function)
+            return self.objective.map_graphs_at(self.x, function)
         self.objective.place(self.x)
         return iter([function(recording)])
 
     def total(self, function: Callable[[Recording], Tensor]) -> Tensor:
-        """Combined over closures and processes as the loss is."""
+        """Combine `function` of each graph as the loss is: a sum over closures, a mean of ranks."""
         parts = self.each(function)
-        return ranks.mean(sum(parts, next(parts)), self.objective.calls.ranks)
+        # Starting from the first part saves an addition, and all of them for a single closure.
+        local_sum = sum(parts, start=next(parts))
+        return ranks.mean(local_sum, self.objective.calls.ranks)
 
     def count(self, function: Callable[[Recording], Sequence[int]]) -> list[int]:
-        """Counts summed over closures and processes, so that every process decides alike."""
+        """Sum the counts of each graph over closures and ranks, so that all ranks decide alike."""
         return self.objective.calls.summed(self.each(function))
+
+
+def _flat_gradient(recording: Recording) -> Tensor:
+    """Return the gradient of one graph's loss, of shape (n,)."""
+    layout = recording.layout
+    return layout.flatten(recording.gradients(layout.parameters))

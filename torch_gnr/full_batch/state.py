@@ -1,6 +1,7 @@
-"""What is carried from one step to the next.
+"""The state that the full-batch stepper hands from one step to the next.
 
-A step works on a shallow copy and replaces tensors, never changes them, so a failure loses nothing.
+A step works on a shallow copy. It replaces tensors and never changes them in place, so a step that
+fails leaves the original as it was.
 """
 
 import copy
@@ -18,42 +19,72 @@ from .solvers.base import Sample
 
 @dataclass
 class FullBatchState:
-    """Vectors span the parameters that move."""
+    """All that a checkpoint saves of the stepper. n counts the entries of the moving parameters.
 
-    gamma: float = 1.0  # That which the next step starts from.
-    first_grad_norm: float | None = None  # ‖g‖* where the current objective was first seen.
-    converged_at: list[float] | None = None  # The objective and ‖g‖* where nothing was to gain.
-    factors: Factors | None = None  # Those of B,
-    factors_age: int = 0  # and the steps since they were measured.
-    magnitudes: Tensor | None = None  # The typical size of each entry, for the diagonal metric.
-    subgradient: Tensor | None = None  # ψ′ from the last composite step.
-    products: int = 0  # How many the last step took.
-    direct: bool = False  # Whether CG has ever taken more than a direct solve is worth.
-    sample: Sample | None = None  # What the solver of a large linear model keeps.
-    first_loss: float | None = None  # The objective where it was first seen.
-    contest: Contest | None = None  # Whether secant or Newton steps are taken.
-    pairs: Pairs | None = None  # The secant H,
-    pairs_metric: str = ""  # the name of the B that its Gram matrix holds for,
-    secant_gamma: float | None = None  # and the γ of secant steps.
-    sketch_rows: float = 0.0  # How many rows the recent steps would have needed in a sketch.
-    last_step: Tensor | None = None  # The Newton step that led here, where momentum is in use.
-    gammas: Tensor | None = None  # Of each of many separate fits.
-    last_move: Tensor | None = None  # The last step that moved, over the slope along it.
-    moving: list[list[int]] = field(default_factory=list)  # Each parameter's index and size.
-    entered_at: Tensor | None = None  # Where full-batch steps took over, while they are on trial.
+    `checkpoint/records.py` relies on the order of the fields.
+
+    Attributes:
+        gamma: The γ that the next Newton step starts from.
+        first_grad_norm: ‖g‖* where the current objective was first seen.
+        converged_at: The objective and ‖g‖* at the last step's start, if it converged there.
+        factors: The Kronecker factors of the metric B.
+        factors_age: How many steps ago the factors were measured.
+        magnitudes: The typical size of each entry, of shape (n,), for a diagonal metric.
+        subgradient: The subgradient of the composite term ψ from the last step, of shape (n,).
+        last_products: How many curvature products the last Newton step took.
+        has_outgrown_cg: Whether CG has ever cost more than a direct solve would have.
+        sample: What the solver of a large linear model keeps between steps.
+        first_loss: The objective's value where it was first seen.
+        contest: Whether secant or Newton steps are taken, and how both have done.
+        pairs: The steps and changes of the gradient that make up the secant H.
+        pairs_metric: The name of the B for which the pairs' Gram matrix holds. It is empty if B has
+            changed since.
+        secant_gamma: The γ that the next secant step starts from.
+        sketch_rows: A moving average of how many rows of the Jacobian a sketch should have.
+        last_step: The Newton step that led here, of shape (n,), where momentum is in use.
+        fit_gammas: The γ of each of many separate fits, of shape (fits,).
+        last_move_over_slope: d/⟨g, d⟩ of shape (n,), for the last move d and the gradient g at its
+            start. Its product with a later gradient is the share of that slope which remains.
+        moving: The index and the size of each parameter that moves.
+        entered_at: The point, of shape (n,), at which full-batch steps took over from mini-batch
+            steps. It is kept for as long as they may still be undone.
+    """
+
+    gamma: float = 1.0
+    first_grad_norm: float | None = None
+    converged_at: list[float] | None = None
+    factors: Factors | None = None
+    factors_age: int = 0
+    magnitudes: Tensor | None = None
+    subgradient: Tensor | None = None
+    last_products: int = 0
+    has_outgrown_cg: bool = False
+    sample: Sample | None = None
+    first_loss: float | None = None
+    contest: Contest | None = None
+    pairs: Pairs | None = None
+    pairs_metric: str = ""
+    secant_gamma: float | None = None
+    sketch_rows: float = 0.0
+    last_step: Tensor | None = None
+    fit_gammas: Tensor | None = None
+    last_move_over_slope: Tensor | None = None
+    moving: list[list[int]] = field(default_factory=list)
+    entered_at: Tensor | None = None
 
 
-def moved(state: Any, device: torch.device, dtype: torch.dtype) -> Any:
-    """A copy of a record with its tensors where the parameters are now."""
-    if isinstance(state, Tensor):
-        return state.to(device, dtype)
-    if isinstance(state, list):
-        return [moved(item, device, dtype) for item in state]
-    if isinstance(state, Sample):
-        return Sample(*moved(list(state), device, dtype))
-    if isinstance(state, Pairs):
-        return replace(state, vectors=state.vectors.to(device, dtype), gram=state.gram.cpu())
-    if is_dataclass(state):
-        state = copy.copy(state)
-        vars(state).update({k: moved(v, device, dtype) for k, v in vars(state).items()})
-    return state
+def copy_to(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
+    """Return a copy of the state, or of a part of it, with its tensors on this device and dtype."""
+    if isinstance(value, Tensor):
+        return value.to(device, dtype)
+    if isinstance(value, list):
+        return [copy_to(item, device, dtype) for item in value]
+    if isinstance(value, Sample):
+        return Sample._make(copy_to(list(value), device, dtype))
+    if isinstance(value, Pairs):  # Their Gram matrix stays in float64 on the host.
+        return replace(value, vectors=value.vectors.to(device, dtype), gram=value.gram.cpu())
+    if is_dataclass(value):
+        fields = {name: copy_to(item, device, dtype) for name, item in vars(value).items()}
+        value = copy.copy(value)
+        vars(value).update(fields)
+    return value

@@ -1,8 +1,11 @@
-"""Steps on an objective that stays the same from step to step."""
+"""The full-batch stepper, which keeps the state between steps and commits each step's result.
+
+`iteration.py` finds the point at which a step ends. This file prepares a working copy of the state
+for it, and afterwards moves the parameters, replaces the state and writes the report.
+"""
 
 import copy
 import math
-from dataclasses import replace
 
 import torch
 
@@ -12,52 +15,41 @@ from ..options import Options
 from ..report import NotFiniteAtStart, Status, Step, StepReport
 from . import tuning
 from .attempts import Attempt, Attempts
-from .contest import Contest
-from .curvatures.choice import SELECTIONS
+from .convergence import Verdict
 from .curvatures.patterns import Patterns
-from .curvatures.recorded import RecordedCurvature
+from .iteration import iterate_on_full_batch, iterate_on_mini_batch
 from .metric_choice import Metrics
-from .objective import Carry, Objective, Point
-from .plan import opens_with_secant
-from .searches.escape import Surroundings
-from .searches.paper import DescentSearch
-from .state import FullBatchState, moved
-
-Verdict = tuple[Attempt, Status, str]  # With the report's message, such as one of these.
-KINK = (
-    "The gradient promises a gain that no step delivers. This is a kink (abs, max, relu), the edge "
-    "of the loss's domain, or a wrong gradient. It may be the minimum. Smooth the loss (Huber, "
-    "logsumexp), use l1 or bounds, or check any detach and custom backward."
-)
-EDGE = "The loss falls towards the edge of its domain. Pass bounds that keep the parameters inside."
-NO_GRADIENT = (
-    "The loss is lower nearby, but its gradient is NaN or infinite there. Look for a power, root "
-    "or norm of zero, and add a tiny number to it, or for a `where` that hides a NaN."
-)
-PLATEAU = (
-    "The loss is flat all around this point, so it may be far from a minimum. Look for saturated "
-    "or dead units. Standardise the inputs, or start elsewhere."
-)
-UNBOUNDED = "The loss fell to the end of its dtype's range. It has no minimum: check its sign."
-TOO_SHORT = "There is descent from here, but not at the fixed γ. Change gamma, or the search."
-SWITCHED = (
-    "The gradients disagreed with the curvature that was read from the loss, so secant steps have "
-    "taken over."
-)
+from .objective import CarriedPoint, Objective, Point
+from .state import FullBatchState, copy_to
 
 
 class FullBatch:
+    """Takes the steps on an objective that stays the same from step to step.
+
+    It also takes the steps on mini-batches whose options the mini-batch stepper cannot serve.
+
+    Attributes:
+        state: What one step hands to the next, and what a checkpoint saves.
+        may_carry: Whether another step follows in a loop in which no other code can run. That step
+            can then start from this one's end point without calling the closure.
+    """
+
     def __init__(self, options: Options, gamma: float) -> None:
-        self._options, self._metrics, self.state = options, Metrics(options), FullBatchState(gamma)
-        self._patterns = None if options.fixes_curvature or options.metric != "auto" else Patterns()
-        self._layout: Layout | None = None  # That which the state was last used with.
-        self.may_carry = False  # Whether a loop follows in which nothing else can run.
-        self._carry: Carry | None = None
+        self.state = FullBatchState(gamma)
+        self.may_carry = False
+        self._options = options
+        self._metric_builder = Metrics(options)
+        may_use_sparsity = not options.fixes_curvature and options.metric == "auto"
+        self._patterns = Patterns() if may_use_sparsity else None
+        self._layout: Layout | None = None  # The layout that the state was last used with.
+        self._carried_point: CarriedPoint | None = None
 
     @property
     def has_state(self) -> bool:
         """Whether this stepper has taken a step, and no mini-batch step has come since."""
         return bool(self.state.moving)
+
+    # Undoing steps that fitted a mini-batch which the script merely repeated
 
     def remember_entry(self, start: Point) -> None:
         """Keep the point at which full-batch steps took over, so that they can be undone."""
@@ -69,199 +61,183 @@ class FullBatch:
 
     def return_to_entry_if_lower(self, start: Point) -> bool:
         """Move back to the remembered entry if a new batch has a lower loss there. Tell if so."""
-        entry, objective = self.state.entered_at, start.objective
+        entry = self.state.entered_at
+        objective = start.objective
         if entry is None or self.state.moving != objective.layout.moving:
             return False
-        if objective.at(entry.to(start.x)).loss < start.loss:
+        loss_at_entry = objective.at(entry.to(start.x)).loss  # This moves the parameters there.
+        if loss_at_entry < start.loss:
             return True
         objective.place(start.x)
         return False
 
+    # The start of a step
+
     def start(self, objective: Objective) -> Point:
-        """Return the point at the parameters: the last step's end if that holds, or a new call."""
-        carry = self._carry
-        if carry is None or carry.layout is not objective.layout:
+        """Return the point at the parameters: the last step's end if it was carried, or a call."""
+        carried_point = self._carried_point
+        if carried_point is None or carried_point.layout is not objective.layout:
             self.drop_carry()
             return objective.start()
-        return objective.resume(carry)
+        return objective.resume(carried_point)
 
     def drop_carry(self) -> None:
         """Let go of the last step's end, and tell autograd that the parameters have changed."""
-        if self._carry is not None:
-            torch.autograd.graph.increment_version(self._carry.layout.parameters)
-            self._carry = None
+        if self._carried_point is not None:
+            torch.autograd.graph.increment_version(self._carried_point.layout.parameters)
+            self._carried_point = None
+
+    def follows_a_drift(self, start: Point) -> bool:
+        """Tell whether a changed objective has only drifted, as it does under an outer loop.
+
+        After a drift, the new gradient undoes almost none of the last step's slope. A new
+        mini-batch undoes about half. The test says nothing about a model that has room to fit each
+        batch on its own, since its step on one batch would not matter to the next.
+        """
+        move_over_slope = self.state.last_move_over_slope
+        if move_over_slope is None or self.state.moving != start.objective.layout.moving:
+            return False
+        structure = start.structure
+        most_parameters = max(tuning.MOST_PARAMETERS_FOR_DRIFT, structure.outputs)
+        can_fit_each_batch = structure.hidden_layers > 0 or len(start.x) > most_parameters
+        if can_fit_each_batch or not start.is_finite():
+            return False
+        slope_ratio = float(start.gradient @ move_over_slope.to(start.x))
+        return slope_ratio > -tuning.UNDONE_SHARE
+
+    def stays(self, start: Point) -> Verdict | None:
+        """Return the verdict of a step that need not move, or None if it must.
+
+        It need not move if every group has lr=0, or if the gradient is within `tolerance_grad`.
+        """
+        is_paused = start.objective.layout.paused
+        tolerance = self._options.tolerance_grad
+        if not is_paused and tolerance is None:
+            return None
+        gradient = start.gradient
+        composite_term = start.objective.term
+        if composite_term is not None:
+            gradient = gradient + composite_term.nearest_subgradient(start.x, -gradient)
+        if not is_paused:
+            is_within_tolerance = float(gradient.abs().max()) <= (tolerance or 0)
+            if not is_within_tolerance:
+                return None
+        attempt = Attempt(
+            end=start,
+            grad_norm=float(gradient.norm()),
+            gamma=self.state.gamma,
+            curvature="zero",
+            metric="identity",
+            solver="direct",
+        )
+        return Verdict(attempt, Status.ACCEPTED if is_paused else Status.CONVERGED)
+
+    # The step
 
     def step(
         self, start: Point, steps: int, changed: bool, batches: bool, exact: bool, is_compared: bool
     ) -> Step:
-        """Moves the parameters and replaces the state, both after the last call of the closure.
+        """Take one step from `start`.
 
-        `changed` says that this is not the objective that the last step ended on, and `batches`
-        that it is one of many. `exact` says that two calls at one point have always agreed.
-        `is_compared` says that the next step must be able to tell another batch from this one.
+        The parameters get their new values and the state is replaced only after the last call of
+        the closure, so a call that raises loses nothing.
+
+        Args:
+            start: The objective at the parameters' values.
+            steps: How many steps the run has taken.
+            changed: Whether this is another objective than the last step ended on.
+            batches: Whether the objective is one of many mini-batches.
+            exact: Whether two calls of the closure at one point have always agreed exactly.
+            is_compared: Whether the next step must be able to tell another batch from this one.
         """
-        objective, layout, state = start.objective, start.objective.layout, copy.copy(self.state)
+        objective = start.objective
         if not start.is_finite():
             raise NotFiniteAtStart(start.value)
-        if state.moving != layout.moving:
-            state = FullBatchState(state.gamma, moving=layout.moving)
-        elif layout is not self._layout:
-            state = moved(state, layout.device, layout.dtype)
-        anew, patterns = changed and not batches, None if batches else self._patterns
-        attempts = Attempts(self._options, state, self._metrics, start, steps, anew, patterns)
-        attempts.is_repeated = self.may_carry and objective.facts.is_pure
-        stay = self.stays(start)
-        attempt, status, message = stay or (_fit_batch if batches else _fit)(attempts)
-        if status == Status.STALLED and exact:
-            start.repeat(gradient_too=False)
-        end, counts = attempt.end, (attempt.gamma, attempts.trials, attempts.products)
-        names = attempt.curvature, attempt.metric, attempt.solver
-        losses = start.whole, end.whole
-        kind = {"stochastic": batches and not stay, "message": message}
-        report = StepReport(*losses, attempt.grad_norm, *counts, status, *names, **kind)  # type: ignore[arg-type]
-        move = end.x - start.x
-        longest = float(move.abs().max()) if self._options.tolerance_change else math.inf
-        state.last_move = state.last_move if end is start else move.div_(move @ start.gradient)
-        end_gradient_norm = None
-        is_hidden = end is not start and hides_change(start.loss, end.loss, objective.epsilon)
-        goes_on = self.may_carry and exact and end is not start and not batches
-        self._carry = objective.carry(start, end) if goes_on else None
-        if is_compared and is_hidden and self._carry is None:
-            end_gradient_norm = float(end.gradient.norm())
-        objective.place(end.x)
-        if self._carry is None:  # Otherwise its graph must stay valid.
-            torch.autograd.graph.increment_version(layout.parameters)
-        self.state, self._layout = state, layout
-        returned = objective.facts.probe.returned
-        step = Step(report, returned, end_loss=end.loss, longest=longest)
-        return step._replace(end_gradient_norm=end_gradient_norm)
-
-    def follows_a_drift(self, start: Point) -> bool:
-        """Whether a new objective bears the last step out, as in an outer loop. Noise undoes it.
-
-        A step that had room to fit its batch alone would not matter to the next.
-        """
-        move = self.state.last_move
-        if move is None or self.state.moving != start.objective.layout.moving:
-            return False
-        shape = start.structure
-        if shape.hidden_layers or len(start.x) > max(tuning.SMALL, shape.outputs):
-            return False
-        return start.is_finite() and float(start.gradient @ move.to(start.x)) > -tuning.UNDONE_SHARE
-
-    def stays(self, start: Point) -> Verdict | None:
-        """If every group has lr=0, or the gradient is within `tolerance_grad`."""
-        paused, tolerance = start.objective.layout.paused, self._options.tolerance_grad
-        if not paused and tolerance is None:
-            return None
-        term, g = start.objective.term, start.gradient
-        g = g if term is None else g + term.nearest_subgradient(start.x, -g)
-        if not paused and not float(g.abs().max()) <= (tolerance or 0):
-            return None
-        attempt = Attempt(start, float(g.norm()), self.state.gamma, "zero", "identity", "direct")
-        return attempt, Status.ACCEPTED if paused else Status.CONVERGED, ""
-
-
-def _fit(attempts: Attempts) -> Verdict:
-    options, state, start = attempts.options, attempts.state, attempts.start
-    if attempts.changed or state.first_loss is None:
-        state.first_loss, state.first_grad_norm = start.whole, None
-    if state.contest is None and attempts.finds_sparsity(opening=True):
-        state.contest = Contest(False, unit=math.inf)
-        state.gamma = options.gamma * (tuning.FIRST_FIT_GAMMA * abs(start.whole) ** 0.5 or 1.0)
-    if state.contest is None:
-        secant = opens_with_secant(options, start)
-        state.contest = Contest(
-            secant, turn=tuning.FIRST_TURN if secant else tuning.FIRST_NEWTON_TURN
+        state = self._working_copy_of_state(objective.layout)
+        attempts = Attempts(
+            options=self._options,
+            state=state,
+            metrics=self._metric_builder,
+            start=start,
+            steps=steps,
+            has_objective_changed=changed and not batches,
+            patterns=None if batches else self._patterns,
+            will_objective_repeat=self.may_carry and objective.facts.is_pure,
         )
-    attempt = attempts.secant() if state.contest.secant else attempts.newton()
-    status, message = Status.ACCEPTED, ""
-    if attempt.end is start:
-        attempt, status, message = _second_thoughts(attempts, attempt)
-    elif not options.fixes_curvature:
-        message = _record(attempts, attempt, state.contest)
-    state.converged_at = [start.whole, attempt.grad_norm] if status == Status.CONVERGED else None
-    return attempt, status, message
+
+        verdict = self.stays(start)
+        is_stochastic = batches and verdict is None
+        if verdict is None:
+            iterate = iterate_on_mini_batch if batches else iterate_on_full_batch
+            verdict = iterate(attempts)
+        if verdict.status == Status.STALLED and exact:
+            # A closure that gives another loss in each call stalls too. This raises if so.
+            start.repeat(gradient_too=False)
+
+        end = verdict.attempt.end
+        has_moved = end is not start
+        report = _build_report(attempts, verdict, is_stochastic)
+        largest_change = self._record_move(state, start, end)
+
+        may_carry_end = self.may_carry and exact and has_moved and not batches
+        self._carried_point = objective.carry(start, end) if may_carry_end else None
+        end_gradient_norm = None
+        is_next_call_compared = is_compared and has_moved and self._carried_point is None
+        if is_next_call_compared and hides_change(start.loss, end.loss, objective.epsilon):
+            # The loss is too coarse to show another batch, so the next step compares this too.
+            end_gradient_norm = float(end.gradient.norm())
+
+        self._commit(state, end)
+        return Step(
+            report=report,
+            returned=objective.facts.probe.returned,
+            end_loss=end.loss,
+            end_gradient_norm=end_gradient_norm,
+            longest=largest_change,
+        )
+
+    def _working_copy_of_state(self, layout: Layout) -> FullBatchState:
+        """Return a shallow copy of the state that fits this layout, for the step to write to."""
+        if self.state.moving != layout.moving:
+            return FullBatchState(self.state.gamma, moving=layout.moving)  # Only γ still applies.
+        if layout is not self._layout:
+            return copy_to(self.state, layout.device, layout.dtype)
+        return copy.copy(self.state)
+
+    def _record_move(self, state: FullBatchState, start: Point, end: Point) -> float:
+        """Keep the step's move for `follows_a_drift`, and return the largest change of an entry.
+
+        Reading that change waits for the device, so it is infinite unless `tolerance_change` is on.
+        """
+        move = end.x - start.x
+        largest_change = float(move.abs().max()) if self._options.tolerance_change else math.inf
+        if end is not start:
+            state.last_move_over_slope = move.div_(move @ start.gradient)
+        return largest_change
+
+    def _commit(self, state: FullBatchState, end: Point) -> None:
+        """Move the parameters to the step's end, and adopt the working copy of the state."""
+        layout = end.objective.layout
+        end.objective.place(end.x)
+        if self._carried_point is None:  # The graph of a carried point must stay valid.
+            torch.autograd.graph.increment_version(layout.parameters)
+        self.state, self._layout = state, layout  # These two belong together.
 
 
-def _fit_batch(attempts: Attempts) -> Verdict:
-    """Take the paper's step on one of many batches, with a γ that shrinks as the run goes on.
-
-    It serves what the mini-batch half lacks: a direct solve, secant pairs, the user's own metric,
-    and a prox beside a named curvature.
-    """
-    options, state, start = attempts.options, attempts.state, attempts.start
-    state.converged_at = state.first_grad_norm = state.subgradient = None
-    limit = options.gamma * tuning.SOLVED_GAMMA / (1 + attempts.steps / tuning.SOLVED_STEPS) ** 0.5
-    state.gamma = limit if state.gamma > limit else max(state.gamma, limit / 2**4)
-    attempts.options = replace(options, search=DescentSearch())
-    if (attempt := attempts.newton()).end is not start:
-        return attempt, Status.ACCEPTED, ""
-    start.objective.raise_if_every_trial_did()
-    noise = tuning.UNEXPLAINED_PROMISE * start.objective.epsilon * abs(start.value)
-    return attempt, Status.STALLED if attempt.promise > noise else Status.CONVERGED, ""
-
-
-def _second_thoughts(attempts: Attempts, first: Attempt) -> Verdict:
-    """No trial was accepted. Only when nothing else finds descent either has it converged."""
-    options, state, start = attempts.options, attempts.state, attempts.start
-    value, objective = start.whole, start.objective
-    if state.converged_at == [value, first.grad_norm]:
-        return first, Status.CONVERGED, ""
-    if value < -(torch.finfo(start.x.dtype).max ** 0.9):
-        return first, Status.STALLED, UNBOUNDED
-    if not attempts.steps:  # Later, the run has shown that the closure works at other points.
-        objective.raise_if_every_trial_did()
-    if first.gave_up and options.follows_paper:
-        return first, Status.STALLED, KINK
-    start.survey_afresh()
-    around, promise = Surroundings(start), first.promise
-    for other in attempts.others(first, promise > around.least_gain) if first.grad_norm else ():
-        promise = max(promise, other.promise)
-        polishes = first.curvature == "secant" != other.curvature and other.solver == "direct"
-        if other.end is not start and (polishes or value - other.end.whole > around.least_gain):
-            if not options.adapts_gamma:
-                return first, Status.STALLED, TOO_SHORT
-            if not options.fixes_curvature:
-                state.contest = Contest(other.curvature == "secant")
-            return other, Status.ACCEPTED, ""
-    # At a singular root, no scale is left to measure the loss against but the first one.
-    vanished = abs(value) <= objective.epsilon**2 * min(1.0, abs(state.first_loss or 0))
-    # In float32, many small kinks promise little more than the noise.
-    explained = around.noise * (1.0 if start.structure.kinks else tuning.UNEXPLAINED_PROMISE)
-    if promise > explained and not vanished:  # Probes are for where the gradient shows nothing.
-        edge = objective.refusal and f"{EDGE} The closure raised {objective.refusal!r}."
-        return first, Status.STALLED, NO_GRADIENT if objective.saw_nan_gradient else edge or KINK
-    # A convex loss has no saddle, and a probe of many fits at once would not find that of one.
-    brief = state.gammas is not None or not (start.structure.nonlinear or objective.term)
-    brief = brief and first.grad_norm > 0
-    curved = not brief and start.structure.nonlinear and options.curvature != "secant"
-    hessian = RecordedCurvature("hessian", SELECTIONS["hessian"][0], start) if curved else None
-    point = around.lower_point(hessian if hessian and hessian.has_products else None, brief)
-    if point is not None and not (vanished and point.value >= 0):
-        if not options.adapts_gamma:
-            return first, Status.STALLED, TOO_SHORT
-        state.gamma, state.magnitudes, state.pairs = options.gamma, None, None
-        return first._replace(end=point), Status.ACCEPTED, ""
-    if around.is_flat and first.grad_norm == 0 and not (vanished or objective.term):
-        return first, Status.STALLED, PLATEAU
-    return first, Status.CONVERGED, ""
-
-
-def _record(attempts: Attempts, attempt: Attempt, before: Contest) -> str:
-    """Update the contest. Returns a message if the model's own curvature has just lost it."""
-
-    def reliable() -> bool:
-        return attempts.curvature is not None and attempts.plan.is_reliable()
-
-    if before.unit is None and attempt.poor and not before.secant and reliable():
-        before = Contest(False, unit=math.inf)
-    if before.unit is None and attempt.poor and before.spent + attempt.cost >= tuning.LEAST_UNIT:
-        cost = attempts.plan.step_cost(tuning.USUAL_PRODUCTS) if attempts.curvature else math.inf
-        before = replace(before, unit=max(tuning.LEAST_UNIT, tuning.STEPS_PER_UNIT * cost))
-    decrease = attempts.start.whole - attempt.end.whole
-    after = before.after(attempt.cost, decrease, attempt.shrunk, attempt.poor)
-    settled = before.secant and not after.secant and reliable()
-    attempts.state.contest = Contest(False, unit=math.inf) if settled else after
-    won = before.challenging and before.secant and after.secant and not after.challenging
-    return SWITCHED if won else ""
+def _build_report(attempts: Attempts, verdict: Verdict, is_stochastic: bool) -> StepReport:
+    """Return the step's statistics. The counts cover all attempts, and not only the last."""
+    attempt = verdict.attempt
+    return StepReport(
+        loss=attempts.start.whole,
+        loss_after=attempt.end.whole,
+        grad_norm=attempt.grad_norm,
+        gamma=attempt.gamma,
+        trials=attempts.trials,
+        products=attempts.products,
+        status=verdict.status,
+        curvature=attempt.curvature,
+        metric=attempt.metric,
+        solver=attempt.solver,
+        stochastic=is_stochastic,
+        message=verdict.message,
+    )
