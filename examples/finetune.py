@@ -11,6 +11,10 @@ from tqdm import tqdm
 
 from torch_gnr import GradRegNewton
 
+BATCH_SIZE = 64
+IMAGE_SIZE = 64  # The digits are enlarged, since the ResNet shrinks its input 32-fold.
+TEST_SIZE = 500
+
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--steps", type=int, default=60)
 parser.add_argument("--random-weights", action="store_true", help="download nothing")
@@ -21,25 +25,33 @@ if arguments.steps < 1:
 images, labels, test_images, test_labels = load_mnist(arguments.data, arguments.download)
 
 torch.manual_seed(0)
-model = timm.create_model("resnet18.a1_in1k", not arguments.random_weights, num_classes=10)
-trained = [*model.layer4[-1].parameters(), *model.fc.parameters()]
-model.eval().requires_grad_(False)
-for parameter in trained:
+model = timm.create_model(
+    "resnet18.a1_in1k", pretrained=not arguments.random_weights, num_classes=10
+)
+model.eval()  # Batch normalisation keeps its pretrained statistics.
+
+# Freeze all but the last block and the head.
+model.requires_grad_(False)
+trainable_parameters = [*model.layer4[-1].parameters(), *model.fc.parameters()]
+for parameter in trainable_parameters:
     parameter.requires_grad_()
-optimizer = GradRegNewton(trained)
+optimizer = GradRegNewton(trainable_parameters)
 
 
-def logits(pixels: Tensor) -> Tensor:
-    return model(F.interpolate(pixels.view(-1, 1, 28, 28), 64).expand(-1, 3, -1, -1) * 2 - 1)
+def preprocess(pixels: Tensor) -> Tensor:
+    """Turn digits (batch, 784) in [0, 1] into colour images (batch, 3, 64, 64) in [−1, 1]."""
+    enlarged = F.interpolate(pixels.view(-1, 1, 28, 28), IMAGE_SIZE)
+    return enlarged.expand(-1, 3, -1, -1) * 2 - 1
 
 
 for _ in tqdm(range(arguments.steps)):
-    rows = torch.randint(len(images), (64,))
+    rows = torch.randint(len(images), (BATCH_SIZE,))
     optimizer.zero_grad()
-    loss = F.cross_entropy(logits(images[rows]), labels[rows])
+    loss = F.cross_entropy(model(preprocess(images[rows])), labels[rows])
     loss.backward()
     optimizer.step()
 
 with torch.no_grad():
-    correct = logits(test_images[:500]).argmax(1) == test_labels[:500]
-print(f"last batch loss {loss.item():.3f}, test accuracy {correct.float().mean():.1%}")
+    predictions = model(preprocess(test_images[:TEST_SIZE])).argmax(1)
+accuracy = (predictions == test_labels[:TEST_SIZE]).float().mean()
+print(f"last batch loss {loss.item():.3f}, test accuracy {accuracy:.1%}")

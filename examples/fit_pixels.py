@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 import torch
+from matplotlib.axes import Axes
 from support.plots import panels, save
 from torch import Tensor
 
@@ -18,25 +19,38 @@ if arguments.size < 2:
 
 
 def decay(t: Tensor, brightness: Tensor, lifetime: Tensor) -> Tensor:
+    """Return a pixel's intensity at the times `t`."""
     return brightness * torch.exp(-t / lifetime)
 
 
+def show_map(panel: Axes, title: str, values: Tensor) -> None:
+    """Draw `values`, of shape (size, size), as an image with a colour bar."""
+    panel.figure.colorbar(panel.imshow(values), ax=panel)
+    panel.set(title=title, xticks=[], yticks=[])
+
+
+# Simulate a bright centre, and a lifetime that rises to the right and is longer inside a disc.
 torch.manual_seed(0)
-x, y = torch.meshgrid(*[torch.linspace(-1, 1, arguments.size)] * 2, indexing="xy")
-brightness = 200 + 800 * torch.exp(-2 * (x**2 + y**2))
-lifetime = 60 + 20 * x + 50 * ((x - 0.3) ** 2 + (y + 0.2) ** 2 < 0.1)
+axis = torch.linspace(-1, 1, arguments.size)
+x, y = torch.meshgrid(axis, axis, indexing="xy")
+true_brightness = 200 + 800 * torch.exp(-2 * (x**2 + y**2))
+is_in_disc = (x - 0.3) ** 2 + (y + 0.2) ** 2 < 0.1
+true_lifetime = 60 + 20 * x + torch.where(is_in_disc, 50, 0)
 t = torch.linspace(10, 200, 16)
-frames = decay(t, brightness[..., None], lifetime[..., None])
+frames = decay(t, true_brightness[..., None], true_lifetime[..., None])  # (size, size, times)
 frames += 10 * torch.randn_like(frames)
 
+# One call fits every pixel. The values and their standard errors have shape (size, size, 2).
 fit = curve_fit(decay, t, frames, p0=[500, 50], bounds=(1, 1e4))
 print(fit)
-covered = (fit.values[..., 1] - lifetime).abs() < 2 * fit.errors[..., 1]
-print(f"The true lifetime is within two standard errors in {covered.float().mean():.1%} of pixels.")
+is_covered = (fit.values[..., 1] - true_lifetime).abs() < 2 * fit.errors[..., 1]
+coverage = is_covered.float().mean()
+print(f"The true lifetime is within two standard errors in {coverage:.1%} of pixels.")
 
 figure, axes = panels(2, 2)
-for k, name in enumerate(fit.names):
-    for panel, title, maps in ((axes[k], name, fit.values), (axes[k + 2], "error", fit.errors)):
-        figure.colorbar(panel.imshow(maps[..., k]), ax=panel)
-        panel.set(title=title, xticks=[], yticks=[])
+top_row = axes[:2]
+bottom_row = axes[2:]
+for index, name in enumerate(fit.names):
+    show_map(top_row[index], name, fit.values[..., index])
+    show_map(bottom_row[index], "error", fit.errors[..., index])
 save(figure, arguments.plot)

@@ -14,6 +14,8 @@ from torch_gnr import GradRegNewton
 
 
 class Config(Settings):
+    """The keys of `configs/mlp.toml`. `hidden` is the hidden width, and `batch` the batch size."""
+
     hidden: PositiveInt
     batch: PositiveInt
     epochs: PositiveInt
@@ -34,12 +36,15 @@ optimizer = GradRegNewton(model.parameters(), weight_decay=config.weight_decay)
 
 
 def closure() -> torch.Tensor:
-    return F.cross_entropy(model(x), y)
+    """Return the current batch's loss. GradRegNewton needs no `zero_grad` or `backward` here."""
+    return F.cross_entropy(model(batch_images), batch_labels)
 
 
 for epoch in range(1, config.epochs + 1):
     for rows in torch.randperm(len(images)).split(config.batch):
-        x, y = images[rows], labels[rows]
+        batch_images = images[rows]
+        batch_labels = labels[rows]
         loss = optimizer.step(closure)
-    accuracy = (model(test_images).argmax(1) == test_labels).float().mean()
+    predictions = model(test_images).argmax(1)
+    accuracy = (predictions == test_labels).float().mean()
     print(f"epoch {epoch}: batch loss {loss:.4f}, test accuracy {accuracy:.2%}")

@@ -13,6 +13,8 @@ from torch_gnr import GradRegNewton, plot_reports
 
 
 class Config(Settings):
+    """The keys of `configs/softmax.toml`."""
+
     weight_decay: NonNegativeFloat
     max_steps: PositiveInt
 
@@ -28,9 +30,18 @@ images, labels, test_images, test_labels = load_mnist(arguments.data, arguments.
 torch.manual_seed(0)
 model = torch.nn.Linear(784, 10)
 optimizer = GradRegNewton(model.parameters(), weight_decay=config.weight_decay)
-reports = optimizer.minimize(lambda: F.cross_entropy(model(images), labels), config.max_steps)
 
-accuracy = (model(test_images).argmax(1) == test_labels).float().mean()
+
+def closure() -> torch.Tensor:
+    """Return the full batch's loss. GradRegNewton needs no `zero_grad` or `backward` here."""
+    return F.cross_entropy(model(images), labels)
+
+
+# `minimize` takes steps until it converges or reaches the limit, and returns a report of each.
+reports = optimizer.minimize(closure, config.max_steps)
+
+predictions = model(test_images).argmax(1)
+accuracy = (predictions == test_labels).float().mean()
 print(f"{optimizer.stop_reason}: loss {reports[-1].loss_after:.6f}, test accuracy {accuracy:.2%}")
 arguments.plot.parent.mkdir(parents=True, exist_ok=True)
 plot_reports(reports, arguments.plot)

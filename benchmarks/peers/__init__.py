@@ -1,1 +1,1 @@
-"""The optimizers that ours is compared with, and their tuning."""
+"""The peers: the optimizers that GradRegNewton ("ours") is compared with, and their tuning."""

@@ -1,4 +1,10 @@
-"""How each optimizer runs a full-batch workload. Each calls `look` at every point it evaluates."""
+"""Runners that minimise a full-batch problem, one for each optimizer in the comparison.
+
+A runner takes a problem and a callback, `look`, which it calls at each iterate or evaluation
+with that point written into the problem's model. The callback measures the error, and ends the run
+by raising an exception. The runners therefore switch off their optimizers' own stopping tests as
+far as they can.
+"""
 
 import time
 from collections.abc import Callable
@@ -17,17 +23,22 @@ from torch import Tensor
 
 from benchmarks.peers.training import cosine
 from benchmarks.problems.fits import Fit
+from benchmarks.problems.networks import MNIST_CLASSES, MNIST_PIXELS
 from torch_gnr import GradRegNewton
 from torch_gnr.full_batch.curvatures.choice import curvature_at
 from torch_gnr.full_batch.metrics.base import Identity
 from torch_gnr.full_batch.solvers.direct import direct_system
 from torch_gnr.gamma import point_of
 
-Look = Callable[[], None]
-_ENDLESS = 10**6
+Look = Callable[[], None]  # The type of `look`.
+
+_MAX_ITERATIONS = 10**6  # More than any run has time for.
+_MAX_LINE_SEARCH_TRIALS = 30  # Of the natural gradient, which halves its step for each trial.
 
 
 def ours(fit: Fit, look: Look, **options: Any) -> None:
+    """Run GradRegNewton, with `options` for its constructor."""
+
     def closure() -> Tensor:
         optimizer.zero_grad()
         loss = fit.loss(False)
@@ -35,19 +46,30 @@ def ours(fit: Fit, look: Look, **options: Any) -> None:
         return loss
 
     optimizer = GradRegNewton(fit.model.parameters(), weight_decay=fit.weight_decay, **options)
-    optimizer.minimize(closure, _ENDLESS, callback=lambda _: look(), progress=False)
+    optimizer.minimize(closure, _MAX_ITERATIONS, callback=lambda _: look(), progress=False)
 
 
 def paper(fit: Fit, look: Look) -> None:
+    """Run GradRegNewton as the paper configures it for a loss of Ax − b, in the metric AᵀA."""
     (matrix,) = fit.data
-    options = dict(curvature="weighted_gauss_newton", solver="direct", search="function")
-    ours(fit, look, metric=matrix.T @ matrix, **options)
+    ours(
+        fit,
+        look,
+        metric=matrix.T @ matrix,
+        curvature="weighted_gauss_newton",
+        solver="direct",
+        search="function",
+    )
 
 
 def lbfgs(
     fit: Fit, look: Look, history: int = 100, scale: float = 1.0, adam_steps: int = 0
 ) -> None:
-    """`scale` lifts a tiny loss over the absolute threshold of L-BFGS's curvature test."""
+    """Run `torch.optim.LBFGS` with a strong Wolfe line search, after `adam_steps` steps of Adam.
+
+    The loss is multiplied by `scale`. That lifts a tiny loss over the absolute threshold of the
+    curvature test by which L-BFGS decides whether to update its history.
+    """
     parameters = list(fit.model.parameters())
 
     def closure() -> Tensor:
@@ -55,125 +77,165 @@ def lbfgs(
         fit.model.zero_grad()
         loss = fit.loss(True)
         if fit.weight_decay:
-            loss = loss + fit.weight_decay / 2 * sum(p.double().square().sum() for p in parameters)
-        (loss := scale * loss).backward()
+            squared_norm = sum(parameter.double().square().sum() for parameter in parameters)
+            loss = loss + fit.weight_decay / 2 * squared_norm
+        loss = scale * loss
+        loss.backward()
         return loss
 
     adam = torch.optim.Adam(parameters, fused=True)
     for _ in range(adam_steps):
         adam.step(closure)
-    settings = dict(tolerance_grad=0, tolerance_change=0, line_search_fn="strong_wolfe")
-    torch.optim.LBFGS(parameters, max_iter=_ENDLESS, history_size=history, **settings).step(closure)
+
+    optimizer = torch.optim.LBFGS(
+        parameters,
+        max_iter=_MAX_ITERATIONS,
+        history_size=history,
+        tolerance_grad=0,
+        tolerance_change=0,
+        line_search_fn="strong_wolfe",
+    )
+    optimizer.step(closure)
 
 
 @torch.no_grad()
-def _place(fit: Fit, matrix: Tensor) -> None:
-    fit.model.weight.copy_(matrix[:, :-1])
-    fit.model.bias.copy_(matrix[:, -1])
+def _load_coefficients(fit: Fit, coefficients: Tensor) -> None:
+    """Copy (classes, features + 1) coefficients, with the bias last, into the linear model."""
+    fit.model.weight.copy_(coefficients[:, :-1])
+    fit.model.bias.copy_(coefficients[:, -1])
 
 
 def scikit_learn(fit: Fit, look: Look, solver: str) -> None:
-    """It has no callback, so its loss is watched. A column of ones gets the bias decayed too."""
+    """Run scikit-learn's `LogisticRegression` on the MNIST softmax problem.
+
+    It has no callback, so a method of its loss is patched to call `look`. It does not decay its
+    intercept, so the bias is fitted as the weight of a column of ones.
+    """
     images, labels = fit.data
-    watched = "loss_gradient" if solver == "lbfgs" else "gradient_hessian_product"
-    original = getattr(LinearModelLoss, watched)
+    method_name = "loss_gradient" if solver == "lbfgs" else "gradient_hessian_product"
+    original_method = getattr(LinearModelLoss, method_name)
 
-    def watch(self: LinearModelLoss, coef: np.ndarray, *args: Any, **kwargs: Any) -> Any:
-        _place(fit, torch.tensor(coef.reshape(10, -1, order="F")))
+    def observed_method(self: LinearModelLoss, coef: np.ndarray, *args: Any, **kwargs: Any) -> Any:
+        _load_coefficients(fit, torch.tensor(coef.reshape(MNIST_CLASSES, -1, order="F")))
         look()
-        return original(self, coef, *args, **kwargs)
+        return original_method(self, coef, *args, **kwargs)
 
-    strength = 1 / (len(images) * fit.weight_decay)
-    peer = LogisticRegression(
-        C=strength, solver=solver, fit_intercept=False, tol=0, max_iter=_ENDLESS
+    estimator = LogisticRegression(
+        C=1 / (len(images) * fit.weight_decay),
+        solver=solver,
+        fit_intercept=False,
+        tol=0,
+        max_iter=_MAX_ITERATIONS,
     )
-    with mock.patch.object(LinearModelLoss, watched, watch):
-        peer.fit(F.pad(images, (0, 1), value=1.0).numpy(), labels.numpy())
+    with mock.patch.object(LinearModelLoss, method_name, observed_method):
+        features = F.pad(images, (0, 1), value=1.0)
+        estimator.fit(features.numpy(), labels.numpy())
 
 
 def pytorch_minimize(fit: Fit, look: Look) -> None:
+    """Run the Newton-CG method of pytorch-minimize on the MNIST softmax problem."""
     images, labels = fit.data
 
     def loss(x: Tensor) -> Tensor:
-        matrix = x.view(10, -1)
-        logits = F.linear(images, matrix[:, :-1], matrix[:, -1]).double()
-        return (
-            F.cross_entropy(logits, labels) + fit.weight_decay / 2 * matrix.double().square().sum()
-        )
+        coefficients = x.view(MNIST_CLASSES, -1)
+        logits = F.linear(images, coefficients[:, :-1], coefficients[:, -1]).double()
+        cross_entropy = F.cross_entropy(logits, labels)
+        penalty = fit.weight_decay / 2 * coefficients.double().square().sum()
+        return cross_entropy + penalty
 
-    def watch(matrix: Tensor) -> None:
-        _place(fit, matrix.view(10, -1))
+    def load_and_look(x: Tensor) -> None:
+        _load_coefficients(fit, x.view(MNIST_CLASSES, -1))
         look()
 
     torchmin.minimize(
         loss,
-        torch.zeros(7850),
+        torch.zeros(MNIST_CLASSES * (MNIST_PIXELS + 1)),
         "newton-cg",
         tol=1e-12,
         options={"cg_max_iter": 50},
-        callback=watch,
+        callback=load_and_look,
     )
 
 
 def levenberg_marquardt(fit: Fit, look: Look, batch: int) -> None:
-    module = tlm.training.LevenbergMarquardtModule(
+    """Run torch-levenberg-marquardt on a regression problem, in batches of `batch` rows."""
+    inputs, targets = fit.data
+    trainer = tlm.training.LevenbergMarquardtModule(
         fit.model,
         tlm.loss.MSELoss(),
         learning_rate=1.0,
         attempts_per_step=10,
         solve_method="cholesky",
     )
-    for _ in range(_ENDLESS):
-        for rows in torch.randperm(len(fit.data[0])).split(batch):
-            module.training_step(*(part[rows] for part in fit.data))
+    for _ in range(_MAX_ITERATIONS):
+        for rows in torch.randperm(len(inputs)).split(batch):
+            trainer.training_step(inputs[rows], targets[rows])
             look()
 
 
-def _closure(fit: Fit, look: Look, scale: float = 1.0) -> Callable[[], Tensor]:
+def _make_closure(fit: Fit, look: Look, scale: float = 1.0) -> Callable[[], Tensor]:
+    """Return a closure that calls `look`, and then computes the scaled loss and its gradient.
+
+    Only the parameters get gradients, although a PINN's collocation points require them too.
+    """
+
     def closure() -> Tensor:
         look()
         fit.model.zero_grad()
-        (loss := scale * fit.loss(True)).backward(inputs=list(fit.model.parameters()))
+        loss = scale * fit.loss(True)
+        loss.backward(inputs=list(fit.model.parameters()))
         return loss
 
     return closure
 
 
 def self_scaled_broyden(fit: Fit, look: Look) -> None:
-    from scimba_torch.optimizers.ssbroyden import SSBroyden  # It is large, and only this needs it.
+    """Run ScimBa's self-scaled Broyden method, a dense quasi-Newton method."""
+    # The package is large, and only this runner needs it.
+    from scimba_torch.optimizers.ssbroyden import SSBroyden
 
     optimizer = SSBroyden(fit.model.parameters(), tolerance_grad=1e-300, method="ssbroyden")
-    for _ in range(_ENDLESS):
-        optimizer.step(_closure(fit, look))
+    for _ in range(_MAX_ITERATIONS):
+        optimizer.step(_make_closure(fit, look))
 
 
 def first_order(fit: Fit, look: Look, make: Callable[..., Any], lr: float, seconds: float) -> None:
-    """With a cosine decay over `seconds`, which `look` stands outside of."""
-    optimizer, spent = make(fit.model.parameters(), lr), 0.0
-    while spent < seconds:
+    """Run the optimizer `make(parameters, lr)` with a cosine schedule over `seconds` of CPU time.
+
+    The time that `look` takes does not advance the schedule.
+    """
+    optimizer = make(fit.model.parameters(), lr)
+    elapsed = 0.0
+    while elapsed < seconds:
         look()
-        start = time.process_time()
-        optimizer.param_groups[0]["lr"] = lr * cosine(spent / seconds)
-        optimizer.step(_closure(fit, lambda: None))
-        spent += time.process_time() - start
+        step_start = time.process_time()
+        optimizer.param_groups[0]["lr"] = lr * cosine(elapsed / seconds)
+        optimizer.step(_make_closure(fit, look=lambda: None))
+        elapsed += time.process_time() - step_start
 
 
 def natural_gradient(fit: Fit, look: Look, damping: float) -> None:
-    """The energy natural gradient: a damped Gauss-Newton direction, and a search along it.
+    """Run the energy natural gradient: a damped Gauss-Newton direction, and a line search on it.
 
-    It builds its matrix with our own direct solver, which is far quicker than per-sample autograd.
+    The damping never exceeds the loss. The line search halves the step until the loss has improved
+    and stops improving. The matrix is built by torch_gnr's direct solver, which is far quicker
+    than per-sample autograd.
     """
     parameters = list(fit.model.parameters())
-    for _ in range(_ENDLESS):
+    for _ in range(_MAX_ITERATIONS):
         with point_of(GradRegNewton(parameters).param_groups, partial(fit.loss, True)) as start:
             system = direct_system(curvature_at(start, "gauss_newton"), Identity(start.x))
-            direction, best = system.direction(min(damping, start.loss)), start
-            if direction is None:  # Rounding has failed Cholesky.
-                direction = system.steadier().direction(min(damping, start.loss))
-            for halvings in range(30):
+            step_damping = min(damping, start.loss)
+            direction = system.direction(step_damping)
+            best = start
+            if direction is None:  # The Cholesky factorisation failed because of rounding.
+                direction = system.steadier().direction(step_damping)
+
+            for halvings in range(_MAX_LINE_SEARCH_TRIALS):
                 trial = start.objective.at(start.x + direction / 2**halvings)
-                if trial.loss >= best.loss and best is not start:
+                if trial.loss < best.loss:
+                    best = trial
+                elif trial.loss >= best.loss and best is not start:  # A NaN loss goes on halving.
                     break
-                best = trial if trial.loss < best.loss else best
         start.objective.layout.write(best.x)
         look()

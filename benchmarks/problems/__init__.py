@@ -1,1 +1,1 @@
-"""The workloads: models, data, losses and reference solutions."""
+"""The benchmark problems: their models, data, losses and reference solutions."""

@@ -1,6 +1,7 @@
-"""Ordinary training scripts of ten kinds.
+"""Ten ordinary training scripts of different kinds, which test the optimizer's defaults.
 
-No default was tuned on `vision_transformer` or `low_rank_adapter`.
+Each function draws its model and data from the global random generator. No default of
+GradRegNewton was tuned on `vision_transformer` or `low_rank_adapter`.
 """
 
 import math
@@ -11,14 +12,33 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from benchmarks.problems.networks import language_model, splits, stack
+from benchmarks.problems.networks import (
+    MNIST_CLASSES,
+    MNIST_PIXELS,
+    VOCABULARY_SIZE,
+    language_model,
+    splits,
+    stack,
+)
 
-Split = tuple[Tensor, ...]
+Split = tuple[Tensor, ...]  # Tensors with one row for each sample.
+
+_HELD_OUT_DIGITS = 1500  # Few enough to evaluate a split in one batch.
 
 
 @dataclass(frozen=True)
 class Script:
-    """`loss(*rows)` takes rows of a split. `splits` are for training, validation and testing."""
+    """A training script, without its optimizer.
+
+    Attributes:
+        model: Holds the parameters to train. It may be a mere list of layers that `loss` applies.
+        loss: Takes the same rows of each tensor of a split, and returns their loss.
+        splits: The training, validation and test splits.
+        batch: The batch size.
+        steps: The number of training steps.
+        scheduled: Whether the learning rate gets a warm-up and a cosine decay.
+        clip: The norm that gradients are clipped to, if any.
+    """
 
     model: nn.Module
     loss: Callable[..., Tensor]
@@ -29,152 +49,243 @@ class Script:
     clip: float | None = None
 
 
-def _three(*tensors: Tensor, held: int = 2000) -> list[Split]:
-    sizes = [len(tensors[0]) - 2 * held, held, held]
-    return list(zip(*(tensor.split(sizes) for tensor in tensors), strict=True))
+def _split_rows(*tensors: Tensor, held_out: int = 2000) -> list[Split]:
+    """Return a training split, and validation and test splits of `held_out` rows each."""
+    sizes = [len(tensors[0]) - 2 * held_out, held_out, held_out]
+    parts_of_each_tensor = [tensor.split(sizes) for tensor in tensors]
+    return list(zip(*parts_of_each_tensor, strict=True))
 
 
-def _digits(rows: int = 50_000) -> list[Split]:
-    return [(x[:n], y[:n]) for (x, y), n in zip(splits(), (rows, 1500, 1500), strict=True)]
+def _small_mnist_splits(train_size: int = 50_000) -> list[Split]:
+    """Return the first images and labels of MNIST's training, validation and test splits."""
+    sizes = (train_size, _HELD_OUT_DIGITS, _HELD_OUT_DIGITS)
+    return [
+        (images[:size], labels[:size])
+        for (images, labels), size in zip(splits(), sizes, strict=True)
+    ]
 
 
 def character_lstm() -> Script:
-    text = language_model(nn.Identity)
-    model = nn.ModuleList(
-        [nn.Embedding(128, 24), nn.LSTM(24, 96, batch_first=True), nn.Linear(96, 128)]
-    )
+    """Return an LSTM that predicts the next character of Python source."""
+    length = 32
+    text = language_model(nn.Identity)  # Only the workload's data and loss are used.
+    embedding = nn.Embedding(VOCABULARY_SIZE, 24)
+    lstm = nn.LSTM(24, 96, batch_first=True)
+    head = nn.Linear(96, VOCABULARY_SIZE)
+    model = nn.ModuleList([embedding, lstm, head])
 
-    def loss(inputs: Tensor, following: Tensor) -> Tensor:
-        return text.loss(model[2](model[1](model[0](inputs[:, :32]))[0]), following[:, :32])
+    def loss(characters: Tensor, next_characters: Tensor) -> Tensor:
+        hidden, _ = lstm(embedding(characters[:, :length]))
+        return text.loss(head(hidden), next_characters[:, :length])
 
-    return Script(model, loss, [text.train, text.validation, text.test], 16, 300, clip=1.0)
+    data = [text.train, text.validation, text.test]
+    return Script(model, loss, data, batch=16, steps=300, clip=1.0)
 
 
 def diffusion() -> Script:
-    """Denoising points on a spiral."""
-    turn, model = 9 * torch.rand(24_000, 1), stack([10, 96, 96, 96, 2], nn.SiLU)
-    points = turn / 5 * torch.cat([turn.cos(), turn.sin()], 1)
+    """Return a diffusion model, which predicts the noise that was added to points on a spiral."""
+    samples = 24_000
+    angles = 9 * torch.rand(samples, 1)
+    model = stack([10, 96, 96, 96, 2], nn.SiLU)
+    spiral = angles / 5 * torch.cat([angles.cos(), angles.sin()], 1)
+    noise_levels = 0.02 + torch.rand(samples, 1) ** 2
+    noises = torch.randn(samples, 2)
 
-    def loss(x: Tensor, time: Tensor, noise: Tensor) -> Tensor:
-        waves = time * 2.0 ** torch.arange(1, 5)
-        return F.mse_loss(model(torch.cat([x + time * noise, waves.sin(), waves.cos()], 1)), noise)
+    def loss(points: Tensor, noise_level: Tensor, noise: Tensor) -> Tensor:
+        phases = noise_level * 2.0 ** torch.arange(1, 5)  # For the level's Fourier features.
+        noisy_points = points + noise_level * noise
+        inputs = torch.cat([noisy_points, phases.sin(), phases.cos()], 1)
+        return F.mse_loss(model(inputs), noise)
 
-    data = _three(points, 0.02 + torch.rand(24_000, 1) ** 2, torch.randn(24_000, 2))
-    return Script(model, loss, data, 256, 600, scheduled=True)
+    data = _split_rows(spiral, noise_levels, noises)
+    return Script(model, loss, data, batch=256, steps=600, scheduled=True)
 
 
 def contrastive() -> Script:
-    """Matching the top half of a digit with its bottom half."""
-    model = nn.ModuleList(stack([392, 128, 32], nn.GELU) for _ in range(2))
+    """Return two encoders that learn to match the top half of a digit with its bottom half."""
+    inverse_temperature = 10
+    top_encoder = stack([MNIST_PIXELS // 2, 128, 32], nn.GELU)
+    bottom_encoder = stack([MNIST_PIXELS // 2, 128, 32], nn.GELU)
+    model = nn.ModuleList([top_encoder, bottom_encoder])
 
-    def loss(images: Tensor, _: Tensor) -> Tensor:
-        top, bottom = (F.normalize(m(h)) for m, h in zip(model, images.chunk(2, 1), strict=True))
-        return F.cross_entropy(10 * top @ bottom.T, torch.arange(len(images)))
+    def loss(images: Tensor, _labels: Tensor) -> Tensor:
+        top_halves, bottom_halves = images.chunk(2, dim=1)
+        top = F.normalize(top_encoder(top_halves))
+        bottom = F.normalize(bottom_encoder(bottom_halves))
+        similarities = inverse_temperature * top @ bottom.T  # (batch, batch)
+        return F.cross_entropy(similarities, torch.arange(len(images)))
 
-    return Script(model, loss, _digits(), 128, 600, scheduled=True)
+    return Script(model, loss, _small_mnist_splits(), batch=128, steps=600, scheduled=True)
 
 
 def denoiser() -> Script:
-    """A small U-Net."""
-    model = nn.ModuleList(
-        [nn.Conv2d(1, 8, 3, padding=1), nn.Conv2d(8, 16, 4, 2, 1), nn.GroupNorm(4, 16)]
-    )
-    model.extend([nn.ConvTranspose2d(16, 8, 4, 2, 1), nn.Conv2d(16, 1, 3, padding=1)])
+    """Return a small U-Net that removes Gaussian noise from digits."""
+    stem = nn.Conv2d(1, 8, 3, padding=1)
+    downsample = nn.Conv2d(8, 16, 4, stride=2, padding=1)
+    norm = nn.GroupNorm(4, 16)
+    upsample = nn.ConvTranspose2d(16, 8, 4, stride=2, padding=1)
+    head = nn.Conv2d(16, 1, 3, padding=1)
+    model = nn.ModuleList([stem, downsample, norm, upsample, head])
 
     def loss(clean: Tensor, noisy: Tensor) -> Tensor:
-        fine = model[0](noisy.view(-1, 1, 28, 28)).relu()
-        coarse = model[3](model[2](model[1](fine)).relu()).relu()
-        return F.l1_loss(model[4](torch.cat([fine, coarse], 1)).flatten(1), clean)
+        fine = stem(noisy.view(-1, 1, 28, 28)).relu()
+        coarse = norm(downsample(fine)).relu()
+        upsampled = upsample(coarse).relu()
+        denoised = head(torch.cat([fine, upsampled], 1))
+        return F.l1_loss(denoised.flatten(1), clean)
 
-    return Script(
-        model, loss, [(x, x + 0.4 * torch.randn_like(x)) for x, _ in _digits(5000)], 16, 200
-    )
+    data = [
+        (images, images + 0.4 * torch.randn_like(images))
+        for images, _ in _small_mnist_splits(train_size=5000)
+    ]
+    return Script(model, loss, data, batch=16, steps=200)
 
 
 def wrong_labels() -> Script:
-    """Three training labels in ten are random."""
-    (images, labels), *held_out = _digits(6000)
-    labels = labels.where(torch.rand(len(labels)) > 0.3, torch.randint_like(labels, 10))
-    model = stack([784, 128, 10], nn.ReLU)
-    return Script(
-        model, lambda x, y: F.cross_entropy(model(x), y), [(images, labels), *held_out], 64, 900
-    )
+    """Return an MLP on MNIST where three training labels in ten are random."""
+    train, validation, test = _small_mnist_splits(train_size=6000)
+    train_images, true_labels = train
+    is_kept = torch.rand(len(true_labels)) > 0.3
+    random_labels = torch.randint_like(true_labels, MNIST_CLASSES)
+    noisy_labels = torch.where(is_kept, true_labels, random_labels)
+    model = stack([MNIST_PIXELS, 128, MNIST_CLASSES], nn.ReLU)
+
+    def loss(images: Tensor, labels: Tensor) -> Tensor:
+        return F.cross_entropy(model(images), labels)
+
+    data = [(train_images, noisy_labels), validation, test]
+    return Script(model, loss, data, batch=64, steps=900)
 
 
 def skip_gram() -> Script:
-    """Word vectors with negative sampling, for 3,000 words on 30 topics."""
-    topics = (2 * torch.randn(30, 3000)).exp() / torch.arange(5, 3005)
-    pairs = torch.multinomial(topics, 8000, True).view(-1, 2)[torch.randperm(120_000)]
-    model = nn.ModuleList(nn.Embedding(3000, 16) for _ in range(2))
-    for table in model:
-        nn.init.normal_(table.weight, std=0.1)
+    """Return word embeddings trained with negative sampling, on pairs of words from one topic."""
+    words = 3000
+    topics = 30
+    pairs_per_topic = 4000
+    # Each topic has its own random multiple of a Zipf distribution.
+    frequencies = (2 * torch.randn(topics, words)).exp() / torch.arange(5, words + 5)
+    drawn_words = torch.multinomial(frequencies, 2 * pairs_per_topic, replacement=True)
+    all_pairs = drawn_words.view(-1, 2)[torch.randperm(topics * pairs_per_topic)]
+
+    word_embedding = nn.Embedding(words, 16)
+    context_embedding = nn.Embedding(words, 16)
+    model = nn.ModuleList([word_embedding, context_embedding])
+    for embedding in model:
+        nn.init.normal_(embedding.weight, std=0.1)
 
     def loss(pairs: Tensor) -> Tensor:
-        word, context = model[0](pairs[:, 0]), model[1](pairs[:, 1])
-        return (
-            F.softplus(-(word * context).sum(1)) + F.softplus((word * context.roll(1, 0)).sum(1))
-        ).mean()
+        word = word_embedding(pairs[:, 0])
+        context = context_embedding(pairs[:, 1])
+        positive_loss = F.softplus(-(word * context).sum(1))
+        negative_context = context.roll(1, dims=0)  # That of the previous pair in the batch.
+        negative_loss = F.softplus((word * negative_context).sum(1))
+        return (positive_loss + negative_loss).mean()
 
-    return Script(model, loss, _three(pairs, held=5000), 512, 1000)
+    return Script(model, loss, _split_rows(all_pairs, held_out=5000), batch=512, steps=1000)
 
 
 def vision_transformer() -> Script:
-    layer = nn.TransformerEncoderLayer(48, 3, 96, 0.1, "gelu", batch_first=True, norm_first=True)
-    model = nn.ModuleList([nn.Conv2d(1, 48, 7, 7), nn.Embedding(16, 48), layer, nn.Linear(48, 10)])
+    """Return one transformer block on the 16 patches of a digit, with dropout and smooth labels."""
+    width = 48
+    block = nn.TransformerEncoderLayer(
+        width,
+        nhead=3,
+        dim_feedforward=96,
+        dropout=0.1,
+        activation="gelu",
+        batch_first=True,
+        norm_first=True,
+    )
+    patch_embedding = nn.Conv2d(1, width, 7, stride=7)
+    position_embedding = nn.Embedding(16, width)
+    head = nn.Linear(width, MNIST_CLASSES)
+    model = nn.ModuleList([patch_embedding, position_embedding, block, head])
 
     def loss(images: Tensor, labels: Tensor) -> Tensor:
-        patches = model[0](images.view(-1, 1, 28, 28)).flatten(2).mT + 0.1 * model[1].weight
-        return F.cross_entropy(model[3](model[2](patches).mean(1)), labels, label_smoothing=0.1)
+        patches = patch_embedding(images.view(-1, 1, 28, 28)).flatten(2).mT  # (batch, 16, width)
+        tokens = patches + 0.1 * position_embedding.weight
+        logits = head(block(tokens).mean(1))
+        return F.cross_entropy(logits, labels, label_smoothing=0.1)
 
-    return Script(model, loss, _digits(), 32, 300, scheduled=True, clip=1.0)
+    return Script(model, loss, _small_mnist_splits(), batch=32, steps=300, scheduled=True, clip=1.0)
 
 
 def mixture_density() -> Script:
-    """An inverse problem with several answers. Its log-likelihood is negative."""
-    y, model = torch.rand(14_000, 1), stack([1, 48, 48, 9], nn.Tanh)
-    x = y + 0.3 * (2 * math.pi * y).sin() + 0.03 * torch.randn_like(y)
+    """Return a mixture of three Gaussians for an inverse problem that has several answers.
 
-    def loss(x: Tensor, y: Tensor) -> Tensor:
-        weights, means, logs = model(x).chunk(3, 1)
-        densities = -((y - means) / logs.exp()).square() / 2 - logs + weights.log_softmax(1)
-        return -densities.logsumexp(1).mean()
+    The loss is a negative log-likelihood of densities, and falls below zero.
+    """
+    causes = torch.rand(14_000, 1)
+    model = stack([1, 48, 48, 9], nn.Tanh)
+    effects = causes + 0.3 * (2 * math.pi * causes).sin() + 0.03 * torch.randn_like(causes)
 
-    return Script(model, loss, _three(x, y), 128, 1200)
+    def loss(effect: Tensor, cause: Tensor) -> Tensor:
+        mixture_logits, means, log_stds = model(effect).chunk(3, dim=1)
+        standardised = (cause - means) / log_stds.exp()
+        log_densities = -standardised.square() / 2 - log_stds + mixture_logits.log_softmax(1)
+        return -log_densities.logsumexp(1).mean()
+
+    return Script(model, loss, _split_rows(effects, causes), batch=128, steps=1200)
 
 
 def forecaster() -> Script:
-    """Dilated convolutions on two noisy waves of unknown frequency."""
-    phases = torch.rand(9000, 2, 1) * 0.6 * torch.arange(32) + 7 * torch.rand(9000, 2, 1)
-    series, model = phases.sin().sum(1, True) + 0.1 * torch.randn(9000, 1, 32), nn.Sequential()
-    for fan_in, dilation in ((1, 1), (24, 2), (24, 4)):
-        model.extend([nn.Conv1d(fan_in, 24, 3, dilation=dilation), nn.LeakyReLU()])
-    model.append(nn.Conv1d(24, 1, 1))
-    return Script(
-        model, lambda s: F.huber_loss(model(s[..., :-3]), s[..., 17:]), _three(series), 32, 500
+    """Return dilated convolutions that forecast the noisy sum of two waves of unknown frequency."""
+    samples = 9000
+    length = 32
+    horizon = 3  # Steps from the last value that an output sees to the value that it predicts.
+    receptive_field = 15
+    first_target = receptive_field - 1 + horizon
+
+    frequencies = torch.rand(samples, 2, 1) * 0.6
+    initial_phases = 7 * torch.rand(samples, 2, 1)
+    phases = frequencies * torch.arange(length) + initial_phases
+    all_series = phases.sin().sum(1, keepdim=True) + 0.1 * torch.randn(samples, 1, length)
+    model = nn.Sequential(
+        nn.Conv1d(1, 24, 3, dilation=1),
+        nn.LeakyReLU(),
+        nn.Conv1d(24, 24, 3, dilation=2),
+        nn.LeakyReLU(),
+        nn.Conv1d(24, 24, 3, dilation=4),
+        nn.LeakyReLU(),
+        nn.Conv1d(24, 1, 1),
     )
+
+    def loss(series: Tensor) -> Tensor:
+        return F.huber_loss(model(series[..., :-horizon]), series[..., first_target:])
+
+    return Script(model, loss, _split_rows(all_series), batch=32, steps=500)
 
 
 def low_rank_adapter() -> Script:
-    """A frozen random network, adapted by two low-rank updates that start from zero."""
-    frozen = stack([784, 192, 192], nn.ReLU).requires_grad_(False)
-    model = nn.ModuleList(
-        [*(stack([n, 8, 192], nn.Identity) for n in (784, 192)), nn.Linear(192, 10)]
-    )
-    for adapter in model[:2]:
+    """Return a frozen random MLP, adapted by a head and two low-rank updates that start at zero."""
+    width = 192
+    rank = 8
+    frozen = stack([MNIST_PIXELS, width, width], nn.ReLU).requires_grad_(False)
+    frozen_layers = list(frozen[::2])
+    adapters = [stack([layer.in_features, rank, width], nn.Identity) for layer in frozen_layers]
+    head = nn.Linear(width, MNIST_CLASSES)
+    model = nn.ModuleList([*adapters, head])
+    for adapter in adapters:
         nn.init.zeros_(adapter[-1].weight)
 
-    def loss(x: Tensor, labels: Tensor) -> Tensor:
-        for layer, adapter in zip(frozen[::2], model, strict=False):
-            x = (layer(x) + adapter(x)).relu()
-        return F.cross_entropy(model[2](x), labels)
+    def loss(images: Tensor, labels: Tensor) -> Tensor:
+        hidden = images
+        for layer, adapter in zip(frozen_layers, adapters, strict=True):
+            hidden = (layer(hidden) + adapter(hidden)).relu()
+        return F.cross_entropy(head(hidden), labels)
 
-    return Script(model, loss, _digits(), 64, 700, scheduled=True)
+    return Script(model, loss, _small_mnist_splits(), batch=64, steps=700, scheduled=True)
 
 
 SCRIPTS: dict[str, Callable[[], Script]] = {
-    script.__name__: script
-    for script in (
-        *(character_lstm, diffusion, contrastive, denoiser, wrong_labels, skip_gram),
-        *(vision_transformer, mixture_density, forecaster, low_rank_adapter),
-    )
+    "character_lstm": character_lstm,
+    "diffusion": diffusion,
+    "contrastive": contrastive,
+    "denoiser": denoiser,
+    "wrong_labels": wrong_labels,
+    "skip_gram": skip_gram,
+    "vision_transformer": vision_transformer,
+    "mixture_density": mixture_density,
+    "forecaster": forecaster,
+    "low_rank_adapter": low_rank_adapter,
 }

@@ -1,4 +1,4 @@
-"""From a problem's settings to its loss, start and optimal value."""
+"""Build a problem's loss, starting point and optimal value from its settings."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,8 +12,21 @@ from torch_gnr import GradRegNewton, losses
 
 from . import settings
 
+_DEFAULT_RANDOM_ROWS = 1000
+_LOGISTIC_REFERENCE_STEPS = 60  # For the run that finds the optimum, which has no closed form.
+
 
 class Objective(NamedTuple):
+    """A function of one float64 vector to minimise.
+
+    Attributes:
+        title: Names the problem in plots and printed output.
+        loss: The function f.
+        start: The starting point.
+        optimum: The least value f*.
+        gram: AᵀA with a small ridge, for use as a metric, if the problem has a data matrix A.
+    """
+
     title: str
     loss: Callable[[Tensor], Tensor]
     start: Tensor
@@ -21,54 +34,90 @@ class Objective(NamedTuple):
     gram: Tensor | None = None
 
 
-def _uniform(size: int) -> Tensor:
-    return problems.uniform_data(size, 0, seed=1)[1]
+def build_objective(problem: settings.Problem) -> Objective:
+    """Return the objective that one entry of an experiment's `problems` describes."""
+    if isinstance(problem, settings.DataProblem):
+        return _data_objective(problem)
+    if problem.kind == "chebyshev":
+        return _chebyshev_objective(problem)
+    return _rosenbrock_objective(problem)
 
 
-def _data(problem: settings.OnData) -> tuple[Tensor, Tensor]:
+def _fixed_uniform_vector(size: int) -> Tensor:
+    """Return a vector that is uniform in [−1, 1], and the same in every run."""
+    _, vector = problems.uniform_data(size, 0, seed=1)
+    return vector
+
+
+def _load_data(problem: settings.DataProblem) -> tuple[Tensor, Tensor]:
+    """Return the matrix A of shape (rows, columns) and the targets b of shape (rows,)."""
     if problem.data == "random":
-        return problems.uniform_data(problem.rows or 1000, problem.columns, seed=0)
+        rows = _DEFAULT_RANDOM_ROWS if problem.rows is None else problem.rows
+        return problems.uniform_data(rows, problem.columns, seed=0)
     if problem.data == "mnist":
-        a, b = load_mnist()[:2]
+        matrix, targets, _, _ = load_mnist()
     else:
-        a, b = problems.read_libsvm(problems.data_folder() / "libsvm" / problem.data)
-    return a[: problem.rows].double(), b[: problem.rows].double()
+        matrix, targets = problems.read_libsvm(problems.data_folder() / "libsvm" / problem.data)
+    return matrix[: problem.rows].double(), targets[: problem.rows].double()
 
 
-def _on_data(problem: settings.SoftMaximum | settings.PowerNorm | settings.Logistic) -> Objective:
-    a, b = _data(problem)
-    title, best = f"{problem.data} {a.shape[0]}×{a.shape[1]}", torch.zeros_like(a[0])
-    if problem.kind == "soft_maximum":
-        a, title = problems.centred_at_zero(a, b, problem.mu), f"{title}, μ = {problem.mu:g}"
-    elif problem.kind == "power_norm":
-        best = torch.linalg.lstsq(a, b[:, None], driver="gelsd").solution[:, 0]
-        title = f"{title}, p = {problem.p:g}"
+def _data_objective(
+    problem: settings.SoftMaximum | settings.PowerNorm | settings.Logistic,
+) -> Objective:
+    """Return a loss of the linear model Ax against the targets b, with its optimal value."""
+    matrix, targets = _load_data(problem)
+    rows, columns = matrix.shape
+    title = f"{problem.data} {rows}×{columns}"
 
     def loss(x: Tensor) -> Tensor:
         if problem.kind == "soft_maximum":
-            return losses.soft_maximum(a @ x - b, problem.mu)
+            return losses.soft_maximum(matrix @ x - targets, problem.mu)
         if problem.kind == "power_norm":
-            return losses.power_norm(a @ x - b, problem.p)
-        return losses.logistic(-b.sign() * (a @ x), "sum")
+            return losses.power_norm(matrix @ x - targets, problem.p)
+        return losses.logistic(-targets.sign() * (matrix @ x), "sum")
 
-    if problem.kind == "logistic":
-        GradRegNewton([best.requires_grad_()]).minimize(lambda: loss(best), 60, progress=False)
-    start = torch.ones_like(best)
-    if problem.data != "random":
-        # Every row of mushrooms has the same sum, which would make this start optimal.
-        start += _uniform(len(start))
-    return Objective(title, loss, start, loss(best).item(), problems.ridged_gram(a))
-
-
-def build(problem: settings.Problem) -> Objective:
-    if isinstance(problem, settings.OnData):
-        return _on_data(problem)
-    if problem.kind == "chebyshev":
-        operator, start = problems.chebyshev, ((_uniform(problem.dimension) + 1) / 2).tolist()
-        title = f"Chebyshev, d = {problem.dimension}"
+    if problem.kind == "soft_maximum":
+        title = f"{title}, μ = {problem.mu:g}"
+        matrix = problems.centred_at_zero(matrix, targets, problem.mu)
+        minimiser = torch.zeros_like(matrix[0])
+    elif problem.kind == "power_norm":
+        title = f"{title}, p = {problem.p:g}"
+        # Every power of the residual's norm is least at the least-squares solution.
+        minimiser = torch.linalg.lstsq(matrix, targets[:, None], driver="gelsd").solution[:, 0]
     else:
-        operator, start, title = problems.rosenbrock, [-2.0, 2.0], "Rosenbrock"
-    x = torch.tensor(start, dtype=torch.float64)
-    if (p := problem.p) is None:
-        return Objective(title, lambda x: (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2, x)
-    return Objective(f"{title}, p = {p:g}", lambda x: losses.power_norm(operator(x), p), x)
+        minimiser = torch.zeros_like(matrix[0], requires_grad=True)
+        optimizer = GradRegNewton([minimiser])
+        optimizer.minimize(lambda: loss(minimiser), _LOGISTIC_REFERENCE_STEPS, progress=False)
+
+    start = torch.ones_like(minimiser)
+    if problem.data != "random":
+        # Every row of mushrooms has the same sum, which would make a start of ones optimal.
+        start += _fixed_uniform_vector(len(start))
+    return Objective(
+        title, loss, start, optimum=loss(minimiser).item(), gram=problems.ridged_gram(matrix)
+    )
+
+
+def _chebyshev_objective(problem: settings.Chebyshev) -> Objective:
+    """Return a power of the norm of the Chebyshev residuals, from a random start in [0, 1]ᵈ."""
+
+    def loss(x: Tensor) -> Tensor:
+        return losses.power_norm(problems.chebyshev(x), problem.p)
+
+    start = (_fixed_uniform_vector(problem.dimension) + 1) / 2
+    return Objective(f"Chebyshev, d = {problem.dimension}, p = {problem.p:g}", loss, start)
+
+
+def _rosenbrock_objective(problem: settings.Rosenbrock) -> Objective:
+    """Return Rosenbrock's function, or a power of the norm of its residuals, from (−2, 2)."""
+
+    def plain_loss(x: Tensor) -> Tensor:
+        return (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
+
+    def residual_loss(x: Tensor) -> Tensor:
+        return losses.power_norm(problems.rosenbrock(x), problem.p)
+
+    start = torch.tensor([-2.0, 2.0], dtype=torch.float64)
+    if problem.p is None:
+        return Objective("Rosenbrock", plain_loss, start)
+    return Objective(f"Rosenbrock, p = {problem.p:g}", residual_loss, start)

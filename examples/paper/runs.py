@@ -1,4 +1,4 @@
-"""One method on one objective."""
+"""Run one method of an experiment on one objective, and record every step."""
 
 import time
 from dataclasses import dataclass
@@ -13,7 +13,14 @@ from .settings import Experiment, Method
 
 @dataclass
 class Run:
-    """`gaps` are (f − f*)/(f₀ − f*). They, `seconds` and `path` begin with the start."""
+    """The record of a run. All lists but `gammas` begin with an entry for the starting point.
+
+    Attributes:
+        gaps: The relative gaps to the optimum, (f − f*)/(f₀ − f*).
+        seconds: The wall-clock times since the start.
+        path: The iterates.
+        gammas: Each step's γ, the paper's step size.
+    """
 
     gaps: list[float]
     seconds: list[float]
@@ -21,34 +28,39 @@ class Run:
     gammas: list[float]
 
 
-def run(objective: Objective, method: Method, experiment: Experiment) -> Run:
+def _build_optimizer(x: Tensor, objective: Objective, method: Method) -> GradRegNewton:
+    """Return an optimizer of `x` with the method's curvature, metric and search for γ."""
+    metric = objective.gram if method.metric == "gram" else "identity"
+    search = method.search
+    if search == "gradient":
+        search = GradientSearch(exponent=method.exponent)
+    return GradRegNewton(
+        [x], curvature=method.curvature, metric=metric, solver="direct", search=search
+    )
+
+
+def run_method(objective: Objective, method: Method, experiment: Experiment) -> Run:
+    """Minimise `objective` until it reaches the experiment's gap, or has used up its steps."""
     if method.metric == "gram" and objective.gram is None:
         raise ValueError(f"key 'metric' is 'gram', and {objective.title} has no matrix A.")
     x = objective.start.clone().requires_grad_()
-    first = objective.loss(x).item() - objective.optimum
-    result, origin = (
-        Run([1.0 if first > 0 else 0.0], [0.0], [objective.start], []),
-        time.perf_counter(),
-    )
-    optimizer = GradRegNewton(
-        [x],
-        curvature=method.curvature,
-        metric=objective.gram if method.metric == "gram" else "identity",
-        solver="direct",
-        search=GradientSearch(exponent=method.exponent)
-        if method.search == "gradient"
-        else method.search,
-    )
+    initial_gap = objective.loss(x).item() - objective.optimum
+    has_gap = initial_gap > 0  # A start on a grid may be the minimiser itself.
+    run = Run(gaps=[1.0 if has_gap else 0.0], seconds=[0.0], path=[objective.start], gammas=[])
+    clock_start = time.perf_counter()
+    optimizer = _build_optimizer(x, objective, method)
 
-    def record(report: StepReport) -> bool:
-        result.gaps.append((report.loss_after - objective.optimum) / first)
-        result.seconds.append(time.perf_counter() - origin)
-        result.path.append(x.detach().clone())
-        result.gammas.append(report.gamma)
-        return result.gaps[-1] <= experiment.gap
+    def record_step(report: StepReport) -> bool:
+        """Record a step, and tell `minimize` whether to stop."""
+        relative_gap = (report.loss_after - objective.optimum) / initial_gap
+        run.gaps.append(relative_gap)
+        run.seconds.append(time.perf_counter() - clock_start)
+        run.path.append(x.detach().clone())
+        run.gammas.append(report.gamma)
+        return relative_gap <= experiment.gap
 
-    if first > 0:
+    if has_gap:
         optimizer.minimize(
-            lambda: objective.loss(x), experiment.steps, callback=record, progress=False
+            lambda: objective.loss(x), experiment.steps, callback=record_step, progress=False
         )
-    return result
+    return run
