@@ -1,135 +1,131 @@
-"""`curve_fit` beside SciPy's: one fit, many fits, fits to mere noise, and a million fits."""
+"""Our `curve_fit` beside SciPy's: one fit, many fits, fits to mere noise, and a million fits."""
 
-import contextlib
 import statistics
 import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
 import torch
 
-from benchmarks.support.measuring import Result, in_parallel, spread
+from benchmarks.peers.least_squares_solvers import fit_rows_with_scipy
+from benchmarks.problems.gaussian_curves import (
+    PEAK_GUESS,
+    SPOT_GUESS,
+    draw_peaks,
+    draw_spots,
+    peak_model,
+    spot_model,
+)
+from benchmarks.support.measuring import Result, format_spread, in_parallel
 from torch_gnr import curve_fit
 
-_PEAK_START = [5.0, 0.0, 1.0, 0.0]
-_SPOT_START = [150.0, 4.0, 4.0, 1.5, 5.0]
-_SINGLE_FITS = 30
-_Ratios = Callable[[np.random.Generator], tuple[float, float]]
-"""Returns our seconds and SciPy's."""
+_SINGLE_FITS = 30  # The time of a single fit is the mean over so many.
 
 
-def _peak(library: ModuleType) -> Callable[..., Any]:
-    def peak(x: Any, height: Any, centre: Any, width: Any, floor: Any) -> Any:
-        return floor + height * library.exp(-0.5 * ((x - centre) / width) ** 2)
+class _Times(NamedTuple):
+    """The seconds that both took on the same data."""
 
-    return peak
-
-
-def _spot(library: ModuleType) -> Callable[..., Any]:
-    def spot(pixels: Any, height: Any, x: Any, y: Any, width: Any, floor: Any) -> Any:
-        squares = (pixels[0] - x) ** 2 + (pixels[1] - y) ** 2
-        return floor + height * library.exp(squares / (-2 * width**2))
-
-    return spot
+    our_seconds: float
+    scipy_seconds: float
 
 
-def _peaks(
-    random: np.random.Generator, count: int, points: int, empty: int = 0
-) -> tuple[np.ndarray, np.ndarray]:
-    """Draw noisy peaks. The first `empty` ones have no height."""
-    x = np.linspace(-5, 5, points)
-    heights = random.uniform(5, 10, (count, 1))
-    heights[:empty] = 0
-    centres = random.uniform(-1, 1, (count, 1))
-    widths = random.uniform(0.7, 1.3, (count, 1))
-    y = random.normal(0, 0.3, (count, points))
-    for first in range(0, count, 10_000):  # In parts, so that drawing does not set the peak memory.
-        part = slice(first, first + 10_000)
-        y[part] += _peak(np)(x, heights[part], centres[part], widths[part], 1)
-    return x, y
-
-
-def _seconds(call: Callable[[], object]) -> float:
+def _time_call(call: Callable[[], object]) -> float:
+    """Return the seconds that one call takes."""
     start = time.process_time()
     call()
     return time.process_time() - start
 
 
-def _scipy_loop(curve: Callable[..., Any], x: np.ndarray, y: np.ndarray, start: Any) -> None:
-    for row in y:
-        with contextlib.suppress(RuntimeError):
-            scipy.optimize.curve_fit(curve, x, row, start)
+def _time_single_fit(library: ModuleType, points: int, random: np.random.Generator) -> _Times:
+    """Time a call that fits one peak. Our model is written with `library`, NumPy or PyTorch."""
+    x, y = draw_peaks(random, _SINGLE_FITS, points)
+    our_seconds = _time_call(
+        lambda: [curve_fit(peak_model(library), x, row, PEAK_GUESS) for row in y]
+    )
+    scipy_seconds = _time_call(lambda: fit_rows_with_scipy(peak_model(np), x, y, PEAK_GUESS))
+    return _Times(our_seconds / _SINGLE_FITS, scipy_seconds / _SINGLE_FITS)
 
 
-def _one_fit(library: ModuleType, points: int, random: np.random.Generator) -> tuple[float, float]:
-    x, y = _peaks(random, _SINGLE_FITS, points)
-    ours = _seconds(lambda: [curve_fit(_peak(library), x, row, _PEAK_START) for row in y])
-    theirs = _seconds(lambda: _scipy_loop(_peak(np), x, y, _PEAK_START))
-    return ours / _SINGLE_FITS, theirs / _SINGLE_FITS
+def _time_many_spots(random: np.random.Generator) -> _Times:
+    """Time 10,000 fits of spots: ours in one call, and SciPy's in a loop."""
+    pixels, counts = draw_spots(random, count=10_000)
+    our_seconds = _time_call(
+        lambda: curve_fit(spot_model(torch), pixels, counts, SPOT_GUESS, progress=False)
+    )
+    scipy_seconds = _time_call(
+        lambda: fit_rows_with_scipy(spot_model(np), pixels, counts, SPOT_GUESS)
+    )
+    return _Times(our_seconds, scipy_seconds)
 
 
-def _spots(random: np.random.Generator) -> tuple[float, float]:
-    pixels = np.mgrid[:9, :9].reshape(2, -1).astype(float)
-    truth = np.array([200, 4, 4, 1.3, 10]) * random.uniform(0.8, 1.2, (10_000, 5))
-    counts = random.poisson(_spot(np)(pixels, *truth.T[..., None])).astype(float)
-    ours = _seconds(lambda: curve_fit(_spot(torch), pixels, counts, _SPOT_START, progress=False))
-    return ours, _seconds(lambda: _scipy_loop(_spot(np), pixels, counts, _SPOT_START))
+def _time_peaks_among_noise(random: np.random.Generator) -> _Times:
+    """Time 1,000 fits of peaks, of which a tenth have no peak to find."""
+    x, y = draw_peaks(random, count=1000, points=40, flat_count=100)
+    our_seconds = _time_call(lambda: curve_fit(peak_model(torch), x, y, PEAK_GUESS, progress=False))
+    scipy_seconds = _time_call(lambda: fit_rows_with_scipy(peak_model(np), x, y, PEAK_GUESS))
+    return _Times(our_seconds, scipy_seconds)
 
 
-def _noisy_pixels(random: np.random.Generator) -> tuple[float, float]:
-    x, y = _peaks(random, 1000, 40, empty=100)
-    ours = _seconds(lambda: curve_fit(_peak(torch), x, y, _PEAK_START, progress=False))
-    return ours, _seconds(lambda: _scipy_loop(_peak(np), x, y, _PEAK_START))
-
-
-_RACES: dict[str, _Ratios] = {
-    "one peak, 40 points": partial(_one_fit, torch, 40),
-    "one peak, 1,000 points": partial(_one_fit, torch, 1000),
-    "one peak in NumPy, 40 points": partial(_one_fit, np, 40),
-    "10,000 spots": _spots,
-    "1,000 peaks, a tenth only noise": _noisy_pixels,
+_RACES: dict[str, Callable[[np.random.Generator], _Times]] = {
+    "one peak, 40 points": partial(_time_single_fit, torch, 40),
+    "one peak, 1,000 points": partial(_time_single_fit, torch, 1000),
+    "one peak in NumPy, 40 points": partial(_time_single_fit, np, 40),
+    "10,000 spots": _time_many_spots,
+    "1,000 peaks, a tenth only noise": _time_peaks_among_noise,
 }
 
 
 def curve_fits(seeds: int) -> Result:
-    """Time both to their own ends, with the covariance."""
+    """Time ours and SciPy's until each stops by itself, including the covariance of the fit."""
     result = Result()
-    _noisy_pixels(np.random.default_rng(0))  # One-time imports are not timed.
-    for name, race in _RACES.items():
-        times = [race(np.random.default_rng(seed)) for seed in range(seeds)]
-        ours, theirs = (1e3 * statistics.median(column) for column in zip(*times, strict=True))
-        ratios = spread(own / other for own, other in times)
-        result.rows.append({"fit": name, "ours, ms": ours, "SciPy, ms": theirs, "ratio": ratios})
+    _time_peaks_among_noise(np.random.default_rng(0))  # One-time imports are not timed.
+    for name, time_both in _RACES.items():
+        runs = [time_both(np.random.default_rng(seed)) for seed in range(seeds)]
+        result.rows.append(
+            {
+                "fit": name,
+                "ours, ms": 1e3 * statistics.median(run.our_seconds for run in runs),
+                "SciPy, ms": 1e3 * statistics.median(run.scipy_seconds for run in runs),
+                "ratio": format_spread(run.our_seconds / run.scipy_seconds for run in runs),
+            }
+        )
     return result
 
 
-def _fit_in_a_new_process(count: int) -> dict[str, object]:
-    x, y = _peaks(np.random.default_rng(0), count, 25)
-    curve_fit(_peak(torch), x, y[:2], _PEAK_START)
-    before = _largest_resident_megabytes()
-    seconds = _seconds(lambda: curve_fit(_peak(torch), x, y, _PEAK_START, progress=False))
-    return {
-        "fits": count,
-        "time a fit, µs": 1e6 * seconds / count,
-        "peak before the call, MB": before,
-        "peak after it, MB": _largest_resident_megabytes(),
-    }
+def _peak_resident_megabytes() -> float:
+    """Return the most memory that this process has held so far. It works only on Linux.
 
-
-def _largest_resident_megabytes() -> float:
-    """Ask Linux. `getrusage` would include the peak of the parent process."""
-    kilobytes = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+    `getrusage` would include the peak of the parent process.
+    """
+    status = Path("/proc/self/status").read_text()
+    kilobytes = status.split("VmHWM:")[1].split()[0]
     return int(kilobytes) * 1024 / 1e6
 
 
+def _measure_one_call(count: int) -> dict[str, object]:
+    """Fit `count` peaks in one call, and return a row of its time and the process's peak memory."""
+    x, y = draw_peaks(np.random.default_rng(0), count, points=25)
+    curve_fit(peak_model(torch), x, y[:2], PEAK_GUESS)  # One-time imports are not measured.
+    megabytes_before = _peak_resident_megabytes()
+    seconds = _time_call(lambda: curve_fit(peak_model(torch), x, y, PEAK_GUESS, progress=False))
+    return {
+        "fits": count,
+        "time a fit, µs": 1e6 * seconds / count,
+        "peak before the call, MB": megabytes_before,
+        "peak after it, MB": _peak_resident_megabytes(),
+    }
+
+
 def million_fits(seeds: int) -> Result:
-    """Fit peaks of 25 points, once for each count, and read the whole process's peak memory."""
+    """Fit up to a million peaks of 25 points in one call, and give the time and the peak memory.
+
+    Each count runs once, in a new process, since the peak is that of the whole process.
+    """
     result = Result()
     for count in (100_000, 1_000_000):
-        result.rows += in_parallel(_fit_in_a_new_process, [count])
+        result.rows += in_parallel(_measure_one_call, [count])
     return result

@@ -1,98 +1,105 @@
-"""Small least-squares problems: NIST's certified fits, and hard systems of equations."""
+"""Races on small least-squares problems: NIST's certified fits, and hard systems of equations."""
 
-import contextlib
 import time
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
-import numpy as np
 import torch
-from scipy.optimize import least_squares
 from torch import Tensor
 
+from benchmarks.peers.least_squares_solvers import (
+    Residual,
+    Solution,
+    solve_with_lbfgs,
+    solve_with_ours,
+    solve_with_scipy,
+)
 from benchmarks.problems import nist_problems
 from benchmarks.problems.systems import SYSTEMS
 from benchmarks.support.measuring import Result
-from torch_gnr import GradRegNewton
 
-Residual = Callable[[Tensor], Tensor]
-
-
-def _ours(residual: Residual, start: Tensor) -> tuple[Tensor, int]:
-    x = start.clone().requires_grad_()
-    reports = GradRegNewton([x]).minimize(lambda: residual(x).square().sum(), progress=False)
-    return x.detach(), len(reports)
+_SOLVERS = {"ours": solve_with_ours, "SciPy trf": solve_with_scipy, "L-BFGS": solve_with_lbfgs}
+_REQUIRED_DIGITS = 6  # A NIST fit is solved if each parameter has so many certified digits.
+_ROOT_TOLERANCE = 1e-10  # A system is solved if its residual's norm is under this.
+_START_FACTORS = (1, 10, 100)  # Each system starts from these multiples of its usual point.
+_MOST_LISTED_MISSES = 7
 
 
-def _scipy(residual: Residual, start: Tensor) -> tuple[Tensor, int]:
-    with np.errstate(all="ignore"):
-        fit = least_squares(
-            lambda x: residual(torch.from_numpy(x)).numpy(),
-            start.numpy(),
-            lambda x: torch.func.jacrev(residual)(torch.from_numpy(x)).numpy(),
-            **dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15),
-            max_nfev=5000,
-        )
-    return torch.from_numpy(fit.x), fit.njev
+class _Case(NamedTuple):
+    """A problem with one starting point, and the test of a solver's answer."""
+
+    residual: Residual
+    start: Tensor
+    is_solved_by: Callable[[Tensor], bool]
 
 
-def _lbfgs(residual: Residual, start: Tensor) -> tuple[Tensor, int]:
-    x = start.clone().requires_grad_()
-    scale = 1e6 / float(residual(start).square().sum())
+def _solver_row(
+    name: str, cases: dict[str, _Case], solutions: dict[str, Solution], seconds: float
+) -> dict[str, object]:
+    """Return one solver's row of the table, from its solution of each case."""
+    missed = [title for title, case in cases.items() if not case.is_solved_by(solutions[title].x)]
+    jacobian_count = sum(solution.jacobian_count for solution in solutions.values())
+    return {
+        "optimizer": name,
+        f"solved, of {len(cases)}": len(cases) - len(missed),
+        "Jacobians": jacobian_count if jacobian_count else "–",
+        "seconds": seconds,
+        "missed": ", ".join(missed) if len(missed) <= _MOST_LISTED_MISSES else "many",
+    }
 
-    def closure() -> Tensor:
-        x.grad = None
-        (loss := scale * residual(x).square().sum()).backward()
-        return loss
 
-    settings = dict(tolerance_grad=0, tolerance_change=0, line_search_fn="strong_wolfe")
-    with contextlib.suppress(IndexError):  # Its line search can run off the end after a NaN.
-        torch.optim.LBFGS([x], max_iter=300, **settings).step(closure)
-    return x.detach(), 0
+def _compare_solvers(cases: dict[str, _Case]) -> Result:
+    """Run each solver once on each case, and give its total time and the cases that it missed.
+
+    The solvers take turns on each case, so that a slow spell of the machine hits all alike.
+    """
+    first_case = next(iter(cases.values()))
+    for solve in _SOLVERS.values():  # One-time imports are not timed.
+        solve(first_case.residual, first_case.start)
+
+    seconds = dict.fromkeys(_SOLVERS, 0.0)
+    solutions: dict[str, dict[str, Solution]] = {name: {} for name in _SOLVERS}
+    for title, case in cases.items():
+        for name, solve in _SOLVERS.items():
+            start_time = time.process_time()
+            solutions[name][title] = solve(case.residual, case.start)
+            seconds[name] += time.process_time() - start_time
+    return Result([_solver_row(name, cases, solutions[name], seconds[name]) for name in _SOLVERS])
 
 
-def _compare(cases: dict[str, tuple[Residual, Tensor, Callable[[Tensor], bool]]]) -> Result:
-    """The solvers take turns on each case, so that a slow spell of the machine hits all alike."""
-    solvers = {"ours": _ours, "SciPy trf": _scipy, "L-BFGS": _lbfgs}
-    seconds = dict.fromkeys(solvers, 0.0)
-    ends: dict[str, dict[str, tuple[Tensor, int]]] = {name: {} for name in solvers}
-    for solve in solvers.values():  # One-time imports are not timed.
-        solve(*next(iter(cases.values()))[:2])
-    for case, (residual, x, _) in cases.items():
-        for name, solve in solvers.items():
-            start = time.process_time()
-            ends[name][case] = solve(residual, x)
-            seconds[name] += time.process_time() - start
-
-    result = Result()
-    for name in solvers:
-        missed = [case for case, (x, _) in ends[name].items() if not cases[case][2](x)]
-        row = {"optimizer": name, f"solved, of {len(cases)}": len(cases) - len(missed)}
-        row["Jacobians"] = sum(count for _, count in ends[name].values()) or "–"
-        row["seconds"] = seconds[name]
-        result.rows.append({**row, "missed": ", ".join(missed) if len(missed) < 8 else "many"})
-    return result
+def _has_certified_digits(problem: nist_problems.Problem, parameters: Tensor) -> bool:
+    """Tell whether every parameter agrees closely enough with NIST's certified value."""
+    return problem.digits(parameters) >= _REQUIRED_DIGITS
 
 
 def nist(seeds: int) -> Result:
-    problems = {name: nist_problems.load(name) for name in nist_problems.MODELS}
-    return _compare(
-        {
-            f"{name} start {number}": (p.residual, start, lambda b, p=p: p.digits(b) >= 6)
-            for name, p in problems.items()
-            for number, start in enumerate(p.starts, 1)
-        }
-    )
+    """Compare the solvers on NIST's 27 nonlinear regressions, each from its two starts."""
+    cases = {}
+    for name in nist_problems.MODELS:
+        problem = nist_problems.load(name)
+        for number, start in enumerate(problem.starts, 1):
+            cases[f"{name} start {number}"] = _Case(
+                residual=problem.residual,
+                start=start,
+                is_solved_by=partial(_has_certified_digits, problem),
+            )
+    return _compare_solvers(cases)
+
+
+def _is_root(residual: Residual, x: Tensor) -> bool:
+    """Tell whether the residual all but vanishes at x."""
+    return bool(residual(x).norm() < _ROOT_TOLERANCE)
 
 
 def systems(seeds: int) -> Result:
-    return _compare(
-        {
-            f"{name} ×{factor}": (
-                residual,
-                factor * torch.tensor(start, dtype=torch.float64),
-                lambda x, residual=residual: bool(residual(x).norm() < 1e-10),
+    """Compare the solvers on singular and badly scaled systems, from near and far starts."""
+    cases = {}
+    for name, (residual, usual_start) in SYSTEMS.items():
+        for factor in _START_FACTORS:
+            cases[f"{name} ×{factor}"] = _Case(
+                residual=residual,
+                start=factor * torch.tensor(usual_start, dtype=torch.float64),
+                is_solved_by=partial(_is_root, residual),
             )
-            for name, (residual, start) in SYSTEMS.items()
-            for factor in (1, 10, 100)
-        }
-    )
+    return _compare_solvers(cases)

@@ -1,84 +1,157 @@
-"""Races on mini-batches, against peers with the settings in `configs/peers/`."""
+"""Races on mini-batches to a target validation error, against peers with tuned settings.
+
+`PLANS` gives each workload's target, time limit and reference peer, which is Adam or AdamW.
+Where a plan has no target, the target is the error that the reference has at the time limit.
+The peers' settings are in `configs/peers/`.
+"""
 
 import math
 import statistics
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 from pydantic import PositiveFloat, PositiveInt, create_model
 
 from benchmarks.peers.training import OURS, OURS_WITH_CLOSURE, Setting, train
 from benchmarks.peers.tuning import OTHER_PEERS, PEERS, PLANS
 from benchmarks.problems.networks import WORKLOADS
-from benchmarks.support.measuring import Curve, Result, in_parallel, spread, time_to
+from benchmarks.support.measuring import Curve, Result, format_spread, in_parallel, time_to
 from examples.support.config import Settings, read_config
 
-_FINALISTS = 2
-_BUDGETS = (1 / 8, 1 / 4, 3 / 8, 9 / 16, 1)  # Of the limit, for a peer's schedule.
+_FINALISTS = 2  # Besides the reference, so many peers race: those that did best in the tuning.
+_WARM_UP_SECONDS = 0.1
+# The lengths of a peer's learning-rate schedule that are tried, as shares of the time limit.
+_SCHEDULE_SHARES = (1 / 8, 1 / 4, 3 / 8, 9 / 16, 1)
+# Only the longest are tried for a target that takes the reference the whole time limit.
+_LONG_SCHEDULE_SHARES = _SCHEDULE_SHARES[-3:]
+_VALIDATION_TIME_RATIO = 1.15  # Each validation comes this much later than the one before.
+_MOST_VALIDATIONS = 20
 
 
-class _Peer(Settings):
+class _TunedSettings(Settings):
+    """One optimizer's section of a file in `configs/peers/`."""
+
     lr: PositiveFloat
     batch: PositiveInt
-    interval: PositiveInt = 10
-    error: PositiveFloat
+    interval: PositiveInt = 10  # Steps between updates of SOAP's preconditioner.
+    error: PositiveFloat  # The validation error that it reached in the tuning.
 
 
-def read_peers(name: str) -> dict[str, _Peer]:
-    names = (OURS, PLANS[name].reference, *OTHER_PEERS)
-    kind = create_model("Peers", __base__=Settings, **dict.fromkeys(names, _Peer))
-    config = read_config(PEERS / f"{name}.toml", kind)
-    return {peer: getattr(config, peer) for peer in names}
+class _Run(NamedTuple):
+    """The outcome of training with one optimizer and seed."""
+
+    validation_curve: Curve
+    test_error: float
+    steps: int
+
+    @property
+    def last_validation_error(self) -> float:
+        return self.validation_curve[-1][1]
 
 
-def _run(name: str, target: float, job: tuple[Setting, int]) -> tuple[Curve, float, int]:
-    """A schedule is made longer until it reaches the target. Only the last run is counted."""
-    (setting, seed), workload = job, WORKLOADS[name]()
-    train(workload, replace(setting, seconds=0.1), seed)  # One-time imports are not timed.
-    budgets = _BUDGETS if setting.is_scheduled and target else (1,)
-    if target and PLANS[name].target is None:
-        budgets = budgets[-3:]
-    for budget in budgets:
-        seconds = budget * setting.seconds
-        first = seconds / 2 if len(budgets) > 1 else seconds / 16
-        looks = [first * 1.15**k for k in range(20)]
-        run = train(workload, replace(setting, seconds=seconds), seed, looks, target)
-        if run[0][-1][1] <= target:
+def read_peers(name: str) -> dict[str, _TunedSettings]:
+    """Return the tuned settings of each optimizer, ours too, for the named workload."""
+    optimizers = (OURS, PLANS[name].reference, *OTHER_PEERS)
+    sections = dict.fromkeys(optimizers, _TunedSettings)
+    schema = create_model("Peers", __base__=Settings, **sections)
+    config = read_config(PEERS / f"{name}.toml", schema)
+    return {optimizer: getattr(config, optimizer) for optimizer in optimizers}
+
+
+def _time_shares(name: str, setting: Setting, target: float) -> tuple[float, ...]:
+    """Return the shares of the time limit that successive attempts at the target get."""
+    if not setting.is_scheduled or not target:
+        return (1,)
+    if PLANS[name].target is None:
+        return _LONG_SCHEDULE_SHARES
+    return _SCHEDULE_SHARES
+
+
+def _train_to_target(name: str, target: float, job: tuple[Setting, int]) -> _Run:
+    """Train with one setting and seed until the validation error reaches `target`, if not 0.
+
+    An optimizer with a schedule starts anew with a longer one until it reaches the target.
+    Only its last run is counted.
+    """
+    setting, seed = job
+    workload = WORKLOADS[name]()
+    # One-time imports are not timed.
+    train(workload, replace(setting, seconds=_WARM_UP_SECONDS), seed)
+
+    shares = _time_shares(name, setting, target)
+    for share in shares:
+        seconds = share * setting.seconds
+        # One of several schedules is validated in its second half, and a lone run from early on.
+        first_time = seconds / 2 if len(shares) > 1 else seconds / 16
+        validation_times = [
+            first_time * _VALIDATION_TIME_RATIO**index for index in range(_MOST_VALIDATIONS)
+        ]
+        curve, test_error, steps = train(
+            workload, replace(setting, seconds=seconds), seed, validation_times, target
+        )
+        run = _Run(curve, test_error, steps)
+        if run.last_validation_error <= target:
             break
     return run
 
 
+def _train_each(
+    name: str, optimizers: list[str], tuned: dict[str, _TunedSettings], target: float, seeds: int
+) -> dict[str, list[_Run]]:
+    """Train on the named workload with each of the optimizers, and return each one's runs."""
+    jobs = []
+    for optimizer in optimizers:
+        setting = Setting(
+            optimizer=optimizer,
+            batch=tuned[optimizer].batch,
+            seconds=PLANS[name].limit,
+            lr=tuned[optimizer].lr,
+            interval=tuned[optimizer].interval,
+        )
+        jobs += [(setting, seed) for seed in range(seeds)]
+    runs = iter(in_parallel(partial(_train_to_target, name, target), jobs))
+    return {optimizer: [next(runs) for _ in range(seeds)] for optimizer in optimizers}
+
+
 def race(name: str, seeds: int) -> Result:
-    """Ours, the reference, and the two other peers that did best in the tuning."""
-    plan, peers = PLANS[name], read_peers(name)
-    peers[OURS_WITH_CLOSURE] = peers[OURS]
-    finalists = sorted(OTHER_PEERS, key=lambda peer: peers[peer].error)[:_FINALISTS]
-    runs: dict[str, list[tuple[Curve, float, int]]] = {}
+    """Race ours, with and without a closure, against the reference and the two best other peers."""
+    plan = PLANS[name]
+    tuned = read_peers(name)
+    tuned[OURS_WITH_CLOSURE] = tuned[OURS]
+    our_variants = [OURS, OURS_WITH_CLOSURE]
+    finalists = sorted(OTHER_PEERS, key=lambda peer: tuned[peer].error)[:_FINALISTS]
+    rivals = [plan.reference, *finalists]
 
-    def enter(names: list[str], target: float) -> None:
-        settings = [
-            Setting(n, peers[n].batch, plan.limit, peers[n].lr, peers[n].interval) for n in names
-        ]
-        jobs = [(setting, seed) for setting in settings for seed in range(seeds)]
-        for (setting, _), run in zip(
-            jobs, in_parallel(partial(_run, name, target), jobs), strict=True
-        ):
-            runs.setdefault(setting.optimizer, []).append(run)
+    # The reference runs first, since it may set the target.
+    target = 0 if plan.target is None else plan.target
+    runs = _train_each(name, [plan.reference], tuned, target, seeds)
+    if plan.target is None:
+        target = statistics.median(run.last_validation_error for run in runs[plan.reference])
+    runs |= _train_each(name, our_variants + finalists, tuned, target, seeds)
 
-    enter([plan.reference], plan.target or 0)
-    target = plan.target or statistics.median(curve[-1][1] for curve, *_ in runs[plan.reference])
-    enter([OURS, OURS_WITH_CLOSURE, *finalists], target)
-    curves = {peer: [curve for curve, *_ in results] for peer, results in runs.items()}
-    times = {peer: [time_to([curve], target) for curve in each] for peer, each in curves.items()}
+    curves: dict[str, list[Curve]] = {}
+    times: dict[str, list[float]] = {}
+    for optimizer, seed_runs in runs.items():
+        curves[optimizer] = [run.validation_curve for run in seed_runs]
+        times[optimizer] = [time_to([curve], target) for curve in curves[optimizer]]
     if plan.target is None:
         times[plan.reference] = [plan.limit] * seeds
-    best = min(statistics.median(times[peer]) for peer in (plan.reference, *finalists))
+    best_rival_time = min(statistics.median(times[rival]) for rival in rivals)
+    has_rival_arrived = best_rival_time < math.inf
+
     result = Result(curves={name: curves}, targets={name: target})
-    for peer in (OURS, OURS_WITH_CLOSURE, plan.reference, *finalists):
-        row = {"optimizer": peer, "lr": "" if peer.startswith(OURS) else peers[peer].lr}
-        _, errors, steps = zip(*runs[peer], strict=True)
-        row |= {"batch": peers[peer].batch, "steps": int(statistics.median(steps))}
-        row["seconds"] = spread(times[peer])
-        row["÷ best peer"] = statistics.median(times[peer]) / best if best < math.inf else math.nan
-        result.rows.append({**row, "test error": statistics.median(errors)})
+    for optimizer in our_variants + rivals:
+        median_time = statistics.median(times[optimizer])
+        result.rows.append(
+            {
+                "optimizer": optimizer,
+                "lr": "" if optimizer in our_variants else tuned[optimizer].lr,
+                "batch": tuned[optimizer].batch,
+                "steps": int(statistics.median(run.steps for run in runs[optimizer])),
+                "seconds": format_spread(times[optimizer]),
+                "÷ best peer": median_time / best_rival_time if has_rival_arrived else math.nan,
+                "test error": statistics.median(run.test_error for run in runs[optimizer]),
+            }
+        )
     return result

@@ -1,4 +1,8 @@
-"""Ordinary scripts in equal time: ours beside tuned Adam, Adam at 1e-3 and Prodigy."""
+"""Ordinary training scripts: ours beside Adam and Prodigy, and ours with a rule switched off.
+
+`ordinary` gives every optimizer the time that Adam, at its tuned learning rate, needs for the
+script's own number of steps. `ablations` gives every variant of ours that number of steps.
+"""
 
 import contextlib
 import math
@@ -6,7 +10,7 @@ import statistics
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import torch
@@ -17,14 +21,25 @@ from torch import Tensor
 from benchmarks.peers.training import cosine
 from benchmarks.peers.tuning import PEERS, best_rate
 from benchmarks.problems.scripts import SCRIPTS
-from benchmarks.support.measuring import Result, in_parallel, spread
+from benchmarks.support.measuring import Result, format_spread, in_parallel
 from examples.support.config import Settings, read_config
 from torch_gnr import GradRegNewton
 from torch_gnr.mini_batch import tuning
 
-Maker = Callable[[list[Tensor]], torch.optim.Optimizer]
-_RATES = PEERS / "ordinary.toml"
-# Each rule is switched off by setting constants of `tuning`.
+OptimizerFactory = Callable[[list[Tensor]], torch.optim.Optimizer]
+
+_TUNED_RATES_FILE = PEERS / "ordinary.toml"
+_TUNING_SEED = 100  # Apart from the seeds of the race.
+_ADAM_DEFAULT_LR = 1e-3
+_WARM_UP_SECONDS = 0.05
+_NO_TIME_LIMIT = 0
+_MARGIN_DIVISOR = 100  # Adam's range of losses is widened by its median over this.
+# The indices of a script's splits.
+_TRAINING = 0
+_VALIDATION = 1
+_TEST = 2
+
+# Each rule of the mini-batch step, with the values of constants in `tuning` that switch it off.
 ABLATIONS: dict[str, dict[str, Any]] = {
     "no correlations in B": {"BASE_DAMPING": 1e4},
     "no damping by the trace": {"WIDTH_DAMPING": 0.0},
@@ -49,122 +64,220 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "an envelope that ignores dependent batches": {"DEPENDENCE_SENSITIVITY": 0.0},
     "no caution for trained weights": {"TRAINED_SHARE": 1.0},
 }
+# The same for the rules that act only with a closure.
 CLOSURE_ABLATIONS: dict[str, dict[str, Any]] = {
     "no slow head": {"HEAD_WARM_UP": 0.0},
 }
 
 
-def _adam(lr: float) -> Maker:
+class _Run(NamedTuple):
+    """The outcome of running one script with one optimizer and seed."""
+
+    loss: float  # On held-out data. NaN is given as infinity.
+    seconds: float
+    steps: int
+
+
+def _fused_adam(lr: float) -> OptimizerFactory:
+    """Return a factory of Adam with this learning rate."""
     return partial(torch.optim.Adam, lr=lr, fused=True)
 
 
 def run(
-    name: str, make: Maker, seed: int, seconds: float = 0, closure: bool = False, split: int = 2
-) -> tuple[float, float, int]:
-    """The loss on a split after the script's steps or after `seconds`, the time, and the steps."""
+    name: str,
+    make_optimizer: OptimizerFactory,
+    seed: int,
+    seconds: float = _NO_TIME_LIMIT,
+    has_closure: bool = False,
+    held_out_split: int = _TEST,
+) -> _Run:
+    """Train the named script for `seconds`, or without a time limit for its own number of steps.
+
+    The script's schedule, if it has one, spans the run either way.
+    """
     torch.manual_seed(seed)
     script = SCRIPTS[name]()
-    start, steps, parameters = time.process_time(), 0, list(script.model.parameters())
-    optimizer = make(parameters)
-    rate = optimizer.param_groups[0]["lr"]
+    training_data = script.splits[_TRAINING]
+    start = time.process_time()
+    parameters = list(script.model.parameters())
+    optimizer = make_optimizer(parameters)
+    peak_lr = optimizer.param_groups[0]["lr"]
 
-    def backward() -> Tensor:
+    def closure() -> Tensor:
         optimizer.zero_grad()
-        (loss := script.loss(*rows)).backward()
+        loss = script.loss(*batch)
+        loss.backward()
         if script.clip:
             torch.nn.utils.clip_grad_norm_(parameters, script.clip)
         return loss
 
-    while (
-        done := (time.process_time() - start) / seconds if seconds else steps / script.steps
-    ) < 1:
-        optimizer.param_groups[0]["lr"] = rate * (cosine(done) if script.scheduled else 1)
-        chosen = torch.randint(len(script.splits[0][0]), (script.batch,))
-        rows, steps = [tensor[chosen] for tensor in script.splits[0]], steps + 1
-        if closure:
-            optimizer.step(backward)
+    steps = 0
+    while True:
+        progress = (time.process_time() - start) / seconds if seconds else steps / script.steps
+        if progress >= 1:
+            break
+        lr_factor = cosine(progress) if script.scheduled else 1
+        optimizer.param_groups[0]["lr"] = peak_lr * lr_factor
+        rows = torch.randint(len(training_data[0]), (script.batch,))
+        batch = [tensor[rows] for tensor in training_data]
+        if has_closure:
+            optimizer.step(closure)
         else:
-            backward()
+            closure()
             optimizer.step()
-    spent = time.process_time() - start
+        steps += 1
+    seconds_spent = time.process_time() - start
+
     script.model.eval()
     with torch.no_grad():
-        return script.loss(*script.splits[split]).nan_to_num(math.inf).item(), spent, steps
+        held_out_loss = script.loss(*script.splits[held_out_split]).nan_to_num(math.inf).item()
+    return _Run(held_out_loss, seconds_spent, steps)
 
 
-def _tuned_rate(name: str) -> float:
-    return best_rate(lambda lr: run(name, _adam(lr), 100, split=1)[0], 1e-3)[0]
+def _search_adam_lr(name: str) -> float:
+    """Return the learning rate at which Adam has the lowest validation loss on a script."""
+
+    def validation_loss(lr: float) -> float:
+        return run(name, _fused_adam(lr), _TUNING_SEED, held_out_split=_VALIDATION).loss
+
+    lr, _ = best_rate(validation_loss, _ADAM_DEFAULT_LR)
+    return lr
 
 
-def tune() -> None:
-    pairs = zip(SCRIPTS, in_parallel(_tuned_rate, SCRIPTS), strict=True)
-    lines = [f"{name} = {rate}\n" for name, rate in pairs]
-    _RATES.write_text("".join(["# Written by `python -m benchmarks --tune ordinary`.\n", *lines]))
+def tune_adam() -> None:
+    """Search Adam's learning rate for each script, and save them."""
+    lines = ["# Written by `python -m benchmarks --tune ordinary`.\n"]
+    for name, lr in zip(SCRIPTS, in_parallel(_search_adam_lr, SCRIPTS), strict=True):
+        lines.append(f"{name} = {lr}\n")
+    _TUNED_RATES_FILE.write_text("".join(lines))
 
 
-def _standing(ours: list[float], theirs: list[float]) -> str:
-    """Level is within the peer's range over seeds, widened by a hundredth."""
-    middle, margin = statistics.median(ours), abs(statistics.median(theirs)) / 100
-    return (
-        "behind"
-        if middle > max(theirs) + margin
-        else "ahead"
-        if middle < min(theirs) - margin
-        else "level"
-    )
+def _read_adam_lr(name: str) -> float:
+    """Return the learning rate that `tune_adam` saved for a script."""
+    schema = create_model("Rates", __base__=Settings, **dict.fromkeys(SCRIPTS, PositiveFloat))
+    return getattr(read_config(_TUNED_RATES_FILE, schema), name)
 
 
-def _race(seeds: int, name: str) -> tuple[dict[str, list[float]], dict[str, int]]:
-    """Each optimizer's losses, and the steps that it took."""
-    kind = create_model("Rates", __base__=Settings, **dict.fromkeys(SCRIPTS, PositiveFloat))
-    tuned = _adam(getattr(read_config(_RATES, kind), name))
-    run(name, GradRegNewton, 0, 0.05, closure=True)  # One-time imports are not timed.
-    runs = {"tuned Adam": [run(name, tuned, seed) for seed in range(seeds)]}
-    seconds = statistics.median(spent for _, spent, _ in runs["tuned Adam"])
-    others = {"ours": (GradRegNewton, False), "ours, closure": (GradRegNewton, True)}
-    others |= {"Adam, 1e-3": (_adam(1e-3), False), "Prodigy": (Prodigy, False)}
-    for label, (make, closure) in others.items():
-        runs[label] = [run(name, make, seed, seconds, closure) for seed in range(seeds)]
-    steps = {label: int(statistics.median(n for *_, n in own)) for label, own in runs.items()}
-    return {label: [loss for loss, *_ in own] for label, own in runs.items()}, steps
+def _race_on_script(seeds: int, name: str) -> dict[str, list[_Run]]:
+    """Run tuned Adam on a script, and then the others for as long. Return each one's runs."""
+    tuned_adam = _fused_adam(_read_adam_lr(name))
+    # One-time imports are not timed.
+    run(name, GradRegNewton, seed=0, seconds=_WARM_UP_SECONDS, has_closure=True)
+
+    adam_runs = [run(name, tuned_adam, seed) for seed in range(seeds)]
+    seconds = statistics.median(adam_run.seconds for adam_run in adam_runs)
+
+    def run_each_seed(make_optimizer: OptimizerFactory, has_closure: bool = False) -> list[_Run]:
+        return [run(name, make_optimizer, seed, seconds, has_closure) for seed in range(seeds)]
+
+    return {
+        "tuned Adam": adam_runs,
+        "ours": run_each_seed(GradRegNewton),
+        "ours, closure": run_each_seed(GradRegNewton, has_closure=True),
+        "Adam, 1e-3": run_each_seed(_fused_adam(_ADAM_DEFAULT_LR)),
+        "Prodigy": run_each_seed(Prodigy),
+    }
+
+
+def _standing(our_losses: list[float], adam_losses: list[float]) -> str:
+    """Tell whether our median loss is "ahead" of Adam's, "behind" it or "level" with it.
+
+    It is level if it is within Adam's range over the seeds, widened by a hundredth.
+    """
+    our_median = statistics.median(our_losses)
+    margin = abs(statistics.median(adam_losses)) / _MARGIN_DIVISOR
+    if our_median > max(adam_losses) + margin:
+        return "behind"
+    if our_median < min(adam_losses) - margin:
+        return "ahead"
+    return "level"
 
 
 def ordinary(seeds: int) -> Result:
-    result, races = Result(), in_parallel(partial(_race, seeds), SCRIPTS)
-    for name, (losses, steps) in zip(SCRIPTS, races, strict=True):
-        row = {"script": name, **{label: spread(losses[label]) for label in ("tuned Adam", "ours")}}
-        row |= {label: statistics.median(v) for label, v in losses.items() if label not in row}
-        row["steps"] = ", ".join(map(str, [*steps.values()][:3]))
-        standings = [_standing(v, losses["tuned Adam"]) for k, v in losses.items() if "ours" in k]
-        result.rows.append({**row, "against tuned Adam": ", ".join(dict.fromkeys(standings))})
+    """Give each optimizer's test loss on each script, after the time that tuned Adam needs."""
+    result = Result()
+    races = in_parallel(partial(_race_on_script, seeds), SCRIPTS)
+    for name, runs in zip(SCRIPTS, races, strict=True):
+        losses = {label: [each.loss for each in seed_runs] for label, seed_runs in runs.items()}
+        step_counts = [
+            int(statistics.median(each.steps for each in runs[label]))
+            for label in ("tuned Adam", "ours", "ours, closure")
+        ]
+        standing = _standing(losses["ours"], losses["tuned Adam"])
+        closure_standing = _standing(losses["ours, closure"], losses["tuned Adam"])
+        if closure_standing != standing:
+            standing = f"{standing}, {closure_standing}"
+        result.rows.append(
+            {
+                "script": name,
+                "tuned Adam": format_spread(losses["tuned Adam"]),
+                "ours": format_spread(losses["ours"]),
+                "ours, closure": statistics.median(losses["ours, closure"]),
+                "Adam, 1e-3": statistics.median(losses["Adam, 1e-3"]),
+                "Prodigy": statistics.median(losses["Prodigy"]),
+                "steps": ", ".join(map(str, step_counts)),
+                "against tuned Adam": standing,
+            }
+        )
         result.losses[name] = losses
     return result
 
 
-def _ablated(seeds: int, job: tuple[str, str | None, bool]) -> float:
-    """Return a script's median loss with one rule switched off."""
-    name, rule, closure = job
-    changes = (ABLATIONS | CLOSURE_ABLATIONS).get(rule, {})
+class _Variant(NamedTuple):
+    """One way to run ours in the ablations."""
+
+    removed_rule: str | None  # A key of either table of ablations, or None to keep every rule.
+    has_closure: bool
+
+
+def _variant_loss(seeds: int, job: tuple[str, _Variant]) -> float:
+    """Return a script's median test loss with one variant of ours."""
+    name, variant = job
+    constants = {}
+    if variant.removed_rule is not None:
+        constants = (ABLATIONS | CLOSURE_ABLATIONS)[variant.removed_rule]
+    losses = []
     with contextlib.ExitStack() as patches:
-        for key, value in changes.items():
-            patches.enter_context(mock.patch.object(tuning, key, value))
-        return statistics.median(run(name, GradRegNewton, s, 0, closure)[0] for s in range(seeds))
+        for constant, value in constants.items():
+            patches.enter_context(mock.patch.object(tuning, constant, value))
+        for seed in range(seeds):
+            loss, *_ = run(name, GradRegNewton, seed, _NO_TIME_LIMIT, variant.has_closure)
+            losses.append(loss)
+    return statistics.median(losses)
+
+
+def _ablation_row(change: str, losses: Tensor, baseline_losses: Tensor) -> dict[str, object]:
+    """Return the row for one change, from the losses with it and without it, both (scripts,)."""
+    percent_change = 100 * (losses - baseline_losses) / baseline_losses.abs()
+    worst_script = list(SCRIPTS)[percent_change.argmax()]
+    return {
+        "change": change,
+        "median, %": percent_change.quantile(0.5).item(),
+        "best, %": percent_change.min().item(),
+        "worst, %": percent_change.max().item(),
+        "on": worst_script,
+    }
 
 
 def ablations(seeds: int) -> Result:
-    """The change of each script's loss after its own steps, with one rule switched off."""
-    settings = [(rule, False) for rule in (None, *ABLATIONS)]
-    settings += [(rule, True) for rule in (None, *CLOSURE_ABLATIONS)]
-    jobs = [(name, *setting) for setting in settings for name in SCRIPTS]
-    losses = torch.tensor(in_parallel(partial(_ablated, seeds), jobs)).view(-1, len(SCRIPTS))
-    plain, closure = losses.split([1 + len(ABLATIONS), 1 + len(CLOSURE_ABLATIONS)])
-    pairs = {rule: (loss, plain[0]) for rule, loss in zip(ABLATIONS, plain[1:], strict=True)}
-    rules = zip(("no closure", *CLOSURE_ABLATIONS), (plain[0], *closure[1:]), strict=True)
-    pairs |= {rule: (loss, closure[0]) for rule, loss in rules}
+    """Give the change of the scripts' test losses as each rule is switched off in turn.
+
+    The rules that need a closure, and the closure itself, are compared with a run that has one.
+    """
+    variants = [_Variant(rule, has_closure=False) for rule in (None, *ABLATIONS)]
+    variants += [_Variant(rule, has_closure=True) for rule in (None, *CLOSURE_ABLATIONS)]
+    jobs = [(name, variant) for variant in variants for name in SCRIPTS]
+    all_losses = torch.tensor(in_parallel(partial(_variant_loss, seeds), jobs))
+    losses = dict(zip(variants, all_losses.view(len(variants), len(SCRIPTS)), strict=True))
+    plain_baseline = losses[_Variant(None, has_closure=False)]
+    closure_baseline = losses[_Variant(None, has_closure=True)]
+
     result = Result()
-    for rule, (loss, usual) in pairs.items():
-        change = 100 * (loss - usual) / usual.abs()
-        row = {"change": rule, "median, %": change.quantile(0.5).item()}
-        row |= {"best, %": change.min().item(), "worst, %": change.max().item()}
-        result.rows.append({**row, "on": [*SCRIPTS][change.argmax()]})
+    for rule in ABLATIONS:
+        ablated = losses[_Variant(rule, has_closure=False)]
+        result.rows.append(_ablation_row(rule, ablated, plain_baseline))
+    result.rows.append(_ablation_row("no closure", plain_baseline, closure_baseline))
+    for rule in CLOSURE_ABLATIONS:
+        ablated = losses[_Variant(rule, has_closure=True)]
+        result.rows.append(_ablation_row(rule, ablated, closure_baseline))
     return result

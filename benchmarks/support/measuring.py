@@ -1,4 +1,7 @@
-"""Clocks, peak memory and result tables."""
+"""What the benchmarks measure with: clocks, peak memory, worker processes and result tables.
+
+Times are the CPU seconds of the measuring process, so they leave out waits for a core.
+"""
 
 import contextlib
 import math
@@ -18,12 +21,20 @@ import torch
 
 T = TypeVar("T")
 Curve = list[tuple[float, float]]
-"""(seconds, error) pairs."""
+"""The progress of one run, as (seconds, error) pairs in the order of time."""
 
 
 @dataclass
 class Result:
-    """`curves` maps a panel's title to each optimizer's curve for each seed."""
+    """What a benchmark returns: the rows of its table, and the raw figures for its plot.
+
+    Attributes:
+        rows: Each maps column titles to values. A row may lack some columns.
+        curves: `curves[problem][optimizer]` has one curve for each seed.
+        targets: The error to reach on each problem, or 0 if there is none.
+        ratios: Our time over L-BFGS's on each problem, for the performance profile.
+        losses: `losses[script][optimizer]` has the test loss for each seed.
+    """
 
     rows: list[dict[str, object]] = field(default_factory=list)
     curves: dict[str, dict[str, list[Curve]]] = field(default_factory=dict)
@@ -32,25 +43,36 @@ class Result:
     losses: dict[str, dict[str, list[float]]] = field(default_factory=dict)
 
     def table(self) -> str:
-        columns = list(dict.fromkeys(key for row in self.rows for key in row))
+        """Return the rows as a Markdown table, with the columns in order of first appearance."""
+        columns = list(dict.fromkeys(column for row in self.rows for column in row))
         lines = [columns, ["---"] * len(columns)]
-        lines += [[_cell(row.get(key, "")) for key in columns] for row in self.rows]
+        for row in self.rows:
+            lines.append([_format_cell(row.get(column, "")) for column in columns])
         return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def _cell(value: object) -> str:
+def _format_cell(value: object) -> str:
+    """Format a value for a table. An infinite time stands for a target that was not reached."""
     if not isinstance(value, float):
         return str(value)
+    if value == math.inf:
+        return "not reached"
     if not math.isfinite(value):
-        return "not reached" if value > 0 else "–"
-    return f"{value:.0f}" if 100 <= value < 1e6 else f"{value:.3g}"
+        return "–"
+    if 100 <= value < 1e6:  # Whole numbers read better here than an exponent.
+        return f"{value:.0f}"
+    return f"{value:.3g}"
 
 
-def spread(values: Iterable[float]) -> str:
-    """The median, and the range where there is one."""
+def format_spread(values: Iterable[float]) -> str:
+    """Return "median (least to greatest)", or the median alone if both ends print alike."""
     values = list(values)
-    middle, low, high = (_cell(float(f(values))) for f in (statistics.median, min, max))
-    return middle if low == high else f"{middle} ({low} to {high})"
+    median = _format_cell(float(statistics.median(values)))
+    least = _format_cell(float(min(values)))
+    greatest = _format_cell(float(max(values)))
+    if least == greatest:
+        return median
+    return f"{median} ({least} to {greatest})"
 
 
 def prepare_process() -> None:
@@ -63,26 +85,39 @@ def prepare_process() -> None:
 
 
 def _start_worker() -> None:
+    """Prepare a new worker process for timing."""
     prepare_process()
-    torch.optim.SGD([torch.zeros(1)]).step()  # The first optimizer imports a great deal.
+    # The first optimizer of a process imports a great deal, which no job should pay for.
+    torch.optim.SGD([torch.zeros(1)]).step()
 
 
 def in_parallel(function: Callable[[Any], T], jobs: Iterable[Any]) -> list[T]:
-    """One process for each core, with one thread each. `TORCH_GNR_WORKERS` sets another number."""
+    """Return `function(job)` for each job, in order, computed in new worker processes.
+
+    There is one process for each core, with one thread each. `TORCH_GNR_WORKERS` sets another
+    number. The function, the jobs and the results must be picklable.
+    """
     workers = int(os.environ.get("TORCH_GNR_WORKERS", os.cpu_count() or 1))
-    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _start_worker) as pool:
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(workers, mp_context=context, initializer=_start_worker) as pool:
         return list(pool.map(function, jobs))
 
 
+def _first_time_at_target(curve: Curve, target: float) -> float:
+    """Return the seconds at which the error first is at most `target`, or infinity."""
+    for seconds, error in curve:
+        if error <= target:
+            return seconds
+    return math.inf
+
+
 def time_to(curves: Iterable[Curve], target: float) -> float:
-    """The median over seeds, which is infinite if most never get there."""
-    return statistics.median(
-        next((seconds for seconds, error in curve if error <= target), math.inf) for curve in curves
-    )
+    """Return the curves' median time to reach `target`. It is infinite if most never get there."""
+    return statistics.median(_first_time_at_target(curve, target) for curve in curves)
 
 
-class _Finished(Exception):
-    pass
+class _RunFinished(Exception):
+    """Raised from an optimizer's callback to end its run."""
 
 
 def timed_curve(
@@ -92,52 +127,76 @@ def timed_curve(
     limit: float,
     spacing: float = 0.0,
 ) -> Curve:
-    """`run` calls its argument whenever it has a new point. The clock stands still meanwhile.
+    """Run an optimizer and return its error over time. The clock stops while `error` is measured.
 
-    Points that come within `spacing` seconds of the last one are passed over.
+    Args:
+        run: Runs the optimizer. It gets a callback, which it calls whenever it has a new point.
+        error: Returns the error at the current point.
+        target: The run is stopped once the error is at most this.
+        limit: The run is stopped after so many seconds, but not before its first point.
+        spacing: A point that comes within so many seconds of the last recorded one is skipped.
     """
     curve: Curve = []
-    origin = time.process_time()
+    clock_origin = time.process_time()
 
-    def look() -> None:
-        nonlocal origin
-        spent = time.process_time() - origin
-        if spent > limit and curve:
-            raise _Finished
-        if curve and spent < curve[-1][0] + spacing:
-            return
-        curve.append((spent, error()))
-        if curve[-1][1] <= target:
-            raise _Finished
-        origin = time.process_time() - spent
+    def record_point() -> None:
+        nonlocal clock_origin
+        seconds = time.process_time() - clock_origin
+        if curve:
+            if seconds > limit:
+                raise _RunFinished
+            last_seconds, _ = curve[-1]
+            if seconds < last_seconds + spacing:
+                return
+        current_error = error()
+        curve.append((seconds, current_error))
+        if current_error <= target:
+            raise _RunFinished
+        clock_origin = time.process_time() - seconds
 
-    with contextlib.suppress(_Finished):
-        run(look)
+    with contextlib.suppress(_RunFinished):
+        run(record_point)
     return curve
 
 
 def median_seconds(*calls: Callable[[], object], repeats: int = 15) -> list[float]:
-    """The calls take turns, so that a slow spell of the machine hits all alike."""
-    times: list[list[float]] = [[] for _ in calls]
+    """Return each call's median time over `repeats` runs, after one run that warms it up.
+
+    The calls take turns, so that a slow spell of the machine hits all alike.
+    """
+    times_by_call: list[list[float]] = [[] for _ in calls]
     for _ in range(repeats + 1):
-        for call, spent in zip(calls, times, strict=True):
+        for call, times in zip(calls, times_by_call, strict=True):
             start = time.process_time()
             call()
-            spent.append(time.process_time() - start)
-    return [statistics.median(spent[1:]) for spent in times]
+            times.append(time.process_time() - start)
+    return [statistics.median(times[1:]) for times in times_by_call]
 
 
 def peak_megabytes(call: Callable[[], object], arrays: bool = False) -> float:
-    """The most that PyTorch, or NumPy for `arrays`, holds beyond what it held before the call."""
-    if arrays:
-        tracemalloc.start()
-        call()
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return peak / 1e6
-    os.environ.setdefault("KINETO_LOG_LEVEL", "6")
+    """Return the most memory that PyTorch holds during the call, beyond what it held before.
+
+    With `arrays`, it is the memory of NumPy and Python instead.
+    """
+    peak_bytes = _peak_python_bytes(call) if arrays else _peak_tensor_bytes(call)
+    return peak_bytes / 1e6
+
+
+def _peak_python_bytes(call: Callable[[], object]) -> int:
+    """Return the peak of the call's allocations that `tracemalloc` sees, which include NumPy's."""
+    tracemalloc.start()
+    call()
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    return peak
+
+
+def _peak_tensor_bytes(call: Callable[[], object]) -> int:
+    """Return the peak of the running sum of PyTorch's allocations and frees during the call."""
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # Silences the profiler's log.
     with torch.autograd.profiler.profile(profile_memory=True) as profile:
         profile._parse_kineto_results = lambda result: []  # Only the raw events are needed.
         call()
-    events = [e for e in profile.kineto_results.events() if e.name() == "[memory]"]
-    return max(accumulate(e.nbytes() for e in sorted(events, key=lambda e: e.start_ns()))) / 1e6
+    events = [event for event in profile.kineto_results.events() if event.name() == "[memory]"]
+    events.sort(key=lambda event: event.start_ns())
+    return max(accumulate(event.nbytes() for event in events))  # A free has a negative size.

@@ -1,4 +1,4 @@
-"""Counts the calls that would make the host wait for a GPU."""
+"""A counter of the calls that would make the host wait for a GPU."""
 
 from typing import Any
 
@@ -6,18 +6,36 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-_WAITING = {
-    *(Tensor.item, Tensor.tolist, Tensor.__bool__, Tensor.__float__, Tensor.__int__),
-    *(Tensor.nonzero, Tensor.cpu, Tensor.new_tensor, torch.allclose, torch.equal),
-    *(torch.linalg.svd, torch.cholesky_inverse),
+_SYNCHRONISING_FUNCTIONS = {
+    # These bring a value, or a size that depends on values, to the host.
+    Tensor.item,
+    Tensor.tolist,
+    Tensor.__bool__,
+    Tensor.__float__,
+    Tensor.__int__,
+    Tensor.nonzero,
+    Tensor.cpu,
+    torch.allclose,
+    torch.equal,
+    # This copies from the host.
+    Tensor.new_tensor,
+    # These check their solver's status on the host.
+    torch.linalg.svd,
+    torch.cholesky_inverse,
 }
 
 
 class Synchronisations(TorchFunctionMode):
+    """A context that counts the calls that would make the host wait for a GPU.
+
+    It goes by the function and not by the tensors' device, so it also counts on a CPU.
+    """
+
     count = 0
 
     def __torch_function__(
         self, func: Any, types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
-        self.count += func in _WAITING
+        if func in _SYNCHRONISING_FUNCTIONS:
+            self.count += 1
         return func(*args, **(kwargs or {}))
