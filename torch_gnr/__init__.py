@@ -19,7 +19,8 @@ from .solver_settings import ConjugateGradients, DirectSolver
 
 __version__ = "0.3.0"
 
-# Pickles of earlier releases name modules that have since moved.
+# Pickled optimizers of earlier releases refer to modules that no longer exist. This makes the
+# stand-ins in that folder importable under those names.
 __path__.append(str(Path(__file__).parent / "checkpoint" / "old_modules"))
 
 __all__ = [

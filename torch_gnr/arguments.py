@@ -1,7 +1,7 @@
-"""Checks the constructor's arguments early, and turns names into objects."""
+"""Validates the constructor's arguments, and turns them into `Options`."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +19,7 @@ from .solver_settings import ConjugateGradients, DirectSolver
 from .validation import check_count, check_range
 
 ConfiguredSearch = FunctionSearch | GradientSearch | SmoothnessSearch
+"""The search objects that a user may pass in place of a name."""
 
 _METRICS = ("auto", "identity", "diagonal", "kronecker")
 _SOLVERS: dict[str, Any] = {"auto": None, "cg": ConjugateGradients(), "direct": DirectSolver()}
@@ -31,14 +32,6 @@ _SEARCHES: dict[str, Callable[[], Search]] = {
 }
 
 
-def _check_choice(option: str, value: object, names: Any, is_object: bool, objects: str) -> None:
-    known = value in names if isinstance(value, str) else is_object and not isinstance(value, type)
-    if not known:
-        error = ValueError if isinstance(value, str) else TypeError
-        listed = ", ".join(map(repr, names))
-        raise error(f"{option} must be one of {listed}, or {objects}; got {value!r}.")
-
-
 def parse_options(
     curvature: str | Curvature,
     metric: str | Tensor | Metric,
@@ -48,14 +41,19 @@ def parse_options(
     stochastic: bool | None = None,
     process_group: "dist.ProcessGroup | None" = None,
 ) -> Options:
-    own = isinstance(curvature, Curvature)
-    _check_choice("curvature", curvature, CURVATURES, own, "an object with product(x, v)")
-    own = isinstance(metric, Tensor | Metric)
-    _check_choice("metric", metric, _METRICS, own, "a tensor or an object with multiply and solve")
-    own = isinstance(solver, Solver)
-    _check_choice("solver", solver, _SOLVERS, own, "a ConjugateGradients or a DirectSolver")
-    own = isinstance(search, ConfiguredSearch)
-    _check_choice("search", search, _SEARCHES, own, "a search object such as FunctionSearch()")
+    """Validate the method's arguments, and return them as `Options`.
+
+    The names of a solver and of a search become objects. A tensor metric is copied, so that the
+    caller's later changes to it have no effect.
+    """
+    _check_choice("curvature", curvature, CURVATURES, Curvature, "an object with product(x, v)")
+    _check_choice(
+        "metric", metric, _METRICS, Tensor | Metric, "a tensor or an object with multiply and solve"
+    )
+    _check_choice("solver", solver, _SOLVERS, Solver, "a ConjugateGradients or a DirectSolver")
+    _check_choice(
+        "search", search, _SEARCHES, ConfiguredSearch, "a search object such as FunctionSearch()"
+    )
     check_range("gamma", gamma, 0, ends="()")
     if not isinstance(stochastic, bool | None):
         raise TypeError(f"stochastic must be None, True or False, got {stochastic!r}.")
@@ -68,19 +66,63 @@ def parse_options(
     if isinstance(metric, Tensor):
         metric = metric.detach().clone()
         check_tensor(metric)
-    system = _SOLVERS[solver] if isinstance(solver, str) else solver
-    rule = _SEARCHES[search]() if isinstance(search, str) else search
-    return Options(curvature, metric, system, rule, float(gamma), stochastic, process_group)
+    return Options(
+        curvature=curvature,
+        metric=metric,
+        solver=_SOLVERS[solver] if isinstance(solver, str) else solver,
+        search=_SEARCHES[search]() if isinstance(search, str) else search,
+        gamma=float(gamma),
+        stochastic=stochastic,
+        process_group=process_group,
+    )
+
+
+def _check_choice(
+    option: str, value: object, names: Collection[str], object_type: Any, object_description: str
+) -> None:
+    """Raise unless the value of an option is one of `names` or an instance of `object_type`."""
+    if isinstance(value, str):
+        is_valid = value in names
+    else:
+        # A class that was not instantiated has a protocol's methods, and so passes `isinstance`.
+        is_valid = isinstance(value, object_type) and not isinstance(value, type)
+    if not is_valid:
+        error_type = ValueError if isinstance(value, str) else TypeError
+        listed = ", ".join(map(repr, names))
+        raise error_type(
+            f"{option} must be one of {listed}, or {object_description}; got {value!r}."
+        )
 
 
 def with_lbfgs_arguments(
-    options: Options, line_search_fn: str | None, **arguments: float | None
+    options: Options,
+    *,
+    max_iter: int,
+    max_eval: int | None,
+    tolerance_grad: float | None,
+    tolerance_change: float | None,
+    history_size: int | None,
+    line_search_fn: str | None,
 ) -> Options:
+    """Validate the arguments shared with `torch.optim.LBFGS`, and return `options` with them."""
     if line_search_fn not in (None, "strong_wolfe"):
         raise ValueError(f"line_search_fn must be None or 'strong_wolfe', got {line_search_fn!r}.")
-    for name, value in arguments.items():
-        if value is not None and name.startswith("tolerance"):
-            check_range(name, value, -math.inf)  # Scripts switch them off with −1.
-        elif value is not None or name == "max_iter":
-            check_count(name, value)
-    return replace(options, line_search_fn=line_search_fn, **arguments)  # type: ignore[arg-type]
+    check_count("max_iter", max_iter)
+    if max_eval is not None:
+        check_count("max_eval", max_eval)
+    if history_size is not None:
+        check_count("history_size", history_size)
+    # A tolerance may be negative, because scripts switch it off with −1.
+    if tolerance_grad is not None:
+        check_range("tolerance_grad", tolerance_grad, -math.inf)
+    if tolerance_change is not None:
+        check_range("tolerance_change", tolerance_change, -math.inf)
+    return replace(
+        options,
+        max_iter=max_iter,
+        max_eval=max_eval,
+        tolerance_grad=tolerance_grad,
+        tolerance_change=tolerance_change,
+        history_size=history_size,
+        line_search_fn=line_search_fn,
+    )

@@ -1,6 +1,8 @@
-"""What training frameworks do that the optimizer must know about, and cannot be told.
+"""Detects training frameworks whose behaviour the optimizer must adapt to.
 
-Nothing outside this file depends on who is calling. Each function says why there is no other way.
+These frameworks have no way to tell an optimizer what they do, so the functions here inspect the
+call stack or the closure. Each says why there is no other way. No code outside this file depends
+on who is calling.
 """
 
 import sys
@@ -10,75 +12,98 @@ from typing import Any
 
 from torch import nn
 
-from .rates import SMALLEST_RATE
+from .rates import SMALLEST_LITERAL_PEAK
 
 _SKORCH_DEFAULT_LR = 0.01
-_OVERWRITERS = ("fastai", "stable_baselines3")
-_FLATTENING_WRAPPERS = (
+# These set `lr` themselves, so the value that reaches the constructor is not the user's choice.
+_FRAMEWORKS_THAT_SET_LR = ("fastai", "stable_baselines3")
+# The modules of DeepSpeed's optimizers that replace the parameters by flat vectors.
+_DEEPSPEED_FLATTENING_MODULES = (
     "deepspeed.runtime.zero",
     "deepspeed.runtime.bf16_optimizer",
     "deepspeed.runtime.fp16.fused_optimizer",
 )
 
 
-def _caller(module: str) -> FrameType | None:
-    """The nearest frame of this module or package on the stack."""
-    frame = sys._getframe() if module in sys.modules else None
-    while frame is not None and not f"{frame.f_globals.get('__name__')}.".startswith(f"{module}."):
+def _find_frame(module: str) -> FrameType | None:
+    """Return the nearest frame on the call stack that belongs to this module or package."""
+    if module not in sys.modules:
+        return None
+    frame: FrameType | None = sys._getframe()
+    while frame is not None:
+        frame_module = frame.f_globals.get("__name__")
+        # With the dots, "a.b" matches itself and "a.b.c", but not "a.bc".
+        if f"{frame_module}.".startswith(f"{module}."):
+            return frame
         frame = frame.f_back
-    return frame
+    return None
 
 
-def starting_rate(lr: float) -> tuple[float, bool]:
-    """`lr` as the user means it, and whether the user chose it.
+def _is_called_from(*modules: str) -> bool:
+    """Tell whether any of these modules or packages has a frame on the call stack."""
+    return any(map(_find_frame, modules))
 
-    These frameworks call the constructor with their own default. The same number from the user
-    must keep its meaning, so only the caller tells the two apart.
+
+def _calling_object(module: str) -> Any:
+    """Return `self` of the nearest frame of this module or package, or None if there is none."""
+    frame = _find_frame(module)
+    return None if frame is None else frame.f_locals.get("self")
+
+
+def resolve_initial_lr(lr: float) -> tuple[float, bool]:
+    """Return the `lr` to start with, and whether it counts as the user's own choice.
+
+    Some frameworks call the constructor with their own default `lr`. The same number from the user
+    must keep its meaning, so only the call stack can tell the two apart.
     """
-    if lr == _SKORCH_DEFAULT_LR and _caller("skorch"):
+    if lr == _SKORCH_DEFAULT_LR and _is_called_from("skorch"):
         warnings.warn(
             "skorch passed its default lr=0.01, and GradRegNewton uses lr=1.0 in its place. "
             "Pass lr=1.0 to the net to silence this.",
             stacklevel=3,
         )
         return 1.0, True
-    trainer_rate = _rate_of_trainer_with_floor() if lr == 1 else None
-    if trainer_rate is not None:
-        return trainer_rate, False
-    return lr, not any(map(_caller, _OVERWRITERS))
+    if lr == 1:
+        trainer_lr = _lr_of_trainer_with_minimum_lr()
+        if trainer_lr is not None:
+            return trainer_lr, False
+    is_from_user = not _is_called_from(*_FRAMEWORKS_THAT_SET_LR)
+    return lr, is_from_user
 
 
-def _rate_of_trainer_with_floor() -> float | None:
-    """Return the `learning_rate` of a Hugging Face `Trainer` whose schedule ends at a set rate.
+def _lr_of_trainer_with_minimum_lr() -> float | None:
+    """Return the `learning_rate` of a Hugging Face `Trainer` whose schedule has a minimum `lr`.
 
-    It divides that floor by the optimizer's `lr`, but passes none to the constructor. So a floor
-    that was written for Adam keeps its meaning only if the run starts from Adam's rate too.
+    The `Trainer` divides that minimum by the optimizer's `lr`, but passes no `lr` to the
+    constructor. So a minimum that was written for Adam keeps its meaning only if the run starts
+    from Adam's learning rate too. Return None if no such `Trainer` is calling.
     """
-    frame = _caller("transformers.trainer")
-    arguments: Any = getattr(frame.f_locals.get("self"), "args", None) if frame else None
-    schedule = getattr(arguments, "lr_scheduler_kwargs", None) or {}
-    floor = schedule.get("min_lr") or schedule.get("lr_end")
-    if not floor or not floor < arguments.learning_rate < SMALLEST_RATE:
-        return None
-    return float(arguments.learning_rate)
+    trainer = _calling_object("transformers.trainer")
+    training_arguments: Any = getattr(trainer, "args", None)
+    scheduler_arguments = getattr(training_arguments, "lr_scheduler_kwargs", None) or {}
+    minimum_lr = scheduler_arguments.get("min_lr") or scheduler_arguments.get("lr_end")
+    if minimum_lr and minimum_lr < training_arguments.learning_rate < SMALLEST_LITERAL_PEAK:
+        return float(training_arguments.learning_rate)
+    return None
 
 
 def sharding_optimizer() -> Any:
     """Return the `ZeroRedundancyOptimizer` that is calling, or None.
 
-    It hands over a share of the parameters, and γ depends on the whole model.
+    It gives this optimizer only one rank's share of the parameters, whereas γ depends on the
+    whole model.
     """
-    frame = _caller("torch.distributed.optim")
-    wrapper = frame.f_locals.get("self") if frame else None
+    wrapper = _calling_object("torch.distributed.optim")
     return wrapper if hasattr(wrapper, "process_group") else None
 
 
 def refuse_deepspeed_partitions() -> None:
-    """Refuse the flat vectors that DeepSpeed's own optimizers put in place of the parameters.
+    """Raise if the caller is a DeepSpeed optimizer that replaces the parameters by flat vectors.
 
-    They are plain tensors, and Transformers, Accelerate and Lightning switch off its own check.
+    Those vectors are plain tensors, so they cannot be recognised. DeepSpeed has its own check for
+    unsupported optimizers, but Transformers, Accelerate and Lightning switch it off.
     """
-    if any(map(_caller, _FLATTENING_WRAPPERS)):
+    if _is_called_from(*_DEEPSPEED_FLATTENING_MODULES):
         raise ValueError(
             "DeepSpeed's ZeRO flattens the layers, whose shapes this optimizer needs. Use its "
             "stage 0, or shard the model with torch.distributed.fsdp.fully_shard (FSDP2)."
@@ -86,40 +111,60 @@ def refuse_deepspeed_partitions() -> None:
 
 
 def is_scaling_the_loss() -> bool:
-    """Asked by `Capture` for a multiplication. A `GradScaler` leaves no other mark on a loss."""
+    """Tell whether the multiplication that was just intercepted comes from a `GradScaler`.
+
+    A `GradScaler` leaves no other mark on a loss. Call this directly from the `__torch_function__`
+    of `Capture`, so that the code which multiplies is exactly two frames up.
+    """
     return sys._getframe(2).f_globals.get("__name__") == "torch.amp.grad_scaler"
 
 
 def lightning_trainer(closure: object) -> Any:
-    """Lightning's closure is a partial whose first argument is the LightningModule."""
-    return getattr(next(iter(getattr(closure, "args", ())), None), "_trainer", None)
+    """Return the Lightning `Trainer` that made this closure, or None for any other closure.
+
+    Lightning's closure is a `functools.partial` whose first argument is the `LightningModule`.
+    """
+    bound_arguments = getattr(closure, "args", ())
+    lightning_module = next(iter(bound_arguments), None)
+    return getattr(lightning_module, "_trainer", None)
 
 
 def keeps_earlier_gradients(closure: object) -> bool:
-    """Whether `.grad` already holds a part of the gradient that the closure cannot give again."""
-    if (trainer := lightning_trainer(closure)) is None:
+    """Tell whether `.grad` already holds a part of the gradient that the closure cannot recompute.
+
+    That is so in Lightning with gradient accumulation, and with manual optimization, where the
+    script has called `backward()` itself and the closure does nothing.
+    """
+    trainer = lightning_trainer(closure)
+    if trainer is None:
         return False
-    inner = closure.args[-1]  # type: ignore[attr-defined]
-    by_hand = getattr(inner, "__name__", "") == "do_nothing_closure"
-    return by_hand or trainer.accumulate_grad_batches > 1
+    wrapped_closure = closure.args[-1]  # type: ignore[attr-defined]
+    is_empty_closure = getattr(wrapped_closure, "__name__", "") == "do_nothing_closure"
+    return is_empty_closure or trainer.accumulate_grad_batches > 1
 
 
 def synchronises_unseen(closure: object) -> bool:
-    """Whether other processes take part in a way that a trial could not follow.
+    """Tell whether other ranks take part in the step in a way that a trial could not repeat.
 
-    `ZeroRedundancyOptimizer` gives each rank's optimizer a share of the parameters, and nothing
+    One case is Lightning's manual optimization with `DistributedDataParallel`. The other is
+    `ZeroRedundancyOptimizer`: it gives each rank's optimizer a share of the parameters, and nothing
     about that share shows that other ranks move the rest.
     """
     trainer = lightning_trainer(closure)
     if trainer is not None and not trainer.lightning_module.automatic_optimization:
         return isinstance(trainer.model, nn.parallel.DistributedDataParallel)
-    return _caller("torch.distributed.optim") is not None
+    return _is_called_from("torch.distributed.optim")
 
 
-def check_accumulation() -> None:
-    """Accelerate's wrapper drops most closures unseen, and leaves no mark on what it wraps."""
-    wrapper = frame.f_locals.get("self") if (frame := _caller("accelerate")) else None
-    if getattr(getattr(wrapper, "gradient_state", None), "num_steps", 1) > 1:
+def refuse_accelerate_accumulation() -> None:
+    """Raise if a closure comes through Accelerate while it accumulates gradients.
+
+    Accelerate's wrapper then silently drops the closures of all micro-batches but the last. It
+    leaves no mark on the optimizer that it wraps.
+    """
+    wrapper = _calling_object("accelerate")
+    gradient_state = getattr(wrapper, "gradient_state", None)
+    if getattr(gradient_state, "num_steps", 1) > 1:
         raise ValueError(
             "With gradient_accumulation_steps, Accelerate runs only the last micro-batch's "
             "closure. Call accelerator.backward(loss) and then optimizer.step() without one, or "
@@ -128,4 +173,4 @@ def check_accumulation() -> None:
 
 
 Defaults = dict
-"""The pickles of release 0.2 name this class for `Optimizer.defaults`."""
+"""The pickles of release 0.2 name this class for `Optimizer.defaults`, so unpickling needs it."""

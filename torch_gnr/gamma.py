@@ -1,7 +1,8 @@
-"""The paper's γ(x), for anyone who wants to look at it."""
+"""`estimate_gamma`, which measures the paper's smoothness γ(x) outside of any optimizer."""
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Iterable, Iterator, Sequence
 
 from torch import Tensor
@@ -20,12 +21,22 @@ from .layout import Group, Layout
 from .protocols import Curvature, Metric
 from .report import NotFiniteAtStart
 
+_FIRST_GUESS = 1.0  # The γ that the estimate starts from, as an optimizer does by default.
+
 
 @contextlib.contextmanager
 def point_of(groups: Sequence[Group], closure: Closure | Sequence[Closure]) -> Iterator[Point]:
-    """The objective at the parameters' values, outside any run. Afterwards all is as it was."""
-    with Calls(as_closures(closure), groups, Known()) as calls, plain_execution(True):
-        if not (start := Objective(calls, Layout(groups)).start()).is_finite():
+    """Evaluate the closure at the parameters' current values, and yield that `Point`.
+
+    This needs no optimizer. On exit, the parameters are restored and the closure's side effects
+    are undone.
+    """
+    with (
+        Calls(as_closures(closure), groups, Known()) as calls,
+        plain_execution(twice_differentiable=True),
+    ):
+        start = Objective(calls, Layout(groups)).start()
+        if not start.is_finite():
             raise NotFiniteAtStart(start.value)
         yield start
         start.objective.place(start.x)
@@ -40,12 +51,26 @@ def estimate_gamma(
     metric: str | Tensor | Metric = "identity",
     directions: int = 8,
 ) -> float:
-    """The gradient-normalised smoothness γ(x) at the parameters' values, which stay as they are.
+    """Estimate the gradient-normalised smoothness γ(x) at the parameters' current values.
 
-    It tests the definition along `directions` rays, so it can be too large but not too small. It
-    is infinite where H describes the gradient exactly, and at a stationary point.
+    γ(x) is the radius around x within which the curvature H predicts the gradient well. The
+    definition is tested along a few directions only, so the estimate can be too large but not too
+    small. The parameters are left unchanged.
+
+    Args:
+        params: Iterable of the parameters that make up x.
+        closure: A closure that reevaluates the model and returns the loss, or a list of closures
+            whose losses are summed.
+        curvature: The matrix H, as in `GradRegNewton`. `"secant"` is not supported.
+        metric: The matrix B that defines the norms, as in `GradRegNewton`.
+        directions: Number of directions along which the definition is tested.
+
+    Returns:
+        The estimate. It is infinite where H predicts the gradient exactly, and at a stationary
+            point.
     """
-    options = parse_options(curvature, metric, "auto", SmoothnessSearch(directions=directions))
+    search = SmoothnessSearch(directions=directions)
+    options = parse_options(curvature=curvature, metric=metric, solver="auto", search=search)
     group = dict(params=list(params), lr=1.0, weight_decay=0.0, l1=0.0, bounds=None, penalty=None)
     with point_of([group], closure) as start:
         if curvature_at(start, curvature) is None:
@@ -53,4 +78,6 @@ def estimate_gamma(
                 raise ValueError("A secant H needs a run's steps. Name another curvature.")
             options = dataclasses.replace(options, curvature="zero")
         model = Attempts(options, FullBatchState(), Metrics(options), start).model()
-        return estimate(model, 1.0, directions) if isinstance(model, LocalModel) else float("inf")
+        if not isinstance(model, LocalModel):  # The point is stationary.
+            return math.inf
+        return estimate(model, _FIRST_GUESS, directions)

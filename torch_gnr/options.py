@@ -1,4 +1,8 @@
-"""The constructor's options, which both steppers read. `arguments.py` makes them."""
+"""The options that apply to the whole optimizer, rather than to one parameter group.
+
+`arguments.py` makes them from the constructor's arguments. The full-batch stepper and the
+mini-batch stepper both read them.
+"""
 
 import copy
 import warnings
@@ -15,19 +19,30 @@ Solver = ConjugateGradients | DirectSolver
 
 
 class Search:
-    """A rule for which γ to try and accept. Its subclasses are in `full_batch/searches/`."""
+    """The base class of the rules that choose which values of γ to try, and which to accept.
 
-    follows_paper: ClassVar[bool] = False  # Whether it is one of the paper's, to the letter.
-    adapts_gamma: ClassVar[bool] = True
+    A search has the role that a line search has in L-BFGS. The subclasses are in
+    `full_batch/searches/`.
+    """
+
+    follows_paper: ClassVar[bool] = False  # Whether it is one of the paper's rules, to the letter.
+    adapts_gamma: ClassVar[bool] = True  # False if γ stays at the constructor's value.
 
     def run(self, model: Any, gamma: float) -> tuple[Any, float]:
-        """Search on a `LocalModel`. Return the accepted `Trial` or None, and the next step's γ."""
+        """Search for a step on a `LocalModel`, starting from `gamma`.
+
+        Return the accepted `Trial`, or None if there is none, and the γ for the next step.
+        """
         raise NotImplementedError
 
 
 @dataclass(frozen=True)
 class Options:
-    """A `solver` of None is chosen at each step."""
+    """The validated arguments of `GradRegNewton`, whose docstring explains each field.
+
+    `solver` and `search` are objects here, even if the user gave their names. A `solver` of None
+    stands for "auto": one is chosen at each step.
+    """
 
     curvature: str | Curvature
     metric: str | Tensor | Metric
@@ -44,10 +59,12 @@ class Options:
     line_search_fn: str | None = None
 
     def __deepcopy__(self, memo: dict[int, object]) -> "Options":
-        parts = {"curvature": self.curvature, "metric": self.metric}
-        return replace(self, **copy.deepcopy(parts, memo))  # type: ignore[arg-type]
+        """Copy the curvature and the metric, and share the rest, including the process group."""
+        mutable_fields = {"curvature": self.curvature, "metric": self.metric}
+        return replace(self, **copy.deepcopy(mutable_fields, memo))  # type: ignore[arg-type]
 
     def __getstate__(self) -> dict[str, object]:
+        """Return the fields to pickle. A process group cannot be, so it is left out."""
         if self.process_group is not None:
             warnings.warn(
                 "A process_group cannot be pickled, so the unpickled optimizer will not average "
@@ -58,31 +75,42 @@ class Options:
 
     @property
     def follows_paper(self) -> bool:
-        """True of any named search."""
+        """Whether the search is one of the paper's, as every search but "auto" is."""
         return self.search.follows_paper
 
     @property
     def declared_stochastic(self) -> bool | None:
-        """Whether the options say that the closure gives mini-batches. None leaves it open."""
+        """Whether the options say that the closure gives mini-batches. None leaves it open.
+
+        The paper's searches treat every batch as the full batch, whatever `stochastic` says.
+        """
         return False if self.follows_paper else self.stochastic
 
     @property
     def adapts_gamma(self) -> bool:
+        """Whether the search may change γ, as every search but "fixed" does."""
         return self.search.adapts_gamma
 
     @property
     def solves_each_batch(self) -> bool:
-        """Whether a part was named that the step from gradients alone does not have."""
-        named = self.curvature != "auto" or self.solver is not None
-        return named or not isinstance(self.metric, str)
+        """Whether even a mini-batch step must solve a linear system on its batch.
+
+        That is so if the user chose a curvature or a solver, or passed a metric as a tensor or an
+        object. The ordinary mini-batch update, which reads only gradients, cannot use those.
+        """
+        has_chosen_curvature_or_solver = self.curvature != "auto" or self.solver is not None
+        return has_chosen_curvature_or_solver or not isinstance(self.metric, str)
 
     @property
     def solves_batches_by_cg(self) -> bool:
-        """Whether those parts fit the mini-batch step, which has running factors for its B."""
-        is_direct = isinstance(self.solver, DirectSolver) or self.curvature == "secant"
-        return self.solves_each_batch and isinstance(self.metric, str) and not is_direct
+        """Whether the mini-batch stepper can do the solve of `solves_each_batch` itself.
+
+        It has only conjugate gradients, and its running preconditioner is the only metric B.
+        """
+        needs_direct_solve = isinstance(self.solver, DirectSolver) or self.curvature == "secant"
+        return self.solves_each_batch and isinstance(self.metric, str) and not needs_direct_solve
 
     @property
     def fixes_curvature(self) -> bool:
-        """Whether secant and Newton steps may not stand in for each other."""
+        """Whether the options forbid switching between secant and Newton steps during a run."""
         return self.follows_paper or self.curvature != "auto" or self.solver is not None

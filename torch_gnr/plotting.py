@@ -1,4 +1,4 @@
-"""A plot of a run's reports. It needs the `plot` extra, which brings matplotlib."""
+"""Plots the reports of a run. This needs matplotlib, which the `plot` extra installs."""
 
 import math
 from collections.abc import Iterable
@@ -7,13 +7,26 @@ from typing import Any
 
 from .report import StepReport
 
+_FIGURE_SIZE = (11, 3.2)  # In inches, for three panels side by side.
+_PARAMETER_LINE_WIDTH = 0.7  # Thin, since there is a line for each parameter.
+_COLOUR_BAR_BOUNDS = (1.02, 0, 0.03, 1)  # Left, bottom, width and height, relative to its panel.
+
 
 def plot_reports(reports: Iterable[StepReport], path: str | Path | None = None) -> Any:
-    """Plot the loss, the step sizes and the cost of each step, and return the matplotlib figure.
+    """Plot the loss, the step sizes and the cost of each step of a run, in three panels.
 
-    Steps without a closure have no loss, so the first panel then shows `grad_norm`. The second
-    shows γ and, on mini-batches, each parameter's `relative_steps`. With a `path`, the figure is
-    saved there and stays out of `matplotlib.pyplot`.
+    The first panel shows `loss`, or `grad_norm` if the steps had no closure and so no loss. The
+    second shows γ and, on mini-batches, each parameter's `relative_steps`. The third shows `trials`
+    and `products`. Requires matplotlib.
+
+    Args:
+        reports: One report per step: the list that `minimize` returns, or the values of
+            `optimizer.last_step` after each step.
+        path: If given, the figure is saved to this file and is not registered with
+            `matplotlib.pyplot`.
+
+    Returns:
+        The `matplotlib.figure.Figure`.
     """
     reports = list(reports)
     if not reports or not all(isinstance(report, StepReport) for report in reports):
@@ -28,7 +41,7 @@ def plot_reports(reports: Iterable[StepReport], path: str | Path | None = None) 
         raise ImportError("plot_reports needs matplotlib: pip install matplotlib.") from error
 
     make_figure = pyplot.figure if path is None else Figure
-    figure = make_figure(figsize=(11, 3.2), layout="constrained")
+    figure = make_figure(figsize=_FIGURE_SIZE, layout="constrained")
     progress, step_sizes, costs = figure.subplots(1, 3)
     _draw_progress(progress, reports)
     _draw_step_sizes(step_sizes, reports)
@@ -41,41 +54,56 @@ def plot_reports(reports: Iterable[StepReport], path: str | Path | None = None) 
 
 
 def _step_numbers(reports: list[StepReport]) -> range:
+    """Return the values of the horizontal axis, which counts steps from 1."""
     return range(1, len(reports) + 1)
 
 
 def _draw_progress(panel: Any, reports: list[StepReport]) -> None:
-    field = "loss" if any(report.loss is not None for report in reports) else "grad_norm"
+    """Draw the loss, or else the gradient norm. The scale is logarithmic unless one is negative."""
+    has_loss = any(report.loss is not None for report in reports)
+    field = "loss" if has_loss else "grad_norm"
     values = [getattr(report, field) for report in reports]
     values = [math.nan if value is None else value for value in values]
     panel.plot(_step_numbers(reports), values)
-    panel.set(ylabel=field, yscale="linear" if any(value < 0 for value in values) else "log")
+    has_negative_value = any(value < 0 for value in values)
+    panel.set(ylabel=field, yscale="linear" if has_negative_value else "log")
 
 
 def _draw_step_sizes(panel: Any, reports: list[StepReport]) -> None:
-    """Draw γ, and a thin line for each parameter, coloured by its place in the optimizer."""
+    """Draw γ, and each parameter's relative step, coloured by its index in the optimizer."""
     from matplotlib.collections import LineCollection
 
-    panel.semilogy(_step_numbers(reports), [report.gamma for report in reports], "k", label="γ")
+    gammas = [report.gamma for report in reports]
+    panel.semilogy(_step_numbers(reports), gammas, "k", label="γ")
     panel.set(ylabel="γ")
-    points: dict[int, list[tuple[int, float]]] = {}
-    for number, report in zip(_step_numbers(reports), reports, strict=True):
-        for index, relative_step in enumerate(report.relative_steps or ()):
-            if relative_step > 0:
-                points.setdefault(index, []).append((number, relative_step))
-    if not points:
+    curves = _relative_step_curves(reports)
+    if not curves:
         return
-    lines = LineCollection(list(points.values()), array=list(points), linewidths=0.7, zorder=1)
+    indices = list(curves)
+    lines = LineCollection(
+        list(curves.values()), array=indices, linewidths=_PARAMETER_LINE_WIDTH, zorder=1
+    )
     panel.add_collection(lines)
     panel.autoscale_view()
     panel.set(ylabel="step ÷ the parameter's size")
     panel.legend()
-    colour_bar = panel.inset_axes((1.02, 0, 0.03, 1))
-    ends = [min(points), max(points)]
-    panel.figure.colorbar(lines, cax=colour_bar, ticks=ends, label="parameter")
+    colour_bar = panel.inset_axes(_COLOUR_BAR_BOUNDS)
+    ticks = [min(indices), max(indices)]
+    panel.figure.colorbar(lines, cax=colour_bar, ticks=ticks, label="parameter")
+
+
+def _relative_step_curves(reports: list[StepReport]) -> dict[int, list[tuple[int, float]]]:
+    """Map each parameter's index to (step number, relative step) for the steps that moved it."""
+    curves: dict[int, list[tuple[int, float]]] = {}
+    for number, report in zip(_step_numbers(reports), reports, strict=True):
+        for index, relative_step in enumerate(report.relative_steps or ()):
+            if relative_step > 0:
+                curves.setdefault(index, []).append((number, relative_step))
+    return curves
 
 
 def _draw_costs(panel: Any, reports: list[StepReport]) -> None:
+    """Draw how many trials and curvature products each step took."""
     for name in ("trials", "products"):
         values = [getattr(report, name) for report in reports]
         panel.step(_step_numbers(reports), values, where="mid", label=name)

@@ -1,4 +1,4 @@
-"""What a step tells its caller."""
+"""The results of a step: `StepReport` and `Status` for the user, and `Step` for the optimizer."""
 
 import enum
 import math
@@ -8,7 +8,15 @@ from typing import Any, NamedTuple
 
 
 class Status(enum.StrEnum):
-    """How a step ended. Members compare equal to their names in lower case."""
+    """How a step ended. Each member compares equal to its name in lower case.
+
+    Attributes:
+        ACCEPTED: The parameters were updated.
+        CONVERGED: The gradient met the tolerance, or the loss cannot be lowered by more than its
+            rounding error.
+        STALLED: No trial step lowered the loss as predicted. The parameters are unchanged.
+        SKIPPED: The gradient had NaN or infinite values. The parameters are unchanged.
+    """
 
     ACCEPTED = "accepted"
     CONVERGED = "converged"
@@ -17,14 +25,16 @@ class Status(enum.StrEnum):
 
     @property
     def explanation(self) -> str:
-        """What the status means, with likely causes and remedies."""
+        """A text that says what the status means, with likely causes and remedies."""
         return _EXPLANATIONS[self]
 
 
+# The warning about a skipped step.
 NOT_FINITE = (
     "The gradient has NaN or infinity, so this step changed nothing. If it keeps "
     "happening, check the data, and any log, sqrt or division near zero."
 )
+# The same for a step that was skipped on the device, which the host finds out only later.
 NOT_FINITE_EARLIER = (
     "The gradient has had NaN or infinity since the last check, so that step changed nothing. "
     "If it keeps happening, check the data, and any log, sqrt or division near zero."
@@ -46,6 +56,8 @@ _EXPLANATIONS = {
 
 
 class NotFiniteAtStart(ValueError):
+    """Raised if the loss or its gradient is NaN or infinite at the point where a step starts."""
+
     def __init__(self, loss: float) -> None:
         what = "The gradient has NaN or infinity" if math.isfinite(loss) else f"The loss is {loss}"
         super().__init__(
@@ -56,29 +68,34 @@ class NotFiniteAtStart(ValueError):
 
 @dataclass(frozen=True)
 class StepReport:
-    """The statistics of one step. A figure that was not computed is None.
+    """The statistics of a single optimization step, as found in `GradRegNewton.last_step`.
+
+    A value that was not computed is `None`.
 
     Attributes:
-        loss: The objective at the start, with weight decay and penalties. Under `maximize` it
-            is minus the closure's value. A step without a closure has none.
-        loss_after: The same objective, on the same batch, where the step ended.
-        grad_norm: The dual norm ‖g‖* at the start.
-        gamma: γ of the accepted trial; without one, the γ that the next step starts from. On
-            mini-batches it is the mean over the layers.
-        trials: How many values of γ were tried.
-        products: Curvature products, and the passes through the graph that built a Jacobian.
+        loss: The objective before the step, including weight decay and penalties. With
+            `maximize=True`, the closure's value enters with a minus sign. It is `None` for a step
+            without a closure.
+        loss_after: The same objective after the step, on the same batch.
+        grad_norm: The norm of the gradient before the step: the dual norm ‖g‖* = ⟨g, B⁻¹g⟩^½ of
+            the metric B.
+        gamma: The step radius γ of the accepted trial step. If none was accepted, the γ that the
+            next step starts from. On mini-batches, the mean over the layers.
+        trials: Number of values of γ that were tried.
+        products: Number of matrix-vector products with the curvature, plus the passes through the
+            autograd graph that built a Jacobian.
         status: How the step ended.
-        curvature: The name of the H that was used, or "custom".
-        metric: The name of the B that was used, or "tensor" or "custom".
-        solver: "cg" or "direct".
-        stochastic: Whether the step was taken in the mini-batch regime.
-        tested: False if no closure call tested the new point. Then `loss_after` is
-            an estimate.
-        message: The cause of a stall and its remedy, or other news. It is usually empty.
-        relative_steps: On mini-batches, the norm of each parameter's step over its own norm, with
-            `lr` included and without decoupled weight decay. They are in the order of the groups'
-            parameters, and 0 for one that did not move. A parameter near zero is measured
-            against the size that its γ is relative to.
+        curvature: The name of the curvature H that was used, or `"custom"`.
+        metric: The name of the metric B that was used, or `"tensor"` or `"custom"`.
+        solver: The linear solver that was used: `"cg"` or `"direct"`.
+        stochastic: Whether the step treated the loss as that of a mini-batch.
+        tested: Whether the closure was evaluated at the new parameters. If `False`, `loss_after`
+            is an estimate.
+        message: The cause of a stall and its remedy, or another notice. It is usually empty.
+        relative_steps: On mini-batches, the norm of each parameter's update divided by the norm of
+            that parameter, in the order of `param_groups`. The update includes `lr` and excludes
+            decoupled weight decay. The value is 0 for a parameter that did not move. For a
+            parameter near zero, the divisor is the size that its γ is relative to.
     """
 
     loss: float | None
@@ -98,20 +115,36 @@ class StepReport:
 
 
 class Step(NamedTuple):
-    """What either half hands back."""
+    """What the full-batch stepper or the mini-batch stepper returns for one step.
+
+    Attributes:
+        report: The statistics for the user, which `complete` may still have to fill in.
+        returned: What `GradRegNewton.step` returns.
+        loss: The closure's loss before a step that no trial tested, if all ranks know it.
+        end_loss: The closure's loss after a step that a trial did test. The next step compares its
+            own loss with it, to tell whether the objective has changed.
+        end_gradient_norm: The gradient norm at the same point, if the loss is too coarse for that
+            comparison.
+        longest: The largest absolute change of any entry, or infinity if it was not computed.
+        by_gradients: Whether it was the mini-batch stepper that moved the parameters.
+        complete: A function that adds to `report` the values that are still on the device.
+    """
 
     report: StepReport
-    returned: Any = None  # What `step` returns.
-    loss: float | None = None  # The closure's, before an untested step, if all processes know it.
-    end_loss: float | None = None  # Its loss after a step that a trial did test.
-    end_gradient_norm: float | None = None  # There too, if the loss is too coarse to compare.
-    longest: float = math.inf  # The largest change of an entry, where that was computed.
-    by_gradients: bool = False  # Whether the mini-batch half moved the parameters.
-    complete: Callable[[StepReport], StepReport] | None = None  # Reads figures from the device.
+    returned: Any = None
+    loss: float | None = None
+    end_loss: float | None = None
+    end_gradient_norm: float | None = None
+    longest: float = math.inf
+    by_gradients: bool = False
+    complete: Callable[[StepReport], StepReport] | None = None
 
 
 class LazyReport:
-    """A report whose figures are read from the device when they are first asked for."""
+    """Holds a report whose values are read from the device only when it is first asked for.
+
+    So a step whose report nobody reads does not synchronize the device for it.
+    """
 
     def __init__(
         self, report: StepReport | None, complete: Callable[[StepReport], StepReport] | None = None
@@ -120,7 +153,7 @@ class LazyReport:
         self._complete = complete
 
     def get(self) -> StepReport | None:
-        """Return the whole report."""
+        """Return the report, which the first call completes."""
         if self._report is not None and self._complete is not None:
             self._report = self._complete(self._report)
             self._complete = None

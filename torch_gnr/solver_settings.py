@@ -1,4 +1,8 @@
-"""The solvers as the user configures them."""
+"""The settings objects that a user can pass as `solver`.
+
+They choose how a step solves its damped linear system (H + λB)·d = −g. The solvers themselves are
+in `full_batch/solvers/` and `mini_batch/solve.py`.
+"""
 
 from dataclasses import dataclass
 
@@ -7,17 +11,23 @@ from .validation import check_count, check_range
 
 @dataclass(frozen=True, kw_only=True)
 class ConjugateGradients:
-    """Matrix-free solves. The Krylov basis takes two copies of the parameters per iteration.
+    """Solves for each step with the conjugate gradient method (CG), without forming a matrix.
 
-    On mini-batches no basis is kept. Without a tolerance, a solve there takes 2 to 8 iterations,
-    by the size of the batch.
+    Pass an instance as the `solver` of `GradRegNewton`. `solver="cg"` uses the defaults.
+
+    On the full batch, CG stores its Krylov basis to reuse it for other values of γ. That takes the
+    memory of two copies of the parameters per iteration. On mini-batches no basis is stored, and
+    without a `tolerance` a solve takes 2 to 8 iterations, depending on the batch size.
 
     Attributes:
-        tolerance: The relative residual to reach, in the dual norm. None is loose and tightens as
-            the gradient falls under `search="auto"`, and is near round-off under any other search.
-        max_iterations: For one solve. None is 200 for a loose tolerance, and 2,000 otherwise.
-        max_basis_bytes: Past this, or 200 iterations, CG goes on without storing its basis, and a
-            new γ costs new products.
+        tolerance: Termination tolerance on the relative residual, in the dual norm. If `None`, it
+            is loose under `search="auto"` and tightens as the gradient falls, and it is close to
+            the rounding error under any other search.
+        max_iterations: Maximal number of iterations per solve. If `None`, it is 200 for a loose
+            tolerance, and 2,000 otherwise.
+        max_basis_bytes: Memory limit of the Krylov basis, in bytes. Beyond it, or beyond 200
+            iterations, CG continues without storing the basis, and each new γ costs new
+            matrix-vector products.
     """
 
     tolerance: float | None = None
@@ -34,10 +44,13 @@ class ConjugateGradients:
 
 @dataclass(frozen=True, kw_only=True)
 class DirectSolver:
-    """Exact solves on dense matrices, in float64.
+    """Solves for each step exactly, by factorizing dense matrices in float64.
+
+    Pass an instance as the `solver` of `GradRegNewton`. `solver="direct"` uses the defaults.
 
     Attributes:
-        max_bytes: A problem whose matrices would take more is refused before they are allocated.
+        max_bytes: Memory limit of the matrices, in bytes. A problem that needs more raises an error
+            before they are allocated.
     """
 
     max_bytes: int = 2**31

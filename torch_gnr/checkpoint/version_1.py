@@ -1,4 +1,8 @@
-"""Reads format 1, which kept one flat "memory" entry beside the parameters."""
+"""Converts a `state_dict` of format 1 to format 3, from where `version_3.py` takes it on.
+
+Format 1 has no entry for each parameter. All of its state is in one dict, `state["memory"]`, whose
+vectors span the flattened parameters.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,70 +14,155 @@ from ..dispatch.detector import StochasticityDetector
 from ..full_batch.contest import Contest
 from ..full_batch.state import FullBatchState
 from ..layout import Group, all_parameters, real
-from ..rates import Rates
-from .records import Damaged, Record, Saved, check_size, record, written
-
-_KEYS = (
-    "steps gamma loss changes first_grad_norm rest moving factors factors_age magnitudes "
-    "subgradient products direct leverage blocks blocks_grad_norm batches running_factors "
-    "velocity untested curvature"
+from ..rates import LrHistory
+from .records import (
+    DamagedStateDict,
+    Record,
+    SavedState,
+    check_parameter_size,
+    make_record,
+    to_plain,
 )
-_HORIZON = 12  # These two are the constants of format 3, whose entries this file writes.
-_MOMENTUM_SHARE = 0.8
+
+_MEMORY_KEYS = {
+    "steps",
+    "gamma",
+    "loss",
+    "changes",
+    "first_grad_norm",
+    "rest",
+    "moving",
+    "factors",
+    "factors_age",
+    "magnitudes",
+    "subgradient",
+    "products",
+    "direct",
+    "leverage",
+    "blocks",
+    "blocks_grad_norm",
+    "batches",
+    "running_factors",
+    "velocity",
+    "untested",
+    "curvature",
+}
+# These have the same name and meaning in the full-batch record.
+_UNCHANGED_KEYS = (
+    "gamma",
+    "first_grad_norm",
+    "factors_age",
+    "magnitudes",
+    "subgradient",
+    "products",
+    "direct",
+    "moving",
+)
+_LITERAL_LR_HISTORY = LrHistory(peak=1.0)  # Format 1 takes every `lr` literally.
+
+_VELOCITY_MULTIPLE = 4  # A step of format 1 adds its velocity this many times over.
+# These two belong to format 3, and must not follow changes to the mini-batch update.
+_MOMENTUM_HORIZON = 12  # The newest direction has the weight horizon/(steps + horizon).
+_MOMENTUM_SHARE = 0.8  # The momentum's share of a step.
 
 
-def _factors(named: dict[str, Tensor]) -> Record | None:
-    """They were named "<start>:<outputs>:<inputs>:<flipped>:<bias>/<kind>"."""
-    blocks = []
-    for wanted in ("inputs", "diagonal"):
-        for name, value in named.items():
-            label, _, kind = name.partition("/")
-            if kind == wanted and (kind == "diagonal" or f"{label}/outputs" in named):
-                others = [named.get(f"{label}/{k}") for k in ("outputs", "density")]
-                others = others if kind == "inputs" else [None, None]
-                block = record("block", *map(int, label.split(":")))
-                blocks.append(record("block_factors", block, value, *others))
-    return record("factors", named["scale"], blocks, named.get("ridge", 0.0)) if named else None
+def read_state_dict(state_dict: dict[str, Any], groups: Sequence[Group]) -> SavedState:
+    """Return the contents of a `state_dict` of format 1, with entries of format 3."""
+    memory = state_dict["state"].get("memory")
+    if memory is None:
+        return SavedState(entries={}, lr_history=_LITERAL_LR_HISTORY)
+    mismatched_keys = set(memory) ^ _MEMORY_KEYS
+    if mismatched_keys:
+        raise DamagedStateDict(f"its memory lacks or adds {sorted(mismatched_keys)}")
 
-
-def upgraded(state_dict: dict[str, Any], groups: Sequence[Group], _: float) -> Saved:
-    if (memory := state_dict["state"].get("memory")) is None:
-        return Saved({}, None, None, Rates(peak=1.0))
-    if wrong := set(memory) ^ set(_KEYS.split()):
-        raise Damaged(f"its memory lacks or adds {sorted(wrong)}")
-    kept = "gamma first_grad_norm factors_age magnitudes subgradient products direct moving"
-    full_batch = written(FullBatchState()) | {name: memory[name] for name in kept.split()}
-    full_batch.update(converged_at=memory["rest"], factors=_factors(memory["factors"]))
-    if memory["first_grad_norm"] is not None:
-        full_batch["contest"] = written(
-            Contest(secant=False)
-        )  # That format knew only Newton steps.
-    if memory["leverage"] is not None:
-        sample = memory["leverage"], memory["blocks"], memory["blocks_grad_norm"]
-        full_batch["sample"] = record("sample", *sample)
+    full_batch = _full_batch_record(memory)
     detector = StochasticityDetector(
-        memory["steps"], memory["loss"], memory["changes"], tested_at=memory["steps"]
+        steps=memory["steps"],
+        loss=memory["loss"],
+        changes=memory["changes"],
+        tested_at=memory["steps"],
     )
-    keys = dict.fromkeys(key for group in state_dict["param_groups"] for key in group["params"])
-    entries = _entries(memory, list(keys), all_parameters(groups))
-    return Saved(entries, written(detector), full_batch, Rates(peak=1.0))
+    listed_keys = [key for group in state_dict["param_groups"] for key in group["params"]]
+    unique_keys = list(dict.fromkeys(listed_keys))
+    return SavedState(
+        entries=_mini_batch_entries(memory, unique_keys, all_parameters(groups)),
+        detector=to_plain(detector),
+        full_batch=full_batch,
+        lr_history=_LITERAL_LR_HISTORY,
+    )
 
 
-def _entries(memory: dict[str, Any], keys: list[Any], parameters: list[Tensor]) -> dict[Any, Any]:
-    """The run keeps its age and its momentum, whose length gives each tensor its γ.
+def _full_batch_record(memory: dict[str, Any]) -> Record:
+    """Return the record of the full-batch stepper. What format 1 lacks has its default value."""
+    record = to_plain(FullBatchState())
+    for key in _UNCHANGED_KEYS:
+        record[key] = memory[key]
+    record["converged_at"] = memory["rest"]
+    record["factors"] = _factors_record(memory["factors"])
+    if memory["first_grad_norm"] is not None:
+        record["contest"] = to_plain(Contest(secant=False))  # Format 1 has only Newton steps.
+    if memory["leverage"] is not None:
+        sample = [memory["leverage"], memory["blocks"], memory["blocks_grad_norm"]]
+        record["sample"] = make_record("sample", sample)
+    return record
 
-    That format's factors and means of the loss belong to a rule that read the model's graph. Those
-    of the present rule come from the next gradients.
+
+def _factors_record(tensors: dict[str, Tensor]) -> Record | None:
+    """Return the record of the metric's Kronecker factors, or None if there are none.
+
+    Beside "scale" and "ridge", format 1 names its tensors "<label>/<kind>". The label describes a
+    block of the parameters, as "<start>:<outputs>:<inputs>:<flipped>:<bias>". A layer's block has
+    the kinds "inputs", "outputs" and perhaps "density". Any other block has only "diagonal".
+    """
+    if not tensors:
+        return None
+    layer_blocks = []
+    diagonal_blocks = []
+    for name, tensor in tensors.items():
+        label, _, kind = name.partition("/")
+        if kind == "inputs" and f"{label}/outputs" in tensors:
+            outputs = tensors[f"{label}/outputs"]
+            density = tensors.get(f"{label}/density")
+            layer_blocks.append(_block_factors_record(label, tensor, outputs, density))
+        elif kind == "diagonal":
+            diagonal_blocks.append(_block_factors_record(label, tensor))
+    blocks = layer_blocks + diagonal_blocks
+    return make_record("factors", [tensors["scale"], blocks, tensors.get("ridge", 0.0)])
+
+
+def _block_factors_record(
+    label: str, inputs: Tensor, outputs: Tensor | None = None, density: Tensor | None = None
+) -> Record:
+    """Return the record of one block's factors. A diagonal block has its diagonal as `inputs`."""
+    block = make_record("block", [int(number) for number in label.split(":")])
+    return make_record("block_factors", [block, inputs, outputs, density])
+
+
+def _mini_batch_entries(
+    memory: dict[str, Any], keys: list[Any], parameters: list[Tensor]
+) -> dict[Any, Any]:
+    """Return an entry of format 3 for each parameter that has a velocity, by its saved key.
+
+    The step count is kept. The velocity's direction becomes the momentum, and its length gives γ,
+    such that the momentum's part of the step stays the same:
+
+        4·velocity = −γ·√size·0.8·momentum
+
+    Format 1's preconditioner and its means of the loss belong to a rule that reads the model's
+    graph, so they are dropped. The present rule gets its own from the next gradients.
     """
     if memory["velocity"] is None:
         return {}
-    steps, entries = int(memory["batches"].get("steps", 0)), {}
-    pieces = memory["velocity"].split([size for _, size in memory["moving"]])
-    for (index, size), piece in zip(memory["moving"], pieces, strict=True):
-        check_size(index, size, parameters[index] if index < len(parameters) else None)
-        # It was added four times over. A long mean is about as long as the root of its weight.
-        share = math.sqrt(_HORIZON / (steps + _HORIZON))
-        gamma = 4 * float(piece.norm()) / (math.sqrt(size) * _MOMENTUM_SHARE * share)
-        long = (piece * (-share / piece.norm())).nan_to_num().view(real(parameters[index]).shape)
-        entries[keys[index]] = {"long": long, "steps": steps, "gamma": gamma}
+    steps = int(memory["batches"].get("steps", 0))
+    velocities = memory["velocity"].split([size for _, size in memory["moving"]])
+    entries = {}
+    for (index, size), velocity in zip(memory["moving"], velocities, strict=True):
+        check_parameter_size(index, size, parameters)
+        # The norm of a moving average of unit vectors is about the root of the newest one's weight.
+        momentum_norm = math.sqrt(_MOMENTUM_HORIZON / (steps + _MOMENTUM_HORIZON))
+        step_norm = _VELOCITY_MULTIPLE * float(velocity.norm())
+        gamma = step_norm / (math.sqrt(size) * _MOMENTUM_SHARE * momentum_norm)
+        momentum = (velocity * (-momentum_norm / velocity.norm())).nan_to_num()
+        momentum = momentum.view(real(parameters[index]).shape)
+        entries[keys[index]] = {"long": momentum, "steps": steps, "gamma": gamma}
     return entries

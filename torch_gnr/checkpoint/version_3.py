@@ -1,6 +1,8 @@
-"""Reads the entries of format 3, which kept each tensor's numbers as plain values.
+"""Converts the contents of a `state_dict` from format 3 to the current format.
 
-The readers of formats 1 and 2 write such entries too.
+An entry of format 3 has its momentum under "long", and its numbers as plain Python values. The
+current format has the momentum under "exp_avg", and the numbers in one tensor, "adaptation". The
+readers of formats 1 and 2 return entries of format 3, so their results pass through here too.
 """
 
 import math
@@ -13,9 +15,9 @@ from ..graph.internals import local
 from ..layout import working_dtype
 from ..mini_batch import adaptation
 from ..mini_batch.state import SIDES, Entry
-from .records import Damaged
+from .records import DamagedStateDict, SavedState
 
-_NUMBERS = (
+_NUMBER_KEYS = (
     "steps",
     "age",
     "graph_age",
@@ -40,28 +42,43 @@ _NUMBERS = (
     "length",
 )
 _FACTOR_TENSORS = ("squares", "density", "scales", "sketch", "inverse", "strong", "whitening")
-_KEYS = {"long", "last", *_NUMBERS, *(f"{s}_{name}" for s in SIDES for name in _FACTOR_TENSORS)}
+_FACTOR_KEYS = tuple(f"{side}_{name}" for side in SIDES for name in _FACTOR_TENSORS)
+_ENTRY_KEYS = {"long", "last", *_NUMBER_KEYS, *_FACTOR_KEYS}
+
+# The fields that the records of format 3 lack, with their values.
+_ADDED_DETECTOR_FIELDS = {"gradient_norm": None, "repeats_batches": False}
+_ADDED_FULL_BATCH_FIELDS = {"entered_at": None}
 
 
-def is_its(entry: Mapping[str, Any]) -> bool:
-    """Tell whether an entry has this format's momentum."""
-    return isinstance(entry.get("long"), Tensor) and "steps" in entry
+def convert_state(saved: SavedState) -> SavedState:
+    """Return the state with entries and records of the current format."""
+    entries = {key: convert_entry(entry) for key, entry in saved.entries.items()}
+    saved = saved._replace(entries=entries)
+    if saved.detector:
+        saved = saved._replace(detector={**_ADDED_DETECTOR_FIELDS, **saved.detector})
+    if saved.full_batch:
+        saved = saved._replace(full_batch={**_ADDED_FULL_BATCH_FIELDS, **saved.full_batch})
+    return saved
 
 
-def upgraded_entry(old: Mapping[str, Any]) -> Entry:
-    """Keep the tensor's age, γ and momentum, so that its steps go on as they were.
+def convert_entry(old: Mapping[str, Any]) -> Entry:
+    """Return one parameter's entry in the current format. Any other kind of entry is only copied.
 
-    That format's factors were of another kind, so they start afresh from the next gradients, and so
-    do the moving averages that are in their units. Keys that others added are kept.
+    The step count, γ and the momentum are kept, so that the steps go on as they were. The
+    preconditioner's factors are of another kind, so they start afresh from the next gradients, and
+    so do the moving averages that are in their units. Keys that others have added are kept.
     """
-    if not is_its(old):
+    has_format_3_momentum = isinstance(old.get("long"), Tensor) and "steps" in old
+    if not has_format_3_momentum:
         return dict(old)
-    if not all(math.isfinite(old.get(name, 0)) for name in _NUMBERS):
-        raise Damaged("it has NaN or infinity")
+    if not all(math.isfinite(old.get(key, 0)) for key in _NUMBER_KEYS):
+        raise DamagedStateDict("it has NaN or infinity")
+
     momentum = old["long"] * old.get("unit", 1.0)
     peak_norm = old.get("peak_norm", 0.0)
+    like = local(momentum).new_empty(0, dtype=working_dtype([momentum]))
     numbers = adaptation.initial_row(
-        local(momentum).new_empty(0, dtype=working_dtype([momentum])),
+        like,
         steps=old["steps"],
         clock=old["steps"],
         momentum_age=old["steps"],
@@ -70,6 +87,11 @@ def upgraded_entry(old: Mapping[str, Any]) -> Entry:
         direct_share=old.get("direct", 1.0),
         norm_over_peak=old["mean_norm"] / peak_norm if peak_norm else 1.0,
     )
-    foreign = {key: value for key, value in old.items() if key not in _KEYS}
-    flags = {"is_new": bool(old.get("untrained")), "solved": bool(old.get("solved"))}
-    return foreign | flags | {"exp_avg": momentum, "adaptation": numbers}
+    foreign_values = {key: value for key, value in old.items() if key not in _ENTRY_KEYS}
+    return {
+        **foreign_values,
+        "is_new": bool(old.get("untrained")),
+        "solved": bool(old.get("solved")),
+        "exp_avg": momentum,
+        "adaptation": numbers,
+    }
