@@ -37,7 +37,8 @@ from examples.support.problems import data_folder
 # By their names on the command line, in the order in which "all" runs them.
 # Each takes the number of seeds.
 BENCHMARKS: dict[str, Callable[[int], Result]] = {
-    "ordinary": ordinary.ordinary,
+    "held_out": partial(ordinary.race_in_equal_time, "held_out"),
+    "ordinary": partial(ordinary.race_in_equal_time, "ordinary"),
     "ablations": ordinary.ablations,
     "wide": wide.wide,
     "long_run": long_run.long_run,
@@ -70,7 +71,8 @@ BENCHMARKS: dict[str, Callable[[int], Result]] = {
 
 # Each searches the peers' settings for one benchmark, and writes them to configs/peers/.
 TUNERS: dict[str, Callable[[], None]] = {
-    "ordinary": ordinary.tune_adam,
+    "held_out": partial(ordinary.tune_adam, "held_out"),
+    "ordinary": partial(ordinary.tune_adam, "ordinary"),
     "wide": wide.tune_peers,
     "long_run": long_run.tune_adamw,
     **{name: partial(tune, name) for name in PLANS},
@@ -88,6 +90,7 @@ PLOTS = {
     "full_batch": _Plot(figures.plot_error_curves, ["softmax", "logsumexp", "regression"]),
     "physics": _Plot(figures.plot_error_curves, ["physics"]),
     "suite": _Plot(figures.plot_performance_profile, ["suite"]),
+    "held_out": _Plot(figures.plot_script_losses, ["held_out"]),
     "ordinary": _Plot(figures.plot_script_losses, ["ordinary"]),
 }
 

@@ -239,7 +239,7 @@ def report_softmax(curves: dict[str, Curve], panel: Axes) -> None:
 def main() -> None:
     """Run both races, print their results, and save their plot."""
     arguments = parse_arguments()
-    mnist = load_mnist(arguments.data, download=not arguments.data)
+    mnist = load_mnist(arguments.data, download=arguments.download or not arguments.data)
     torch.set_flush_denormal(True)  # Adam is slow without it.
     # The first optimizer of a process imports a great deal, which no race should be charged for.
     torch.optim.SGD([torch.zeros(1)]).step()

@@ -1,4 +1,4 @@
-"""Softmax regression on MNIST in one batch, solved until nothing is left to gain."""
+"""Softmax regression on MNIST as one full batch, solved until nothing is left to gain."""
 
 import argparse
 from pathlib import Path

@@ -44,10 +44,10 @@ _CASES = {
     ),
     "no closure": _Case(GradRegNewton, has_closure=False, is_full_batch=False),
     "mini-batch closure": _Case(GradRegNewton, has_closure=True, is_full_batch=False),
-    "one batch, secant": _Case(
+    "full batch, secant": _Case(
         partial(GradRegNewton, curvature="secant"), has_closure=True, is_full_batch=True
     ),
-    "one batch, CG": _Case(
+    "full batch, CG": _Case(
         partial(GradRegNewton, solver="cg"), has_closure=True, is_full_batch=True
     ),
 }

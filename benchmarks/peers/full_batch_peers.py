@@ -62,10 +62,8 @@ def paper(fit: Fit, look: Look) -> None:
     )
 
 
-def lbfgs(
-    fit: Fit, look: Look, history: int = 100, scale: float = 1.0, adam_steps: int = 0
-) -> None:
-    """Run `torch.optim.LBFGS` with a strong Wolfe line search, after `adam_steps` steps of Adam.
+def lbfgs(fit: Fit, look: Look, history: int = 100, scale: float = 1.0) -> None:
+    """Run `torch.optim.LBFGS` with a strong Wolfe line search.
 
     The loss is multiplied by `scale`. That lifts a tiny loss over the absolute threshold of the
     curvature test by which L-BFGS decides whether to update its history.
@@ -82,10 +80,6 @@ def lbfgs(
         loss = scale * loss
         loss.backward()
         return loss
-
-    adam = torch.optim.Adam(parameters, fused=True)
-    for _ in range(adam_steps):
-        adam.step(closure)
 
     optimizer = torch.optim.LBFGS(
         parameters,

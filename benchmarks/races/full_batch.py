@@ -48,17 +48,10 @@ class Race:
         """Run one optimizer with one seed, and return its error over time."""
         runner, seed = job
         fit = self.make_problem(seed)
-        if self.target_error:
-            # A short run on a copy keeps one-time imports out of the timed one.
-            timed_curve(
-                partial(runner, self.make_problem(seed)),
-                fit.error,
-                target=0,
-                limit=_WARM_UP_SECONDS,
-            )
-            spacing = 0.0
-        else:
-            spacing = self.time_limit / _POINTS_WITHOUT_TARGET
+        # A short run on a copy keeps one-time imports out of the timed one.
+        copy = self.make_problem(seed)
+        timed_curve(partial(runner, copy), copy.error, target=0, limit=_WARM_UP_SECONDS)
+        spacing = 0.0 if self.target_error else self.time_limit / _POINTS_WITHOUT_TARGET
         return timed_curve(
             partial(runner, fit), fit.error, self.target_error, self.time_limit, spacing
         )

@@ -1,7 +1,8 @@
 """Ordinary training scripts: ours beside Adam and Prodigy, and ours with a rule switched off.
 
 `ordinary` gives every optimizer the time that Adam, at its tuned learning rate, needs for the
-script's own number of steps. `ablations` gives every variant of ours that number of steps.
+script's own number of steps. `held_out` does the same on scripts that no default was tuned on.
+`ablations` gives every variant of ours the script's number of steps.
 """
 
 import contextlib
@@ -20,6 +21,7 @@ from torch import Tensor
 
 from benchmarks.peers.training import cosine
 from benchmarks.peers.tuning import PEERS, best_rate
+from benchmarks.problems.held_out import HELD_OUT
 from benchmarks.problems.scripts import SCRIPTS
 from benchmarks.support.measuring import Result, format_spread, in_parallel
 from examples.support.config import Settings, read_config
@@ -28,7 +30,8 @@ from torch_gnr.mini_batch import tuning
 
 OptimizerFactory = Callable[[list[Tensor]], torch.optim.Optimizer]
 
-_TUNED_RATES_FILE = PEERS / "ordinary.toml"
+_SUITES = {"ordinary": SCRIPTS, "held_out": HELD_OUT}
+_ALL_SCRIPTS = SCRIPTS | HELD_OUT
 _TUNING_SEED = 100  # Apart from the seeds of the race.
 _ADAM_DEFAULT_LR = 1e-3
 _WARM_UP_SECONDS = 0.05
@@ -96,7 +99,7 @@ def run(
     The script's schedule, if it has one, spans the run either way.
     """
     torch.manual_seed(seed)
-    script = SCRIPTS[name]()
+    script = _ALL_SCRIPTS[name]()
     training_data = script.splits[_TRAINING]
     start = time.process_time()
     parameters = list(script.model.parameters())
@@ -144,23 +147,25 @@ def _search_adam_lr(name: str) -> float:
     return lr
 
 
-def tune_adam() -> None:
-    """Search Adam's learning rate for each script, and save them."""
-    lines = ["# Written by `python -m benchmarks --tune ordinary`.\n"]
-    for name, lr in zip(SCRIPTS, in_parallel(_search_adam_lr, SCRIPTS), strict=True):
+def tune_adam(suite: str) -> None:
+    """Search Adam's learning rate for each script of a suite, and save them."""
+    scripts = _SUITES[suite]
+    lines = [f"# Written by `python -m benchmarks --tune {suite}`.\n"]
+    for name, lr in zip(scripts, in_parallel(_search_adam_lr, scripts), strict=True):
         lines.append(f"{name} = {lr}\n")
-    _TUNED_RATES_FILE.write_text("".join(lines))
+    (PEERS / f"{suite}.toml").write_text("".join(lines))
 
 
-def _read_adam_lr(name: str) -> float:
+def _read_adam_lr(suite: str, name: str) -> float:
     """Return the learning rate that `tune_adam` saved for a script."""
-    schema = create_model("Rates", __base__=Settings, **dict.fromkeys(SCRIPTS, PositiveFloat))
-    return getattr(read_config(_TUNED_RATES_FILE, schema), name)
+    fields = dict.fromkeys(_SUITES[suite], PositiveFloat)
+    schema = create_model("Rates", __base__=Settings, **fields)
+    return getattr(read_config(PEERS / f"{suite}.toml", schema), name)
 
 
-def _race_on_script(seeds: int, name: str) -> dict[str, list[_Run]]:
+def _race_on_script(suite: str, seeds: int, name: str) -> dict[str, list[_Run]]:
     """Run tuned Adam on a script, and then the others for as long. Return each one's runs."""
-    tuned_adam = _fused_adam(_read_adam_lr(name))
+    tuned_adam = _fused_adam(_read_adam_lr(suite, name))
     # One-time imports are not timed.
     run(name, GradRegNewton, seed=0, seconds=_WARM_UP_SECONDS, has_closure=True)
 
@@ -193,11 +198,12 @@ def _standing(our_losses: list[float], adam_losses: list[float]) -> str:
     return "level"
 
 
-def ordinary(seeds: int) -> Result:
+def race_in_equal_time(suite: str, seeds: int) -> Result:
     """Give each optimizer's test loss on each script, after the time that tuned Adam needs."""
     result = Result()
-    races = in_parallel(partial(_race_on_script, seeds), SCRIPTS)
-    for name, runs in zip(SCRIPTS, races, strict=True):
+    scripts = _SUITES[suite]
+    races = in_parallel(partial(_race_on_script, suite, seeds), scripts)
+    for name, runs in zip(scripts, races, strict=True):
         losses = {label: [each.loss for each in seed_runs] for label, seed_runs in runs.items()}
         step_counts = [
             int(statistics.median(each.steps for each in runs[label]))

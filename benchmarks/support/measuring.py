@@ -9,11 +9,11 @@ import multiprocessing
 import os
 import statistics
 import time
-import tracemalloc
 import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import accumulate
 from typing import Any, TypeVar
 
@@ -91,6 +91,12 @@ def _start_worker() -> None:
     torch.optim.SGD([torch.zeros(1)]).step()
 
 
+def _run_job(function: Callable[[Any], T], job: Any) -> T:
+    """Run a job in a worker. Unpickling it has imported peers, which change the settings."""
+    prepare_process()
+    return function(job)
+
+
 def in_parallel(function: Callable[[Any], T], jobs: Iterable[Any]) -> list[T]:
     """Return `function(job)` for each job, in order, computed in new worker processes.
 
@@ -100,7 +106,7 @@ def in_parallel(function: Callable[[Any], T], jobs: Iterable[Any]) -> list[T]:
     workers = int(os.environ.get("TORCH_GNR_WORKERS", os.cpu_count() or 1))
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(workers, mp_context=context, initializer=_start_worker) as pool:
-        return list(pool.map(function, jobs))
+        return list(pool.map(partial(_run_job, function), jobs))
 
 
 def _first_time_at_target(curve: Curve, target: float) -> float:
@@ -173,22 +179,9 @@ def median_seconds(*calls: Callable[[], object], repeats: int = 15) -> list[floa
     return [statistics.median(times[1:]) for times in times_by_call]
 
 
-def peak_megabytes(call: Callable[[], object], arrays: bool = False) -> float:
-    """Return the most memory that PyTorch holds during the call, beyond what it held before.
-
-    With `arrays`, it is the memory of NumPy and Python instead.
-    """
-    peak_bytes = _peak_python_bytes(call) if arrays else _peak_tensor_bytes(call)
-    return peak_bytes / 1e6
-
-
-def _peak_python_bytes(call: Callable[[], object]) -> int:
-    """Return the peak of the call's allocations that `tracemalloc` sees, which include NumPy's."""
-    tracemalloc.start()
-    call()
-    _, peak = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
-    return peak
+def peak_megabytes(call: Callable[[], object]) -> float:
+    """Return the most memory that PyTorch holds during the call, beyond what it held before."""
+    return _peak_tensor_bytes(call) / 1e6
 
 
 def _peak_tensor_bytes(call: Callable[[], object]) -> int:

@@ -102,3 +102,15 @@ def test_a_failing_reader_falls_back_to_the_exact_hessian(monkeypatch, fault):
     torch.testing.assert_close(found, hessian(lambda v: F.cross_entropy(outputs(v), y), at))
     assert reports[-1].curvature == "hessian"
     assert reports[-1].loss_after < 0.01
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_logarithm_of_a_sum_of_exponentials_to_any_base_is_read():
+    x = torch.tensor([0.5, -1.0], requires_grad=True)
+
+    def loss(x):
+        return (2**x).sum().log() + x.square().sum()
+
+    with point_of([x], lambda: loss(x)) as point:
+        found = columns(curvature_at(point, "auto").product, point.x)
+    torch.testing.assert_close(found, hessian(loss, x.detach()))

@@ -61,7 +61,8 @@ class Calls:
         count: How many calls have been made.
         most: The step's budget of calls. It is for the steppers to respect, and not enforced here.
         sign: −1 under `maximize`, and otherwise 1. A recorded loss already has this factor.
-        wrappers: The `DistributedDataParallel` models that recorded calls have run.
+        wrappers: The `DistributedDataParallel` models that recorded calls have run, in an order
+            that all processes share.
         replay: The random generators and buffers that are rewound between calls.
     """
 
@@ -72,7 +73,7 @@ class Calls:
         self.count = 0
         self.most = math.inf
         self.sign = -1 if groups[0].get("maximize") else 1
-        self.wrappers: set[DistributedDataParallel] = set()
+        self.wrappers: dict[DistributedDataParallel, None] = {}
         self.replay = Replay()
         self._known = known
         self._context = CallContext(

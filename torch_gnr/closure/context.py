@@ -54,4 +54,4 @@ class CallContext:
     known: Known
     replay: Replay
     autocast: CallerAutocast
-    ddp_wrappers: set[DistributedDataParallel]
+    ddp_wrappers: dict[DistributedDataParallel, None]

@@ -60,7 +60,7 @@ def record_one_closure(
         else:
             returned = _call_with_backward_held(closure, capture)
         loss = _loss_to_minimize(returned, capture, context)
-    context.ddp_wrappers.update(capture.saved_ddp_flags)
+    context.ddp_wrappers.update(dict.fromkeys(capture.saved_ddp_flags))
     recording = Recording(loss, layout, index, known.probe_results)
     return Recorded(returned, recording, capture, first_node_number)
 

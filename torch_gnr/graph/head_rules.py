@@ -184,7 +184,8 @@ def _is_sum_of_squares(node: Node) -> bool:
     """Tell whether a node computes squares, or their sum or mean. Any power counts as a square."""
     if operation(node) in ("Sum", "Mean"):
         node = operand(node).node
-    is_power_of_many = operation(node) == "Pow" and node._saved_self.numel() > 1
+    base = node._saved_self if operation(node) == "Pow" else None  # It is a number in 2**x.
+    is_power_of_many = isinstance(base, Tensor) and base.numel() > 1
     return is_power_of_many or operation(node) == "MseLoss" or _is_self_product(node)
 
 
