@@ -1,4 +1,14 @@
-"""Finds out whether a problem is sparse, or many separate fits."""
+"""Finds out whether a problem has a sparse Jacobian, or consists of many separate fits.
+
+A `sparsity.Pattern` says which blocks of parameters each residual depends on. There are three ways
+to find one, which are tried from the cheapest:
+
+1. Guess separate fits from the shapes of the residuals and the parameters.
+2. Read the indices that the closure looks up, as in `poses[first]`.
+3. Trace the dependencies with Jacobian products, which takes many of them.
+
+A pattern is checked again in every step, by the curvature's `measure`.
+"""
 
 import torch
 
@@ -13,80 +23,134 @@ from .sparse import SparseCurvature
 
 
 class Patterns:
-    """Keeps the pattern between steps. It is not saved, since it would be found again."""
+    """Finds a problem's sparsity pattern, and keeps it between steps.
 
-    _key: object = None
+    It is not saved in a checkpoint, since a resumed run finds the same pattern again.
+    """
+
+    def __init__(self) -> None:
+        self._problem_key: object = None  # The layout and the shapes that the rest belongs to.
+        self._pattern: sparsity.Pattern | None = None
+        self._may_trace = False  # Whether ways 2 and 3 are worth trying.
 
     def curvature(self, point: Point, opening: bool) -> SparseCurvature | None:
-        """Tracing takes many products, so at the `opening` it waits unless rows are looked up."""
-        layout, recording = point.objective.layout, point.graph()
+        """Return the sparse curvature at a point, or None if no sparsity is found.
+
+        `opening` says that the run has yet to choose between secant and Newton steps. Tracing
+        takes many products, so it then waits for a Newton step, unless the closure looks up rows.
+        """
+        recording = point.graph()
         if recording is None or not point.objective.is_whole:
             return None
         if point.structure.not_squares:
-            return self._separate_sums(point, recording)
-        shapes = [head.shape for head in recording.unchecked_terms.heads]
-        if self._key != (layout, shapes):
-            layers = _has_layers(recording)
-            self._key, self._may_trace = (layout, shapes), layout.size > tuning.SMALL and not layers
-            self._pattern = None if layers else sparsity.guessed(layout, shapes)
-        waits = opening and lookups.OPERATIONS.isdisjoint(map(operation, recording.tape))
-        if self._pattern is None and (waits or not self._may_trace):
-            return None
-        if not ((found := SparseCurvature(point)).least_squares and found.has_products):
-            return None
-        if self._pattern is not None and found.measure(self._pattern):
-            return found
-        self._pattern = None
-        if self._may_trace and not waits:
-            self._pattern = _measured_pattern(found, recording, shapes)
-            self._may_trace = self._pattern is not None
-        return found if self._pattern else None
+            return self._separate_sums_curvature(point, recording)
+        return self._least_squares_curvature(point, recording, opening)
 
-    def _separate_sums(self, point: Point, recording: Recording) -> SeparateSums | None:
-        """Return the curvature of separate fits whose loss is no sum of squares, if it is one."""
+    def _least_squares_curvature(
+        self, point: Point, recording: Recording, is_opening: bool
+    ) -> SparseCurvature | None:
+        """Return the Gauss-Newton matrix of a sum of squares, if its Jacobian is sparse."""
+        layout = point.objective.layout
+        shapes = [head.shape for head in recording.unchecked_terms.heads]
+        problem_key = (layout, shapes)
+        if self._problem_key != problem_key:
+            has_dense_layers = _has_dense_layers(recording)
+            self._problem_key = problem_key
+            self._may_trace = layout.size > tuning.SMALL and not has_dense_layers
+            self._pattern = None if has_dense_layers else sparsity.guessed(layout, shapes)
+
+        must_wait = is_opening and not _has_lookups(recording)
+        may_trace_now = self._may_trace and not must_wait
+        if self._pattern is None and not may_trace_now:
+            return None
+        curvature = SparseCurvature(point)
+        if not (curvature.least_squares and curvature.has_products):
+            return None
+        if self._pattern is not None and curvature.measure(self._pattern):
+            return curvature
+
+        self._pattern = None
+        if not may_trace_now:
+            return None
+        self._pattern = _find_pattern(curvature, recording, shapes)
+        if self._pattern is None:
+            self._may_trace = False  # It would fail again, at the same cost.
+            return None
+        return curvature
+
+    def _separate_sums_curvature(self, point: Point, recording: Recording) -> SeparateSums | None:
+        """Return the curvature of separate fits whose loss is no sum of squares, if it is such."""
         objective = point.objective
         try:
             shapes = summand_shapes(recording.tape)
         except READING_ERRORS:
             return None
-        is_new = self._key != (objective.layout, "summands", shapes)
-        if is_new:
-            self._key = objective.layout, "summands", shapes
-            self._pattern = None
-            if (
-                shapes
-                and not _has_layers(recording)
-                and sparsity.guessed(objective.layout, shapes, True)
-            ):
-                parts = read_summand_values(point.record_with_summands().tape)
-                noted_shapes = [part.values.shape for part in parts or ()]
-                self._pattern = (
-                    sparsity.guessed(objective.layout, noted_shapes, True) if parts else None
-                )
+        problem_key = (objective.layout, "summands", shapes)
+        is_new_problem = self._problem_key != problem_key
+        if is_new_problem:
+            self._problem_key = problem_key
+            self._pattern = None  # The old one must not stay if the closure raises below.
+            if shapes and not _has_dense_layers(recording):
+                self._pattern = _guess_pattern_of_summands(point, shapes)
+
         if self._pattern is not None:
-            found = SeparateSums(point)
-            if found.measure(self._pattern) and (not is_new or found.is_separate()):
-                return found
+            curvature = SeparateSums(point)
+            is_measured = curvature.measure(self._pattern)
+            # The test of separateness costs a call of the closure, so it is made only once.
+            if is_measured and (not is_new_problem or curvature.fits_are_separate()):
+                return curvature
         self._pattern = None
         objective.calls.note_summands(False)
         return None
 
 
-def _measured_pattern(
+def _guess_pattern_of_summands(point: Point, shapes: list[torch.Size]) -> sparsity.Pattern | None:
+    """Guess separate fits from the shapes of the loss's summands.
+
+    The graph only suggests those `shapes`. If they fit, the closure is called again, this time
+    keeping the summands, and the guess is made from their true shapes.
+    """
+    layout = point.objective.layout
+    if sparsity.guessed(layout, shapes, are_losses=True) is None:
+        return None
+    summands = read_summand_values(point.record_with_summands().tape)
+    if not summands:
+        return None
+    true_shapes = [part.values.shape for part in summands]
+    return sparsity.guessed(layout, true_shapes, are_losses=True)
+
+
+def _find_pattern(
     curvature: SparseCurvature, recording: Recording, shapes: list[torch.Size]
 ) -> sparsity.Pattern | None:
-    """Try what the graph's lookups suggest, and trace the pattern if that proves wrong."""
+    """Try the pattern that the graph's lookups suggest, and trace one if that proves wrong.
+
+    If a pattern is returned, the curvature has been measured with it.
+    """
     try:
-        found = lookups.read_lookups(recording.tape)
+        found_lookups = lookups.read_lookups(recording.tape)
     except READING_ERRORS:
-        found = []
-    pattern = sparsity.looked_up(recording.layout, shapes, found, curvature.push)
+        found_lookups = []
+    pattern = sparsity.looked_up(
+        recording.layout, shapes, found_lookups, curvature.jacobian_product
+    )
     if pattern is not None and curvature.measure(pattern):
         return pattern
-    pattern = sparsity.traced(recording.layout, shapes, curvature.push)
-    return pattern if pattern is not None and curvature.measure(pattern) else None
+    pattern = sparsity.traced(recording.layout, shapes, curvature.jacobian_product)
+    if pattern is not None and curvature.measure(pattern):
+        return pattern
+    return None
 
 
-def _has_layers(recording: Recording) -> bool:
-    """A table, or the left factor of a product, may have rows that have nothing in common."""
-    return any(use.position for use in recording.layers.uses)
+def _has_lookups(recording: Recording) -> bool:
+    """Tell whether the graph has an operation that picks rows by index."""
+    return any(operation(node) in lookups.OPERATIONS for node in recording.tape)
+
+
+def _has_dense_layers(recording: Recording) -> bool:
+    """Tell whether the graph has a layer whose weight all samples share, which rules sparsity out.
+
+    A weight that is its operation's first operand does not count. It is an embedding, or the left
+    factor of a product, and its rows may have nothing in common.
+    """
+    return any(use.position != 0 for use in recording.layers.uses)

@@ -1,8 +1,17 @@
-"""The limited-memory BFGS matrix, started from σB, in the compact form of Byrd, Nocedal, Schnabel.
+"""The secant curvature: the limited-memory BFGS (L-BFGS) matrix, started from σB.
 
-With the steps S and the changes Y of the gradient as rows, and Z their rows S and YB⁻¹,
-H = σB − BZᵀN⁻¹ZB. The small matrix N is part of the Gram matrix G = ZBZᵀ, so by Woodbury's formula
-(H + λB)⁻¹ takes one solve with N − G/(σ + λ), whatever λ.
+It is built from *pairs* of a step s and the change y of the gradient along it, and needs no second
+derivative. B is the metric. The matrix is kept in the compact form of Byrd, Nocedal and Schnabel.
+Let Z have two rows for each pair, s and B⁻¹y, and let G = ZBZᵀ be their Gram matrix. Then
+
+    H = σB − BZᵀN⁻¹ZB.
+
+The small matrix N is G/σ between two steps, and between a step and an earlier change. It is −1 on
+the diagonal for the changes, and zero elsewhere. By Woodbury's formula, with t = 1/(σ + λ),
+
+    (H + λB)⁻¹v = t·B⁻¹v + t²·Zᵀ(N − tG)⁻¹Zv,
+
+so any damping λ takes one small solve on the host. Vectors have the shape (parameters,).
 """
 
 import functools
@@ -17,198 +26,263 @@ from ..metrics.base import MetricAtPoint
 from ..objective import Point
 from .base import CurvatureAtPoint
 
-_LEAST_FUSED_SHIFT = 1e-9  # Nearer to 1, its square is safe in float32, and saves two operations.
+# For a t between this and its inverse, t² is safe in float32, and using it saves two operations.
+_LEAST_FUSED_SCALE = 1e-9
 
 
 @dataclass
 class Pairs:
-    """Steps, and the changes of the gradient that they caused, scaled so that ⟨s, y⟩ = 1."""
+    """The pairs (s, y) that are kept between steps, each scaled so that ⟨s, y⟩ = 1.
 
-    vectors: Tensor  # (pairs, 2, n). Pair number k is in row k % capacity.
-    gram: (
-        Tensor  # G for the whole capacity, in float64 on the host. A pair's two rows are adjacent.
-    )
-    count: int = 0  # How many pairs there have been.
-    sigma: float = 0.0  # ⟨y, B⁻¹y⟩ of the latest.
+    Attributes:
+        vectors: A ring buffer of the shape (pairs, 2, parameters). Pair number k is in the slot
+            k % capacity.
+        gram: G for the whole capacity, with the shape (2·capacity, 2·capacity), in float64 on the
+            host. The pair in slot k has the rows 2k and 2k + 1.
+        count: How many pairs there have been, including those that were overwritten.
+        sigma: σ, which is ⟨y, B⁻¹y⟩ for the latest pair.
+    """
+
+    vectors: Tensor
+    gram: Tensor
+    count: int = 0
+    sigma: float = 0.0
 
 
 @functools.lru_cache(maxsize=2)
-def _masks(capacity: int) -> tuple[Tensor, Tensor]:
-    """Return where N is G/σ, and its constant part, which is −1 on the changes' diagonal.
+def _tiled_parts_of_n(capacity: int) -> tuple[Tensor, Tensor]:
+    """Return the mask of the entries where N is G/σ, and N's constant part.
 
-    N is G/σ between two steps, and between a step and an earlier change. That mask is tiled twice
-    each way, so that a window of it serves pairs that start at any row.
+    The mask is for pairs in the order of their age. It is tiled twice each way, so that a window of
+    it serves a ring buffer whose oldest pair is in any slot.
     """
-    ages = torch.arange(capacity, device="cpu")
-    kept = torch.zeros(capacity, 2, capacity, 2, dtype=torch.float64, device="cpu")
-    kept[:, 0, :, 0] = 1
-    kept[:, 0, :, 1] = ages[:, None] > ages
-    kept[:, 1, :, 0] = ages[:, None] < ages
-    constant = kept.new_tensor([0.0, -1.0] * capacity).diag()
-    return kept.view(2 * capacity, -1).repeat(2, 2), constant
+    order = torch.arange(capacity, device="cpu")
+    mask = torch.zeros(capacity, 2, capacity, 2, dtype=torch.float64, device="cpu")
+    mask[:, 0, :, 0] = 1  # Two steps.
+    mask[:, 0, :, 1] = order[:, None] > order  # A step and an earlier change.
+    mask[:, 1, :, 0] = order[:, None] < order  # The same, transposed.
+    constant = mask.new_tensor([0.0, -1.0] * capacity).diag()
+    return mask.view(2 * capacity, -1).repeat(2, 2), constant
 
 
 @functools.lru_cache(maxsize=256)
-def _mask_windows(capacity: int, oldest_row: int, size: int) -> tuple[Tensor, Tensor]:
-    """Return the views of `_masks` for `size` rows of Z, of which this one is the oldest."""
-    kept, constant = _masks(capacity)
+def _parts_of_n(capacity: int, oldest_row: int, size: int) -> tuple[Tensor, Tensor]:
+    """Return views of N's mask and constant part, for `size` rows of Z with this as the oldest."""
+    mask, constant = _tiled_parts_of_n(capacity)
     first = -oldest_row % (2 * capacity)
-    return kept[first : first + size, first : first + size], constant[:size, :size]
+    window = slice(first, first + size)
+    return mask[window, window], constant[:size, :size]
 
 
 def _end_over_mean_curvature(curvature: float, descent: float, decrease: float) -> float:
-    """Fit a cubic to the objective and its slope at both ends of a step (Biggs, 1971).
+    """Return the second derivative at the end of a step over its mean along the step.
 
-    The change of the gradient gives only the mean `curvature`, which lags behind where it changes.
+    ⟨s, y⟩ gives only the mean `curvature`, which lags behind where it changes. The ratio comes from
+    a cubic through the objective and its slope at both ends (Biggs, 1971), and is kept near 1.
     """
     ratio = 4 + 6 * (decrease - descent) / curvature
     return min(max(ratio, 1 / tuning.MOST_CURVATURE_CHANGE), tuning.MOST_CURVATURE_CHANGE)
 
 
 class SecantMatrix:
-    """Works on its own copy of the pairs, which `pairs` returns."""
+    """The L-BFGS matrix H during one step, with products and damped solves.
+
+    It works on its own copy of the pairs, so a step that fails leaves the saved ones as they were.
+
+    Attributes:
+        metric: B.
+        count: How many pairs there have been. H is zero while there are none.
+    """
 
     def __init__(
         self, pairs: Pairs | None, metric: MetricAtPoint, capacity: int, x: Tensor
     ) -> None:
+        """Copy the `pairs`, or start with room for `capacity` of them. Vectors will be like `x`."""
         self.metric = metric
-        self._is_identity = metric.name == "identity"
+        self._has_identity_metric = metric.name == "identity"
         self._is_host_float64 = x.is_cpu and x.dtype == torch.float64
         if pairs is None:
             gram = torch.zeros(2 * capacity, 2 * capacity, dtype=torch.float64, device="cpu")
-            pairs = Pairs(x.new_empty(0, 2, len(x)), gram)
+            pairs = Pairs(vectors=x.new_empty(0, 2, len(x)), gram=gram)
         self.count = pairs.count
         self._sigma = pairs.sigma
         self._gram = pairs.gram.clone(memory_format=torch.contiguous_format)
         self._capacity = len(pairs.gram) // 2
         self._vectors = x.new_empty(self._capacity, 2, len(x))
-        self._vectors[: self._stored] = pairs.vectors[: self._stored]
+        self._vectors[: self._stored_count] = pairs.vectors[: self._stored_count]
         self._all_rows = self._vectors.flatten(0, 1)
-        self._view_stored_pairs()
+        self._renew_views()
 
     @property
-    def _stored(self) -> int:
+    def _stored_count(self) -> int:
+        """How many pairs the ring buffer holds."""
         return min(self.count, self._capacity)
 
     @property
     def pairs(self) -> Pairs:
-        """The pairs as they are now. Do not change this matrix afterwards."""
-        return Pairs(self._vectors[: self._stored], self._gram, self.count, self._sigma)
+        """The pairs as they are now. They share its memory, so do not change this matrix later."""
+        return Pairs(
+            vectors=self._vectors[: self._stored_count],
+            gram=self._gram,
+            count=self.count,
+            sigma=self._sigma,
+        )
 
-    def _view_stored_pairs(self) -> None:
-        self._size = size = 2 * self._stored
-        self._rows = self._all_rows[:size]
+    def _renew_views(self) -> None:
+        """Make the views of the filled part of the buffers, after the number of pairs has changed.
+
+        They are kept because, on a small problem, slicing costs as much as the arithmetic.
+        """
+        size = 2 * self._stored_count
+        self._row_count = size
+        self._rows = self._all_rows[:size]  # The even rows are steps, and the odd ones changes.
         self._columns = self._rows.T
         self._stored_gram = self._gram.as_strided((size, size), self._gram.stride())
 
-    def _overlaps(self, plain: Tensor, lowered: Tensor) -> Tensor:
-        """Return ZBv on the host for a vector or for rows v, given v and Bv."""
-        if self._is_identity:
-            overlaps = self._rows.mv(plain) if plain.ndim == 1 else plain.mm(self._columns)
-        else:
-            parts = lowered @ self._columns[:, 0::2], plain @ self._columns[:, 1::2]
-            overlaps = torch.stack(parts, -1).flatten(-2)
-        return overlaps if self._is_host_float64 else overlaps.cpu().double()
-
-    def rebase(self) -> None:
-        """Measure G again, after B has changed."""
-        for row in range(self._stored):
-            self._measure(row, self._vectors[row])
-        latest = 2 * ((self.count - 1) % self._capacity) + 1
-        self._sigma = float(self._gram[latest, latest])
-
-    def _measure(self, row: int, pair: Tensor) -> Tensor:
-        """Write a pair's rows and columns of G. Return those rows."""
-        plain = lowered = pair
-        if not self._is_identity:
-            step, change = pair
-            plain = torch.stack([step, self.metric.solve(change)])
-            lowered = torch.stack([self.metric.multiply(step), change])
-        overlaps = self._overlaps(plain, lowered)
-        width = 2 * self._capacity
-        self._gram.as_strided(overlaps.shape, (width, 1), 2 * row * width).copy_(overlaps)
-        self._gram.as_strided(overlaps.shape, (1, width), 2 * row).copy_(overlaps)
-        return overlaps
+    # Updates
 
     def add(
         self, step: Tensor, change: Tensor, descent: float, decrease: float | None = None
     ) -> None:
-        """Take in a step and its change of the gradient. `descent` is −⟨g, step⟩ at its start.
+        """Update H with a step and the change of the gradient along it.
 
-        With the objective's `decrease`, the pair gets the curvature at the step's end.
+        `descent` is −⟨g, step⟩ at the step's start. Given the objective's `decrease`, the pair gets
+        the curvature at the step's end. A pair without a positive, finite curvature is left out.
         """
         curvature = step.dot(change).item()
         stretch = 1.0
-        if not curvature > tuning.LEAST_SECANT_CURVATURE * abs(descent) and self.count:
-            # Powell's damping: the model flattens along the step, and stays positive definite.
-            expected = self.product(step)
-            believed = float(step @ expected)
-            least = tuning.LEAST_SECANT_CURVATURE * believed
-            if curvature < least:
-                change = change.lerp(expected, (least - curvature) / (believed - curvature))
-                curvature = float(step @ change)
+        is_clearly_positive = curvature > tuning.LEAST_SECANT_CURVATURE * abs(descent)
+        if not is_clearly_positive and self.count > 0:
+            change, curvature = self._apply_powell_damping(step, change, curvature)
         elif decrease is not None and curvature > 0:
             stretch = _end_over_mean_curvature(curvature, descent, decrease)
         if not 0 < curvature < math.inf:
             return
-        row = self.count % self._capacity
-        pair = self._vectors[row]
+
+        # The change is multiplied by `stretch`, and then both are scaled so that ⟨s, y⟩ = 1.
+        slot = self.count % self._capacity
+        pair = self._vectors[slot]
         stored_step, stored_change = pair.unbind()
         torch.mul(step, (curvature * stretch) ** -0.5, out=stored_step)
         torch.mul(change, (stretch / curvature) ** 0.5, out=stored_change)
         self.count += 1
         if self.count <= self._capacity:
-            self._view_stored_pairs()
-        self._sigma = self._measure(row, pair).tolist()[1][2 * row + 1]
+            self._renew_views()
+
+        _, gram_row_of_change = self._write_gram_rows(slot, pair).tolist()
+        self._sigma = gram_row_of_change[2 * slot + 1]
         if not 0 < self._sigma < math.inf:
             self.forget()
+
+    def _apply_powell_damping(
+        self, step: Tensor, change: Tensor, curvature: float
+    ) -> tuple[Tensor, float]:
+        """Blend a change with H·step until its curvature is a fair share of what H expected.
+
+        H then flattens along the step, and stays positive definite. Return the change, and its
+        curvature ⟨step, change⟩.
+        """
+        expected_change = self.product(step)
+        expected_curvature = float(step @ expected_change)
+        least_curvature = tuning.LEAST_SECANT_CURVATURE * expected_curvature
+        if not curvature < least_curvature:
+            return change, curvature
+        weight = (least_curvature - curvature) / (expected_curvature - curvature)
+        blended = change.lerp(expected_change, weight)
+        return blended, float(step @ blended)
 
     def forget(self) -> None:
         """Drop all pairs."""
         self.count = 0
         self._sigma = 0.0
-        self._view_stored_pairs()
+        self._renew_views()
 
-    def _weights(self, overlaps: Tensor, shift: float) -> Tensor:
-        """Return (N − shift·G)⁻¹·overlaps, which is not finite if that matrix is singular."""
-        oldest_row = 2 * (self.count % self._capacity) if self.count > self._capacity else 0
-        kept, constant = _mask_windows(self._capacity, oldest_row, self._size)
-        matrix = constant.addcmul(self._stored_gram, kept, value=1 / self._sigma)
-        weights = torch.linalg.solve_ex(matrix.sub_(self._stored_gram, alpha=shift), overlaps)[0]
-        return weights if self._is_host_float64 else weights.to(self._rows)  # type: ignore[no-any-return]
+    def rebase(self) -> None:
+        """Compute G and σ again, after the metric B has changed."""
+        for slot in range(self._stored_count):
+            self._write_gram_rows(slot, self._vectors[slot])
+        latest_slot = (self.count - 1) % self._capacity
+        row_of_change = 2 * latest_slot + 1
+        self._sigma = float(self._gram[row_of_change, row_of_change])
+
+    def _write_gram_rows(self, slot: int, pair: Tensor) -> Tensor:
+        """Write a pair's two rows and two columns of G. Return the rows, as (2, rows of Z)."""
+        if self._has_identity_metric:
+            gram_rows = self._overlaps(pair, pair)
+        else:
+            step, change = pair
+            rows_of_z = torch.stack([step, self.metric.solve(change)])
+            metric_times_rows = torch.stack([self.metric.multiply(step), change])
+            gram_rows = self._overlaps(rows_of_z, metric_times_rows)
+        # These views are G[2·slot : 2·slot + 2, :size], and the transpose of the same columns.
+        width = 2 * self._capacity
+        self._gram.as_strided(gram_rows.shape, (width, 1), 2 * slot * width).copy_(gram_rows)
+        self._gram.as_strided(gram_rows.shape, (1, width), 2 * slot).copy_(gram_rows)
+        return gram_rows
+
+    # Products and solves
+
+    def _overlaps(self, v: Tensor, metric_times_v: Tensor) -> Tensor:
+        """Return ZBv in float64 on the host, for a vector v or for each row of a matrix.
+
+        Its entries are ⟨s, Bv⟩ and ⟨y, v⟩ for each pair, so Z itself is never formed.
+        """
+        if self._has_identity_metric:
+            overlaps = self._rows.mv(v) if v.ndim == 1 else v.mm(self._columns)
+        else:
+            with_steps = metric_times_v @ self._columns[:, 0::2]
+            with_changes = v @ self._columns[:, 1::2]
+            overlaps = torch.stack([with_steps, with_changes], -1).flatten(-2)
+        return overlaps if self._is_host_float64 else overlaps.cpu().double()
+
+    def _solve_small_system(self, overlaps: Tensor, t: float) -> Tensor:
+        """Return (N − tG)⁻¹·overlaps on the vectors' device. It is not finite if singular."""
+        has_wrapped_around = self.count > self._capacity
+        oldest_row = 2 * (self.count % self._capacity) if has_wrapped_around else 0
+        mask, constant = _parts_of_n(self._capacity, oldest_row, self._row_count)
+        matrix = constant.addcmul(self._stored_gram, mask, value=1 / self._sigma)  # N.
+        matrix.sub_(self._stored_gram, alpha=t)
+        weights: Tensor = torch.linalg.solve_ex(matrix, overlaps)[0]
+        return weights if self._is_host_float64 else weights.to(self._rows)
 
     def product(self, v: Tensor) -> Tensor:
         """Return Hv."""
-        if not self.count:
+        if self.count == 0:
             return torch.zeros_like(v)
-        lowered = self.metric.multiply(v)
-        weights = self._weights(self._overlaps(v, lowered), 0.0)
-        steps = self.metric.multiply(weights[0::2] @ self._rows[0::2])
-        return self._sigma * lowered - steps - weights[1::2] @ self._rows[1::2]
+        metric_times_v = self.metric.multiply(v)
+        weights = self._solve_small_system(self._overlaps(v, metric_times_v), 0.0)
+        along_steps = self.metric.multiply(weights[0::2] @ self._rows[0::2])
+        return self._sigma * metric_times_v - along_steps - weights[1::2] @ self._rows[1::2]
 
     def inverse(self, damping: float, vector: Tensor, natural: Tensor, sign: int = 1) -> Tensor:
-        """Return sign·(H + λB)⁻¹·vector, given B⁻¹·vector."""
-        shift = 1 / (self._sigma + damping)
-        if not self.count:
-            return natural * (sign * shift)
+        """Return sign·(H + λB)⁻¹·vector. `natural` is B⁻¹·vector, which the caller already has."""
+        t = 1 / (self._sigma + damping)
+        if self.count == 0:
+            return natural * (sign * t)
         overlaps = self._overlaps(natural, vector)
-        columns = self._columns
-        if self._is_identity and _LEAST_FUSED_SHIFT < shift < 1 / _LEAST_FUSED_SHIFT:
-            weights = self._weights(overlaps, shift)
-            return natural.addmv(columns, weights, beta=sign * shift, alpha=sign * shift**2)
-        weights = self._weights(overlaps.mul_(shift), shift)
-        if not self._is_identity:
-            natural = natural + self.metric.solve(weights[1::2] @ self._rows[1::2])
-            columns, weights = columns[:, 0::2], weights[0::2]
-        return natural.addmv(columns, weights).mul_(sign * shift)
+        if self._has_identity_metric and _LEAST_FUSED_SCALE < t < 1 / _LEAST_FUSED_SCALE:
+            weights = self._solve_small_system(overlaps, t)
+            return natural.addmv(self._columns, weights, beta=sign * t, alpha=sign * t**2)
+
+        # Here t is applied twice, so that t² cannot overflow or vanish.
+        weights = self._solve_small_system(overlaps.mul_(t), t)
+        if self._has_identity_metric:
+            return natural.addmv(self._columns, weights).mul_(sign * t)
+        with_changes = natural + self.metric.solve(weights[1::2] @ self._rows[1::2])
+        return with_changes.addmv(self._columns[:, 0::2], weights[0::2]).mul_(sign * t)
 
 
 class SecantCurvature(CurvatureAtPoint):
-    """The pairs have seen weight decay too, so there is no ridge to add."""
+    """A `SecantMatrix` as the curvature at a point.
+
+    The gradients in the pairs include weight decay, so there is no ridge to add.
+    """
 
     def __init__(self, point: Point, matrix: SecantMatrix) -> None:
         super().__init__("secant", point)
-        self.secant, self.ridge = matrix, 0.0
+        self.secant_matrix = matrix
+        self.ridge = 0.0
 
     def product_without_ridge(self, v: Tensor) -> Tensor:
-        return self.secant.product(v)
+        """Return Hv. It takes no pass through a graph, so `products` does not count it."""
+        return self.secant_matrix.product(v)

@@ -1,6 +1,9 @@
-"""Many separate fits in one loss of any kind, such as a likelihood: the Hessian, in blocks."""
+"""The curvature of many separate fits in one loss that is no sum of squares, such as a likelihood.
 
-import functools
+The loss is a sum of *summands*, each of which depends on the parameters of one fit. Its Hessian is
+then block diagonal, with the shape (fits, width, width), and each fit has a loss of its own.
+"""
+
 import math
 
 import torch
@@ -11,87 +14,115 @@ from ...graph.summands import read_summand_values
 from ...numerics import Noise, widest
 from .. import tuning
 from ..objective import Point
-from .choice import SELECTIONS
+from .choice import hessian_terms
 from .recorded import RecordedCurvature
 from .sparse import SparseCurvature
 
 
 class SeparateSums(SparseCurvature):
-    """Each fit's block is its Hessian, with any negative curvature turned positive.
+    """Each fit's exact Hessian, with the sign of any negative eigenvalue turned.
 
-    The pattern's residuals are the loss's summands, which the closure's calls must note.
+    The summands take the place of the residuals in the pattern. A graph does not keep them by
+    itself, so the closure's calls must note them: see `Point.record_with_summands`.
     """
 
     has_residuals = False
 
     def __init__(self, point: Point) -> None:
-        RecordedCurvature.__init__(self, "hessian", SELECTIONS["hessian"][0], point)
+        # This skips `SparseCurvature.__init__`, which would select the Gauss-Newton matrix.
+        RecordedCurvature.__init__(self, "hessian", hessian_terms, point)
 
     def measure(self, pattern: Pattern) -> bool:
-        """Find the blocks, by one product for each parameter of a fit. Tell if that worked."""
+        """Find each fit's loss and block, and tell whether that worked.
+
+        The fits are independent, so one Hessian product gives the same column of every block.
+        """
         self.pattern = pattern
-        summands = self._summands(self.point)
+        summands = self._summands_at(self.point)
         if summands is None or not self.has_products:
             return False
-        self.losses = self._totals(summands, self.point)
-        self.loss_sizes = self._totals(summands.abs(), self.point)
-        units = torch.eye(pattern.places.shape[1], dtype=summands.dtype, device=summands.device)
-        shifts = (pattern.scatter(unit.expand(pattern.places.shape)) for unit in units)
-        columns = [pattern.gather(RecordedCurvature._product(self, shift)) for shift in shifts]
-        self._blocks_without_ridge = _made_positive(torch.stack(columns, 1).nan_to_num_(0, 0, 0))
+        self.losses = self._sum_for_each_fit(summands, self.point)
+        self.loss_magnitudes = self._sum_for_each_fit(summands.abs(), self.point)
+
+        width = pattern.places.shape[1]
+        columns = []
+        for unit in torch.eye(width, dtype=summands.dtype, device=summands.device):
+            unit_in_every_fit = pattern.scatter(unit.expand(pattern.places.shape))
+            # This class's own `_product` needs the blocks, so the product is taken by the graph.
+            columns.append(pattern.gather(RecordedCurvature._product(self, unit_in_every_fit)))
+        hessians = torch.stack(columns, 1).nan_to_num_(0, 0, 0)
+        self._blocks_without_ridge = _with_absolute_eigenvalues(hessians)
         ridges = pattern.gather(self.ridge + torch.zeros_like(self.point.x))
         self.blocks = self._blocks_without_ridge + ridges.diag_embed()
         return True
 
-    def is_separate(self) -> bool:
-        """Move a random half of the fits, and tell whether the others' losses stay as they are."""
-        start, pattern = self.point, self.pattern
+    def fits_are_separate(self) -> bool:
+        """Move a random half of the fits, and tell whether the others' losses stay as they are.
+
+        This calls the closure once.
+        """
+        start = self.point
+        pattern = self.pattern
         is_moved = Noise(0, start.x).signs(len(pattern.places)) > 0
         x = pattern.gather(start.x)
-        shift = tuning.SEPARATION_PROBE * (x.abs() + tuning.SEPARATION_PROBE)
+        distances = tuning.SEPARATION_PROBE * (x.abs() + tuning.SEPARATION_PROBE)
         downhill = -pattern.gather(start.gradient).sign()
-        moved = pattern.scatter(x + shift * downhill * is_moved[:, None])
-        term = start.objective.term
-        losses, _ = self.losses_at(start.objective.at(term.project(moved) if term else moved))
-        is_unchanged = (losses - self.losses).abs() <= self._rounding
+        moved_x = pattern.scatter(x + distances * downhill * is_moved[:, None])
+        penalty = start.objective.term
+        if penalty is not None:
+            moved_x = penalty.project(moved_x)
+
+        losses, _ = self.losses_at(start.objective.at(moved_x))
+        noise = tuning.NOISE_IN_ROUNDING_UNITS * start.objective.epsilon * self.loss_magnitudes
+        is_unchanged = (losses - self.losses).abs() <= noise
         return bool((is_unchanged | is_moved).all())
 
-    @functools.cached_property
-    def _rounding(self) -> Tensor:
-        return tuning.NOISE_IN_ROUNDING_UNITS * self.point.objective.epsilon * self.loss_sizes
+    def losses_at(self, point: Point) -> tuple[Tensor, Tensor]:
+        """Return each fit's loss at a point, and an empty tensor in place of residuals.
 
-    def _summands(self, point: Point) -> Tensor | None:
-        parts = point.recording and read_summand_values(point.recording.tape)
+        The losses are infinite if the closure made other summands there.
+        """
+        summands = self._summands_at(point)
+        no_residuals = self.losses[:0]
+        if summands is None:
+            return torch.full_like(self.losses, math.inf), no_residuals
+        return self._sum_for_each_fit(summands, point), no_residuals
+
+    def _summands_at(self, point: Point) -> Tensor | None:
+        """Return the weighted summands as a vector, or None if they do not match the pattern."""
+        if point.recording is None:
+            return None
+        parts = read_summand_values(point.recording.tape)
         if not parts or sum(part.values.numel() for part in parts) != len(self.pattern.owners):
             return None
         return torch.cat([(part.weight * part.values).flatten() for part in parts])
 
-    def _totals(self, summands: Tensor, point: Point) -> Tensor:
-        """Add up each fit's summands, and its weight decay."""
-        ridges = self.pattern.gather(self.ridge * point.x**2).sum(1)
-        return self.pattern.sums(summands) + ridges / 2
-
-    def losses_at(self, point: Point) -> tuple[Tensor, Tensor]:
-        summands = self._summands(point)
-        if summands is None:
-            return torch.full_like(self.losses, math.inf), self.losses[:0]
-        return self._totals(summands, point), self.losses[:0]
+    def _sum_for_each_fit(self, summands: Tensor, point: Point) -> Tensor:
+        """Add up each fit's summands and its weight decay, to the shape (fits,)."""
+        weighted_squares = self.pattern.gather(self.ridge * point.x**2).sum(1)
+        return self.pattern.sums(summands) + weighted_squares / 2
 
     def _product(self, v: Tensor) -> Tensor:
-        rows = self.pattern.gather(v)[..., None]
-        return self.pattern.scatter((self._blocks_without_ridge @ rows)[..., 0])
+        """Return Hv without the ridge, by the blocks."""
+        columns = self.pattern.gather(v)[..., None]
+        return self.pattern.scatter((self._blocks_without_ridge @ columns)[..., 0])
 
 
-def _made_positive(blocks: Tensor) -> Tensor:
-    """Take the absolute value of the eigenvalues, in the units of each block's own diagonal."""
+def _with_absolute_eigenvalues(blocks: Tensor) -> Tensor:
+    """Return the symmetrised blocks, with each negative eigenvalue replaced by its absolute value.
+
+    The eigenvalues are those of a block scaled to a unit diagonal, so that the result does not
+    depend on the parameters' units.
+    """
     blocks = (blocks + blocks.mT) / 2
-    is_indefinite = torch.linalg.cholesky_ex(blocks)[1] != 0
+    is_indefinite = torch.linalg.cholesky_ex(blocks).info != 0
     indefinite = blocks[is_indefinite]
     scales = indefinite.diagonal(0, 1, 2).abs().sqrt()
     scales = scales.where(scales > 0, 1)
-    units = scales[:, None] * scales[..., None]
-    # Not every device has an eigendecomposition.
-    values, vectors = torch.linalg.eigh(widest((indefinite / units).cpu()).nan_to_num(0, 0, 0))
-    positive = (vectors * values.abs()[:, None]) @ vectors.mT
-    blocks[is_indefinite] = positive.to(blocks.dtype).to(blocks.device) * units
+    entry_scales = scales[:, None] * scales[..., None]
+    # This runs on the host, since not every device has an eigendecomposition.
+    scaled = widest((indefinite / entry_scales).cpu()).nan_to_num(0, 0, 0)
+    eigenvalues, eigenvectors = torch.linalg.eigh(scaled)
+    positive = (eigenvectors * eigenvalues.abs()[:, None]) @ eigenvectors.mT
+    blocks[is_indefinite] = positive.to(blocks.dtype).to(blocks.device) * entry_scales
     return blocks

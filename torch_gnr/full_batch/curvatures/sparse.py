@@ -1,4 +1,9 @@
-"""The Gauss-Newton matrix of a sum of squares, from a Jacobian that holds only its nonzeros."""
+"""The Gauss-Newton matrix H = JᵀJ + ridge of a sum of squares whose Jacobian J is sparse.
+
+The loss is ‖ρ‖²/2 for the residuals ρ. A `Pattern` groups the parameters into *blocks* of at most
+`width` entries, and lists the few blocks that each residual depends on, which it calls its owners.
+Its `gather` turns a flat vector into the shape (blocks, width), and its `scatter` turns that back.
+"""
 
 import functools
 import math
@@ -8,67 +13,97 @@ from torch import Tensor
 
 from ...graph.sparsity import Pattern, compressed, sparse_product
 from ..objective import Point
-from .choice import SELECTIONS
+from .choice import gauss_newton_terms
 from .recorded import RecordedCurvature
 
 
 class SparseCurvature(RecordedCurvature):
-    """`blocks` are those on its diagonal, with the ridge. Until `measure`, it has no pattern."""
+    """The Gauss-Newton matrix, from a Jacobian that holds only its nonzeros.
 
-    has_residuals = True  # Whether the loss is a sum of squares.
+    Attributes:
+        has_residuals: Whether the loss is a sum of squares. A subclass serves other losses.
+
+    These attributes exist only after `measure`:
+        pattern: Which blocks each residual depends on.
+        jacobian_values: The nonzeros of J, with the shape (width, residuals, owners).
+        blocks: The blocks on H's diagonal, with the ridge, as (blocks, width, width).
+        losses: The sum of the terms that each block has a part in, as (blocks,).
+        loss_magnitudes: What the rounding errors of those losses are relative to.
+    """
+
+    has_residuals = True
 
     def __init__(self, point: Point) -> None:
-        super().__init__("gauss_newton", SELECTIONS["gauss_newton"][0], point)
-        (self._share,) = point.each(self.share)
+        super().__init__("gauss_newton", gauss_newton_terms, point)
+        (self._graph_part,) = point.each(self._part_of)
 
-    def _flat(self, outputs: list[Tensor]) -> Tensor:
-        pairs = zip(self._share.terms.heads, outputs, strict=True)
-        parts = [head.root(z).flatten() for head, z in pairs]
-        return torch.cat(parts) if parts[1:] else parts[0]
+    def _as_residuals(self, outputs: list[Tensor]) -> Tensor:
+        """Weight the heads' outputs, or changes of them, and join them into (residuals,)."""
+        pairs = zip(self._graph_part.terms.heads, outputs, strict=True)
+        pieces = [head.root(output).flatten() for head, output in pairs]
+        return torch.cat(pieces) if len(pieces) > 1 else pieces[0]
 
-    def push(self, v: Tensor) -> Tensor:
+    def jacobian_product(self, v: Tensor) -> Tensor:
+        """Return Jv by a pass through the graph, which needs no pattern."""
         self.jacobian_passes += 1
-        return next(self.point.each(lambda _: self._flat(self._share.jacobian.push(v))))
+        jacobian = self._graph_part.jacobian
+        # `each` first puts the parameters back at this point, where the graph was recorded.
+        return next(self.point.each(lambda _: self._as_residuals(jacobian.push(v))))
 
     def measure(self, pattern: Pattern) -> bool:
-        """Whether the Jacobian of this pattern gives each block the gradient that autograd did."""
-        point, self.pattern = self.point, pattern
-        self.jacobian_passes = (
-            0  # Finding the pattern is not counted, since a resumed run repeats it.
-        )
-        self.jacobian_values = values = pattern.jacobian(self.push, point.x)
-        self.blocks = pattern.totals(values, values)
-        self.blocks.diagonal(0, 1, 2).add_(pattern.gather(self.ridge + torch.zeros_like(point.x)))
+        """Find J, the blocks and their losses under a pattern, and tell whether it is right.
+
+        It is right if this J gives each block the gradient that autograd did.
+        """
+        point = self.point
+        self.pattern = pattern
+        # The passes that found the pattern are not counted, since a resumed run repeats them.
+        self.jacobian_passes = 0
+        self.jacobian_values = pattern.jacobian(self.jacobian_product, point.x)
+        self.blocks = pattern.totals(self.jacobian_values, self.jacobian_values)
+        diagonals = self.blocks.diagonal(0, 1, 2)
+        diagonals.add_(pattern.gather(self.ridge + torch.zeros_like(point.x)))
         self.losses, residual = self.losses_at(point)
-        self.loss_sizes = self.losses  # What their rounding errors are relative to.
-        error = pattern.gather(point.gradient) - self.gradients(residual, point.x)
-        allowed = self.blocks.diagonal(0, 1, 2).sum(1).sqrt() * self.losses.sqrt()
-        return bool((error.norm(dim=1) <= next(point.each(lambda r: r.tolerance)) * allowed).all())
+        self.loss_magnitudes = self.losses  # No square is negative, so nothing cancels.
+
+        errors = pattern.gather(point.gradient) - self.block_gradients(residual, point.x)
+        gradient_scales = diagonals.sum(1).sqrt() * self.losses.sqrt()  # About ‖J‖·‖ρ‖.
+        tolerance = next(point.each(lambda recording: recording.tolerance))
+        return bool((errors.norm(dim=1) <= tolerance * gradient_scales).all())
 
     def losses_at(self, point: Point) -> tuple[Tensor, Tensor]:
-        """The terms that each block has a part in, and the residuals, weighted as at x."""
-        outputs = point.recording and self._share.routes.outputs_in(point.recording.loss)
+        """Return each block's loss at a point, and the residuals there, as (1, residuals, 1).
+
+        The residuals have the weights that they had at this curvature's own point. They are
+        infinite if the closure failed there, or made a graph of another form.
+        """
+        outputs = None
+        if point.recording is not None:
+            outputs = self._graph_part.routes.outputs_in(point.recording.loss)
         if outputs:
-            residual = self._flat(outputs)[None, :, None]
+            residual = self._as_residuals(outputs)[None, :, None]
         else:
             residual = torch.full_like(self.jacobian_values[:1], math.inf)
-        ridges = self.pattern.gather(self.ridge * point.x**2).sum(1)
-        return (self.pattern.totals(residual, residual)[:, 0, 0] + ridges) / 2, residual
+        squared_parameters = self.pattern.gather(self.ridge * point.x**2).sum(1)
+        squared_residuals = self.pattern.totals(residual, residual)[:, 0, 0]
+        return (squared_residuals + squared_parameters) / 2, residual
 
-    def gradients(self, residual: Tensor, x: Tensor) -> Tensor:
-        """Each block's, where the residuals are these, if the Jacobian is still the same."""
-        pulled = self.pattern.totals(self.jacobian_values, residual)[..., 0]
-        return pulled + self.pattern.gather(self.ridge * x)
+    def block_gradients(self, residual: Tensor, x: Tensor) -> Tensor:
+        """Return Jᵀρ + ridge·x as (blocks, width): the gradient at x, if J is the same there."""
+        from_residuals = self.pattern.totals(self.jacobian_values, residual)[..., 0]
+        return from_residuals + self.pattern.gather(self.ridge * x)
 
     @functools.cached_property
-    def _matrices(self) -> tuple[Tensor, Tensor]:
-        """J and Jᵀ."""
+    def _jacobian_and_transpose(self) -> tuple[Tensor, Tensor]:
+        """J and Jᵀ as sparse matrices, each in the layout that is quickest to multiply by."""
         jacobian = self.pattern.matrix(self.jacobian_values.permute(1, 2, 0), self.pattern.owners)
         return compressed(jacobian), compressed(jacobian.t())
 
     def _product(self, v: Tensor) -> Tensor:
-        jacobian, transposed = self._matrices
-        return sparse_product(transposed, sparse_product(jacobian, v))
+        """Return JᵀJv, by two sparse products."""
+        jacobian, transpose = self._jacobian_and_transpose
+        return sparse_product(transpose, sparse_product(jacobian, v))
 
     def diagonal(self) -> Tensor:
+        """Return the diagonal of H, with the ridge."""
         return self.pattern.scatter(self.blocks.diagonal(0, 1, 2))

@@ -1,4 +1,13 @@
-"""The default search: Algorithm 3 with a second test, a correction, and an end at round-off."""
+"""The default search for Newton steps: the paper's Algorithm 3, with rules that save time.
+
+It adds these to halving γ until the paper's test passes:
+
+- A trial also passes if the loss falls by a share of the predicted decrease.
+- A weak least-squares trial gets second-order corrections, which need no new Jacobian.
+- While the loss falls as if it were linear, longer trials follow at once.
+- If a trial's gain is within the loss's rounding noise, γ grows. If that cannot help, the gradients
+  judge the trial. Such a trial is called blind, and a few rejected ones end the search.
+"""
 
 import math
 
@@ -6,42 +15,74 @@ from ...options import Search
 from .. import tuning
 from ..curvatures.recorded import RecordedCurvature
 from ..solvers.base import System
-from .paper import makes_progress
+from .paper import passes_progress_test
 from .trials import LARGEST_GAMMA, LocalModel, Outcome, Trial
+
+# While λ is small beside H, halving γ hardly shortens the step. These are shares of the length of
+# the last rejected step.
+_SIMILAR_LENGTH = 0.8  # A longer step would get the same answer, so the closure is not called.
+_SAME_LENGTH = 0.99  # At this length λ does not matter at all yet,
+_SAME_LENGTH_DIVISOR = 8  # so γ is divided by this, and not just halved.
+
+_FAR_OFF_DIVISOR = 4  # Shortens the step after a trial that was far worse than predicted.
+_TIMID_GROWTH = 4  # Multiplies γ, in place of doubling, after a step that was needlessly short.
+_WORTHWHILE_LENGTHENING = 2  # A longer trial must multiply the predicted decrease by more.
+_LONGEST_CORRECTION = 0.5  # Of the step's length. A longer one is not of second order.
 
 
 class AutoSearch(Search):
+    """The default search for Newton steps. The module's docstring lists its rules."""
+
     def run(self, model: LocalModel, gamma: float) -> Outcome:
-        first, rejected, blind = gamma, math.inf, 0
-        while model.trials < tuning.MAX_TRIALS and blind < tuning.MOST_BLIND_TRIALS:
+        """Return the accepted trial and the next step's γ, or None and the unchanged γ."""
+        first_gamma = gamma
+        rejected_length = math.inf  # Of the last rejected step. It is infinite until there is one.
+        blind_rejections = 0
+        while model.trials < tuning.MAX_TRIALS and blind_rejections < tuning.MOST_BLIND_TRIALS:
             trial = model.trial(gamma)
             if trial is None:
                 gamma /= 2
-            elif rejected == math.inf and model.is_held_back(trial):
+                continue
+            if rejected_length == math.inf and model.needs_larger_gamma(trial):
                 gamma *= tuning.BLIND_GROWTH
-            elif not trial.moves:
+                continue
+            if not trial.has_moved:
                 break
-            elif rejected < math.inf and (length := model.length(trial.step)) > 0.8 * rejected:
-                # λ is too small to matter yet, so the closure would give the same answer.
-                gamma /= 2 if length < 0.99 * rejected else 8
+
+            has_rejected = rejected_length < math.inf
+            if has_rejected:
+                length = model.length(trial.step)
+                if length > _SIMILAR_LENGTH * rejected_length:
+                    gamma /= 2 if length < _SAME_LENGTH * rejected_length else _SAME_LENGTH_DIVISOR
+                    continue
+
+            noise = model.loss_noise
+            is_blind = abs(trial.predicted) <= noise and trial.decrease >= -noise
+            if is_blind:
+                best = trial
+                passes = passes_by_gradients(model, best)
             else:
-                too_fine = abs(trial.predicted) <= model.noise and trial.decrease >= -model.noise
-                best = trial if too_fine else _corrected(model, trial)
-                accepts = slopes_accept if too_fine else _values_accept
-                if accepts(model, best) and best.has_gradient:
-                    if too_fine or rejected < math.inf:
-                        return best, 2 * gamma
-                    return _lengthened(model, best)
-                if too_fine and not model.checks_gradient:
+                best = _correct_for_nonlinearity(model, trial)
+                passes = _passes_by_loss(model, best)
+            if passes and best.has_finite_gradient:
+                if is_blind or has_rejected:
+                    return best, 2 * gamma
+                return _lengthen_while_linear(model, best)
+
+            if is_blind:
+                if not model.checks_gradient:
                     break  # H is exact, so only rounding can have kept the gradient up.
-                rejected = model.length(trial.step)
-                blind += too_fine
-                gamma = min(gamma, rejected) / 4 if _backs_off_far(best) else gamma / 2
-        return None, first
+                blind_rejections += 1
+            rejected_length = model.length(trial.step)
+            if _halving_would_waste_trials(best):
+                gamma = min(gamma, rejected_length) / _FAR_OFF_DIVISOR
+            else:
+                gamma /= 2
+        return None, first_gamma
 
 
-def _backs_off_far(rejected: Trial) -> bool:
-    """Tell whether halving γ would waste trials.
+def _halving_would_waste_trials(rejected: Trial) -> bool:
+    """Tell whether a rejected trial was so far off that γ should fall by more than half.
 
     With many parameters a trial is cheap beside a step that is too short, so γ is always halved.
     """
@@ -49,61 +90,96 @@ def _backs_off_far(rejected: Trial) -> bool:
     return is_far_off and len(rejected.x) <= tuning.SMALL
 
 
-def _values_accept(model: LocalModel, trial: Trial) -> bool:
-    enough = trial.decrease >= tuning.ENOUGH_GAIN * trial.predicted > 0
-    return enough or makes_progress(model, trial)
+def _passes_by_loss(model: LocalModel, trial: Trial) -> bool:
+    """Tell whether the loss fell by enough of the prediction, or enough for the paper's test."""
+    required = tuning.ENOUGH_GAIN * trial.predicted
+    if trial.decrease >= required and required > 0:
+        return True
+    return passes_progress_test(model, trial)
 
 
-def slopes_accept(model: LocalModel, trial: Trial) -> bool:
-    """Where the loss is too coarse to show a gain, the trapezoid rule on its gradients can."""
+def passes_by_gradients(model: LocalModel, trial: Trial) -> bool:
+    """Judge a trial whose gain is too small for the loss to show, by the gradients at its ends.
+
+    The trapezoid rule estimates the decrease as −⟨g + g⁺, step⟩/2. That must be enough, and the
+    gradient must have shrunk.
+    """
     if trial.decrease == -math.inf:
         return False
-    slopes = float((model.start.gradient + trial.point.gradient) @ trial.step)
-    decrease = -slopes / 2 - trial.penalty_change
-    owed = 0.0 if model.checks_gradient else tuning.LOOSEST_RESIDUAL * min(1.0, model.least_rate)
-    shrinks = trial.grad_norm < (1 - owed) * model.grad_norm
-    return decrease >= tuning.ENOUGH_GAIN * trial.predicted and shrinks
+    sum_of_slopes = float((model.start.gradient + trial.point.gradient) @ trial.step)
+    estimated_decrease = -sum_of_slopes / 2 - trial.penalty_change
+
+    required_shrinkage = 0.0
+    if not model.checks_gradient:  # H is exact, so even a loose solve shrinks the gradient clearly.
+        required_shrinkage = tuning.LOOSEST_RESIDUAL * min(1.0, model.least_learning_rate)
+    has_shrunk = trial.grad_norm < (1 - required_shrinkage) * model.grad_norm
+    return estimated_decrease >= tuning.ENOUGH_GAIN * trial.predicted and has_shrunk
 
 
-def _lengthened(model: LocalModel, best: Trial) -> Outcome:
-    """While the loss falls as if it were linear, a longer trial is cheaper than another step."""
+def _lengthen_while_linear(model: LocalModel, best: Trial) -> Outcome:
+    """Follow an accepted trial with longer ones while the loss falls as if it were linear.
+
+    A longer trial is cheaper than another step. Return the last good one, and the next step's γ.
+    """
     while best.decrease > tuning.LINEAR_GAIN * best.predicted and best.gamma < LARGEST_GAMMA:
-        trial = model.trial(best.gamma * tuning.LINEAR_GROWTH)
-        if trial is None or model.trials >= tuning.MAX_TRIALS:
+        longer = model.trial(best.gamma * tuning.LINEAR_GROWTH)
+        if longer is None or model.trials >= tuning.MAX_TRIALS:
             break
-        further = trial.predicted > 2 * best.predicted and trial.decrease > trial.predicted
-        if not (further and trial.has_gradient):
+        promises_more = longer.predicted > _WORTHWHILE_LENGTHENING * best.predicted
+        if not (promises_more and longer.decrease > longer.predicted):
+            break
+        if not longer.has_finite_gradient:
             break
         # One parameter on a long slope must not drag a few others far up the walls of a valley.
-        if len(trial.x) <= tuning.SMALL and not makes_progress(model, trial):
+        if len(longer.x) <= tuning.SMALL and not passes_progress_test(model, longer):
             break
-        best.point.recording, best = None, trial
-    timid = best.decrease > tuning.TIMID_GAIN * best.predicted
-    return best, best.gamma * (4 if timid else 2)
+        best.point.recording = None  # Frees its graph, although the caller still holds the trial.
+        best = longer
+
+    was_needlessly_short = best.decrease > tuning.TIMID_GAIN * best.predicted
+    growth = _TIMID_GROWTH if was_needlessly_short else 2
+    return best, best.gamma * growth
 
 
-def _corrected(model: LocalModel, plain: Trial) -> Trial:
-    """Turn a weak least-squares step to follow the valley, reusing the Jacobian at x."""
-    system, best, good = model.system, plain, tuning.GOOD_GAIN * plain.predicted
-    if not (isinstance(system, System) and isinstance(system.curvature, RecordedCurvature)):
-        return plain
-    if not (system.curvature.least_squares and -math.inf < plain.decrease < good):
-        return plain
-    limit = model.length(plain.step) / 2
-    for _ in range(system.corrections):
-        change = system.curvature.residual_change(best.point)
-        correction = system.correction(model.damping(plain.gamma), best.step, change)
-        if correction is None or not model.length(correction) <= limit:
+def _correct_for_nonlinearity(model: LocalModel, uncorrected: Trial) -> Trial:
+    """Bend a weak least-squares step so that it follows the valley. Return the best trial found.
+
+    The residuals at a trial show how far they are from linear. A correction solves against that
+    difference with the Jacobian at x, so it costs one call of the closure and no new Jacobian.
+    Every corrected trial is judged against the prediction of the uncorrected one.
+    """
+    system = model.system
+    if not isinstance(system, System):
+        return uncorrected
+    curvature = system.curvature
+    if not (isinstance(curvature, RecordedCurvature) and curvature.least_squares):
+        return uncorrected
+    gamma = uncorrected.gamma
+    predicted = uncorrected.predicted
+    good_decrease = tuning.GOOD_GAIN * predicted
+    if not -math.inf < uncorrected.decrease < good_decrease:
+        return uncorrected
+
+    best = uncorrected
+    longest_correction = _LONGEST_CORRECTION * model.length(uncorrected.step)
+    for _ in range(system.max_corrections):
+        residual_change = curvature.residual_change(best.point)
+        correction = system.correction(model.damping(gamma), best.step, residual_change)
+        if correction is None or not model.length(correction) <= longest_correction:
             break
-        corrected = Trial(model, plain.gamma, plain.x + model.rates * correction)
-        corrected.predicted = plain.predicted
-        gain = system.curvature.linear_gain(change, corrected.step - best.step)
-        may_pass = best.decrease + gain > tuning.ENOUGH_GAIN * plain.predicted
-        if not (may_pass and gain > tuning.LEAST_CORRECTION_GAIN * plain.predicted):
+        corrected = Trial(model, gamma, uncorrected.x + model.learning_rates * correction)
+        corrected.predicted = predicted
+
+        # The closure is called only if the Jacobian expects the correction to be worth it.
+        expected_gain = curvature.linearised_decrease(residual_change, corrected.step - best.step)
+        may_pass = best.decrease + expected_gain > tuning.ENOUGH_GAIN * predicted
+        is_worthwhile = expected_gain > tuning.LEAST_CORRECTION_GAIN * predicted
+        if not (may_pass and is_worthwhile):
             break
         if corrected.decrease <= best.decrease:
             break
-        best.point.recording, best = None, corrected
-        if best.decrease >= good:
+        best.point.recording = None  # Frees its graph, although the caller may hold the trial.
+        best = corrected
+        if best.decrease >= good_decrease:
             break
     return best

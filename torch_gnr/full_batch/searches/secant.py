@@ -1,52 +1,96 @@
-"""The default search for the secant curvature, which learns from every trial, rejected or not."""
+"""The default search for secant (L-BFGS) steps, which learns from rejected trials too."""
 
 import math
 
 from ...options import Search
 from .. import tuning
 from ..curvatures.secant import SecantMatrix
-from .auto import slopes_accept
+from .auto import passes_by_gradients
 from .trials import LocalModel, Outcome, Trial
+
+# After a rejection, the next step has between these shares of the rejected one's length. They are
+# the usual safeguards of a backtracking line search, whose parabola may fit badly.
+_LEAST_BACKTRACKING_SHARE = 0.1
+_MOST_BACKTRACKING_SHARE = 0.5
 
 
 class SecantSearch(Search):
-    """A rejected trial corrects H along its own direction, and otherwise λ is negligible."""
+    """A backtracking search that updates the secant matrix H with its trials.
+
+    A rejected trial corrects H along its own direction, and lowers γ. After a trial that passes at
+    once, γ grows so far that the damping λ is negligible, and the next step is that of L-BFGS.
+    """
 
     def __init__(self, matrix: SecantMatrix) -> None:
         self._matrix = matrix
 
-    def _learn(self, model: LocalModel, trial: Trial) -> None:
-        """Give the matrix a trial's pair, and its decrease if that is far above rounding."""
-        change = trial.point.gradient - model.start.gradient
-        descent = 2 * trial.predicted
-        is_precise = descent > tuning.PRECISE_DECREASE * model.noise
-        decrease = trial.decrease if is_precise and model.start.objective.term is None else None
-        self._matrix.add(trial.step, change, descent, decrease)
-
     def run(self, model: LocalModel, gamma: float) -> Outcome:
-        first, blind, rejections = gamma, 0, 0
-        while model.trials < tuning.MAX_SECANT_TRIALS and blind < tuning.MOST_BLIND_TRIALS:
+        """Return the accepted trial and the next step's γ, or None and the unchanged γ."""
+        first_gamma = gamma
+        has_rejected = False
+        blind_rejections = 0  # Of trials whose gain is too small for the loss to show.
+        while (
+            model.trials < tuning.MAX_SECANT_TRIALS and blind_rejections < tuning.MOST_BLIND_TRIALS
+        ):
             trial = model.trial(gamma)
             if trial is None or trial.predicted < 0:
-                gamma /= 2 if self._matrix.count == 0 else 1
-                self._matrix.forget()  # Rounding has made it singular or indefinite.
+                # Rounding has made H singular or indefinite. If it has no pairs, γ is at fault.
+                if self._matrix.count == 0:
+                    gamma /= 2
+                self._matrix.forget()
                 continue
-            if not rejections and model.is_held_back(trial):
+            if not has_rejected and model.needs_larger_gamma(trial):
                 gamma *= tuning.BLIND_GROWTH
                 continue
-            if not trial.moves:
+            if not trial.has_moved:
                 break
-            too_fine = trial.predicted <= model.noise and trial.decrease >= -model.noise
-            enough = trial.decrease >= tuning.ENOUGH_SECANT_GAIN * trial.predicted
-            if (slopes_accept(model, trial) if too_fine else enough) and trial.has_gradient:
-                self._learn(model, trial)
-                return trial, gamma * (2 if rejections else tuning.SECANT_GROWTH)
-            rejections, blind = rejections + 1, blind + too_fine
-            length = model.length(trial.step)
-            # The minimum of the parabola through both losses and the slope.
-            share = 1 / max(2 - trial.decrease / trial.predicted, 1) if trial.predicted else 1.0
-            if share > tuning.LEAST_TRUSTED_SHARE and trial.has_gradient:
-                self._learn(model, trial)
-            shorter = length * min(0.5, max(share, 0.1)) if length < math.inf else gamma
-            gamma = min(gamma / 2, shorter)
-        return None, first
+
+            noise = model.loss_noise
+            is_blind = trial.predicted <= noise and trial.decrease >= -noise
+            if is_blind:
+                passes = passes_by_gradients(model, trial)
+            else:
+                passes = trial.decrease >= tuning.ENOUGH_SECANT_GAIN * trial.predicted
+            if passes and trial.has_finite_gradient:
+                self._add_pair(model, trial)
+                growth = 2 if has_rejected else tuning.SECANT_GROWTH
+                return trial, gamma * growth
+
+            has_rejected = True
+            if is_blind:
+                blind_rejections += 1
+            gamma = self._backtrack(model, trial, gamma)
+        return None, first_gamma
+
+    def _backtrack(self, model: LocalModel, rejected: Trial, gamma: float) -> float:
+        """Update H with a rejected trial, unless it overshot by far. Return the next γ to try."""
+        length = model.length(rejected.step)
+        share = _share_to_minimum_of_parabola(rejected)
+        if share > tuning.LEAST_TRUSTED_SHARE and rejected.has_finite_gradient:
+            self._add_pair(model, rejected)
+        if not length < math.inf:
+            return gamma / 2
+        safe_share = min(_MOST_BACKTRACKING_SHARE, max(share, _LEAST_BACKTRACKING_SHARE))
+        return min(gamma / 2, length * safe_share)
+
+    def _add_pair(self, model: LocalModel, trial: Trial) -> None:
+        """Give H a trial's step and change of the gradient.
+
+        H also gets the decrease of the loss, if that is far above rounding and there is no penalty.
+        """
+        gradient_change = trial.point.gradient - model.start.gradient
+        descent = 2 * trial.predicted
+        is_precise = descent > tuning.PRECISE_DECREASE * model.loss_noise
+        has_penalty = model.start.objective.term is not None
+        decrease = trial.decrease if is_precise and not has_penalty else None
+        self._matrix.add(trial.step, gradient_change, descent, decrease)
+
+
+def _share_to_minimum_of_parabola(trial: Trial) -> float:
+    """Return where the parabola through both losses and the first slope is lowest.
+
+    The result is a share of the trial's step, and at most 1.
+    """
+    if trial.predicted == 0:
+        return 1.0
+    return 1 / max(2 - trial.decrease / trial.predicted, 1)

@@ -1,4 +1,9 @@
-"""Algorithm 3 for many separate fits at once: each has its own γ, and its own verdict."""
+"""The search for many separate fits in one loss, each with its own γ and its own acceptance test.
+
+Fits are separate if no term of the loss uses the parameters of two of them. One call of the closure
+is then a trial of them all. Tensors have a row for each fit: parameters, gradients and `scales`
+(the diagonal of the metric B) have the shape (fits, width), and γ, losses and masks (fits,).
+"""
 
 import math
 
@@ -10,78 +15,192 @@ from .. import tuning
 from ..solvers.blocks import BlockSystem
 from .trials import LocalModel, Outcome, Trial
 
+_REJECTION_DIVISOR = 4  # Of a fit's γ. The other fits wait for it, so it is more than halved.
+_NAN_GRADIENT_DIVISOR = 16  # Of the γ of a fit whose accepted point has no finite gradient.
+_GRADIENT_CHECKS = 2  # One of the accepted point, and one after such fits have gone back to x.
+
 
 def first_gammas(x: Tensor, scales: Tensor, losses: Tensor, multiplier: float) -> Tensor:
-    """Choose each fit's first γ. `scales` is the diagonal of B.
+    """Choose each fit's first γ: the length of its parameters, within limits set by its loss.
 
     From a poor start, a step longer than the parameters themselves often ends on a plateau.
+    `multiplier` is the optimizer's `gamma`.
     """
-    most = losses.sqrt().mul_(multiplier * tuning.FIRST_FIT_GAMMA)
-    size = torch.linalg.vector_norm(x * scales.sqrt(), dim=1).mul_(multiplier)
-    gammas = size.clamp(most * tuning.LEAST_FIT_SHARE, most).where(size.bool(), most)
+    largest = losses.sqrt().mul_(multiplier * tuning.FIRST_FIT_GAMMA)
+    lengths = torch.linalg.vector_norm(x * scales.sqrt(), dim=1).mul_(multiplier)
+    gammas = lengths.clamp(largest * tuning.LEAST_FIT_SHARE, largest)
+    gammas = gammas.where(lengths.bool(), largest)  # Parameters that are all zero give no hint.
     return gammas.clamp_(min=torch.finfo(gammas.dtype).tiny)
 
 
 def longer_gammas(gammas: Tensor, gains: Tensor) -> Tensor:
-    """Double each γ after its trial has passed, and twice if the gain was good."""
+    """Return each γ after an accepted trial: doubled, or quadrupled if the gain was good.
+
+    A gain is the actual decrease over the predicted one.
+    """
     doubled = gammas + gammas
-    return doubled.addcmul_(doubled, gains >= tuning.GOOD_GAIN)
+    is_good = gains >= tuning.GOOD_GAIN
+    return doubled.addcmul_(doubled, is_good)  # Doubles again where `is_good`, in one operation.
 
 
 def shorter_gammas(gammas: Tensor, steps: Tensor, scales: Tensor) -> Tensor:
-    """Quarter each γ after its trial has failed, or cut it further if λ did not matter yet."""
+    """Return each γ after a rejected trial: a quarter of it, or less.
+
+    If the step was far shorter than γ, the damping did not matter yet. γ then falls to the
+    geometric mean of itself and the step's length.
+    """
     lengths = torch.linalg.vector_norm(steps * scales.sqrt(), dim=1)
-    return (gammas / 4).fmin((gammas * lengths.where(lengths > 0, gammas)).sqrt())
+    lengths = lengths.where(lengths > 0, gammas)
+    geometric_means = (gammas * lengths).sqrt()
+    return (gammas / _REJECTION_DIVISOR).fmin(geometric_means)
 
 
 class SeparateSearch(Search):
-    """One call of the closure is a trial of every fit. Tensors have a row for each of them."""
+    """Algorithm 3 for each of many separate fits at once.
+
+    `gammas` holds each fit's γ from the last step, or None at the start. `run` replaces it.
+    """
 
     def __init__(self, gammas: Tensor | None, multiplier: float) -> None:
-        self.gammas, self._multiplier = gammas, multiplier
+        self.gammas = gammas
+        self._multiplier = multiplier
 
     def run(self, model: LocalModel, gamma: float) -> Outcome:
-        assert isinstance(system := model.system, BlockSystem)
-        curvature, pattern, start = system.curvature, system.curvature.pattern, model.start
-        x, g = pattern.gather(start.x), pattern.gather(start.gradient)
-        epsilon = start.objective.epsilon
-        norms = (pattern.gather(model.gradient) * system.scales.rsqrt()).norm(dim=1)
-        first = self._multiplier * tuning.FIRST_FIT_GAMMA * curvature.loss_sizes.sqrt()
-        gammas = self.gammas
-        if gammas is None or len(gammas) != len(x):
-            gammas = first_gammas(x, system.scales, curvature.loss_sizes, self._multiplier)
-        pending, bent, best, pull, predicted = norms > 0, norms < 0, x, g, norms
-        while model.trials < (tuning.MAX_TRIALS if best is x else tuning.MOST_FIT_TRIALS):
-            y = system.separately(norms / gammas, pull)
-            predicted = predicted.where(bent, -(g * (y - x)).sum(1) / 2)
-            pending &= ~(
-                predicted.abs() <= epsilon * curvature.loss_sizes
-            )  # The loss shows no less.
-            if not pending.any():
+        """Return a trial in which every fit that passed has moved, or None if none did.
+
+        The single `gamma` plays no part, and is returned as it came.
+        """
+        fits = _FitsUnderTrial(model, gamma, self.gammas, self._multiplier)
+        fits.run_trials()
+        trial = fits.accepted_trial()
+        if trial is None:
+            # `LocalModel.promise` judges convergence by the outcomes. It gets one that sums up all.
+            model.outcomes[:] = [(fits.predicted_at_largest_first_gammas(), 0.0)]
+        self.gammas = fits.gammas
+        return trial, gamma
+
+
+class _FitsUnderTrial:
+    """The state of all fits during one search."""
+
+    def __init__(
+        self, model: LocalModel, gamma: float, gammas: Tensor | None, multiplier: float
+    ) -> None:
+        system = model.system
+        assert isinstance(system, BlockSystem)
+        self._model = model
+        self._gamma = gamma  # Only a `Trial` needs it.
+        self._system = system
+        self._curvature = system.curvature
+        self._pattern = system.curvature.pattern
+        self._epsilon = model.start.objective.epsilon
+
+        self._x = self._pattern.gather(model.start.x)
+        self._g = self._pattern.gather(model.start.gradient)
+        scales = system.metric_diagonals
+        self._grad_norms = (self._pattern.gather(model.gradient) * scales.rsqrt()).norm(dim=1)
+
+        magnitudes = self._curvature.loss_magnitudes
+        self._largest_first_gammas = multiplier * tuning.FIRST_FIT_GAMMA * magnitudes.sqrt()
+        if gammas is None or len(gammas) != len(self._x):
+            gammas = first_gammas(self._x, scales, magnitudes, multiplier)
+        self.gammas = gammas
+
+        self._best = self._x  # Each fit's accepted point. This very tensor until one has passed.
+        self._is_pending = self._grad_norms > 0  # Whether a fit still looks for a step.
+        self._is_correcting = self._grad_norms < 0  # Whether its next trial corrects its last.
+        self._solved_gradients = self._g  # What the next trial solves against.
+        self._predicted = self._grad_norms  # Only its shape matters before the first trial.
+        self._trial: Trial  # The last at which the closure was called.
+
+    @property
+    def _has_any_passed(self) -> bool:
+        return self._best is not self._x
+
+    def run_trials(self) -> None:
+        """Try steps until no fit is pending. Once some have passed, the others get few trials."""
+        model = self._model
+        while model.trials < (
+            tuning.MOST_FIT_TRIALS if self._has_any_passed else tuning.MAX_TRIALS
+        ):
+            proposed = self._propose()
+            if not self._is_pending.any():
                 break
-            model.trials, usable = model.trials + 1, pending & (predicted > 0) & y.isfinite().all(1)
-            trial = Trial(model, gamma, pattern.scatter(y.where(usable[:, None], best)))
-            losses, residual = curvature.losses_at(trial.point)
-            gains = (curvature.losses - losses) / predicted
-            if (passed := usable & (gains >= tuning.ENOUGH_GAIN)).any():
-                best, pending = y.where(passed[:, None], best), pending & ~passed
-            # A fit that failed tries once more, with the curve of its residuals taken into account.
-            bent = pending & usable & ~bent & gains.isfinite() & curvature.has_residuals
-            if bent.any():
-                straight = (curvature.blocks @ (y - x)[..., None])[..., 0]
-                pull = curvature.gradients(residual, trial.x) - straight
-            pull = pull.where(bent[:, None], g)
-            shorter = shorter_gammas(gammas, y - x, system.scales)
-            longer = longer_gammas(gammas, gains).clamp(max=norms / epsilon)
-            gammas = longer.where(passed, shorter.where(pending & ~bent, gammas))
-        for _ in range(0 if best is x else 2):  # Fits whose gradient is NaN there go back.
-            if not torch.equal(trial.x, combined := pattern.scatter(best)):
-                trial = Trial(model, gamma, combined)
-            if not (broken := ~pattern.gather(trial.point.gradient).isfinite().all(1)).any():
-                self.gammas, trial.gamma = gammas, float(gammas[norms > 0].median())
-                return trial, gamma
-            start.objective.saw_nan_gradient |= math.isfinite(trial.point.loss)
-            best, gammas = x.where(broken[:, None], best), (gammas / 16).where(broken, gammas)
-        promised = (g * (x - system.separately(norms / first, g))).nansum() / 2
-        self.gammas, model.outcomes[:] = gammas, [(float(promised), 0.0)]
-        return None, gamma
+            model.trials += 1
+            self._try(proposed)
+
+    def _propose(self) -> Tensor:
+        """Return where each fit's step leads. A fit rests if the loss could not show its gain."""
+        dampings = self._grad_norms / self.gammas
+        proposed = self._system.step_each_block(dampings, self._solved_gradients)
+        predicted = -(self._g * (proposed - self._x)).sum(1) / 2
+        # A correction is judged against the prediction of the trial that it corrects.
+        self._predicted = self._predicted.where(self._is_correcting, predicted)
+        is_negligible = self._predicted.abs() <= self._epsilon * self._curvature.loss_magnitudes
+        self._is_pending &= ~is_negligible
+        return proposed
+
+    def _try(self, proposed: Tensor) -> None:
+        """Call the closure with the pending fits at `proposed`, and judge each of them."""
+        is_tried = self._is_pending & (self._predicted > 0) & proposed.isfinite().all(1)
+        flat_x = self._pattern.scatter(proposed.where(is_tried[:, None], self._best))
+        self._trial = Trial(self._model, self._gamma, flat_x)
+        losses, residual = self._curvature.losses_at(self._trial.point)
+
+        gains = (self._curvature.losses - losses) / self._predicted
+        has_passed = is_tried & (gains >= tuning.ENOUGH_GAIN)
+        if has_passed.any():
+            self._best = proposed.where(has_passed[:, None], self._best)
+            self._is_pending = self._is_pending & ~has_passed
+
+        # A least-squares fit that failed gets one correction, before its γ falls.
+        may_correct = self._is_pending & is_tried & ~self._is_correcting & gains.isfinite()
+        self._is_correcting = may_correct & self._curvature.has_residuals
+        self._prepare_corrections(proposed, residual)
+        self._adapt_gammas(proposed, gains, has_passed)
+
+    def _prepare_corrections(self, proposed: Tensor, residual: Tensor) -> None:
+        """Let the fits that are corrected solve against Jᵀρ⁺ − H·step, and the others against g.
+
+        With the trial's residuals ρ⁺, that is g plus the effect of their nonlinearity.
+        """
+        gradients = self._solved_gradients
+        if self._is_correcting.any():
+            linear_change = (self._curvature.blocks @ (proposed - self._x)[..., None])[..., 0]
+            gradients = self._curvature.block_gradients(residual, self._trial.x) - linear_change
+        self._solved_gradients = gradients.where(self._is_correcting[:, None], self._g)
+
+    def _adapt_gammas(self, proposed: Tensor, gains: Tensor, has_passed: Tensor) -> None:
+        """Raise γ for the fits that passed, and lower it for those that failed for good."""
+        shorter = shorter_gammas(self.gammas, proposed - self._x, self._system.metric_diagonals)
+        # The limit keeps the damping above a rounding error.
+        longer = longer_gammas(self.gammas, gains).clamp(max=self._grad_norms / self._epsilon)
+        is_rejected = self._is_pending & ~self._is_correcting
+        self.gammas = longer.where(has_passed, shorter.where(is_rejected, self.gammas))
+
+    def accepted_trial(self) -> Trial | None:
+        """Return the trial with every fit at its accepted point, or None if there is none.
+
+        A fit whose gradient is not finite at that point goes back to its start.
+        """
+        if not self._has_any_passed:
+            return None
+        for _ in range(_GRADIENT_CHECKS):
+            flat_x = self._pattern.scatter(self._best)
+            if not torch.equal(self._trial.x, flat_x):
+                self._trial = Trial(self._model, self._gamma, flat_x)
+            is_broken = ~self._pattern.gather(self._trial.point.gradient).isfinite().all(1)
+            if not is_broken.any():
+                # The step's report has room for one γ.
+                self._trial.gamma = float(self.gammas[self._grad_norms > 0].median())
+                return self._trial
+            self._model.start.objective.saw_nan_gradient |= math.isfinite(self._trial.point.loss)
+            self._best = self._x.where(is_broken[:, None], self._best)
+            self.gammas = (self.gammas / _NAN_GRADIENT_DIVISOR).where(is_broken, self.gammas)
+        return None
+
+    def predicted_at_largest_first_gammas(self) -> float:
+        """Return the total predicted decrease of steps whose γ no rejection has lowered."""
+        dampings = self._grad_norms / self._largest_first_gammas
+        proposed = self._system.step_each_block(dampings, self._g)
+        return float((self._g * (self._x - proposed)).nansum() / 2)

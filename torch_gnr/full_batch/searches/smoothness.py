@@ -1,8 +1,15 @@
 """An estimate of the gradient-normalised smoothness γ(x), and the search that follows it.
 
-Definition 1 asks that ‖∇f(x + h) − ∇f(x) − Hh‖* ≤ ‖g‖*‖h‖/γ for every h of the local region with
-‖h‖ ≤ γ. A single h therefore shows that γ(x) ≤ max(‖h‖, ‖g‖*‖h‖/error(h)), and γ(x) is the least
-of these bounds. Trying finitely many h gives an estimate that can only be too large.
+With error(h) = ‖∇f(x + h) − ∇f(x) − Hh‖*, the paper's Definition 1 asks that
+
+    error(h) ≤ ‖g‖*‖h‖/γ
+
+for every h with ‖h‖ ≤ γ in the local region ⟨h, ∇²f·h⟩ + ⟨g, h⟩ ≤ 0. So a single h shows that
+
+    γ(x) ≤ max(‖h‖, ratio(h)),    where ratio(h) = ‖g‖*‖h‖/error(h),
+
+and γ(x) is the least of these bounds. Trying finitely many h gives an estimate that can only be too
+large. All vectors are flat, with the shape (parameters,).
 """
 
 import math
@@ -14,77 +21,128 @@ from ...numerics import Noise
 from ...options import Search
 from ...validation import check_count
 from ..curvatures.choice import curvature_at
-from .paper import halve_until, makes_progress
+from .paper import halve_until, passes_progress_test
 from .trials import LocalModel, Outcome
 
-_FARTHEST = 2.0**50
+_LARGEST_RADIUS = 2.0**50  # Stands in for a radius or a γ that nothing limits.
+_ERROR_NOISE_IN_ROUNDING_UNITS = 64  # A smaller error(h) is rounding, and gives no bound.
+
+# The search for the least bound on one ray. Each radius costs a gradient.
+_MOST_RADII = 12
+_LARGEST_RADIUS_CHANGE = 64  # As a factor. It keeps a ratio of zero or infinity from ending it.
+_RADIUS_TOLERANCE = 0.01  # A smaller relative change ends it.
+_NEAR_RADIUS_DIVISOR = 32  # A last, much shorter h finds a bound that is least close to x.
+
+_RANDOM_RAY_PERIOD = 3  # Every third ray is random, since following the errors can get stuck.
 
 
-class _Estimate:
+class _SmoothnessBound:
+    """The least upper bound on γ(x) that the rays tried so far have shown, in `gamma`."""
+
     def __init__(self, model: LocalModel) -> None:
-        self._model, self._curvature = model, model.system.curvature
+        self._model = model
+        self._curvature = model.system.curvature
         self._hessian = curvature_at(model.start, "hessian")
         self.gamma = math.inf
 
-    def _ratio(self, h: Tensor, length: float) -> tuple[float, Tensor]:
-        """‖g‖*‖h‖/error(h), and the error itself."""
-        model, start = self._model, self._model.start
-        x = start.x + h
-        linear = self._curvature.product(x - start.x)
-        error = start.objective.at(x).gradient - start.gradient - linear
-        parts = start.gradient, linear, self._curvature.product(x)
-        size, terms = model.metric.dual_norm(error), sum(map(model.metric.dual_norm, parts))
-        if size <= 64 * start.objective.epsilon * terms:
-            return math.inf, error
-        return (model.grad_norm * length / size if size < math.inf else 0.0), error
+    def tighten_along(self, direction: Tensor, guess: float) -> Tensor | None:
+        """Lower the bound by points on the downhill side of a line through x.
 
-    def along(self, direction: Tensor, guess: float) -> Tensor | None:
-        """Lower the estimate along one ray. Returns the error there, which shows a worse ray."""
+        The first point is `guess` away, if there is no bound yet. Return the gradient's error on
+        this ray, which points to a worse ray, or None if the direction is of no use.
+        """
         model = self._model
-        length, slope = model.length(direction), float(model.gradient @ direction)
+        length = model.length(direction)
+        slope = float(model.gradient @ direction)
         if not 0 < length < math.inf or slope == 0:
             return None
         unit = direction * (-math.copysign(1, slope) / length)
-        kappa = float(self._hessian.product(unit) @ unit) if self._hessian else 0.0
-        reach = abs(slope) / length / kappa if kappa > 0 else _FARTHEST
-        radius = min(reach, guess if self.gamma == math.inf else self.gamma)
-        for _ in range(12):
-            ratio, error = self._ratio(radius * unit, radius)
+        region_radius = self._radius_of_local_region(unit, descent=abs(slope) / length)
+
+        radius = min(region_radius, guess if self.gamma == math.inf else self.gamma)
+        for _ in range(_MOST_RADII):
+            ratio, error = self._ratio_and_error(radius * unit, radius)
             self.gamma = min(self.gamma, max(radius, ratio))
             # The least bound on a ray is where ratio and radius cross, or at either end.
-            following = min(reach, 64 * radius, max(radius / 64, math.sqrt(radius * ratio)))
-            if abs(following - radius) <= 0.01 * radius:
+            crossing = max(radius / _LARGEST_RADIUS_CHANGE, math.sqrt(radius * ratio))
+            next_radius = min(region_radius, _LARGEST_RADIUS_CHANGE * radius, crossing)
+            if abs(next_radius - radius) <= _RADIUS_TOLERANCE * radius:
                 break
-            radius = following
-        near = radius / 32
-        self.gamma = min(self.gamma, max(near, self._ratio(near * unit, near)[0]))
+            radius = next_radius
+
+        near_radius = radius / _NEAR_RADIUS_DIVISOR
+        near_ratio, _ = self._ratio_and_error(near_radius * unit, near_radius)
+        self.gamma = min(self.gamma, max(near_radius, near_ratio))
         return error
+
+    def _radius_of_local_region(self, unit: Tensor, descent: float) -> float:
+        """Return how far the local region reaches along a unit vector with the slope −descent."""
+        if self._hessian is None:
+            return _LARGEST_RADIUS
+        second_derivative = float(self._hessian.product(unit) @ unit)
+        return descent / second_derivative if second_derivative > 0 else _LARGEST_RADIUS
+
+    def _ratio_and_error(self, h: Tensor, length: float) -> tuple[float, Tensor]:
+        """Return ratio(h) for an h of this length, and the vector ∇f(x + h) − ∇f(x) − Hh.
+
+        The ratio is infinite if the error is mere rounding, and zero if the error is not finite.
+        """
+        model = self._model
+        start = model.start
+        x = start.x + h
+        linear_change = self._curvature.product(x - start.x)  # x − start.x is h after rounding.
+        error = start.objective.at(x).gradient - start.gradient - linear_change
+
+        # Rounding x to its dtype changes the gradient in proportion to Hx.
+        rounded_terms = (start.gradient, linear_change, self._curvature.product(x))
+        error_norm = model.metric.dual_norm(error)
+        magnitude = sum(model.metric.dual_norm(term) for term in rounded_terms)
+        if error_norm <= _ERROR_NOISE_IN_ROUNDING_UNITS * start.objective.epsilon * magnitude:
+            return math.inf, error
+        if not error_norm < math.inf:
+            return 0.0, error
+        return model.grad_norm * length / error_norm, error
 
 
 def estimate(model: LocalModel, guess: float, directions: int) -> float:
-    """Tries the method's own step, the gradient, and then rays that lean towards large errors."""
-    result, noise = _Estimate(model), Noise(0, model.gradient)
-    descent = model.metric.solve(-model.gradient)
+    """Estimate γ(x) from above, along this many rays. `guess` is the γ to start from.
+
+    The first ray is the method's own step, and the second that of steepest descent in the metric.
+    Each later one tilts the second towards the last ray's error, or in a random direction.
+    """
+    bound = _SmoothnessBound(model)
+    noise = Noise(0, model.gradient)
+    steepest_descent = model.metric.solve(-model.gradient)
+
     trial = model.trial(guess)
-    error = result.along(descent if trial is None else trial.step, guess)
-    for number in range(1, directions):
-        ray = descent
-        if number > 1:
-            pull = error if error is not None and number % 3 else noise.signs(len(descent))
-            size = model.metric.dual_norm(pull)
-            sign = math.copysign(1, float(pull @ descent))
-            ray = descent / model.grad_norm
-            if 0 < size < math.inf:
-                ray = ray + model.metric.solve(pull) * (sign / size)
-        error = result.along(ray, guess)
-    return result.gamma
+    error = bound.tighten_along(steepest_descent if trial is None else trial.step, guess)
+    if directions > 1:
+        error = bound.tighten_along(steepest_descent, guess)
+    for ray_number in range(2, directions):
+        if error is None or ray_number % _RANDOM_RAY_PERIOD == 0:
+            tilt = noise.signs(len(steepest_descent))
+        else:
+            tilt = error
+        error = bound.tighten_along(_tilted_ray(model, steepest_descent, tilt), guess)
+    return bound.gamma
+
+
+def _tilted_ray(model: LocalModel, steepest_descent: Tensor, tilt: Tensor) -> Tensor:
+    """Add the unit vectors along steepest descent and along ±B⁻¹·tilt, whichever is downhill."""
+    tilt_norm = model.metric.dual_norm(tilt)
+    sign = math.copysign(1, float(tilt @ steepest_descent))
+    ray = steepest_descent / model.grad_norm
+    if not 0 < tilt_norm < math.inf:
+        return ray
+    return ray + model.metric.solve(tilt) * (sign / tilt_norm)
 
 
 @dataclass(frozen=True, kw_only=True)
 class SmoothnessSearch(Search):
-    """γ = γ(x), estimated along `directions` rays at the cost of about five gradients each.
+    """The search that sets γ to an estimate of the paper's smoothness γ(x) in every step.
 
-    The estimate errs upward, so γ is still halved if the step fails the test of Algorithm 3.
+    The estimate tests `directions` rays, at the cost of about five gradients each. It errs upward,
+    so γ is still halved, at most `max_trials` times, if the step fails the test of Algorithm 3.
     """
 
     follows_paper = True
@@ -97,7 +155,10 @@ class SmoothnessSearch(Search):
         check_count("max_trials", self.max_trials)
 
     def run(self, model: LocalModel, gamma: float) -> Outcome:
-        smoothness = min(estimate(model, gamma, self.directions), _FARTHEST)
-        model.trials = 0
-        trial, _ = halve_until(makes_progress, model, smoothness, self.max_trials)
-        return trial, gamma if trial is None else trial.gamma
+        """Return the accepted trial and its own γ, which is the next estimate's first guess."""
+        smoothness = min(estimate(model, gamma, self.directions), _LARGEST_RADIUS)
+        model.trials = 0  # The estimate's own solve does not count as a trial.
+        trial, _ = halve_until(passes_progress_test, model, smoothness, self.max_trials)
+        if trial is None:
+            return None, gamma
+        return trial, trial.gamma

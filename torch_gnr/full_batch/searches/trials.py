@@ -1,4 +1,14 @@
-"""Trial points for one step, and what they show when none of them is accepted."""
+"""The trial points of one step, and what they show when none of them is accepted.
+
+The objective is F = f + ψ, where f is the loss with weight decay and ψ is any penalty or bounds.
+At x, f has the gradient g and the curvature H. The metric B measures steps by ‖h‖ = ⟨h, Bh⟩^½ and
+gradients by ‖g‖* = ⟨g, B⁻¹g⟩^½. Without ψ, the trial point for a step size γ is
+
+    x⁺ = x − lr·(H + λB)⁻¹g,    with the damping λ = ‖g‖*/γ.
+
+With ψ, x⁺ minimises the damped quadratic model plus ψ, and F′ is g plus a subgradient of ψ.
+All vectors are flat, with the shape (parameters,).
+"""
 
 import functools
 import math
@@ -14,173 +24,321 @@ from ..solvers.base import System
 from ..solvers.composite import CompositeSystem
 from ..solvers.krylov import Krylov
 
-LARGEST_GAMMA, SMALLEST_GAMMA = 2.0**100, 2.0**-200
+# γ stays in this range, so that repeated doubling or halving cannot overflow or reach zero.
+LARGEST_GAMMA = 2.0**100
+SMALLEST_GAMMA = 2.0**-200
+
+# λ is at most this power of the dtype's largest number, which leaves room to multiply it by B.
+_LARGEST_DAMPING_EXPONENT = 0.9
+
+# Where H is not finite, CG solves with weight decay alone in its place. That is an easy system.
+_FALLBACK_TOLERANCE = 1e-3
+_FALLBACK_ITERATIONS = 20
+
+# A larger γ is worth trying only if it multiplies the predicted decrease by more than this.
+_WORTHWHILE_GROWTH = 2
+
+# If even the shortest trial predicts far more than a rounding error, its prediction divided by
+# this stands in for the rounding error, so that the shortest trials always count as near.
+_SHORTEST_TRIAL_IN_ROUNDING_UNITS = 1e3
 
 
 class Trial:
-    """The point T(γ). The closure is called only when something asks for its result."""
+    """A candidate x⁺ for the next iterate. The closure is called only when a result is asked for.
+
+    Attributes:
+        gamma: The step size that gave this trial.
+        x: The point x⁺, rounded to what the parameters' dtypes can hold.
+        step: x⁺ − x.
+        subgradient: A subgradient of ψ at x⁺, if the solver gave one.
+        is_finite: Whether the step is finite.
+        has_moved: Whether anything is left of the step after rounding.
+        penalty_change: ψ(x⁺) − ψ(x).
+        predicted: −(⟨g, step⟩ + ψ(x⁺) − ψ(x))/2, the least decrease that the quadratic model
+            promises. On a quadratic loss, Newton's step gains just this, and a short step twice it.
+    """
 
     def __init__(
         self, model: "LocalModel", gamma: float, x: Tensor, subgradient: Tensor | None = None
     ) -> None:
-        self.gamma, self.subgradient = gamma, subgradient
-        self._start, self._metric = model.start, model.metric
-        self.x = self._start.objective.layout.rounded(x)
-        self.step = self.x - self._start.x
-        slope = self._start.gradient.dot(self.step).item()
-        self.finite = math.isfinite(slope)  # One entry of the step that is not would show here.
-        self.moves = slope != 0 or bool(self.step.any())
-        term = model.start.objective.term if self.finite else None
-        self.penalty_change = term.change(self._start.x, self.x) if term else 0.0
-        self.predicted = -(slope + self.penalty_change) / 2  # The least that the model promises.
-        self._outcomes, self._checks_gradient = model.outcomes, model.checks_gradient
-        self._gradient_alone = model.system.curvature.name == "secant"
+        start = model.start
+        self.gamma = gamma
+        self.subgradient = subgradient
+        self.x = start.objective.layout.rounded(x)
+        self.step = self.x - start.x
+
+        slope = start.gradient.dot(self.step).item()
+        self.is_finite = math.isfinite(slope)  # Any NaN or infinity in the step reaches the slope.
+        self.has_moved = slope != 0 or bool(self.step.any())
+
+        penalty = start.objective.term
+        self.penalty_change = 0.0
+        if self.is_finite and penalty is not None:
+            self.penalty_change = penalty.change(start.x, self.x)
+        self.predicted = -(slope + self.penalty_change) / 2
+
+        # Only these parts of the model are kept, so that a trial does not keep the solver alive.
+        self._start = start
+        self._metric = model.metric
+        self._outcomes = model.outcomes
+        self._checks_gradient = model.checks_gradient
+        self._needs_only_gradient = model.system.curvature.name == "secant"
 
     @functools.cached_property
     def point(self) -> Point:
-        point = self._start.objective.at(self.x, self._gradient_alone)
+        """The objective at x⁺. The first use calls the closure, and adds to `model.outcomes`."""
+        point = self._start.objective.at(self.x, self._needs_only_gradient)
         change = point.value - self._start.value + self.penalty_change
         self._outcomes.append((self.predicted, change))
         return point
 
     @property
     def decrease(self) -> float:
-        """F(x) − F(x⁺), which is minus infinity if F(x⁺) is not finite."""
+        """The actual decrease F(x) − F(x⁺), which is minus infinity if F(x⁺) is not finite."""
         decrease = self._start.value - self.point.value - self.penalty_change
         return decrease if math.isfinite(decrease) else -math.inf
 
     @functools.cached_property
     def gradient(self) -> Tensor:
-        """F′(x⁺)."""
+        """The gradient F′(x⁺), which includes the subgradient of ψ."""
         gradient = self.point.gradient
         return gradient if self.subgradient is None else gradient + self.subgradient
 
     @functools.cached_property
     def natural(self) -> Tensor:
-        """B⁻¹F′(x⁺)."""
+        """The preconditioned gradient B⁻¹F′(x⁺)."""
         return self._metric.solve(self.gradient)
 
     @functools.cached_property
     def grad_norm(self) -> float:
+        """The dual norm ‖F′(x⁺)‖*."""
         return self._metric.dual_norm(self.gradient, self.natural)
 
     @property
-    def has_gradient(self) -> bool:
-        """Whether the next step could start here."""
-        # A root of squares has no gradient where it is zero.
-        if (self._checks_gradient or self.point.loss == 0) and not math.isfinite(self.grad_norm):
+    def has_finite_gradient(self) -> bool:
+        """Whether the gradient at x⁺ is finite, so that the next step could start there.
+
+        If it is not, although the loss is lower, the objective notes that for the step's message.
+        """
+        # A root of squares has no gradient where it is zero, so a loss of zero is always checked.
+        needs_check = self._checks_gradient or self.point.loss == 0
+        if needs_check and not math.isfinite(self.grad_norm):
             self._start.objective.saw_nan_gradient |= self.decrease > 0
             return False
         return True
 
 
-Outcome = tuple[Trial | None, float]  # The accepted trial, and the γ of the next step.
+Outcome = tuple[Trial | None, float]
+"""The result of a search: the accepted trial or None, and the γ that the next step starts from."""
 
 
 class LocalModel:
-    """Everything that is fixed at x: F′(x), its dual norm, and a solver for any γ."""
+    """The quadratic model of the objective at x, which turns any γ into a `Trial`.
 
-    checks_gradient = True  # False if it is finite and not zero wherever the loss is finite.
+    Attributes:
+        system: The solver of H + λB. It is replaced if rounding or an infinite H makes it fail.
+        gradient: F′(x).
+        grad_norm: ‖F′(x)‖*.
+        start: The objective at x.
+        metric: B.
+        learning_rates: The `lr` of each entry, or one number for all.
+        least_learning_rate: The smallest of those.
+        rounding_error: One rounding error of the objective's value.
+        loss_noise: The error of that value as a long sum. A smaller change means nothing.
+        trials: How many trials the search has asked for.
+        gave_up: Whether one of the paper's searches ran out of trials.
+        outcomes: The predicted decrease and the actual change F(x⁺) − F(x) of each trial at which
+            the closure was called.
+        checks_gradient: Whether a trial's gradient must be checked before it is accepted. The
+            caller clears it for a linear model, whose H is exact, and whose gradient is finite and
+            not zero wherever the loss is finite.
+    """
+
+    checks_gradient = True
 
     def __init__(self, system: System | CompositeSystem, gradient: Tensor, norm: float) -> None:
-        self.system, self.gradient, self.grad_norm = system, gradient, norm
-        self.start, self.metric = system.curvature.point, system.metric
-        self.rates, self.least_rate = self.start.objective.rates
-        size = abs(self.start.whole) or abs(self.start.value)
-        self.rounding = self.start.objective.epsilon * size
-        self.noise = tuning.NOISE_IN_ROUNDING_UNITS * self.rounding
-        self.trials, self.gave_up = 0, False
+        self.system = system
+        self.gradient = gradient
+        self.grad_norm = norm
+        self.start = system.curvature.point
+        self.metric = system.metric
+        self.learning_rates, self.least_learning_rate = self.start.objective.rates
+
+        magnitude = abs(self.start.whole)
+        if magnitude == 0:  # The penalty may have cancelled the loss.
+            magnitude = abs(self.start.value)
+        self.rounding_error = self.start.objective.epsilon * magnitude
+        self.loss_noise = tuning.NOISE_IN_ROUNDING_UNITS * self.rounding_error
+
+        self.trials = 0
+        self.gave_up = False
         self.outcomes: list[tuple[float, float]] = []
-        self._momentum: tuple[Tensor, float] | None = None
+        self._momentum: tuple[Tensor, float] | None = None  # B·m, and the γ from which all counts.
 
     def carry(self, step: Tensor, gamma: float) -> None:
-        """Let λ pull towards this step in place of zero, and towards a shorter one below `gamma`.
+        """Add momentum: let the damping pull each trial towards `step`, in place of zero.
 
-        Where H is large it makes no difference. Along a flat valley, the steps add up.
+        With m = `step`, a trial then solves (H + λB)d = λBm − g. For a γ below `gamma`, m shrinks
+        in proportion. Where H is large it makes no difference. Along a flat valley, steps add up.
         """
-        self._momentum = self.metric.multiply(step), gamma
+        self._momentum = (self.metric.multiply(step), gamma)
 
     def damping(self, gamma: float) -> float:
+        """Return λ = ‖F′(x)‖*/γ, kept within the range of the parameters' dtype."""
         limits = torch.finfo(self.start.x.dtype)
-        return min(max(self.grad_norm / gamma, limits.tiny), limits.max**0.9)
+        damping = max(self.grad_norm / gamma, limits.tiny)
+        return min(damping, limits.max**_LARGEST_DAMPING_EXPONENT)
+
+    def length(self, step: Tensor) -> float:
+        """Return the length of a step in the metric, ⟨step, B·step⟩^½."""
+        return norm_from_square(step, self.metric.multiply)
 
     def trial(self, gamma: float) -> Trial | None:
-        """None if H + λB is not positive definite, or the step is not finite."""
+        """Solve for the trial of this γ, and count it. The closure is not called yet.
+
+        Return None if H + λB is not positive definite, or if the step is not finite.
+        """
         self.trials += 1
         try:
             trial = self._solve(gamma)
         except NotFinite:
             self._drop_curvature()
             trial = self._solve(gamma)
-        return trial if trial is not None and trial.finite else None
+        if trial is None or not trial.is_finite:
+            return None
+        return trial
 
     def _solve(self, gamma: float) -> Trial | None:
+        """Return the trial of this γ uncounted, or None if H + λB is not positive definite."""
+        damping = self.damping(gamma)
         if isinstance(self.system, CompositeSystem):
-            solution = self.system.solve(self.damping(gamma))
-            return None if solution is None else Trial(self, gamma, *solution)
-        if (direction := self.system.direction(self.damping(gamma))) is None:
-            steadier = self.system.steadier
-            self.system = steadier() if steadier else self.system
-            return self._solve(gamma) if steadier else None
-        if self._momentum is not None:
-            direction = self._with_momentum(self.system, direction, gamma)
-        is_whole = isinstance(self.rates, float) and self.rates == 1
-        return Trial(
-            self, gamma, self.start.x + (direction if is_whole else self.rates * direction)
-        )
+            solution = self.system.solve(damping)
+            if solution is None:
+                return None
+            x, subgradient = solution
+            return Trial(self, gamma, x, subgradient)
 
-    def _with_momentum(self, system: System, direction: Tensor, gamma: float) -> Tensor:
-        """It may not take away most of the descent, or no γ might be accepted on a slope."""
+        direction = self.system.direction(damping)
+        if direction is None:
+            build_fallback = self.system.steadier
+            if build_fallback is None:
+                return None
+            self.system = build_fallback()
+            return self._solve(gamma)
+
+        if self._momentum is not None:
+            direction = self._add_momentum(self.system, direction, gamma)
+        rates = self.learning_rates
+        if isinstance(rates, float) and rates == 1:
+            return Trial(self, gamma, self.start.x + direction)
+        return Trial(self, gamma, self.start.x + rates * direction)
+
+    def _add_momentum(self, system: System, direction: Tensor, gamma: float) -> Tensor:
+        """Add (H + λB)⁻¹λBm to a direction, unless that takes away over half of its descent.
+
+        Without that limit, no γ might be accepted where the momentum points uphill.
+        """
         assert self._momentum is not None
-        (pull, whole_at), damping = self._momentum, self.damping(gamma)
-        carried = system.inverse(damping, pull * (damping * min(1.0, gamma / whole_at)))
-        if carried is None:
+        metric_times_momentum, full_gamma = self._momentum
+        damping = self.damping(gamma)
+        share = min(1.0, gamma / full_gamma)
+        addition = system.inverse(damping, metric_times_momentum * (damping * share))
+        if addition is None:
             return direction
-        return direction + carried * (self.gradient @ (carried + direction / 2) <= 0)
+        # The test is applied as a mask, since an `if` would wait for the device.
+        keeps_descent = self.gradient @ (addition + direction / 2) <= 0
+        return direction + addition * keeps_descent
 
     def _drop_curvature(self) -> None:
-        """A second derivative can be infinite where the gradient is not, as for |x|^1.5 at 0."""
+        """Replace an H that is not finite by zero, plus any weight decay.
+
+        A second derivative can be infinite where the gradient is not, as for |x|^1.5 at 0.
+        """
         zero = RankOne("zero", self.start, 0.0)
         if isinstance(self.system, CompositeSystem):
             self.system.curvature = zero
-        else:
-            limit = 1 if is_zero(zero.ridge) else 20
-            self.system = Krylov(zero, self.metric, (1e-3, limit), limit)
+            return
+        # Without weight decay the matrix is λB, which CG solves in one iteration.
+        iterations = 1 if is_zero(zero.ridge) else _FALLBACK_ITERATIONS
+        accuracy = (_FALLBACK_TOLERANCE, iterations)
+        self.system = Krylov(zero, self.metric, accuracy, capacity=iterations)
 
-    def length(self, step: Tensor) -> float:
-        return norm_from_square(step, self.metric.multiply)
+    def needs_larger_gamma(self, trial: Trial) -> bool:
+        """Tell whether a trial is too short for the loss to show, and a larger γ would lengthen it.
 
-    def is_held_back(self, trial: Trial) -> bool:
-        """Whether the trial is too short for the loss to show, and a larger γ could lengthen it."""
-        if abs(trial.predicted) > self.noise or trial.gamma >= LARGEST_GAMMA:
+        This may cost a solve, but no call of the closure at a new point.
+        """
+        if abs(trial.predicted) > self.loss_noise or trial.gamma >= LARGEST_GAMMA:
             return False
         longer = self._solve(trial.gamma * tuning.BLIND_GROWTH)
-        if longer is None or not longer.finite:
+        if longer is None or not longer.is_finite:
             return False
-        if longer.moves or not isinstance(self.system, System):
-            return not longer.moves or longer.predicted > 2 * trial.predicted
+        if longer.has_moved:
+            return longer.predicted > _WORTHWHILE_GROWTH * trial.predicted
+        if not isinstance(self.system, System):
+            return True
+        # The longer step was rounded away too. If it was nearly γ long, γ is still what limits it.
         direction = self.system.direction(self.damping(longer.gamma))
         return direction is not None and self.length(direction) >= longer.gamma / 2
 
     def mispredicts(self, trial: Trial) -> bool:
-        """Whether g⁺ is far from g + H·step, which is −λB·step for a whole step."""
-        pull = self.damping(trial.gamma) * self.metric.multiply(trial.step)
-        error = trial.gradient + pull - (1 - self.rates) * self.gradient
-        allowed = tuning.MISPREDICTION * self.least_rate * self.grad_norm
+        """Tell whether the gradient at a trial is far from the predicted one, g + H·step.
+
+        That takes no product with H: by the step's equation, g + H·step = (1 − lr)·g − λB·step.
+        """
+        damping_term = self.damping(trial.gamma) * self.metric.multiply(trial.step)
+        error = trial.gradient + damping_term - (1 - self.learning_rates) * self.gradient
+        allowed = tuning.MISPREDICTION * self.least_learning_rate * self.grad_norm
         return self.metric.dual_norm(error) > allowed
 
     def promise(self) -> float:
-        """The largest gain of a parabola through x and a trial. It is tiny at a smooth minimum.
+        """Return the largest decrease that the trials suggest, after all of them were rejected.
 
-        At a kink, or with a wrong gradient, it grows with the length of the trial.
+        Each trial gives a parabola, from the loss and slope at x and the loss at x⁺. At a smooth
+        minimum, none of them dips far. At a kink, or with a wrong gradient, the dip grows with the
+        length of the trial. The result is infinite if the trials show that x is no smooth minimum
+        inside the loss's domain, or if they ran out without showing anything.
         """
-        seen = [(p, change) for p, change in self.outcomes if p > 0 and math.isfinite(change)]
-        outside = [p for p, change in self.outcomes if not math.isfinite(change)]
-        if outside and not math.isfinite(self.outcomes[-1][1]):
-            return math.inf  # Even the shortest trial left the domain.
-        if self.system.curvature.name != "secant" and max(outside, default=0) > self.noise:
-            return math.inf  # At a minimum inside the domain, a Newton step would not leave it.
-        # A long trial may have reached a plateau, where no parabola fits.
-        near = tuning.NEAR_TRIALS * max(self.rounding, min((p / 1e3 for p, _ in seen), default=0))
-        gains = (p * (p / max(change + 2 * p, p)) for p, change in seen if p <= near)
-        return max(gains, default=0.0 if self.trials < tuning.MAX_TRIALS else math.inf)
+        if self._is_at_edge_of_domain():
+            return math.inf
+        usable = [
+            (predicted, change)
+            for predicted, change in self.outcomes
+            if predicted > 0 and math.isfinite(change)
+        ]
+
+        # Only near trials count. A long one may have reached a plateau, where no parabola fits.
+        least_predicted = min((predicted for predicted, _ in usable), default=0.0)
+        unit = max(self.rounding_error, least_predicted / _SHORTEST_TRIAL_IN_ROUNDING_UNITS)
+        near_limit = tuning.NEAR_TRIALS * unit
+        dips = [
+            _dip_of_parabola(predicted, change)
+            for predicted, change in usable
+            if predicted <= near_limit
+        ]
+        if dips:
+            return max(dips)
+        return 0.0 if self.trials < tuning.MAX_TRIALS else math.inf
+
+    def _is_at_edge_of_domain(self) -> bool:
+        """Tell whether the trials whose loss was not finite show that x is at the domain's edge."""
+        predicted_outside = [
+            predicted for predicted, change in self.outcomes if not math.isfinite(change)
+        ]
+        if not predicted_outside:
+            return False
+        _, last_change = self.outcomes[-1]
+        if not math.isfinite(last_change):
+            return True  # Even the shortest trial left the domain.
+        # At a minimum inside the domain, a Newton step would not leave it. A secant step might.
+        is_newton_step = self.system.curvature.name != "secant"
+        return is_newton_step and max(predicted_outside) > self.loss_noise
+
+
+def _dip_of_parabola(predicted: float, change: float) -> float:
+    """Return the depth of the parabola with the slope −2·predicted at 0, and `change` at 1.
+
+    The result is at most `predicted`, also if the parabola is nearly straight or opens downwards.
+    """
+    quadratic_coefficient = max(change + 2 * predicted, predicted)
+    return predicted * (predicted / quadratic_coefficient)

@@ -1,7 +1,15 @@
-"""A direct solve for a sparse H that is long and thin: a block-tridiagonal Cholesky factorisation.
+"""A direct solve for a sparse problem that is long and thin, such as a chain of poses.
 
-CG needs about as many iterations as such a problem is long, to bend it as a whole.
+CG needs about as many iterations as such a problem is long, to bend it as a whole. But
+`graph/bands.py` sorts its parameters into layers, each of which is coupled only to the layers next
+to it. (They are those of a breadth-first search, not of a network.) A = H + λB is then block
+tridiagonal, and its Cholesky factor L has two blocks for each layer k:
+
+    L[k, k−1] = A[k, k−1]·L[k−1, k−1]⁻ᵀ
+    L[k, k]   = cholesky(A[k, k] − L[k, k−1]·L[k, k−1]ᵀ)
 """
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,48 +20,71 @@ from ..metrics.base import MetricAtPoint
 from .base import System
 
 
+class _LayerFactor(NamedTuple):
+    """One layer's rows of the Cholesky factor L."""
+
+    coupling: Tensor  # L[k, k−1], with the shape (this layer's size, the previous layer's size).
+    triangle: Tensor  # L[k, k], which is lower triangular.
+
+
 class BandedSystem(System):
-    """B is diagonal. The factor of the latest λ is kept, for the correction of its trial."""
+    """The block-tridiagonal Cholesky solver. B must be diagonal.
+
+    The factor of the latest λ is kept, because the correction of a trial solves with it again.
+    """
 
     def __init__(self, curvature: SparseCurvature, metric: MetricAtPoint) -> None:
         super().__init__(curvature, metric)
         self._bands = curvature.pattern.bands
+        # Layer k's strip holds the blocks [k, k−1] and [k, k] of JᵀJ, side by side.
         self._strips = self._bands.gram(widest(curvature.jacobian_values))
-        self._damping: float | None = None
-        self._factor: list[tuple[Tensor, Tensor]] | None = None
-
-    def _factorise(self, damping: float) -> list[tuple[Tensor, Tensor]] | None:
-        """Return each layer's rows of L: the part under the layer before, and the triangle."""
-        diagonal = widest(damping * self.metric.diagonal() + self.curvature.ridge)
-        diagonals = diagonal[self._bands.order].split(self._bands.sizes)
-        factor = []
-        failures = []
-        triangle = diagonal.new_zeros(0, 0)
-        for strip, own in zip(self._strips, diagonals, strict=True):
-            left, square = strip.split([len(triangle), len(strip)], 1)
-            left = torch.linalg.solve_triangular(triangle.T, left, upper=True, left=False)
-            square = square.addmm(left, left.T, alpha=-1)
-            square.diagonal().add_(own)
-            triangle, failed = torch.linalg.cholesky_ex(square)
-            factor.append((left, triangle))
-            failures.append(failed)
-        return None if torch.stack(failures).any() else factor
+        self._factorised_damping: float | None = None
+        self._factor: list[_LayerFactor] | None = None
 
     def inverse(self, damping: float, vector: Tensor) -> Tensor | None:
-        if damping != self._damping:
+        """Return (H + λB)⁻¹·vector, or None if the factorisation fails."""
+        if damping != self._factorised_damping:
             self._factor = self._factorise(damping)
-            self._damping = damping
+            self._factorised_damping = damping
         if self._factor is None:
             return None
         ordered = widest(vector)[self._bands.order, None]
-        parts = list(ordered.split(self._bands.sizes))
-        earlier = ordered[:0]
-        for layer, (left, triangle) in enumerate(self._factor):
-            rest = parts[layer].addmm(left, earlier, alpha=-1)
-            parts[layer] = earlier = torch.linalg.solve_triangular(triangle, rest, upper=False)
-        for layer, (left, triangle) in reversed([*enumerate(self._factor)]):
-            parts[layer] = torch.linalg.solve_triangular(triangle.T, parts[layer], upper=True)
-            if layer:
-                parts[layer - 1].addmm_(left.T, parts[layer], alpha=-1)
-        solution = torch.cat(parts)[:, 0].to(vector.dtype)
+        solution = _solve_with_factor(self._factor, ordered, self._bands.sizes).to(vector.dtype)
         return torch.empty_like(vector).index_copy_(0, self._bands.order, solution)
+
+    def _factorise(self, damping: float) -> list[_LayerFactor] | None:
+        """Return each layer's rows of L, or None if H + λB is not positive definite."""
+        added_diagonal = widest(damping * self.metric.diagonal() + self.curvature.ridge)
+        layer_diagonals = added_diagonal[self._bands.order].split(self._bands.sizes)
+        factor = []
+        failures = []  # They are read together at the end, to wait for the device only once.
+        triangle = added_diagonal.new_zeros(0, 0)  # That of the previous layer.
+        for strip, layer_diagonal in zip(self._strips, layer_diagonals, strict=True):
+            coupling, square = strip.split([len(triangle), len(strip)], 1)
+            coupling = torch.linalg.solve_triangular(triangle.T, coupling, upper=True, left=False)
+            square = square.addmm(coupling, coupling.T, alpha=-1)
+            square.diagonal().add_(layer_diagonal)
+            triangle, failure = torch.linalg.cholesky_ex(square)
+            factor.append(_LayerFactor(coupling, triangle))
+            failures.append(failure)
+        return None if torch.stack(failures).any() else factor
+
+
+def _solve_with_factor(factor: list[_LayerFactor], column: Tensor, sizes: list[int]) -> Tensor:
+    """Return (LLᵀ)⁻¹·column as a vector, for a column (parameters, 1) in the layers' order."""
+    parts = list(column.split(sizes))
+
+    # Forward substitution with L.
+    previous = column[:0]
+    for layer, (coupling, triangle) in enumerate(factor):
+        remainder = parts[layer].addmm(coupling, previous, alpha=-1)
+        parts[layer] = torch.linalg.solve_triangular(triangle, remainder, upper=False)
+        previous = parts[layer]
+
+    # Backward substitution with Lᵀ.
+    for layer in reversed(range(len(factor))):
+        coupling, triangle = factor[layer]
+        parts[layer] = torch.linalg.solve_triangular(triangle.T, parts[layer], upper=True)
+        if layer > 0:
+            parts[layer - 1].addmm_(coupling.T, parts[layer], alpha=-1)
+    return torch.cat(parts)[:, 0]

@@ -1,4 +1,7 @@
-"""What a search can ask of a solver, and the solvers in closed form."""
+"""The interface between a search and a solver, and the solvers in closed form.
+
+All vectors are flat, with the shape (parameters,).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,61 +15,97 @@ from ..metrics.base import MetricAtPoint
 
 
 class Sample(NamedTuple):
-    """What the solver of a large linear model keeps between steps."""
+    """What the solver of a large linear model, in `sampled.py`, keeps between steps.
 
-    leverage: Tensor  # How unusual each row of the data is.
-    blocks: Tensor | None = None  # The Cholesky factors of the blocks that precondition CG,
-    grad_norm: float = 0.0  # and ‖g‖* where they were built.
+    Attributes:
+        leverage: How unusual each row of the data is, with the shape (rows,).
+        blocks: The Cholesky factors of the blocks that precondition CG, with the shape
+            (outputs, inputs, inputs). A bias counts as one more input.
+        grad_norm: ‖g‖* at the point where those blocks were built.
+    """
+
+    leverage: Tensor
+    blocks: Tensor | None = None
+    grad_norm: float = 0.0
 
 
 class System:
-    """H + λB at one point. A result of None means that it is not positive definite."""
+    """The matrix H + λB at one point, which can be solved with for any damping λ.
+
+    A solve returns None if it finds that the matrix is not positive definite.
+
+    Attributes:
+        name: The kind of solver, as a step's report gives it.
+        max_corrections: How many second-order corrections of one trial are worth their cost.
+        sample: What the solver keeps for the next step, if anything.
+        steadier: Builds the more robust solver that takes over if rounding makes this one fail.
+    """
 
     name = "direct"
-    corrections = 1  # How many second-order corrections of one trial are worth their cost.
+    max_corrections = 1
     sample: Sample | None = None
-    steadier: "Callable[[], System] | None" = None  # What takes over if rounding makes it fail.
+    steadier: "Callable[[], System] | None" = None
 
     def __init__(self, curvature: CurvatureAtPoint, metric: MetricAtPoint) -> None:
-        self.curvature, self.metric = curvature, metric
+        self.curvature = curvature
+        self.metric = metric
 
     def inverse(self, damping: float, vector: Tensor) -> Tensor | None:
-        """(H + λB)⁻¹·vector."""
+        """Return (H + λB)⁻¹·vector."""
         raise NotImplementedError
 
     def direction(self, damping: float) -> Tensor | None:
+        """Return the damped Newton direction −(H + λB)⁻¹g."""
         return self.inverse(damping, -self.curvature.point.gradient)
 
-    def correction(self, damping: float, step: Tensor, change: Tensor) -> Tensor | None:
-        """What to add to a direction, given the change of the residual that `step` caused.
+    def correction(self, damping: float, step: Tensor, residual_change: Tensor) -> Tensor | None:
+        """Return the second-order correction of a least-squares step.
 
-        It is the solve against the part of the change that is not linear, change − R·step.
+        With the residuals' Jacobian R, the part of their change that is not linear in the step is
+        residual_change − R·step. The correction is −(H + λB)⁻¹Rᵀ times that part.
         """
-        assert isinstance(curvature := self.curvature, RecordedCurvature)
-        nonlinear = curvature.pull_residual(change) - curvature.product_without_ridge(step)
-        return self.inverse(damping, -nonlinear)
+        curvature = self.curvature
+        assert isinstance(curvature, RecordedCurvature)
+        # This is Rᵀ·residual_change − RᵀR·step.
+        nonlinear_part = curvature.transposed_root_product(residual_change)
+        nonlinear_part = nonlinear_part - curvature.product_without_ridge(step)
+        return self.inverse(damping, -nonlinear_part)
 
 
 class ShermanMorrison(System):
-    """A curvature of rank one or zero costs one solve with B, whatever λ."""
+    """The solver for H = uuᵀ, where u is a multiple of g or zero, and there is no weight decay.
+
+    The direction is then −B⁻¹g/(λ + κ) with κ = ⟨u, B⁻¹u⟩, so one solve with B serves every λ.
+    It provides only `direction`.
+    """
 
     def __init__(self, curvature: RankOne, metric: MetricAtPoint) -> None:
         super().__init__(curvature, metric)
-        self._natural = metric.solve(curvature.point.gradient)
-        # Without a ridge, H's vector is a multiple of g.
-        self._along = float(curvature.vector @ self._natural) ** 2
-        self._square = float(curvature.point.gradient @ self._natural)
+        gradient = curvature.point.gradient
+        self._preconditioned_gradient = metric.solve(gradient)
+        # As u is a multiple of g, κ = ⟨u, B⁻¹g⟩²/⟨g, B⁻¹g⟩, which needs no second solve.
+        squared_overlap = float(curvature.vector @ self._preconditioned_gradient) ** 2
+        squared_grad_norm = float(gradient @ self._preconditioned_gradient)
+        self._kappa = squared_overlap / squared_grad_norm if squared_grad_norm > 0 else 0.0
 
     def direction(self, damping: float) -> Tensor:
-        kappa = self._along / self._square if self._square > 0 else 0.0
-        return self._natural / -(damping + kappa)
+        """Return −B⁻¹g/(λ + κ)."""
+        return self._preconditioned_gradient / -(damping + self._kappa)
 
 
 class SecantSystem(System):
+    """The solver for a secant (L-BFGS) H, which has its own closed form for every λ.
+
+    It provides only `direction`.
+    """
+
     def __init__(self, curvature: SecantCurvature, natural: Tensor) -> None:
-        """`natural` is B⁻¹g."""
-        super().__init__(curvature, curvature.secant.metric)
-        self._secant, self._natural = curvature.secant, natural
+        """`natural` is the preconditioned gradient B⁻¹g, which the caller already has."""
+        super().__init__(curvature, curvature.secant_matrix.metric)
+        self._matrix = curvature.secant_matrix
+        self._preconditioned_gradient = natural
 
     def direction(self, damping: float) -> Tensor:
-        return self._secant.inverse(damping, self.curvature.point.gradient, self._natural, -1)
+        """Return −(H + λB)⁻¹g."""
+        gradient = self.curvature.point.gradient
+        return self._matrix.inverse(damping, gradient, self._preconditioned_gradient, sign=-1)

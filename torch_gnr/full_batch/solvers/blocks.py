@@ -1,4 +1,10 @@
-"""Solves by the diagonal blocks of a sparse H: exactly for separate fits, and else inside CG."""
+"""Solves by the diagonal blocks of a sparse H.
+
+A block is a few parameters that belong together, such as one row of a tensor. For separate fits, H
+has nothing outside its diagonal blocks, so solving with them is exact. Otherwise they precondition
+conjugate gradients (CG). Batches of blocks have the shape (blocks, width, width), and their
+parameters and gradients (blocks, width).
+"""
 
 import math
 from typing import NamedTuple
@@ -15,7 +21,7 @@ from .krylov import Accuracy, conjugate_gradients
 
 
 class BlockSystem(System):
-    """B is diagonal."""
+    """The solver for a sparse H. B must be diagonal, and `metric_diagonals` has it by blocks."""
 
     curvature: SparseCurvature
 
@@ -23,42 +29,72 @@ class BlockSystem(System):
         self, curvature: SparseCurvature, metric: MetricAtPoint, accuracy: Accuracy
     ) -> None:
         super().__init__(curvature, metric)
-        self.name, self._accuracy = "direct" if curvature.pattern.is_separate else "cg", accuracy
-        self.scales = curvature.pattern.gather(metric.diagonal(), 1.0)
-
-    def _damped(self, damping: float | Tensor) -> Tensor:
-        return widest(self.curvature.blocks) + (damping * self.scales).diag_embed()
+        self.name = "direct" if curvature.pattern.is_separate else "cg"
+        self._tolerance, self._max_iterations = accuracy
+        # Narrow blocks are padded. Ones there keep the damped blocks positive definite.
+        self.metric_diagonals = curvature.pattern.gather(metric.diagonal(), padding=1.0)
 
     def inverse(self, damping: float, vector: Tensor) -> Tensor | None:
-        pattern = self.curvature.pattern
-        roots, failed = torch.linalg.cholesky_ex(self._damped(damping))
-        if failed.any():
+        """Return (H + λB)⁻¹·vector by CG, with the inverses of the blocks as preconditioner."""
+        preconditioner = self._block_inverse(damping, like=vector)
+        if preconditioner is None:
             return None
-        inverses = solve_with_root(roots[:, None], identity(roots.shape[1], roots)).to(vector)
-        rows, owners = inverses.flatten(0, 1)[pattern.order], pattern.order // roots.shape[1]
-        precondition = compressed(pattern.matrix(rows[:, None], owners[:, None])).matmul
-        pull = damping * self.metric.diagonal()
-        operator = lambda v: self.curvature.product(v).addcmul_(pull, v)  # noqa: E731
-        return conjugate_gradients(operator, precondition, vector, *self._accuracy)
+        damping_diagonal = damping * self.metric.diagonal()
 
-    def separately(self, dampings: Tensor, g: Tensor) -> Tensor:
-        """Return where each block's own step leads, within any bounds."""
-        gather, start = self.curvature.pattern.gather, self.curvature.point
-        term = start.objective.term
-        box = Box(gather(term.low), gather(term.high)) if term else None
-        rates = start.objective.layout.per_entry("lr")
-        rates = gather(rates, 1.0) if isinstance(rates, Tensor) else rates
-        return solve_blocks(self._damped(dampings[:, None]), g, gather(start.x), box, rates)
+        def damped_product(v: Tensor) -> Tensor:
+            return self.curvature.product(v).addcmul_(damping_diagonal, v)
+
+        return conjugate_gradients(
+            damped_product, preconditioner.matmul, vector, self._tolerance, self._max_iterations
+        )
+
+    def step_each_block(self, dampings: Tensor, g: Tensor) -> Tensor:
+        """Return where each block's own step leads, within any bounds.
+
+        Each block has its own λ in `dampings`, of the shape (blocks,), and its own row of `g`.
+        """
+        gather = self.curvature.pattern.gather
+        start = self.curvature.point
+        penalty = start.objective.term
+        box = None
+        if penalty is not None:
+            box = Box(low=gather(penalty.low), high=gather(penalty.high))
+        learning_rates = start.objective.layout.per_entry("lr")
+        if isinstance(learning_rates, Tensor):
+            learning_rates = gather(learning_rates, padding=1.0)
+        matrices = self._damped_blocks(dampings[:, None])
+        return solve_blocks(matrices, g, gather(start.x), box, learning_rates)
+
+    def _damped_blocks(self, damping: float | Tensor) -> Tensor:
+        """Return the diagonal blocks of H + λB, for one λ or a column with one for each block."""
+        return widest(self.curvature.blocks) + (damping * self.metric_diagonals).diag_embed()
+
+    def _block_inverse(self, damping: float, like: Tensor) -> Tensor | None:
+        """Return the inverses of the damped blocks as one sparse (parameters, parameters) matrix.
+
+        Return None if a block is not positive definite.
+        """
+        pattern = self.curvature.pattern
+        factors, failures = torch.linalg.cholesky_ex(self._damped_blocks(damping))
+        if failures.any():
+            return None
+        width = factors.shape[1]
+        inverses = solve_with_root(factors[:, None], identity(width, factors)).to(like)
+        row_of_each_parameter = inverses.flatten(0, 1)[pattern.order]
+        block_of_each_parameter = pattern.order // width
+        return compressed(
+            pattern.matrix(row_of_each_parameter[:, None], block_of_each_parameter[:, None])
+        )
 
 
 class Box(NamedTuple):
-    """The bounds of each block's entries."""
+    """The lower and upper bounds of each block's entries, with the shape (blocks, width)."""
 
     low: Tensor
     high: Tensor
 
     def holds(self, x: Tensor, g: Tensor) -> Tensor:
-        """Tell which entries lie at a bound that their gradient pushes them against."""
+        """Tell which entries lie at a bound that descent along −g pushes them against."""
         return ((x <= self.low) & (g > 0)) | ((x >= self.high) & (g < 0))
 
 
@@ -70,23 +106,30 @@ def solve_blocks(
     rates: float | Tensor = 1.0,
     is_definite: bool = False,
 ) -> Tensor:
-    """Return x − rates·matrix⁻¹g for each block. It is NaN where the matrix is not definite.
+    """Return x − rates·matrix⁻¹g for each block, where `rates` are the learning rates.
 
-    An entry that would pass a bound is held there, and the others are solved for again.
-    A caller that knows that each matrix `is_definite` spares the test.
+    An entry that would leave the `box` is held at its bound, and the others are solved for again.
+    A block whose matrix is not positive definite gets NaN. A caller that knows that each matrix
+    `is_definite` spares that test.
     """
     solve = _solve_by_lu if is_definite else _solve_by_cholesky
     if box is None:
         steps = solve(matrices, g)
-        return x - rates * steps if isinstance(rates, Tensor) else x.sub(steps, alpha=rates)
+        if isinstance(rates, Tensor):
+            return x - rates * steps
+        return x.sub(steps, alpha=rates)
+
     y = x
     is_free = ~box.holds(x, g)
-    for _ in range(x.shape[1]):
-        reduced = matrices * (is_free[:, None] & is_free[..., None]) + (~is_free).diag_embed()
-        slope = g + (matrices * ((y - x) / rates)[:, None]).sum(2).to(g)
-        wanted = y - rates * solve(reduced, slope * is_free)
-        y = wanted.clamp(*box)
-        is_outside = (wanted < box.low) | (wanted > box.high)
+    width = x.shape[1]
+    for _ in range(width):  # Each round but the last holds at least one more entry.
+        # A held entry gets a row and column of the identity and a gradient of zero, so it stays.
+        is_free_pair = is_free[:, None] & is_free[..., None]
+        free_matrices = matrices * is_free_pair + (~is_free).diag_embed()
+        gradient_at_y = g + (matrices * ((y - x) / rates)[:, None]).sum(2).to(g)
+        unbounded = y - rates * solve(free_matrices, gradient_at_y * is_free)
+        y = unbounded.clamp(box.low, box.high)
+        is_outside = (unbounded < box.low) | (unbounded > box.high)
         if not is_outside.any():
             break
         is_free = is_free & ~is_outside
@@ -94,10 +137,13 @@ def solve_blocks(
 
 
 def _solve_by_lu(matrices: Tensor, vectors: Tensor) -> Tensor:
-    return torch.linalg.solve_ex(matrices, vectors)[0]  # type: ignore[no-any-return]
+    """Solve a batch of systems in one operation, without a test of definiteness."""
+    solutions: Tensor = torch.linalg.solve_ex(matrices, vectors)[0]
+    return solutions
 
 
 def _solve_by_cholesky(matrices: Tensor, vectors: Tensor) -> Tensor:
-    roots, failures = torch.linalg.cholesky_ex(matrices)
-    solutions = solve_with_root(roots, vectors)
+    """Solve a batch of systems. One that is not positive definite gets NaN."""
+    factors, failures = torch.linalg.cholesky_ex(matrices)
+    solutions = solve_with_root(factors, vectors)
     return solutions.masked_fill_(failures.bool()[:, None], math.nan)

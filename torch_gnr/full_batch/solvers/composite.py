@@ -1,4 +1,15 @@
-"""The composite subproblem: minimise ⟨g, y − x⟩ + ⟨(H + λB)(y − x), y − x⟩/2 + ψ(y) over y."""
+"""The solver for a step under a penalty ψ: an L1 norm, bounds, or the user's own function.
+
+In place of solving a linear system, the step minimises the damped quadratic model plus ψ:
+
+    minimise over y:  q(y) + ψ(y),    q(y) = ⟨g, y − x⟩ + ⟨A(y − x), y − x⟩/2,    A = S(H + λB)S.
+
+S is diagonal, and holds 1/√lr for each entry. A learning rate thus shortens the step by making the
+quadratic steeper. Scaling the step afterwards would lose the exact zeros of an L1 norm.
+
+An active-set method serves `l1` and `bounds`. FISTA, the accelerated proximal gradient method,
+serves a penalty that is known only by its prox. All vectors have the shape (parameters,).
+"""
 
 import math
 
@@ -10,117 +21,199 @@ from ..curvatures.base import CurvatureAtPoint
 from ..metrics.base import MetricAtPoint
 from .krylov import Accuracy, conjugate_gradients
 
+# Backtracking in a proximal gradient step
+_MOST_BACKTRACKS = 60  # Enough to correct the first Lipschitz constant by ten orders of magnitude.
+_LIPSCHITZ_SLACK = 1.01  # Rounding must not fail a constant that is just right.
+_LEAST_LIPSCHITZ_GROWTH = 1.5  # So that a constant which is nearly right does not creep up.
 
-class _Indefinite(Exception):
-    pass
+# A projected Newton step
+_FACE_TOLERANCE = 0.1  # CG's relative residual. The free entries may change, so a rough solve does.
+_MOST_FACE_ITERATIONS = 50  # Of CG on one set of free entries, for the same reason.
+_PROJECTION_DIVISOR = 4  # Shortens a step that does not descend once it is projected.
+_SHORTEST_PROJECTED_LENGTH = 1e-6  # Below this share of the step, it just goes to the first bound.
+
+# The active-set method
+_MOST_ACTIVE_SET_ROUNDS = 100  # A dense H counts no products, so their budget would not end it.
+_STALL_IN_ROUNDING_UNITS = 4  # A round that changes no entry by more has stalled.
+
+_FISTA_MOMENTUM_DELAY = 3  # Nesterov's momentum is k/(k + 3) after k iterations.
+
+
+class _NotPositiveDefinite(Exception):
+    """A has negative curvature, so the subproblem needs more damping."""
 
 
 class _Subproblem:
-    """For one λ. A group's `lr` divides its share of the quadratic, which keeps zeros exact."""
+    """The subproblem for one damping λ, with the current iterate y of its solution.
+
+    Attributes:
+        x: The point that the step starts from.
+        y: The current iterate, at which ψ is finite.
+        gradient: The gradient of the quadratic q at y.
+        subgradient: A subgradient of ψ at y.
+        scales: The diagonal preconditioner D, which approximates A's diagonal up to a factor.
+        lipschitz: The estimate of an L with A ≤ L·D. Proximal steps have the sizes 1/(L·D).
+    """
 
     def __init__(self, system: "CompositeSystem", damping: float) -> None:
-        self._system, self._damping, self.term = system, damping, system.term
-        self.x = self.y = system.curvature.point.x
-        self.slope = system.curvature.point.gradient  # Of the quadratic, at y.
+        self._system = system
+        self._damping = damping
+        self._penalty = system.penalty
+        self.x = system.curvature.point.x
+        self.y = self.x
+        self.gradient = system.curvature.point.gradient
+
         diagonal = system.metric.diagonal()
-        if system.dense:
+        if system.is_dense:
             diagonal = system.curvature.diagonal().abs() + damping * diagonal
-        self.scales = self.term.even(diagonal * system.stiffness**2)
-        probe = self.slope / self.scales
-        rayleigh = float(probe @ self.operator(probe)) / (float(probe @ self.slope) or 1.0)
-        self.lipschitz = abs(rayleigh) or damping
-        self.subgradient = self.term.nearest_subgradient(self.y, -self.slope)
+        self.scales = self._penalty.even(diagonal * system.inverse_sqrt_lr**2)
+        self.lipschitz = self._first_lipschitz_estimate()
+        self.subgradient = self._penalty.nearest_subgradient(self.y, -self.gradient)
 
-    def operator(self, v: Tensor) -> Tensor:
-        system, stiffness = self._system, self._system.stiffness
-        v = stiffness * v
-        return stiffness * (system.curvature.product(v) + self._damping * system.metric.multiply(v))
+    def _first_lipschitz_estimate(self) -> float:
+        """Return A's Rayleigh quotient along the preconditioned gradient, or λ if that is zero."""
+        direction = self.gradient / self.scales
+        curvature = float(direction @ self._product(direction))
+        squared_length = float(direction @ self.gradient)
+        if squared_length == 0:
+            squared_length = 1.0
+        quotient = abs(curvature / squared_length)
+        return quotient if quotient != 0 else self._damping
 
-    def error(self) -> float:
-        residual = self.slope + self.subgradient
+    def _product(self, v: Tensor) -> Tensor:
+        """Return Av."""
+        system = self._system
+        v = system.inverse_sqrt_lr * v
+        damped_product = system.curvature.product(v) + self._damping * system.metric.multiply(v)
+        return system.inverse_sqrt_lr * damped_product
+
+    def _product_and_curvature(self, move: Tensor) -> tuple[Tensor, float]:
+        """Return A·move and ⟨A·move, move⟩. Raise if the latter is negative or not finite."""
+        product = self._product(move)
+        curvature = float(product @ move)
+        if not math.isfinite(curvature):
+            raise NotFinite
+        if curvature < 0:
+            raise _NotPositiveDefinite
+        return product, curvature
+
+    def optimality_error(self) -> float:
+        """Return the preconditioned norm of ∇q + ψ′ at y, which is zero at the solution."""
+        residual = self.gradient + self.subgradient
         return float(widest(residual * self.scales.rsqrt()).norm())
 
     def rounding_error(self) -> float:
-        """The `error` that the last digits of x and of the gradient alone can cause."""
-        size = self.slope.abs() + self.lipschitz * self.scales * self.x.abs()
-        return torch.finfo(size.dtype).eps * float(widest(size * self.scales.rsqrt()).norm())
+        """Return the `optimality_error` that the last digits of x and of g alone can cause."""
+        magnitudes = self.gradient.abs() + self.lipschitz * self.scales * self.x.abs()
+        norm = float(widest(magnitudes * self.scales.rsqrt()).norm())
+        return torch.finfo(magnitudes.dtype).eps * norm
 
-    def _quadratic(self, move: Tensor) -> tuple[Tensor, float]:
-        image = self.operator(move)
-        quadratic = float(image @ move)
-        if not math.isfinite(quadratic):
-            raise NotFinite
-        if quadratic < 0:
-            raise _Indefinite
-        return image, quadratic
+    def proximal_step(self, origin: Tensor, gradient: Tensor) -> None:
+        """Set y by a proximal gradient step from `origin`, at which q has this gradient.
 
-    def proximal_step(self, y: Tensor, slope: Tensor) -> None:
-        """A proximal gradient step from y, with backtracking on its length."""
-        for _ in range(60):
-            steps = 1 / (self.lipschitz * self.scales)
-            shifted = y - steps * slope
-            moved = self.term.prox(shifted, steps)
-            image, quadratic = self._quadratic(moved - y)
-            allowed = float((moved - y).square() @ (1 / steps))
-            if quadratic <= 1.01 * allowed:
+        The step is shortened, by raising `lipschitz`, until that bounds the curvature along it.
+        """
+        for _ in range(_MOST_BACKTRACKS):
+            step_sizes = 1 / (self.lipschitz * self.scales)
+            moved = self._penalty.prox(origin - step_sizes * gradient, step_sizes)
+            gradient_change, curvature = self._product_and_curvature(moved - origin)
+            allowed = float((moved - origin).square() @ (1 / step_sizes))
+            if curvature <= _LIPSCHITZ_SLACK * allowed:
                 break
-            self.lipschitz *= max(1.5, quadratic / allowed) if allowed > 0 else 2
-        self.y, self.slope = moved, slope + image
-        self.subgradient = (y - moved) / steps - slope
+            if allowed > 0:
+                self.lipschitz *= max(_LEAST_LIPSCHITZ_GROWTH, curvature / allowed)
+            else:
+                self.lipschitz *= 2
+        self.y = moved
+        self.gradient = gradient + gradient_change
+        # By the optimality condition of the prox, this is a true subgradient at the new y.
+        self.subgradient = (origin - moved) / step_sizes - gradient
 
-    def _face(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The reduced gradient, and the box around y on which ψ is linear."""
-        term, y = self.term, self.y
-        reduced = self.slope + term.nearest_subgradient(y, -self.slope)
-        side = torch.where(y != 0, y, -reduced)
-        kinked = term.weights > 0
-        low = torch.where(kinked & (side >= 0), term.low.clamp(min=0), term.low)
-        high = torch.where(kinked & (side <= 0), term.high.clamp(max=0), term.high)
-        return reduced, low, high
+    def newton_step(self, max_iterations: int) -> None:
+        """Move y by Newton's step in the entries that are neither at a bound nor at an L1 kink.
 
-    def newton_step(self, limit: int) -> None:
-        """Newton's step on the entries that are off their kinks, projected back onto the face."""
-        reduced, low, high = self._face()
-        free = (self.y > low) & (self.y < high)
-        direction = self._solve_on(free, -reduced * free, limit)
-        room = torch.where(direction > 0, high - self.y, low - self.y) / direction
-        reach = float(room.masked_fill_(direction == 0, math.inf).min())
+        The step is projected onto the current face, and shortened until it descends.
+        """
+        reduced_gradient, low, high = self._current_face()
+        is_free = (self.y > low) & (self.y < high)
+        direction = self._solve_for_free(is_free, -reduced_gradient * is_free, max_iterations)
+
+        # The share of the step at which each entry meets the edge of the face.
+        length_to_edge = torch.where(direction > 0, high - self.y, low - self.y) / direction
+        length_to_edge.masked_fill_(direction == 0, math.inf)
+        length_to_first_edge = float(length_to_edge.min())
+
         length = 1.0
         while True:
             moved = (self.y + length * direction).clamp(low, high)
-            moved = torch.where(room <= length, torch.where(direction > 0, high, low), moved)
-            image, quadratic = self._quadratic(moved - self.y)
-            if length <= reach or float(reduced @ (moved - self.y)) + quadratic / 2 < 0:
+            # An entry that reaches its edge lands on it exactly, whatever the rounding.
+            has_reached_edge = length_to_edge <= length
+            moved = torch.where(has_reached_edge, torch.where(direction > 0, high, low), moved)
+            gradient_change, curvature = self._product_and_curvature(moved - self.y)
+            if length <= length_to_first_edge:
+                break  # Nothing was projected, so this is a part of Newton's step, and descends.
+            objective_change = float(reduced_gradient @ (moved - self.y)) + curvature / 2
+            if objective_change < 0:
                 break
-            length = max(reach, length / 4 if length > 1e-6 else 0.0)
-        self.y, self.slope = moved, self.slope + image
-        self.subgradient = self.term.nearest_subgradient(self.y, -self.slope)
+            shorter = length / _PROJECTION_DIVISOR if length > _SHORTEST_PROJECTED_LENGTH else 0.0
+            length = max(length_to_first_edge, shorter)
 
-    def _solve_on(self, free: Tensor, target: Tensor, limit: int) -> Tensor:
+        self.y = moved
+        self.gradient = self.gradient + gradient_change
+        self.subgradient = self._penalty.nearest_subgradient(self.y, -self.gradient)
+
+    def _current_face(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the least subgradient of q + ψ at y, and the low and high edges of y's face.
+
+        The face is the box around y on which ψ is linear: within the bounds, and on one side of
+        zero for each entry under an L1 norm. An entry at zero takes the side that descends.
+        """
+        penalty = self._penalty
+        reduced_gradient = self.gradient + penalty.nearest_subgradient(self.y, -self.gradient)
+        side = torch.where(self.y != 0, self.y, -reduced_gradient)
+        has_l1 = penalty.weights > 0
+        low = torch.where(has_l1 & (side >= 0), penalty.low.clamp(min=0), penalty.low)
+        high = torch.where(has_l1 & (side <= 0), penalty.high.clamp(max=0), penalty.high)
+        return reduced_gradient, low, high
+
+    def _solve_for_free(self, is_free: Tensor, target: Tensor, max_iterations: int) -> Tensor:
+        """Solve Ad = target in the rows and columns of the free entries. The others are zero."""
+        if self._system.is_dense:
+            return self._solve_for_free_by_cholesky(is_free, target)
+        solution = conjugate_gradients(
+            operator=lambda v: self._product(v) * is_free,
+            precondition=lambda residual: residual / self.scales,
+            target=target,
+            tolerance=_FACE_TOLERANCE,
+            max_iterations=max_iterations,
+        )
+        if solution is None:
+            raise _NotPositiveDefinite
+        return solution
+
+    def _solve_for_free_by_cholesky(self, is_free: Tensor, target: Tensor) -> Tensor:
+        """Do the same exactly, by factorising the free rows and columns of the dense H + λB."""
         system = self._system
-        if not system.dense:
-            solution = conjugate_gradients(
-                lambda v: self.operator(v) * free, lambda r: r / self.scales, target, 0.1, limit
-            )
-            if solution is None:
-                raise _Indefinite
-            return solution
         matrix = system.curvature.matrix().clone()
         matrix.diagonal().add_(system.curvature.ridge)
         system.metric.add_to(matrix, self._damping)
-        kept = free.nonzero()[:, 0]
-        factor, failed = torch.linalg.cholesky_ex(matrix[kept][:, kept])
-        if failed:
-            raise _Indefinite
-        solved = solve_with_root(factor, (target / system.stiffness)[kept])
-        solution = torch.zeros_like(target).index_copy_(0, kept, solved)
-        return solution / system.stiffness
+        free_indices = is_free.nonzero()[:, 0]
+        factor, failure = torch.linalg.cholesky_ex(matrix[free_indices][:, free_indices])
+        if failure:
+            raise _NotPositiveDefinite
+        free_solution = solve_with_root(factor, (target / system.inverse_sqrt_lr)[free_indices])
+        solution = torch.zeros_like(target).index_copy_(0, free_indices, free_solution)
+        return solution / system.inverse_sqrt_lr
 
 
 class CompositeSystem:
-    """Active-set Newton-CG for `l1` and `bounds`, and FISTA for a penalty known by its prox."""
+    """The solver of the subproblem at one point, for any damping λ.
 
-    sample = None
+    It stands in for a `System`, but returns a point and not a direction. If it is `dense`, it
+    builds H as a matrix and uses Cholesky factorisations. Otherwise it uses products and CG.
+    """
+
+    sample = None  # As in `System`. This solver keeps nothing between steps.
 
     def __init__(
         self, curvature: CurvatureAtPoint, metric: MetricAtPoint, dense: bool, accuracy: Accuracy
@@ -129,49 +222,77 @@ class CompositeSystem:
         assert objective.term is not None
         self.curvature = curvature
         self.metric = metric
-        self.term = objective.term
-        self.dense = dense
-        self.name, (self._tolerance, self._limit) = "direct" if dense else "cg", accuracy
-        rates = torch.zeros_like(curvature.point.x) + objective.layout.per_entry("lr")
-        self.stiffness = torch.where(rates > 0, rates.rsqrt(), 1)
+        self.penalty = objective.term
+        self.is_dense = dense
+        self.name = "direct" if dense else "cg"
+        self._tolerance, self._max_iterations = accuracy
+
+        learning_rates = torch.zeros_like(curvature.point.x) + objective.layout.per_entry("lr")
+        self.inverse_sqrt_lr = torch.where(learning_rates > 0, learning_rates.rsqrt(), 1)  # S.
         if dense:
-            curvature.matrix()
+            curvature.matrix()  # All products use the matrix from now on.
 
     def solve(self, damping: float) -> tuple[Tensor, Tensor] | None:
-        """A feasible point, and a true subgradient of ψ there however inexact the solve."""
+        """Return a feasible point, and a true subgradient of ψ there however inexact the solve.
+
+        Return None if H + λB turns out not to be positive definite.
+        """
         try:
             problem = _Subproblem(self, damping)
-            error, floor = problem.error(), problem.rounding_error()
-            if error > floor:
-                method = self._active_set if self.term.separable else self._fista
-                method(problem, max(self._tolerance * error, floor))
-        except _Indefinite:
+            first_error = problem.optimality_error()
+            rounding_error = problem.rounding_error()
+            if first_error > rounding_error:
+                target_error = max(self._tolerance * first_error, rounding_error)
+                if self.penalty.separable:
+                    self._run_active_set(problem, target_error)
+                else:
+                    self._run_fista(problem, target_error)
+        except _NotPositiveDefinite:
             return None
         return problem.y, problem.subgradient
 
-    def _active_set(self, problem: _Subproblem, goal: float) -> None:
-        budget = self.curvature.products + self._limit
-        rounding = 4 * torch.finfo(problem.x.dtype).eps
-        for _ in range(min(self._limit, 100)):
-            before = problem.y
-            problem.proximal_step(problem.y, problem.slope)
-            problem.newton_step(max(1, min(50, budget - self.curvature.products)))
-            if problem.error() <= goal or self.curvature.products >= budget:
+    def _run_active_set(self, problem: _Subproblem, target_error: float) -> None:
+        """Alternate a proximal step, which chooses the free entries, and Newton's step in those."""
+        product_limit = self.curvature.products + self._max_iterations
+        stall_tolerance = _STALL_IN_ROUNDING_UNITS * torch.finfo(problem.x.dtype).eps
+        for _ in range(min(self._max_iterations, _MOST_ACTIVE_SET_ROUNDS)):
+            previous = problem.y
+            problem.proximal_step(problem.y, problem.gradient)
+            products_left = product_limit - self.curvature.products
+            problem.newton_step(max(1, min(_MOST_FACE_ITERATIONS, products_left)))
+
+            if problem.optimality_error() <= target_error:
                 break
-            if ((problem.y - before).abs() <= rounding * before.abs()).all():
+            if self.curvature.products >= product_limit:
+                break
+            has_stalled = ((problem.y - previous).abs() <= stall_tolerance * previous.abs()).all()
+            if has_stalled:
                 break
 
-    def _fista(self, problem: _Subproblem, goal: float) -> None:
-        ahead, slope, age = problem.y, problem.slope, 0
-        rounding = torch.finfo(problem.x.dtype).eps
-        for _ in range(self._limit):
-            before, slope_before = problem.y, problem.slope
-            problem.proximal_step(ahead, slope)
-            move = problem.y - before
-            if problem.error() <= goal or move.abs().max() <= rounding * before.abs().max():
+    def _run_fista(self, problem: _Subproblem, target_error: float) -> None:
+        """Take proximal gradient steps with Nesterov's momentum, which restarts if it goes uphill.
+
+        q's gradient is linear in y, so it is extrapolated with the point, and costs no product.
+        """
+        lookahead = problem.y
+        lookahead_gradient = problem.gradient
+        steps_since_restart = 0
+        epsilon = torch.finfo(problem.x.dtype).eps
+        for _ in range(self._max_iterations):
+            previous = problem.y
+            previous_gradient = problem.gradient
+            problem.proximal_step(lookahead, lookahead_gradient)
+            move = problem.y - previous
+            if problem.optimality_error() <= target_error:
                 break
-            # The momentum starts again whenever it points uphill.
-            age = 0 if ((ahead - problem.y) * problem.scales) @ move > 0 else age + 1
-            momentum = age / (age + 3)
-            ahead = problem.y + momentum * move
-            slope = problem.slope + momentum * (problem.slope - slope_before)
+            has_stalled = move.abs().max() <= epsilon * previous.abs().max()
+            if has_stalled:
+                break
+
+            is_uphill = ((lookahead - problem.y) * problem.scales) @ move > 0
+            steps_since_restart = 0 if is_uphill else steps_since_restart + 1
+            momentum = steps_since_restart / (steps_since_restart + _FISTA_MOMENTUM_DELAY)
+            lookahead = problem.y + momentum * move
+            lookahead_gradient = problem.gradient + momentum * (
+                problem.gradient - previous_gradient
+            )

@@ -1,4 +1,7 @@
-"""Conjugate gradients, preconditioned by B."""
+"""Conjugate gradients (CG), which solve with H + λB by products alone. B is the preconditioner.
+
+All vectors are flat, with the shape (parameters,).
+"""
 
 import math
 from collections.abc import Callable
@@ -12,44 +15,69 @@ from ..metrics.base import MetricAtPoint
 from .base import System
 
 Operator = Callable[[Tensor], Tensor]
-Accuracy = tuple[float, int]  # The relative residual to reach, and the most iterations to spend.
+Accuracy = tuple[float, int]
+"""The relative residual for a solve to reach, and the most iterations that it may spend."""
+
+_FIRST_BASIS_ROWS = 8  # Most solves need few vectors, so the basis starts small and doubles.
+_TIGHTEST_CORRECTION_TOLERANCE = 0.1  # A correction or a momentum term only has to be rough.
 
 
 def conjugate_gradients(
-    operator: Operator, precondition: Operator, target: Tensor, tolerance: float, limit: int
+    operator: Operator,
+    precondition: Operator,
+    target: Tensor,
+    tolerance: float,
+    max_iterations: int,
 ) -> Tensor | None:
-    """Solve operator(x) = target in constant memory, or return None on negative curvature."""
-    size = target.abs().max().clamp(min=torch.finfo(target.dtype).tiny)
-    residual = target / size
-    solution, search = torch.zeros_like(target), precondition(residual)
-    first = square = residual @ search
-    for _ in range(limit):
-        image = operator(search)
-        quadratic = search @ image
-        advanced = solution + (square / quadratic) * search
-        residual = residual - (square / quadratic) * image
+    """Solve operator(x) = target by preconditioned CG, in constant memory.
+
+    It stops once the residual's preconditioned norm has shrunk by the factor `tolerance`. It
+    returns None if it meets negative curvature, and raises `NotFinite` if a product is not finite.
+    """
+    # The target is scaled to entries of at most 1, so that its squares stay within the dtype.
+    scale = target.abs().max().clamp(min=torch.finfo(target.dtype).tiny)
+    residual = target / scale
+    solution = torch.zeros_like(target)
+    direction = precondition(residual)
+    squared_norm = residual @ direction
+    first_squared_norm = squared_norm
+
+    for _ in range(max_iterations):
+        product = operator(direction)
+        curvature = direction @ product
+        step_size = squared_norm / curvature
+        next_solution = solution + step_size * direction
+        residual = residual - step_size * product
         preconditioned = precondition(residual)
-        previous, square = square, residual @ preconditioned
-        before, curved, left = torch.stack([previous, quadratic, square / first]).tolist()
-        if before == 0:
-            break
-        if not math.isfinite(curved):
+        previous_squared_norm = squared_norm
+        squared_norm = residual @ preconditioned
+
+        # The tests come after the work, so that an iteration waits for the device only once.
+        tested = torch.stack([previous_squared_norm, curvature, squared_norm / first_squared_norm])
+        previous_value, curvature_value, squared_relative_residual = tested.tolist()
+        if previous_value == 0:
+            break  # The solution was exact already, and this iteration divided zero by zero.
+        if not math.isfinite(curvature_value):
             raise NotFinite
-        if curved <= 0:
+        if curvature_value <= 0:
             return None
-        solution = advanced
-        if left <= tolerance**2:
+        solution = next_solution
+        if squared_relative_residual <= tolerance**2:
             break
-        search = preconditioned + (square / previous) * search
-    return solution * size
+        direction = preconditioned + (squared_norm / previous_squared_norm) * direction
+    return solution * scale
 
 
 class Krylov(System):
-    """CG in its Lanczos form.
+    """The CG solver in its Lanczos form, whose products with H serve every λ.
 
-    B⁻¹(H + λB) = B⁻¹H + λI has the same Krylov space for every λ, so the basis is built once and a
-    new γ costs a tridiagonal solve on the host. Past `capacity` vectors, plain CG goes on from
-    where the basis got to.
+    B⁻¹(H + λB) = B⁻¹H + λI has the same Krylov space for every λ. The Lanczos method builds a basis
+    Q of it, starting from B⁻¹g, in which QᵀBQ = I and T = QᵀHQ is tridiagonal. The direction is
+
+        d = −‖g‖*·Qy,    where (T + λI)y = e₁,
+
+    so a new λ costs a tridiagonal solve on the host. The basis grows only as far as a solve needs.
+    Past `capacity` vectors, plain CG goes on from where the basis got to.
     """
 
     name = "cg"
@@ -58,78 +86,119 @@ class Krylov(System):
         self, curvature: CurvatureAtPoint, metric: MetricAtPoint, accuracy: Accuracy, capacity: int
     ) -> None:
         super().__init__(curvature, metric)
-        (self._tolerance, self._limit), gradient = accuracy, curvature.point.gradient
-        self._capacity = min(capacity, self._limit, len(gradient))
-        self._norm = metric.dual_norm(gradient, natural := metric.solve(gradient))
-        self._diagonal: list[float] = []
-        self._coupling: list[float] = []
-        # Row j holds a B-orthonormal vector q and its image Bq.
-        self._basis = gradient.new_empty(min(8, self._capacity + 1), 2, len(gradient))
-        self._basis[0] = torch.stack([natural, gradient]) / self._norm
+        gradient = curvature.point.gradient
+        self._tolerance, self._max_iterations = accuracy
+        self._capacity = min(capacity, self._max_iterations, len(gradient))
+        preconditioned_gradient = metric.solve(gradient)
+        self._grad_norm = metric.dual_norm(gradient, preconditioned_gradient)
 
-    def _extend(self) -> None:
-        count = len(self._diagonal) + 1
-        vectors, images = self._basis[:count].unbind(1)
-        # Scaled by 1/‖g‖, squares stay within the dtype's range whatever the loss's scale.
-        image = self.curvature.product(vectors[-1]) / self._norm
-        overlaps = vectors @ image
-        image = torch.addmv(image, images.T, overlaps, alpha=-1)
-        image.addmv_(images.T, vectors @ image, alpha=-1)
-        vector = self.metric.solve(image)
-        diagonal, square = torch.stack([overlaps[-1], image @ vector]).tolist()
-        length = math.sqrt(max(square, 0.0))
-        if not math.isfinite(diagonal + square):
-            raise NotFinite
-        if count == len(self._basis):
-            grown = image.new_empty(min(2 * count, self._capacity + 1), 2, len(image))
-            grown[:count] = self._basis
-            self._basis = grown
-        torch.stack([vector, image], out=self._basis[count]).div_(length or 1.0)
-        self._diagonal.append(diagonal * self._norm)
-        self._coupling.append(length * self._norm)
+        self._diagonal: list[float] = []  # T[j, j].
+        self._off_diagonal: list[float] = []  # T[j, j + 1].
+        # The shape is (rows, 2, parameters). Row j holds the basis vector q and Bq. One more row
+        # is in use than T has, for the vector whose product with H comes next.
+        rows = min(_FIRST_BASIS_ROWS, self._capacity + 1)
+        self._basis = gradient.new_empty(rows, 2, len(gradient))
+        self._basis[0] = torch.stack([preconditioned_gradient, gradient]) / self._grad_norm
 
-    def _coefficients(self, damping: float) -> tuple[list[float], float] | None:
-        """Solve (T + λI)y = e₁ by LDLᵀ, on a basis that is extended until the residual is small."""
+    def direction(self, damping: float) -> Tensor | None:
+        """Return −(H + λB)⁻¹g to the solver's accuracy, or None on negative curvature."""
+        solved = self._solve_tridiagonal(damping)
+        if solved is None:
+            return None
+        coefficients, relative_residual = solved
+        count = len(coefficients)
+        weights = self._basis.new_tensor([-self._grad_norm * y for y in coefficients])
+        direction = weights @ self._basis[:count, 0]
+
+        is_accurate = abs(relative_residual) <= self._tolerance
+        is_exhausted = count in (self._max_iterations, len(direction))
+        if is_accurate or is_exhausted:
+            return direction
+
+        # The basis is full. What is left to solve for is a multiple of Bq, for the next vector q.
+        remainder = self._solve_by_plain_cg(
+            damping,
+            target=self._basis[count, 1] * (-self._grad_norm * relative_residual),
+            tolerance=self._tolerance / abs(relative_residual),
+            max_iterations=self._max_iterations - count,
+        )
+        return None if remainder is None else direction + remainder
+
+    def inverse(self, damping: float, vector: Tensor) -> Tensor | None:
+        """Return roughly (H + λB)⁻¹·vector, for no more products than the basis has taken.
+
+        The basis serves only g, so this is plain CG.
+        """
+        tolerance = max(self._tolerance, _TIGHTEST_CORRECTION_TOLERANCE)
+        max_iterations = max(1, len(self._diagonal))
+        return self._solve_by_plain_cg(damping, vector, tolerance, max_iterations)
+
+    def _solve_by_plain_cg(
+        self, damping: float, target: Tensor, tolerance: float, max_iterations: int
+    ) -> Tensor | None:
+        """Solve (H + λB)d = target without the basis."""
+
+        def damped_product(v: Tensor) -> Tensor:
+            return self.curvature.product(v) + damping * self.metric.multiply(v)
+
+        return conjugate_gradients(
+            damped_product, self.metric.solve, target, tolerance, max_iterations
+        )
+
+    def _solve_tridiagonal(self, damping: float) -> tuple[list[float], float] | None:
+        """Solve (T + λI)y = e₁ by an LDLᵀ factorisation, and extend the basis as far as needed.
+
+        Return y, and the relative residual of the full system with its sign. Return None if
+        T + λI is not positive definite.
+        """
+        diagonal = self._diagonal
+        off_diagonal = self._off_diagonal
+
+        # Forward elimination. Entry j of the right side is also the residual with j vectors.
         pivots: list[float] = []
-        loads = [1.0]
-        while len(pivots) < self._capacity:
-            j = len(pivots)
-            if j == len(self._diagonal):
-                if abs(loads[j]) <= self._tolerance:
+        right_side = [1.0]
+        for j in range(self._capacity):
+            if j == len(diagonal):
+                if abs(right_side[j]) <= self._tolerance:
                     break
-                self._extend()
-            pivot = self._diagonal[j] + damping
-            if j:
-                pivot -= self._coupling[j - 1] * (self._coupling[j - 1] / pivots[-1])
+                self._extend_basis()
+            pivot = diagonal[j] + damping
+            if j > 0:
+                pivot -= off_diagonal[j - 1] * (off_diagonal[j - 1] / pivots[-1])
             if not pivot > 0:
                 return None
             pivots.append(pivot)
-            loads.append(-self._coupling[j] * loads[j] / pivot)
-        solution = [0.0] * (len(pivots) + 1)
+            right_side.append(-off_diagonal[j] * right_side[j] / pivot)
+
+        # Backward substitution, from a zero past the end.
+        y = [0.0] * (len(pivots) + 1)
         for j in reversed(range(len(pivots))):
-            solution[j] = (loads[j] - self._coupling[j] * solution[j + 1]) / pivots[j]
-        return solution[:-1], loads[-1]
+            y[j] = (right_side[j] - off_diagonal[j] * y[j + 1]) / pivots[j]
+        return y[:-1], right_side[-1]
 
-    def _plain(self, damping: float, target: Tensor, tolerance: float, limit: int) -> Tensor | None:
-        def operator(v: Tensor) -> Tensor:
-            return self.curvature.product(v) + damping * self.metric.multiply(v)
+    def _extend_basis(self) -> None:
+        """Take one Lanczos step: add a row to T and a vector to the basis, for one product."""
+        count = len(self._diagonal) + 1
+        vectors, metric_times_vectors = self._basis[:count].unbind(1)
+        # Scaled by 1/‖g‖*, squares stay within the dtype's range whatever the loss's scale.
+        product = self.curvature.product(vectors[-1]) / self._grad_norm
 
-        return conjugate_gradients(operator, self.metric.solve, target, tolerance, limit)
+        # Orthogonalise against the whole basis, and then again to remove the rounding error.
+        overlaps = vectors @ product
+        product = torch.addmv(product, metric_times_vectors.T, overlaps, alpha=-1)
+        product.addmv_(metric_times_vectors.T, vectors @ product, alpha=-1)
+        new_vector = self.metric.solve(product)
 
-    def inverse(self, damping: float, vector: Tensor) -> Tensor | None:
-        limit = max(1, len(self._diagonal))
-        return self._plain(damping, vector, max(self._tolerance, 0.1), limit)
+        diagonal_entry, squared_length = torch.stack([overlaps[-1], product @ new_vector]).tolist()
+        length = math.sqrt(max(squared_length, 0.0))
+        if not math.isfinite(diagonal_entry + squared_length):
+            raise NotFinite
 
-    def direction(self, damping: float) -> Tensor | None:
-        solved = self._coefficients(damping)
-        if solved is None:
-            return None
-        coefficients, residual = solved
-        count = len(coefficients)
-        weights = self._basis.new_tensor([-self._norm * y for y in coefficients])
-        direction = weights @ self._basis[:count, 0]
-        if abs(residual) <= self._tolerance or count in (self._limit, len(direction)):
-            return direction
-        target = self._basis[count, 1] * (-self._norm * residual)
-        rest = self._plain(damping, target, self._tolerance / abs(residual), self._limit - count)
-        return None if rest is None else direction + rest
+        if count == len(self._basis):
+            grown = product.new_empty(min(2 * count, self._capacity + 1), 2, len(product))
+            grown[:count] = self._basis
+            self._basis = grown
+        new_row = torch.stack([new_vector, product], out=self._basis[count])
+        new_row.div_(length if length != 0 else 1.0)
+        self._diagonal.append(diagonal_entry * self._grad_norm)
+        self._off_diagonal.append(length * self._grad_norm)

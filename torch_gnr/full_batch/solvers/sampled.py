@@ -1,4 +1,15 @@
-"""CG for a large linear model: products on rows drawn by curvature, one block per output."""
+"""Conjugate gradients (CG) for a linear model on many rows of data, with H from a sample of them.
+
+Row i of the data has the inputs aᵢ, and its loss has the Hessian Cᵢ in the layer's outputs. That is
+diag(hᵢ), or diag(hᵢ) − hᵢpᵢᵀ for a softmax with the probabilities pᵢ. For a change V of the weight,
+
+    H·V = Σᵢ Cᵢ·V·aᵢ·aᵢᵀ + ridge·V.
+
+The sum runs over rows that are drawn in proportion to their importance, and weighted so that it is
+unbiased. If CG is slow with the metric B as preconditioner, it gets one block of H for each output.
+
+Matrices such as V have the shape (outputs, inputs), with the bias as one more column.
+"""
 
 import functools
 
@@ -12,19 +23,29 @@ from ..curvatures.base import CurvatureAtPoint
 from ..metrics.factors import Block
 from ..metrics.kronecker import KroneckerMetric, read_block, write_block
 from .base import Sample, System
-from .krylov import Accuracy, conjugate_gradients
+from .krylov import Accuracy, Operator, conjugate_gradients
+
+_LEAST_ROWS_PER_SAMPLED_ROW = 2  # A sample of more than half of the rows saves too little.
+_LEVERAGE_CHUNK_ROWS = 256  # The data is squared in chunks, so that it is never copied whole.
+_LEVERAGE_FLOOR = 0.1  # This share of the mean is added, so that every row can be drawn.
+_BLOCK_DIAGONAL_BOOST = 1.01  # A block comes from few rows, and could otherwise be singular.
+_BLOCK_DAMPING_DIVISOR = 4  # λ will fall while the blocks are in use, so they get less of it.
 
 
 def pays(model: LinearModel, x: Tensor) -> bool:
-    """Whether the blocks fit in memory, and the sample is at most half of the rows."""
+    """Tell whether sampling pays: the blocks fit in memory, and the sample is few of the rows."""
     outputs, inputs = model.use.widths
-    space = outputs * inputs**2 * x.element_size()
-    fits = inputs <= tuning.WIDEST_FACTOR and space <= tuning.MOST_BLOCK_BYTES
-    return fits and len(model.inputs) >= 2 * max(tuning.SAMPLED_ROWS_PER_INPUT * inputs, len(x))
+    block_bytes = outputs * inputs**2 * x.element_size()
+    fits_in_memory = inputs <= tuning.WIDEST_FACTOR and block_bytes <= tuning.MOST_BLOCK_BYTES
+    sampled_rows = max(tuning.SAMPLED_ROWS_PER_INPUT * inputs, len(x))
+    return fits_in_memory and len(model.inputs) >= _LEAST_ROWS_PER_SAMPLED_ROW * sampled_rows
 
 
 class SampledSystem(System):
-    """The sample only stands in for H: the gradient and the acceptance test use every row."""
+    """The CG solver on a sample of the rows.
+
+    The sample only stands in for H: the gradient and the acceptance test use every row.
+    """
 
     name = "cg"
 
@@ -38,79 +59,146 @@ class SampledSystem(System):
         slow: bool,
         accuracy: Accuracy,
     ) -> None:
+        """Draw this step's rows.
+
+        `sample` is what the last step kept, and `slow` says that its CG took many products.
+        """
         super().__init__(curvature, metric)
-        self._kronecker, self._model, self._slow, self._accuracy = metric, model, slow, accuracy
-        use, x = model.use, curvature.point.x
-        self._grad_norm, self._noise = metric.dual_norm(curvature.point.gradient), Noise(seed, x)
-        bias = use.bias.start if use.bias else -1
-        self._block = Block(use.weight.start, *use.widths, use.flipped, bias)
-        self._ridge = read_block(self._block, torch.zeros_like(x) + curvature.ridge)
+        self._kronecker_metric = metric
+        self._model = model
+        self._was_slow = slow
+        self._tolerance, self._max_iterations = accuracy
+        self._grad_norm = metric.dual_norm(curvature.point.gradient)
+        x = curvature.point.x
+        self._random = Noise(seed, x)
+
+        self._layer = _locate_layer(model)
+        self._has_bias = self._layer.bias >= 0
+        self._ridge = read_block(self._layer, torch.zeros_like(x) + curvature.ridge)
+
         if sample is None or len(sample.leverage) != len(model.inputs):
-            weights = 1 / read_block(self._block, metric.diagonal()).mean(0)[: self._block.inputs]
-            rows = torch.cat([part.square() @ weights for part in model.inputs.split(256)])
-            sample = Sample(rows + 0.1 * rows.mean())
+            sample = Sample(leverage=self._measure_leverage())
         self.sample: Sample = sample
+        # How much each row adds to each output's block of H, with the shape (rows, outputs).
         self._importance = model.diagonals() * sample.leverage[:, None]
-        count = int(tuning.SAMPLED_ROWS_PER_INPUT * self._block.inputs)
-        rows, weights = self._noise.by_importance(self._importance.sum(1), max(count, len(x)))
-        self._inputs = model.inputs.index_select(0, rows)
-        self._second = model.second_derivatives[rows] * weights[:, None]
-        self._probabilities = None if model.probabilities is None else model.probabilities[rows]
 
-    def _product(self, damping: float, v: Tensor) -> Tensor:
-        self.curvature.products += 1
-        matrix, width = read_block(self._block, v), self._block.inputs
-        outputs = self._inputs @ matrix[:, :width].T
-        if self._block.bias >= 0:
-            outputs += matrix[:, width]
-        if self._probabilities is not None:
-            outputs -= (self._probabilities * outputs).sum(1, keepdim=True)
-        outputs *= self._second
-        image = outputs.T @ self._inputs
-        if self._block.bias >= 0:
-            image = torch.cat([image, outputs.sum(0)[:, None]], 1)
-        return self._flat(image + self._ridge * matrix) + damping * self.metric.multiply(v)
+        count = max(int(tuning.SAMPLED_ROWS_PER_INPUT * self._layer.inputs), len(x))
+        rows, weights = self._random.by_importance(self._importance.sum(1), count)
+        self._drawn_inputs = model.inputs.index_select(0, rows)
+        self._drawn_second_derivatives = model.second_derivatives[rows] * weights[:, None]
+        self._drawn_probabilities = None
+        if model.probabilities is not None:
+            self._drawn_probabilities = model.probabilities[rows]
 
-    def _flat(self, matrix: Tensor) -> Tensor:
-        vector = matrix.new_empty(matrix.numel())
-        write_block(self._block, matrix, vector)
-        return vector
-
-    def _factorise(self, damping: float) -> Tensor | None:
-        diagonals, blocks = self._model.diagonals(), []
-        outputs, inputs = self._kronecker.dense_factors()
-        for output in range(self._block.outputs):
-            count = int(tuning.BLOCK_ROWS_PER_INPUT * self._block.inputs)
-            rows, weights = self._noise.by_importance(self._importance[:, output], count)
-            chosen = self._model.inputs.index_select(0, rows)
-            if self._block.bias >= 0:
-                chosen = torch.cat([chosen, chosen.new_ones(len(rows), 1)], 1)
-            block = gram(chosen * (diagonals[rows, output] * weights).sqrt()[:, None])
-            block.diagonal().mul_(1.01).add_(self._ridge[output])
-            factor, failed = torch.linalg.cholesky_ex(block + damping * outputs[output] * inputs)
-            if failed:
-                return None
-            blocks.append(factor.mT)
-        return torch.stack(blocks).mT
-
-    def _precondition(self, factors: Tensor, shared: Tensor, residual: Tensor) -> Tensor:
-        matrix, mean = read_block(self._block, residual), None
-        if self._probabilities is not None:
-            # A softmax is flat along a shift of all outputs, which separate blocks cannot know.
-            mean = matrix.mean(0)
-            matrix = matrix - mean
-        solved = solve_with_root(factors, matrix)
-        return self._flat(solved if mean is None else solved - solved.mean(0) + mean / shared)
+    def _measure_leverage(self) -> Tensor:
+        """Return how unusual each row is: its squared length, with inputs in the units of B."""
+        metric_diagonal = read_block(self._layer, self.metric.diagonal())
+        input_weights = 1 / metric_diagonal.mean(0)[: self._layer.inputs]
+        chunks = self._model.inputs.split(_LEVERAGE_CHUNK_ROWS)
+        squared_lengths = torch.cat([chunk.square() @ input_weights for chunk in chunks])
+        return squared_lengths + _LEVERAGE_FLOOR * squared_lengths.mean()
 
     def inverse(self, damping: float, vector: Tensor) -> Tensor | None:
-        precondition, due = self.metric.solve, self._slow
-        if self.sample.blocks is not None:
-            due = self._grad_norm < tuning.REBUILD_BLOCKS_AT * self.sample.grad_norm
-        if due:  # λ will fall while these blocks are in use.
-            blocks = self._factorise(damping / 4)
-            self.sample = Sample(self.sample.leverage, blocks, self._grad_norm)
-        if (blocks := self.sample.blocks) is not None:
-            shared = self._ridge + damping * read_block(self._block, self.metric.diagonal())
-            precondition = functools.partial(self._precondition, blocks, shared.mean(0))
-        product = functools.partial(self._product, damping)
-        return conjugate_gradients(product, precondition, vector, *self._accuracy)
+        """Return (H + λB)⁻¹·vector for the sampled H. This may renew the blocks in `sample`."""
+        if self._needs_new_blocks():
+            blocks = self._factorise_blocks(damping / _BLOCK_DAMPING_DIVISOR)
+            self.sample = self.sample._replace(blocks=blocks, grad_norm=self._grad_norm)
+        return conjugate_gradients(
+            operator=functools.partial(self._damped_product, damping),
+            precondition=self._preconditioner(damping),
+            target=vector,
+            tolerance=self._tolerance,
+            max_iterations=self._max_iterations,
+        )
+
+    def _damped_product(self, damping: float, v: Tensor) -> Tensor:
+        """Return (H + λB)v, with H from the drawn rows."""
+        self.curvature.products += 1
+        weight_change = read_block(self._layer, v)
+        input_count = self._layer.inputs
+
+        # Forward through the layer, to the shape (drawn rows, outputs).
+        outputs = self._drawn_inputs @ weight_change[:, :input_count].T
+        if self._has_bias:
+            outputs += weight_change[:, input_count]
+
+        # Times each row's Hessian Cᵢ.
+        if self._drawn_probabilities is not None:
+            outputs -= (self._drawn_probabilities * outputs).sum(1, keepdim=True)
+        outputs *= self._drawn_second_derivatives
+
+        # Backward through the layer.
+        product = outputs.T @ self._drawn_inputs
+        if self._has_bias:
+            product = torch.cat([product, outputs.sum(0)[:, None]], 1)
+        with_ridge = self._flatten(product + self._ridge * weight_change)
+        return with_ridge + damping * self.metric.multiply(v)
+
+    def _flatten(self, matrix: Tensor) -> Tensor:
+        """Return a matrix of the layer's shape as a vector in the order of the parameters."""
+        vector = matrix.new_empty(matrix.numel())
+        write_block(self._layer, matrix, vector)
+        return vector
+
+    def _needs_new_blocks(self) -> bool:
+        """Tell whether to build blocks: first when CG is slow, and again when H has moved."""
+        if self.sample.blocks is None:
+            return self._was_slow
+        return self._grad_norm < tuning.REBUILD_BLOCKS_AT * self.sample.grad_norm
+
+    def _factorise_blocks(self, damping: float) -> Tensor | None:
+        """Return the Cholesky factors of each output's block of H + λB, or None if one fails.
+
+        Each block comes from a sample of its own. The shape is (outputs, inputs, inputs).
+        """
+        second_derivatives = self._model.diagonals()
+        output_scales, input_factor = self._kronecker_metric.dense_factors()
+        count = int(tuning.BLOCK_ROWS_PER_INPUT * self._layer.inputs)
+        transposed_factors = []
+        for output in range(self._layer.outputs):
+            rows, weights = self._random.by_importance(self._importance[:, output], count)
+            inputs = self._model.inputs.index_select(0, rows)
+            if self._has_bias:
+                inputs = torch.cat([inputs, inputs.new_ones(len(rows), 1)], 1)
+            row_scales = (second_derivatives[rows, output] * weights).sqrt()
+            block = gram(inputs * row_scales[:, None])
+            block.diagonal().mul_(_BLOCK_DIAGONAL_BOOST).add_(self._ridge[output])
+            block = block + damping * output_scales[output] * input_factor
+            factor, failure = torch.linalg.cholesky_ex(block)
+            if failure:
+                return None
+            transposed_factors.append(factor.mT)
+        # Stacking the transposes keeps each factor column-major, as triangular solves want it.
+        return torch.stack(transposed_factors).mT
+
+    def _preconditioner(self, damping: float) -> Operator:
+        """Return the solve with the blocks, or with B while there are none."""
+        if self.sample.blocks is None:
+            return self.metric.solve
+        added_diagonal = self._ridge + damping * read_block(self._layer, self.metric.diagonal())
+        return functools.partial(
+            self._solve_with_blocks, self.sample.blocks, added_diagonal.mean(0)
+        )
+
+    def _solve_with_blocks(
+        self, factors: Tensor, shift_curvature: Tensor, residual: Tensor
+    ) -> Tensor:
+        """Precondition a residual by each output's block.
+
+        A softmax is flat along a shift of all outputs, which separate blocks cannot know. Only the
+        ridge and the damping act there, so that part is divided by their `shift_curvature`.
+        """
+        matrix = read_block(self._layer, residual)
+        if self._drawn_probabilities is None:
+            return self._flatten(solve_with_root(factors, matrix))
+        shift = matrix.mean(0)
+        solved = solve_with_root(factors, matrix - shift)
+        return self._flatten(solved - solved.mean(0) + shift / shift_curvature)
+
+
+def _locate_layer(model: LinearModel) -> Block:
+    """Return where the model's weight and bias are among the flat parameters."""
+    use = model.use
+    outputs, inputs = use.widths
+    bias_start = use.bias.start if use.bias else -1
+    return Block(use.weight.start, outputs, inputs, use.flipped, bias_start)
