@@ -1,4 +1,8 @@
-"""The numbers that adapt the step of each tensor. They live on the device, as rows of one table."""
+"""The numbers that adapt the step of each tensor. They live on the device, as rows of one table.
+
+γ is a tensor's step size, and its *envelope* is the interval that it is clamped to. An *adaptation*
+updates γ from the last few steps' measurements. `step_size.py` has the rule.
+"""
 
 from typing import NamedTuple
 
@@ -15,17 +19,17 @@ class Measurements(NamedTuple):
     adaptation has used are all zero.
     """
 
-    is_counted: Tensor  # 1 or 0.
+    is_counted: Tensor  # 1 if this row of the history holds a step, and otherwise 0.
     gradient_norm: Tensor  # The Euclidean norm of `.grad`.
     g_dot_p: Tensor
     g_dot_m: Tensor
     p_dot_p: Tensor
     cosine: Tensor  # Between p and the previous step's p, on a sample of the entries.
-    lasting_cosine: Tensor  # The same with the moving average of earlier unit directions.
+    lasting_cosine: Tensor  # ⟨p/‖p‖, the moving average of earlier unit p⟩, on that sample.
 
 
 class Adaptation(NamedTuple):
-    """Each field is a vector with one entry for each tensor.
+    """The state that chooses the step sizes. Each field has the shape (tensors,).
 
     A tensor's own entries, in this order, are the "adaptation" of its state, and so a part of the
     checkpoint format. γ and the sizes are in the units of the tensor's entries.
@@ -34,41 +38,41 @@ class Adaptation(NamedTuple):
     # Time
     steps: Tensor  # How many gradients the tensor had at its last adaptation.
     observations: Tensor  # How many of them the moving averages below have seen.
-    clock: Tensor  # The envelope's time, which a schedule and dependent batches slow down.
+    clock: Tensor  # The envelope's time in steps, slowed by a schedule or dependent batches.
     momentum_age: Tensor  # The steps since the momentum last restarted.
     rate: Tensor  # The learning rate at the last adaptation.
 
     # The tensor
     first_size: Tensor  # What γ was relative to at the start.
-    first_rms: Tensor  # The root mean square of the entries at the start,
-    rms: Tensor  # and at the last update of the preconditioner.
+    first_rms: Tensor  # The root mean square of the entries at the start.
+    rms: Tensor  # Their root mean square at the last update of the preconditioner.
     active_entries: Tensor  # How many entries lie in rows and columns that have had a gradient.
     caution: Tensor  # Multiplies the envelope's lower edge. It is 1 for new weights.
-    warm_up: Tensor  # Over so many steps, that edge rises from near zero. It is 1 for new weights.
+    warm_up: Tensor  # The steps over which the lower edge rises from near zero, or 1 for none.
 
     # Its gradients, where p = B⁻¹g
-    usual_gradient_norm: Tensor  # The moving root mean square of the norm of `.grad`,
-    norm_over_peak: Tensor  # and that over its largest value so far.
+    usual_gradient_norm: Tensor  # The moving root mean square of the norm of `.grad`.
+    norm_over_peak: Tensor  # `usual_gradient_norm` over its largest value so far.
     usual_norm: Tensor  # The moving root mean square of ‖p‖.
     previous_norm: Tensor  # ‖p‖ at the last adaptation.
-    slope_rms: Tensor  # The moving root mean square of the slope along the momentum.
-    mean_evidence: Tensor  # The moving average of that slope over its root mean square.
+    slope_rms: Tensor  # The moving root mean square of the hypergradient, ⟨g, m⟩/`usual_norm`.
+    mean_evidence: Tensor  # The moving average of the evidence: the normalised hypergradient.
 
     # The gradients of the whole model
     correlation: Tensor  # The moving average of the cosine between successive directions.
-    persistence: Tensor  # The same between the direction and the mean of many earlier ones.
+    persistence: Tensor  # The moving average of `Measurements.lasting_cosine`.
     volatility: Tensor  # The moving average of the absolute change of log ‖p‖.
     inverse_depth: Tensor  # The moving average of 1 over the effective depth.
 
     # The step
     gamma: Tensor
-    trust: Tensor  # What the trials on a closure have left of γ.
+    trust: Tensor  # A multiplier of γ, at most 1, which a closure's failed trials halve.
     direct_share: Tensor  # What overshooting has left of the share of the batch's own direction.
-    momentum_weight: Tensor  # These three are those of `Coefficients`, before any multiplier above.
-    momentum_length: Tensor
-    direct_length: Tensor
-    length: Tensor  # The last step's norm, had the momentum and the direction been one unit vector,
-    scale: Tensor  # and what it multiplied p by to get the direction. A prox needs both.
+    momentum_weight: Tensor  # The weight of a new direction in the momentum.
+    momentum_length: Tensor  # The momentum's coefficient in the step, before lr and `trust`.
+    direct_length: Tensor  # The direction's coefficient, before lr, `trust` and `direct_share`.
+    length: Tensor  # For a prox: the sum of those two coefficients in the last step.
+    scale: Tensor  # For a prox: what the last step multiplied p by to get the direction.
 
     @classmethod
     def from_table(cls, table: Tensor) -> "Adaptation":
@@ -90,7 +94,9 @@ _STARTS_AT_ONE = ("caution", "warm_up", "norm_over_peak", "trust", "direct_share
 
 def initial_row(like: Tensor, **values: float) -> Tensor:
     """Make the numbers of a tensor that has had no step, with these values set."""
-    numbers = dict.fromkeys(Adaptation._fields, 0.0) | dict.fromkeys(_STARTS_AT_ONE, 1.0) | values
+    numbers = dict.fromkeys(Adaptation._fields, 0.0)
+    numbers |= dict.fromkeys(_STARTS_AT_ONE, 1.0)
+    numbers |= values
     return like.new_tensor([numbers[name] for name in Adaptation._fields])
 
 

@@ -1,4 +1,4 @@
-"""Parameters of one shape, stacked so that each operation serves them all.
+"""Buckets: parameters of one shape, stacked so that each operation serves them all.
 
 Their entries in the optimizer's state become views of the bucket's tensors. Which parameters share
 a bucket changes no step, but for rounding.
@@ -25,6 +25,7 @@ _LEAST_SPARSE_ENTRIES = 2**17  # A smaller embedding is stepped whole, whatever 
 
 
 def _may_step_sparsely(parameter: Tensor) -> bool:
+    """Tell whether it is an embedding so large that only a sparse gradient's rows should move."""
     is_large = parameter.numel() > _LEAST_SPARSE_ENTRIES
     return is_large and shapes.is_tall_embedding(parameter) and not parameter.is_complex()
 
@@ -33,27 +34,28 @@ def pack(
     parameters: Sequence[Tensor], group: Group, state: State, model: shapes.ModelShapes
 ) -> list["Bucket"]:
     """Put the parameters of a group into buckets."""
-    packs: list[list[Tensor]] = []
-    open_packs: dict[object, list[Tensor]] = {}
+    memberships: list[list[Tensor]] = []
+    open_buckets: dict[object, list[Tensor]] = {}
     for p in parameters:
         if is_penalised(group) or state[p]["intermittent"] or _may_step_sparsely(p):
-            packs.append([p])
+            memberships.append([p])
             continue
         sharding = getattr(p, "device_mesh", None), getattr(p, "placements", None)
         kind = p.shape, p.dtype, p.device, sharding, state[p]["factor_age"]
-        # All processes must pack alike, so shards count as even.
+        # All processes must form the same buckets, so shards count as even.
         entries = p.numel() / (p.device_mesh.size() if is_dtensor(p) else 1)  # type: ignore[attr-defined]
         capacity = _CPU_ENTRIES if p.is_cpu else _DEVICE_ENTRIES
-        if kind not in open_packs or (len(open_packs[kind]) + 1) * entries > capacity:
-            open_packs[kind] = []
-            packs.append(open_packs[kind])
-        open_packs[kind].append(p)
-    return [Bucket(members, group, state, model.reads_data(members[0])) for members in packs]
+        if kind not in open_buckets or (len(open_buckets[kind]) + 1) * entries > capacity:
+            open_buckets[kind] = []
+            memberships.append(open_buckets[kind])
+        open_buckets[kind].append(p)
+    return [Bucket(members, group, state, model.reads_data(members[0])) for members in memberships]
 
 
 class Bucket:
-    """Its matrices have the shape (parameters, rows, columns).
+    """Parameters of one shape, dtype and group, with their momenta and Kronecker factors.
 
+    A bucket's *matrices* are any stack of the shape (parameters, rows, columns).
     They hold what this process works on: a shard, or the rows that a sparse gradient has.
     """
 
@@ -62,6 +64,10 @@ class Bucket:
     def __init__(
         self, parameters: list[Tensor], group: Group, state: State, reads_data: bool
     ) -> None:
+        """Stack the parameters' state, and leave views of the stacks in their entries.
+
+        `reads_data` says that the parameters' inputs are the data's own columns, in any units.
+        """
         first = parameters[0]
         self.parameters = parameters
         self.group = group
@@ -90,6 +96,7 @@ class Bucket:
             if tensors:
                 self.factors[side] = factors.from_tensors(tensors, shard)
         self.mixes_entries = any(type(f) is not factors.Factor for f in self.factors.values())
+        """Whether a factor is more than diagonal, so that one entry's gradient moves others."""
         self._sample_places = self._locate_sample() if self.mesh_dims else None
         short_side = min(self.widths) if self.mixes_entries else 1
         self.update_interval = schedule.update_interval(short_side)
@@ -174,6 +181,7 @@ class Bucket:
         return self._stacked([p.grad if self.is_plain else gradient_of(p) for p in self.parameters])
 
     def _set_active_rows(self, rows: Tensor | None) -> None:
+        """Restrict the step and the row factor to these rows. None stands for all rows."""
         self.active_rows = rows
         if "row" in self.factors:
             self.factors["row"].shard = Shard(rows)

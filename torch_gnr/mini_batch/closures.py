@@ -1,4 +1,9 @@
-"""How the gradient reaches the stepper: from `.grad`, or from a closure that a trial can test."""
+"""How the gradient reaches the stepper: from `.grad`, or from a closure that a trial can test.
+
+A *trial* evaluates the closure after the step, as in a backtracking line search. Only some steps
+have one. The last step without a trial is remembered for each *bucket*, a stack of parameters of
+one shape, so that it can be taken back if it has left the loss's domain.
+"""
 
 import functools
 import math
@@ -32,10 +37,11 @@ from .stepper import MiniBatch, Reading, Taken
 
 _MAX_TRIALS = 12  # The next batch is a better use of time than more halvings.
 _ROUNDING_ALLOWANCE = 8  # A loss may rise by this many of its rounding units and still pass.
+_TRUST_AFTER_LEAVING_DOMAIN = 0.5  # What γ is multiplied by when a step is taken back.
 
 
 def is_trial_due(step: int) -> bool:
-    """Pick the first steps, and then ever fewer."""
+    """Tell whether this step has a trial. The first steps do, and then ever fewer."""
     return schedule.is_due(step, tuning.LONGEST_TEST_INTERVAL, tuning.EAGER_TESTS)
 
 
@@ -47,7 +53,7 @@ class ClosureSteps:
         self.untried: dict[Bucket, Tensor] = {}  # The last step, if it had a closure and no trial.
 
     def forget_last_step(self) -> None:
-        """Stop holding the last step to account, since another kind of step has followed it."""
+        """Give up the means to take back the last step, since another kind of step has followed."""
         self.untried = {}
 
     def from_one_call(self, calls: Calls, clear: bool) -> Step | None:
@@ -100,6 +106,7 @@ class ClosureSteps:
         return self._untested_step(reading, taken, returned)._replace(loss=reading.loss)
 
     def _untested_step(self, reading: Reading, taken: Taken, returned: Any) -> Step:
+        """Make the result of a step without a trial. Its figures are read only on demand."""
         report = self._stepper.plain_report(reading)
         complete = taken.record.complete if taken.record else None
         return Step(report, returned, by_gradients=True, complete=complete)
@@ -126,7 +133,8 @@ class ClosureSteps:
 
     def solved(self, calls: Calls, batch: BatchModel, step_number: int, is_compared: bool) -> Step:
         """Take a tested step whose direction CG finds on the batch's own curvature."""
-        layout, seen = batch.layout, batch.probe
+        layout = batch.layout
+        seen = batch.probe
         restore_state = self._stepper.restorer()
         calls.on_failure(restore_state)
         from_graph = None
@@ -154,7 +162,8 @@ class ClosureSteps:
         is_compared: bool,
     ) -> Step:
         """Move, test the new point, and either finish the step or take it back."""
-        stepper, parameters = self._stepper, calls.parameters
+        stepper = self._stepper
+        parameters = calls.parameters
         self.untried = {}
         before = [p.clone() for p in parameters]
         restore_parameters = functools.partial(each.copy_, parameters, before)
@@ -222,7 +231,8 @@ class ClosureSteps:
                 allowed = max(-slope / 2, rounding)
             # The momentum may point uphill on this batch, which is no fault of the step's length.
             if math.isfinite(change) and (slope >= 0 or change <= allowed):
-                end_loss, status = loss, Status.ACCEPTED
+                end_loss = loss
+                status = Status.ACCEPTED
                 break
             each.lerp_(calls.parameters, before, 0.5)
             slope /= 2
@@ -268,7 +278,7 @@ class ClosureSteps:
         calls.take_back()
         calls.on_failure(self._stepper.restorer())
         self.untried = {}
-        self._stepper.scale_trust(0.5)
+        self._stepper.scale_trust(_TRUST_AFTER_LEAVING_DOMAIN)
         for bucket in self._stepper.store.model().buckets:
             for entry in bucket.entries:  # The momentum was heading out of the domain.
                 entry["exp_avg"] = torch.zeros_like(entry["exp_avg"])
@@ -278,7 +288,11 @@ class ClosureSteps:
 def _steps_to_keep(
     reading: Reading, taken: Taken, earlier: dict[Bucket, Tensor]
 ) -> dict[Bucket, Tensor]:
-    """Return the last step that moved anything: this one, or the `earlier` if this was masked."""
+    """Return the last step that moved anything, by bucket, so that it can be taken back.
+
+    That is this step, or the `earlier` one if this was masked: made a no-op on the device, because
+    its gradient was not finite.
+    """
     steps = {bucket: own for bucket, own in taken.moves.steps.items() if bucket.active_rows is None}
     for pack in reading.selection.packs:
         steps |= pack.steps
@@ -286,7 +300,8 @@ def _steps_to_keep(
     if is_finite is not None:
         return {b: own.where(is_finite, earlier.get(b, own)) for b, own in steps.items()}
     if not reading.model.is_cpu:  # A masked step would overwrite the packs' buffers.
-        steps |= {b: steps[b].clone() for pack in reading.selection.packs for b in pack.buckets}
+        for pack in reading.selection.packs:
+            steps |= pack.copy_steps()
     return steps
 
 

@@ -84,6 +84,7 @@ def run_alone(computation: Reducing[T]) -> T:
 
 
 def _all_reduce(tensors: list[Tensor], mesh: Any, dimension: int) -> None:
+    """Sum the tensors in place over one dimension of the mesh, in a single all-reduce."""
     # Parameters that are offloaded to the CPU still have their mesh's backend.
     flat = torch.cat([tensor.flatten() for tensor in tensors]).to(mesh.device_type)
     torch.distributed.all_reduce(flat, group=mesh.get_group(dimension))

@@ -1,4 +1,8 @@
-"""What the schedule asks of one step, and the updates of factors that come before it."""
+"""What the schedule asks of one step, and the updates of factors that come before it.
+
+A *bucket* is a stack of parameters of one shape. It is *loose* if it is stepped by itself, and not
+in a *pack*, the flat buffer that small buckets share.
+"""
 
 from typing import NamedTuple
 
@@ -14,15 +18,19 @@ from .stages import Gradients
 class Due(NamedTuple):
     """What is due in one step."""
 
-    adaptation: bool
+    adaptation: bool  # Whether the step adapts the step size γ.
     read: bool  # Whether the host looks at the gradient, even where that means a wait.
-    rare: dict[Bucket, Refresh]  # Updates of factors before the step,
-    frequent: list[Refresh | None]  # and those inside it, for each loose bucket.
+    rare: dict[Bucket, Refresh]  # The updates of factors that come before the step.
+    frequent: list[Refresh | None]  # For each loose bucket, its update inside the step, if any.
 
 
 def find_due(selection: Selection, is_compiled: bool) -> Due:
-    """Look up the schedule. A graph takes in a wide layer's updates once their settings settle."""
-    adaptation = is_any_update_due = False
+    """Look up what the schedule asks of this step.
+
+    A compiled graph takes in a wide layer's updates only once their settings have settled.
+    """
+    adaptation = False
+    is_any_update_due = False
     for bucket in selection.timed_buckets:
         adaptation |= schedule.is_adaptation_due(bucket.factor_age)
         is_any_update_due |= _is_update_due(bucket)
@@ -35,12 +43,13 @@ def find_due(selection: Selection, is_compiled: bool) -> Due:
     frequent: dict[Bucket, Refresh] = {}
     for bucket in filter(_is_update_due, selection.buckets):
         is_settled = not is_compiled or bucket.factor_age >= tuning.EARLY_DAMPING_STEPS
-        side = frequent if bucket.is_wide and is_settled else rare
-        side[bucket] = preconditioner.refresh_of(bucket)
+        updates = frequent if bucket.is_wide and is_settled else rare
+        updates[bucket] = preconditioner.refresh_of(bucket)
     return Due(adaptation, read or bool(rare), rare, [*map(frequent.get, selection.loose)])
 
 
 def _is_update_due(bucket: Bucket) -> bool:
+    """Tell whether this step updates the bucket's Kronecker factors."""
     is_sparse = bucket.active_rows is not None
     return schedule.is_update_due(
         bucket.factor_age, bucket.update_interval, bucket.is_wide, is_sparse

@@ -11,7 +11,8 @@ inverse takes out the few stiff directions, and does not amplify the weak ones.
 A narrow factor keeps all of C. A wide one keeps a Nyström approximation C ≈ SSᵀ, and each update is
 one power iteration. Neither needs an eigendecomposition, so an update never waits for the device.
 
-The first dimension of every tensor counts the parameters of a bucket.
+The first dimension of every tensor counts the parameters of a *bucket*, a stack of parameters of
+one shape. The *probes* are the vectors that an update multiplies the new covariance by.
 """
 
 from typing import NamedTuple
@@ -26,6 +27,7 @@ from .collectives import MeshDims, Reducing, Shard
 TENSOR_NAMES = ("squares", "density", "scales", "covariance", "inverse", "root", "correction")
 _SHIFT = 0.03  # Added to C along the probes, so that directions without a sample stay defined.
 _JITTER = 32  # Rounding units that are added to a diagonal, so that Cholesky succeeds.
+_ROUNDING_POWER = 1.5  # A relative mean square under eps to this power may be rounding error.
 
 
 def tensor_shapes(width: int, rank: int) -> dict[str, tuple[int, int]]:
@@ -67,6 +69,7 @@ class Factor:
     scales: Tensor  # D².
 
     def __init__(self, tensors: dict[str, Tensor], shard: Shard) -> None:
+        """Take the tensors of `tensor_shapes` as attributes, without copying them."""
         self.tensors = tensors
         self.shard = shard
         self.width = tensors["squares"].shape[1]
@@ -123,7 +126,7 @@ class Factor:
         units = (tuning.LARGEST_INPUT / self.squares).clamp_(max=1)
         if settings.enlarges_small_inputs:
             # An input that is small because it is rare, or only rounding error, stays small.
-            rounding = torch.finfo(units.dtype).eps ** 1.5
+            rounding = torch.finfo(units.dtype).eps ** _ROUNDING_POWER
             enlarged = (tuning.SMALLEST_INPUT / (self.squares + rounding)).clamp_(min=1)
             units *= enlarged.where(self.density > tuning.STEADY_INPUT, 1)
         units = (units / (units * self.squares).mean(-2, keepdim=True)).nan_to_num_(1, 1, 1)
@@ -147,6 +150,7 @@ class DenseFactor(Factor):
     inverse: Tensor  # P.
 
     def precondition(self, g: Tensor) -> Reducing[Tensor]:
+        """Return Pg for this shard's rows. All of g is gathered for that."""
         whole = self.shard.pad(g, self.width)
         yield whole, self.shard.mesh_dims
         return _product(self.shard.select(self.inverse), whole)
@@ -163,6 +167,7 @@ class DenseFactor(Factor):
     def _update_covariance(
         self, weighted: Tensor, scales: Tensor, weight: float | Tensor, damping: float
     ) -> None:
+        """Blend the moments into C and invert anew. Where Cholesky fails, P stays as it was."""
         diagonal = scales.sqrt()
         self.covariance.mul_(1 - weight).addcmul_(weighted * diagonal, diagonal.mT)
         unit = identity(self.width, diagonal)
@@ -178,6 +183,7 @@ class LowRankFactor(Factor):
     correction: Tensor  # U. Its columns are also the probes of the next power iteration.
 
     def precondition(self, g: Tensor) -> Reducing[Tensor]:
+        """Return D²g − U(Uᵀg), in the memory order of g."""
         correction = self.shard.select(self.correction)
         along = _product(correction.mT, g)
         yield along, self.shard.mesh_dims
@@ -200,7 +206,9 @@ class LowRankFactor(Factor):
     def _update_covariance(
         self, weighted: Tensor, scales: Tensor, weight: float | Tensor, damping: float
     ) -> None:
-        """With probes Q and Y = CQ, Nyström's approximation is C ≈ Y(QᵀY)⁻¹Yᵀ.
+        """Renew S and U by one power iteration.
+
+        With probes Q and Y = CQ, Nyström's approximation is C ≈ Y(QᵀY)⁻¹Yᵀ.
 
         Woodbury's identity then gives (I + C/δ)⁻¹ = I − Y(YᵀY + δQᵀY)⁻¹Yᵀ.
         """

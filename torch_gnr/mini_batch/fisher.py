@@ -3,6 +3,8 @@
 It needs no second derivative, so attention stays fused. A batch gives each factor one sample for
 each of the layer's rows, where a gradient gives only their sum. With a loss that is recognised the
 result is the Gauss-Newton matrix, and with any other the empirical Fisher matrix.
+
+The factors belong to *buckets*, which are stacks of parameters of one shape.
 """
 
 import warnings
@@ -20,11 +22,12 @@ from .collectives import run_alone
 from .state import SIDES
 
 Moments = dict[tuple[int, str], Tensor]
-"""The same as `GraphMoments` for one graph, by each weight's index, which ranks share."""
+"""One graph's moments, by the weight's index, which ranks share, and the key of `GraphMoments`."""
 GraphMoments = dict[Tensor, dict[str, Tensor]]
 """For a weight, the moments of each side. The key "hidden" or "head" marks its place."""
-_MOST_SAMPLES = 2048  # More do not improve a few dozen directions.
-_FRESH_STEPS = 2 * tuning.LONGEST_TEST_INTERVAL  # After so many, the closure must be gone.
+_MOST_SAMPLES = 2048  # The samples for a factor. More do not improve a few dozen directions.
+# A measurement counts as fresh for so many steps. After that, the closure must be gone.
+_FRESH_STEPS = 2 * tuning.LONGEST_TEST_INTERVAL
 
 
 def _factor_of(bucket: Bucket, position: int, side: str) -> factors.Factor:
@@ -52,6 +55,7 @@ def measure(recording: Recording, buckets: list[Bucket], seed: int) -> Moments:
 
 
 def _measure(recording: Recording, buckets: list[Bucket], seed: int) -> Moments:
+    """Run the backward pass, and measure each layer's inputs and its outputs' gradients."""
     homes = {p: (bucket, k) for bucket in buckets for k, p in enumerate(bucket.parameters)}
     noise = Noise(seed + recording.part, recording.layout.zeros())
     layers = recording.layers
@@ -62,12 +66,13 @@ def _measure(recording: Recording, buckets: list[Bucket], seed: int) -> Moments:
         return {}
     gradients = backward(sources, [use.edge for use in uses])
 
+    # A layer whose output reaches another layer is hidden. Any other is a head.
     feeding = set(nodes_below(node for use in layers.uses for node, _ in use.node.next_functions))
     found: Moments = {}
     for use, gradient in zip(uses, gradients, strict=True):
         index = use.weight.slot.index
         bucket, position = homes[use.weight.slot.parameter]
-        order = -1 if use.flipped else 1
+        order = -1 if use.flipped else 1  # A flipped weight is stored as (inputs, outputs).
         if gradient is None or use.widths[::order] != bucket.widths:
             continue
         place = "hidden" if use.node in feeding else "head"

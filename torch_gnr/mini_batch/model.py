@@ -1,4 +1,9 @@
-"""All the tensors that the step moves: their buckets, and the table of their `Adaptation`."""
+"""All the tensors that the step moves: their buckets, and the table of their `Adaptation`.
+
+A *bucket* is a stack of parameters of one shape, and a *pack* is several small buckets in one flat
+buffer. A bucket in no pack is *loose*. The table has a row for each parameter, with the numbers
+that choose its step size γ.
+"""
 
 import math
 import operator
@@ -22,6 +27,8 @@ from .shapes import ModelShapes, matrix_shape
 from .state import HISTORY_SHAPE, SAMPLE_ENTRIES, Entry, State
 
 _VIEWS_IN_ENTRY = operator.itemgetter("adaptation", "samples", "history", "exp_avg")
+_STEPS_TO_SEE_A_SCHEDULE = 2  # A schedule has changed the learning rate by the second step.
+_SAME_RATE_TOLERANCE = 1e-6  # Learning rates this close, relatively, differ only by rounding.
 
 
 class PackedModel:
@@ -36,8 +43,9 @@ class PackedModel:
         is_partial: bool,
         is_compiled: bool,
     ) -> None:
-        """If it `is_partial`, as under ZeRO, other processes move the rest of `whole_groups`.
+        """Sort the `members` into buckets and packs, and make their state views of those.
 
+        If the model `is_partial`, as under ZeRO, other processes move the rest of `whole_groups`.
         A step that `is_compiled` has no packs: the compiler fuses small operations by itself.
         """
         self.is_partial = is_partial
@@ -55,7 +63,8 @@ class PackedModel:
             self.packs += own_packs
             loose += [bucket for bucket in own_buckets if bucket not in packed]
         self.buckets = [bucket for pack in self.packs for bucket in pack.buckets] + loose
-        self.parameters = parameters = [p for bucket in self.buckets for p in bucket.parameters]
+        parameters = [p for bucket in self.buckets for p in bucket.parameters]
+        self.parameters = parameters
         entries = [state[p] for p in parameters]
 
         # The table lives beside the first parameter, also if the model spans several devices.
@@ -96,13 +105,19 @@ class PackedModel:
             return False
 
     def warn_of_masked_steps(self) -> None:
-        """Warn if a step has masked itself since the last call. The host waits for the answer."""
+        """Warn if a step since the last call was masked. The host waits for the answer.
+
+        A masked step has made itself a no-op on the device, because its gradient was not finite.
+        """
         if not self.table.is_meta and self.has_masked_a_step:
             self.has_masked_a_step.zero_()
             warnings.warn(NOT_FINITE_EARLIER, RuntimeWarning, stacklevel=1)
 
     def _first_gamma(self, parameter: Tensor) -> float:
-        """A vocabulary's rows are looked up one at a time, so its width does not count."""
+        """Return the least relative γ that the tensor starts with if it is new, before depth.
+
+        A vocabulary's rows are looked up one at a time, so its width does not count.
+        """
         is_vocabulary = self._shapes.is_vocabulary(parameter)
         width = 1.0 if is_vocabulary else start.width_factor(parameter)
         return self._multiplier * tuning.FIRST_GAMMA * width
@@ -151,7 +166,7 @@ class PackedModel:
             self._history[selection.rows] = numbers.history
 
     def start_new_tensors(self, moving: Selection) -> None:
-        """Set the first size and the caution of each tensor that takes its first step."""
+        """Choose where γ starts, for each tensor that takes its first step."""
         inspector = start.Inspector(self._shapes)
         for parameter, entry in zip(moving.parameters, moving.entries, strict=True):
             if not entry["started"]:
@@ -164,7 +179,9 @@ class PackedModel:
         While the features change quickly, its steps mostly add noise. A schedule takes that out by
         the end, and shows in the second step. Later steps change nothing here.
         """
-        young = [bucket for bucket in moving.buckets if bucket.factor_age < 2]
+        young = [
+            bucket for bucket in moving.buckets if bucket.factor_age < _STEPS_TO_SEE_A_SCHEDULE
+        ]
         entries = {p: e for b in young for p, e in zip(b.parameters, b.entries, strict=True)}
         hidden = {p for p in entries if "hidden" in from_graph.get(p, ())}
         heads = {p for p in entries if "head" in from_graph.get(p, ())} - hidden
@@ -175,10 +192,16 @@ class PackedModel:
         for parameter, rate in zip(moving.parameters, moving.rate, strict=True):
             if parameter in heads:
                 own = Adaptation.from_table(entries[parameter]["adaptation"])
-                is_scheduled = (own.steps > 0) & ~own.rate.isclose(rate, rtol=1e-6, atol=0)
+                has_stepped = own.steps > 0
+                is_same_rate = own.rate.isclose(rate, rtol=_SAME_RATE_TOLERANCE, atol=0)
+                is_scheduled = has_stepped & ~is_same_rate
                 own.warm_up.fill_(steps).masked_fill_(is_scheduled, 1)
 
     def _start(self, parameter: Tensor, entry: Entry, inspector: start.Inspector) -> None:
+        """Write a tensor's first row of the table, from what its values show.
+
+        Its *caution* multiplies the lower edge of the *envelope*, the interval that limits γ.
+        """
         found = inspector.start_of(parameter)
         entry["is_new"] = entry["is_new"] or (found.is_new and not entry["solved"])
         caution = found.caution_if_new

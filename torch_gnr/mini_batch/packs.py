@@ -1,7 +1,9 @@
 """Small buckets in one flat buffer, so that each operation of an ordinary step serves them all.
 
+A *bucket* is a stack of parameters of one shape, and a *pack* is such a buffer of several buckets.
 A small tensor costs more in calls than in arithmetic. A pack takes the step of `update.py` for all
 its buckets at once, and changes nothing but the rounding. Trials and CG use the buckets themselves.
+g is the gradient, p the preconditioned gradient, and m the momentum.
 
 The buffers have the shape (chunks, `_CHUNK`). Each tensor fills whole chunks, padded with zeros.
 """
@@ -18,7 +20,7 @@ from .buckets import Bucket
 from .state import SAMPLE_ENTRIES
 from .step_size import Coefficients
 
-_CHUNK = 128
+_CHUNK = 128  # The entries in a row of a buffer. Sums are taken by chunk, and then by tensor.
 _LARGEST_TENSOR = 2**16  # For more entries, the calls no longer matter.
 _CPU_ENTRIES = 2**18  # A larger pack falls out of a CPU's cache.
 _DEVICE_ENTRIES = 2**21  # A pack keeps two scratch buffers of its size.
@@ -30,10 +32,12 @@ def _entries(bucket: Bucket) -> int:
 
 
 def _chunks_of_each(bucket: Bucket) -> int:
+    """Count the chunks that one parameter of the bucket fills."""
     return math.ceil(math.prod(bucket.widths) / _CHUNK)
 
 
 def _may_be_packed(bucket: Bucket) -> bool:
+    """Tell whether the bucket is small, and needs nothing that only `update.py` does."""
     is_ordinary = bucket.is_plain and not (bucket.is_penalised or bucket.entries[0]["intermittent"])
     return is_ordinary and not bucket.is_wide and math.prod(bucket.widths) <= _LARGEST_TENSOR
 
@@ -56,6 +60,7 @@ class Pack:
     """Buckets of one group, dtype and device. Their momenta become views of its buffer."""
 
     def __init__(self, buckets: list[Bucket]) -> None:
+        """Make the buffers and their views, and move the buckets' momenta into them."""
         self.buckets = buckets
         self.parameters = [parameter for bucket in buckets for parameter in bucket.parameters]
         like = buckets[0].like
@@ -63,6 +68,8 @@ class Pack:
         # The last chunk belongs to no tensor. Samples that need padding read its zeros.
         chunks = [_chunks_of_each(bucket) for bucket in buckets for _ in bucket.parameters]
         owners = [row for row, count in enumerate(chunks) for _ in range(count)] + [0]
+        # `_owners` gives each chunk's parameter. `_ownership`, (parameters, chunks), is the same
+        # as a matrix of zeros and ones, so a product with it adds up each parameter's chunks.
         self._owners = torch.tensor(owners, device=like.device)
         self._ownership = like.new_zeros(len(chunks), len(owners))
         self._ownership.scatter_(0, self._owners[None], 1.0)
@@ -106,6 +113,7 @@ class Pack:
         return views
 
     def _parameter_views(self, bucket_views: list[Tensor]) -> list[Tensor]:
+        """Split views of the buckets' matrices into one view for each parameter, in its shape."""
         pairs = zip(self.buckets, bucket_views, strict=True)
         return [view for bucket, matrices in pairs for view in bucket.unstack(matrices)]
 
@@ -163,6 +171,14 @@ class Pack:
             kept = (1 - decay * coefficients[-1]).clamp_(min=tuning.LEAST_KEPT)
             each.mul_(self.parameters, kept.unbind())
         each.sub_(self.parameters, self._parameter_p)
+
+    def copy_steps(self) -> dict[Bucket, Tensor]:
+        """Return a copy of each bucket's last step, which later steps do not overwrite.
+
+        Off the CPU, even a step that moves nothing, because its gradient is not finite, may
+        overwrite the buffer behind `steps`.
+        """
+        return {bucket: step.clone() for bucket, step in self.steps.items()}
 
     def step_squares(self) -> Tensor:
         """Return the squared norm of each parameter's last step."""

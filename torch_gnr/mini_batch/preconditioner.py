@@ -1,4 +1,8 @@
-"""The preconditioner of a bucket, B⁻¹g = P_row·g·P_column, and its updates from the gradients."""
+"""The preconditioner of a bucket, B⁻¹g = P_row·g·P_column, and its updates from the gradients.
+
+A *bucket* is a stack of parameters of one shape, so g is (parameters, rows, columns). A function
+that returns `Reducing` is a generator, which yields what must be summed over the shards.
+"""
 
 import math
 from typing import NamedTuple
@@ -12,12 +16,14 @@ from .buckets import Bucket
 from .collectives import Reducing
 from .factors import UpdateSettings
 
+_EARLY_CORRELATION_DAMPING = 2  # The correlations' early damping, over the diagonal's.
+
 
 class Refresh(NamedTuple):
     """How one step's measurement enters a bucket's factors."""
 
     weight: float | Tensor  # One for all parameters, or one for each.
-    early_damping: float
+    early_damping: float  # Extra damping in the first steps, when the factors have seen little.
 
 
 def precondition(bucket: Bucket, g: Tensor, halfway: Tensor | None = None) -> Reducing[Tensor]:
@@ -84,9 +90,15 @@ def settings_for(
     damping = tuning.DIAGONAL_DAMPING + early
     width, samples = bucket.widths if side == "row" else bucket.widths[::-1]
     chance = 0.0 if from_graph else tuning.CHANCE_DAMPING * max(0, width / samples - 1)
-    sample_damping = 2 * early + chance
+    sample_damping = _EARLY_CORRELATION_DAMPING * early + chance
     if side == "column":
-        return UpdateSettings(weight, damping, sample_damping, True, bucket.reads_data)
+        return UpdateSettings(
+            weight,
+            damping,
+            sample_damping,
+            shrinks_large_inputs=True,
+            enlarges_small_inputs=bucket.reads_data,
+        )
     # Weight decay keeps rare rows from fitting their noise, and must reach the idle ones.
     damping = tuning.DECAYED_ROW_DAMPING if bucket.coupled_decay else damping
     return UpdateSettings(weight, damping, sample_damping)
@@ -110,12 +122,14 @@ def measure_sizes(bucket: Bucket) -> Reducing[tuple[Tensor, Tensor]]:
 
 
 def _apply_row_factor(bucket: Bucket, g: Tensor) -> Reducing[Tensor]:
+    """Return P_row·g, or `g` itself if the bucket has no row factor."""
     if "row" not in bucket.factors:
         return g
     return (yield from bucket.factors["row"].precondition(g))
 
 
 def _apply_column_factor(bucket: Bucket, g: Tensor) -> Reducing[Tensor]:
+    """Return g·P_column, or `g` itself if the bucket has no column factor."""
     if "column" not in bucket.factors:
         return g
     transposed = yield from bucket.factors["column"].precondition(g.mT)

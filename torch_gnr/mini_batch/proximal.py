@@ -1,6 +1,7 @@
 """A group's `l1`, `bounds` or `penalty`, called ψ here, for a bucket of one parameter.
 
-Such a bucket has a diagonal preconditioner, so its prox is exact.
+A *bucket* is a stack of parameters of one shape, but a penalised parameter has one to itself. Its
+preconditioner B⁻¹ is diagonal, so its prox is exact.
 """
 
 import torch

@@ -19,10 +19,11 @@ class StepRecord(NamedTuple):
     plan: Plan
     outcome: Outcome
     solution: Solution | None = None  # If CG found the direction.
-    unread_loss: Tensor | None = None
+    unread_loss: Tensor | None = None  # The loss, if the host has not read it yet.
 
     @property
     def _measured(self) -> Measurements:
+        """This step's measurements, which are the last columns of the flat history."""
         return Measurements(*self.outcome.history[:, -len(Measurements._fields) :].unbind(1))
 
     def slope(self) -> Tensor:
@@ -39,14 +40,16 @@ class StepRecord(NamedTuple):
 
         γ is the mean over the entries. Both it and ‖g‖* measure a step against its tensor's size.
         """
-        model, selection = self.plan.model, self.plan.selection
+        model = self.plan.model
+        selection = self.plan.selection
         state = model.numbers(selection).columns
         measured = self._measured
         weights = state.active_entries / state.active_entries.sum()
         gamma = (weights * state.gamma * state.trust / state.size).sum()
         if self.outcome.is_finite is not None and not self.outcome.is_finite:
-            skipped = {"status": Status.SKIPPED, "message": NOT_FINITE, "trials": 0}
-            return replace(report, gamma=float(gamma), **skipped)  # type: ignore[arg-type]
+            return replace(
+                report, gamma=float(gamma), status=Status.SKIPPED, message=NOT_FINITE, trials=0
+            )
 
         along_direction = (measured.g_dot_p / measured.p_dot_p.sqrt()).nan_to_num(0, 0, 0)
         dual_norms = along_direction * state.size * state.active_entries.sqrt()

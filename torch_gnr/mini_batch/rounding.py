@@ -10,9 +10,9 @@ import math
 import torch
 from torch import Tensor
 
-LEVELS = 2**16
-PHASE_PER_STEP = 40503  # The golden ratio of the levels.
-_PHASE_PER_ENTRY = 27146  # √2 − 1 of them.
+LEVELS = 2**16  # The parts that the last digit is divided into.
+PHASE_PER_STEP = 40503  # `LEVELS` over the golden ratio: how far a step turns each threshold.
+_PHASE_PER_ENTRY = 27146  # (√2 − 1)·`LEVELS`: the offset between neighbouring entries.
 
 
 def thresholds(rows: int, columns: int, phase: Tensor) -> Tensor:

@@ -10,8 +10,13 @@ from . import tuning
 
 
 def is_due(step: int, longest: float, eager_steps: int) -> bool:
-    """Pick each of the first `eager_steps`, and then double the interval as the step doubles."""
-    return bool(step % min(longest, 1 << (step // eager_steps).bit_length()) == 0)
+    """Tell whether a recurring task is due in this step.
+
+    It is in each of the first `eager_steps`. Then its interval doubles whenever the step count
+    doubles, up to `longest`.
+    """
+    doublings = (step // eager_steps).bit_length()
+    return bool(step % min(longest, 1 << doublings) == 0)
 
 
 def is_adaptation_due(age: int) -> bool:
@@ -49,5 +54,10 @@ def is_update_due(age: int, interval: int, is_wide: bool, is_sparse: bool) -> bo
 
     An update of a sparse embedding touches all its rows, so those grow ever rarer.
     """
-    longest = math.inf if is_sparse else interval if is_wide else interval * slowdown(age)
+    if is_sparse:
+        longest = math.inf
+    elif is_wide:
+        longest = interval
+    else:
+        longest = interval * slowdown(age)
     return is_due(age, longest, tuning.EAGER_UPDATES)

@@ -1,4 +1,8 @@
-"""The tensors that move in a step, and views of their small state that a step would else repeat."""
+"""The tensors that move in a step, and views of their small state that a step would else repeat.
+
+A *bucket* is a stack of parameters of one shape, and a *pack* is several small buckets in one flat
+buffer. A bucket that is not stepped through a pack is *loose*.
+"""
 
 import itertools
 import math
@@ -20,9 +24,9 @@ class Numbers(NamedTuple):
     table: Tensor  # (parameters, fields of `Adaptation`)
     samples: Tensor  # (parameters, 2, entries)
     history: Tensor  # (parameters, steps, fields of `Measurements`)
-    columns: Adaptation  # Of the table.
-    flat_history: Tensor  # (parameters, steps × fields),
-    recent_history: Tensor  # and that without its oldest step.
+    columns: Adaptation  # The columns of `table`.
+    flat_history: Tensor  # (parameters, steps × fields)
+    recent_history: Tensor  # `flat_history` without its oldest step.
     newest: Measurements  # The last step of the history.
 
     @classmethod
@@ -51,11 +55,12 @@ class Selection:
         traits: Tensor,
         index_of: dict[Tensor, int],
     ) -> None:
+        """Work out once what each step of these buckets would need to look up."""
         self.buckets = buckets
-        self.packs = packs  # They hold the first of those buckets,
-        self.loose = buckets[sum(len(pack.buckets) for pack in packs) :]  # and not these.
+        self.packs = packs  # Their buckets come first in `buckets`.
+        self.loose = buckets[sum(len(pack.buckets) for pack in packs) :]
         parts: list[Pack | Bucket] = [*packs, *self.loose]
-        self.counts = [len(part.parameters) for part in parts]
+        self.counts = [len(part.parameters) for part in parts]  # For each pack or loose bucket.
         self.parameters = [parameter for bucket in buckets for parameter in bucket.parameters]
         self.entries = [entry for bucket in buckets for entry in bucket.entries]
         self.rows = rows  # Their rows of the model's numbers, or None for all of them.
@@ -74,7 +79,7 @@ class Selection:
         self.has_started = all(entry["started"] for entry in self.entries)
         self.ones = traits.new_ones(len(traits), 1)
         self.sample_weights = traits.new_tensor([[1.0], [tuning.MEAN_DIRECTION_WEIGHT]])
-        self.rate = traits.new_zeros(len(traits))  # What multiplies each parameter's step.
+        self.rate = traits.new_zeros(len(traits))  # Each parameter's multiplier from `lr`.
 
         # Neighbouring parameters of one group share a slice of that vector.
         group_ids = (id(bucket.group) for bucket in buckets for _ in bucket.parameters)

@@ -2,6 +2,9 @@
 
 Each step only writes a few numbers for each tensor into a short history. Every few steps, `observe`
 takes that history into the moving averages. Nothing here reads on the host.
+
+p is a tensor's preconditioned gradient. A *usual* norm is the moving root mean square of that norm.
+The *evidence* is the normalised hypergradient, which `step_size.py` moves γ by.
 """
 
 from collections.abc import Callable
@@ -15,9 +18,10 @@ from .adaptation import HISTORY_STEPS, Adaptation, Measurements, Traits
 
 Gather = Callable[[Tensor], Tensor]
 """Stacks a vector from each optimizer that shares the model, as under ZeRO."""
-_POOLED_SERIES = 5  # That vector has so many sums for each step of the history,
-POOLED_TOTALS = _POOLED_SERIES * HISTORY_STEPS + 3  # and three more numbers.
-_LARGEST_RATIO = 1e18  # Its square fits into float32.
+_POOLED_SERIES = 5  # The sums in a gathered vector for each step of the history.
+_DEPTH_TERMS = 3  # The numbers at the end of a gathered vector, which give the effective depth.
+POOLED_TOTALS = _POOLED_SERIES * HISTORY_STEPS + _DEPTH_TERMS  # A gathered vector's length.
+_LARGEST_RATIO = 1e18  # The cap on a norm over its usual value, whose square must fit float32.
 
 
 class Signals(NamedTuple):
@@ -33,6 +37,7 @@ class _Window:
     """Averages over the steps of a history, which may be fewer for some tensors."""
 
     def __init__(self, is_counted: Tensor) -> None:
+        """Take ones and zeros of (steps, tensors), which mark the steps that each tensor had."""
         self.steps = is_counted.sum(0)
         self._shares = _ratio(is_counted, self.steps, 0)
         self._further_steps = (self.steps - 1).relu_()
@@ -83,7 +88,7 @@ def _observe_norms(
 
     Progress is read from the plain gradient, since ‖p‖ also falls when the factors change.
     """
-    both = torch.stack([norms, gradient_norms])
+    both = torch.stack([norms, gradient_norms])  # From here on, index 0 is ‖p‖ and 1 is ‖g‖.
     usual = torch.stack([state.usual_norm, state.usual_gradient_norm])
     usual = usual.where(usual > 0, window.mean(both))
     relative = _ratio(both, usual.unsqueeze(1), 1).clamp_(max=_LARGEST_RATIO)
@@ -105,7 +110,7 @@ def _observe_norms(
 def _observe_slope(
     state: Adaptation, window: _Window, g_dot_m: Tensor
 ) -> tuple[Adaptation, Tensor]:
-    """Turn the slopes along the momentum into evidence, which has no unit."""
+    """Update the averages of the hypergradient ⟨g, m⟩. Return the state and the evidence."""
     slopes = _ratio(g_dot_m, state.usual_norm, 0)
     weight = window.weight(state.observations.reciprocal().clamp_(tuning.SLOPE_WEIGHT, 1))
     slope_rms = state.slope_rms.square().lerp_(window.mean(slopes.square()), weight).sqrt_()
@@ -146,15 +151,19 @@ def _observe_model(
 
     totals = gather(torch.cat([(series * weights).sum(-1).flatten(), depth_terms]))
     sums = totals.sum(0)
-    total_sensitivity, matrices, largest_sensitivity = sums[-3], sums[-2], totals[:, -1].amax()
-    series_sums = sums[:-3].view(_POOLED_SERIES, HISTORY_STEPS)
+    total_sensitivity = sums[-3]  # The last entries are those of `depth_terms`.
+    matrices = sums[-2]
+    largest_sensitivity = totals[:, -1].amax()
+    series_sums = sums[:-_DEPTH_TERMS].view(_POOLED_SERIES, HISTORY_STEPS)
     step_weights = series_sums[-1]
+    # Its rows: the cosine, the lasting cosine, log(‖p‖/previous ‖p‖) and log(‖p‖/usual ‖p‖).
     pooled = _ratio(series_sums[:-1], step_weights, 0)
     pooled[2].abs_().clamp_(max=tuning.LARGEST_LOG_CHANGE)
     means = _ratio((pooled[:3] * step_weights).sum(1), step_weights.sum(), 0)
     cosine, lasting_cosine, log_change = means.unbind()
 
     def moving_weight(prior_steps: float, least: float) -> Tensor:
+        """Return the history's weight in a running mean that turns into a moving average."""
         return window.weight((state.observations + prior_steps).reciprocal_().clamp_(least, 1))
 
     weight = moving_weight(tuning.DEPENDENCE_PRIOR_STEPS + 1, tuning.DEPENDENCE_WEIGHT)

@@ -10,6 +10,9 @@ usual step, which is already known. B itself is never applied: CG's recurrence g
 
 H keeps the step short in the directions that the batch shows to be stiff, so γ can be larger. How
 much larger depends on the batch's noise, and so on its size. So does the number of iterations.
+
+B⁻¹ is the Kronecker preconditioner, and γ the step size. Tensors come by *bucket*: a stack of
+parameters of one shape.
 """
 
 import math
@@ -34,7 +37,7 @@ class Solution(NamedTuple):
     g_dot_p: list[Tensor]
     gamma_factor: float  # It multiplies every γ in this step.
     halvings: int  # How often γ was halved to make the system positive definite.
-    products: int
+    products: int  # How many products with H the solves took.
 
 
 def gamma_factor(samples: int) -> float:
@@ -76,6 +79,7 @@ class _System:
     def __init__(
         self, batch: BatchModel, coefficients: dict[Bucket, Coefficients], usual_p: Sequence[Tensor]
     ) -> None:
+        """Flatten the system. `usual_p` is B⁻¹g for each bucket, in the order of `coefficients`."""
         self._batch = batch
         self._buckets = list(coefficients)
         self._spans = {slot.parameter: slot.span for slot in batch.layout.slots}
@@ -95,7 +99,8 @@ class _System:
         residual = self._gradient
         direction = factor * self._usual_step
         damped = residual  # B/c times the direction.
-        first_square = square = residual @ direction
+        square = residual @ direction  # The residual's squared norm under the preconditioner.
+        first_square = square
         u = torch.zeros_like(residual)
         is_definite = torch.ones_like(square, dtype=torch.bool)
         for remaining in reversed(range(iteration_limit(self._batch))):
@@ -111,7 +116,8 @@ class _System:
                 break
             residual = torch.addcmul(residual, image, length, value=-1)
             preconditioned = self._precondition(residual).mul_(factor)
-            previous_square, square = square, residual @ preconditioned
+            previous_square = square
+            square = residual @ preconditioned
             if self._has_finished(square, first_square, is_definite):
                 break
             ratio = (square / previous_square).where(~is_solved, 0)
@@ -133,12 +139,13 @@ class _System:
         return [stack.div_(factor * length).nan_to_num_(0, 0, 0) for stack, length in pairs]
 
     def solution(self, p: list[Tensor], factor: float, halvings: int) -> Solution:
-        """Complete the result."""
+        """Make the `Solution` for these directions, with each tensor's ⟨g, p⟩."""
         pairs = zip(self._stacks(self._gradient), p, strict=True)
         g_dot_p = [dots(g, own.to(g.dtype)) for g, own in pairs]
         return Solution(p, g_dot_p, factor, halvings, self._products)
 
     def _product(self, v: Tensor) -> Tensor:
+        """Return Hv on the entries that have a gradient, and count the product."""
         self._products += 1
         return self._batch.product(v) * self._is_free
 

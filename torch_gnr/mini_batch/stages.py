@@ -2,6 +2,10 @@
 
 The host's decisions are all in a `Plan`. Nothing here reads a tensor on the host or branches on its
 value, unless CG is asked for. So `torch.compile` makes one graph of `ordinary_step`.
+
+A *bucket* is a stack of parameters of one shape, and a *pack* is several small buckets in one flat
+buffer. A bucket that is not stepped through a pack is *loose*. A *masked* step makes itself a no-op
+on the device if its gradient is not finite.
 """
 
 from collections.abc import Sequence
@@ -52,8 +56,8 @@ class Outcome(NamedTuple):
 class Moves(NamedTuple):
     """What a closure's trials need to know of a step."""
 
-    steps: dict[Bucket, Tensor]  # Of the loose buckets,
-    coefficients: dict[Bucket, Coefficients]  # as are these.
+    steps: dict[Bucket, Tensor]  # What was subtracted from each loose bucket.
+    coefficients: dict[Bucket, Coefficients]  # The coefficients of each loose bucket's step.
     solution: solve.Solution | None
 
 
@@ -80,7 +84,8 @@ def take_step(
     plan: Plan, gradients: Gradients, batch: BatchModel | None = None
 ) -> tuple[Outcome, Moves]:
     """Move the selected parameters. With a `batch`, CG finds the direction on its curvature."""
-    selection, is_finite = plan.selection, gradients.is_finite
+    selection = plan.selection
+    is_finite = gradients.is_finite
     numbers = plan.model.numbers(selection)
     changing = [] if is_finite is None else _changing_tensors(plan, numbers)
     before = [tensor.clone() for tensor in changing]
@@ -150,7 +155,8 @@ def _measure(
 
 def _coefficients(plan: Plan, numbers: Numbers) -> Tensor:
     """Choose how far each tensor steps. Return the fields of `Coefficients` as rows."""
-    state, selection = numbers.columns, plan.selection
+    state = numbers.columns
+    selection = plan.selection
     usual_norm = state.usual_norm
     if plan.adapts:
         history = Measurements(*numbers.history.permute(2, 1, 0).contiguous().unbind())
@@ -188,6 +194,7 @@ def joined(parts: list[Tensor], like: Tensor) -> Tensor:
 
 
 def _parts(tensor: Tensor, counts: list[int], dim: int) -> Sequence[Tensor]:
+    """Split a tensor into parts of these sizes. A single part takes no operation."""
     return tensor.split_with_sizes(counts, dim) if len(counts) > 1 else [tensor]
 
 

@@ -2,6 +2,9 @@
 
 New weights have nothing to lose, so their γ starts large. Trained weights, positions and scalars
 are near their places, so theirs starts small, and grows only as far as the test allows.
+
+γ is a tensor's step size, and its *envelope* is the interval that it is clamped to. The *caution*
+multiplies the envelope's lower edge, and is 1 for new weights.
 """
 
 import math
@@ -17,6 +20,14 @@ from .shapes import ModelShapes, matrix_shape
 
 _CORNER = 256  # So many rows and columns of a weight tell whether it has been trained.
 _POINT_COLUMNS = 3  # A matrix this narrow may be a set of points.
+_LEAST_FILLED_RANGE = 0.5  # A default layer's largest square is over this share of its limit.
+# For noise, ‖Gram matrix‖² exceeds its expected value by a share under base + chance/√entries.
+_GRAM_BASE_ALLOWANCE = 0.1
+_GRAM_CHANCE_ALLOWANCE = 3
+# The variance of noise's row means is under (base + chance/√rows) times its expected value.
+_ROW_BASE_ALLOWANCE = 1.5
+_ROW_CHANCE_ALLOWANCE = 12
+_WIDTH_POWER = 0.25  # γ falls as this power of a wide layer's entries, and so as 1/√width.
 
 
 class Appearance(NamedTuple):
@@ -52,7 +63,8 @@ class Inspector:
             return self._start_of_vector(parameter, own)
         is_new = own.is_constant or own.looks_random
         if own.rms and not is_new:
-            return Start(own.rms, own.rms, False)
+            return Start(own.rms, own.rms, is_new=False)
+        # PyTorch draws a layer's weights uniformly from ±1/√inputs.
         default_rms = 1 / math.sqrt(3 * matrix_shape(parameter)[1])
         return Start(own.rms, max(own.rms, tuning.LEAST_MATRIX_SIZE * default_rms), is_new)
 
@@ -74,20 +86,24 @@ class Inspector:
         return max(1.0, self._model.largest_width / tuning.WARM_UP_WIDTH)
 
     def _start_of_vector(self, vector: Tensor, own: Appearance) -> Start:
-        """A vector of equal entries is new whatever their value, so 1e-6 starts as 0 does."""
+        """Decide how a vector or a scalar starts.
+
+        It is new if it may be a new layer's bias. A vector of equal entries is new whatever their
+        value, so 1e-6 starts as 0 does.
+        """
         if own.is_constant:
-            return Start(own.rms, tuning.CONSTANT_VECTOR_SIZE, True)
+            return Start(own.rms, tuning.CONSTANT_VECTOR_SIZE, is_new=True)
         weight_sizes = [
             self._appearance(weight).rms
             for weight in self._model.weights_beside(vector)
             if self._is_drawn_with(own, weight)
         ]
         if not own.rms:
-            return Start(0.0, tuning.CONSTANT_VECTOR_SIZE, bool(weight_sizes))
+            return Start(0.0, tuning.CONSTANT_VECTOR_SIZE, is_new=bool(weight_sizes))
         if not weight_sizes:
-            return Start(own.rms, own.rms, False)
+            return Start(own.rms, own.rms, is_new=False)
         size = min(tuning.CONSTANT_VECTOR_SIZE, max(own.rms, *weight_sizes))
-        return Start(own.rms, size, True, tuning.BIAS_CAUTION)
+        return Start(own.rms, size, is_new=True, caution_if_new=tuning.BIAS_CAUTION)
 
     def _is_drawn_with(self, bias: Appearance, weight: Tensor) -> bool:
         """Tell whether the weight is new, and the bias in the range that PyTorch draws it from."""
@@ -97,6 +113,7 @@ class Inspector:
         return seen.is_constant or seen.looks_random
 
     def _appearance(self, parameter: Tensor) -> Appearance:
+        """Measure a tensor once. All but its rms comes from its first rows and columns."""
         if parameter not in self._appearances:
             dtype = working_dtype([parameter])
             matrix = real(whole(parameter.detach())).reshape(matrix_shape(parameter))
@@ -120,7 +137,7 @@ def looks_random(matrix: Tensor) -> bool:
     matrix must also fill the range that PyTorch draws a layer's weights from.
     """
     rows, columns = matrix.shape
-    fills_default_range = 0.5 < float(matrix.abs().max()) ** 2 * columns <= 1
+    fills_default_range = _LEAST_FILLED_RANGE < float(matrix.abs().max()) ** 2 * columns <= 1
     if columns <= _POINT_COLUMNS and not fills_default_range:
         return False
     standardised = matrix / matrix.square().mean().sqrt()
@@ -129,7 +146,7 @@ def looks_random(matrix: Tensor) -> bool:
         return False
     gram_square = float((standardised.T @ standardised).square().sum())
     expected_of_noise = rows * columns * (rows + columns + 1)
-    allowance = 0.1 + 3 / math.sqrt(rows * columns)
+    allowance = _GRAM_BASE_ALLOWANCE + _GRAM_CHANCE_ALLOWANCE / math.sqrt(rows * columns)
     return gram_square / expected_of_noise < 1 + allowance
 
 
@@ -138,10 +155,10 @@ def _has_uneven_rows(squares: Tensor) -> bool:
     squares = squares[squares.any(1)][:, squares.any(0)]
     rows, columns = squares.shape
     variance_by_chance = squares.var(correction=0) / columns
-    allowance = 1.5 + 12 / math.sqrt(rows)
+    allowance = _ROW_BASE_ALLOWANCE + _ROW_CHANCE_ALLOWANCE / math.sqrt(rows)
     return bool(squares.mean(1).var(correction=0) > allowance * variance_by_chance)
 
 
 def width_factor(parameter: Tensor) -> float:
     """Return what a layer's width leaves of γ. A step of low rank changes a wide layer more."""
-    return min(1.0, tuning.WIDE_ENTRIES / math.prod(matrix_shape(parameter))) ** 0.25
+    return min(1.0, tuning.WIDE_ENTRIES / math.prod(matrix_shape(parameter))) ** _WIDTH_POWER

@@ -28,7 +28,7 @@ State = MutableMapping[Tensor, Entry]
 HOST_VALUES: Entry = {
     "factor_age": 0,  # How many gradients the tensor has had since its factors were new.
     "graph_age": 0,  # Until that age, a measurement from the graph is still fresh.
-    "started": False,  # Whether its first size and its caution have been set.
+    "started": False,  # Whether `start.py` has chosen where its step size starts.
     "is_new": False,  # Whether it was untrained at the start.
     "solved": False,  # Whether full-batch steps have put it near its place.
     "intermittent": False,  # Whether it has lacked a gradient while others of its shape had one.
@@ -40,7 +40,9 @@ KEYS = frozenset((*TENSOR_KEYS, *HOST_VALUES))
 
 HISTORY_SHAPE = adaptation.HISTORY_STEPS, len(adaptation.Measurements._fields)
 SAMPLE_ENTRIES = 256  # So many give the cosine between two directions within about a tenth.
-_FACTOR_ROOM = 1.3  # Over the parameter's bytes. With the momentum, that is 1.15 of Adam's state.
+# The factors' bytes over the parameter's. With the momentum, that is 1.15 of Adam's state.
+_FACTOR_ROOM = 1.3
+_FLOAT32_BYTES = 4
 
 
 def sample_stride(rows: int, columns: int) -> int:
@@ -86,7 +88,9 @@ def _factor_shapes(parameter: Tensor, group: Group, metric: str) -> dict[str, An
 
 def momentum_dtype(parameter: Tensor) -> torch.dtype:
     """Return a dtype as narrow as the parameter's. The range of float16 would not do."""
-    return torch.bfloat16 if real(parameter).itemsize < 4 else parameter.dtype.to_real()
+    if real(parameter).itemsize < _FLOAT32_BYTES:
+        return torch.bfloat16
+    return parameter.dtype.to_real()
 
 
 def complete(entry: Entry, parameter: Tensor, group: Group, metric: str) -> None:

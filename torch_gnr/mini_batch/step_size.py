@@ -1,14 +1,19 @@
 """How far each tensor steps: γ, its envelope, and the weights of the momentum.
 
 γ follows the paper's gradient test, one step late. It grows while the new batch's gradient shows
-that the momentum still points downhill, and falls otherwise. That test is greedy and noisy, so γ
-stays within an envelope:
+that the momentum still points downhill, and falls otherwise. The *evidence* for that is the
+normalised hypergradient, from −1 to 1. The test is greedy and noisy, so γ stays within an
+*envelope*, the interval from `lower` to `upper`:
 
     γ ← clamp(γ·exp(gain·(evidence − margin)), lower, upper)
 
     level = γ₀ · width · depth · independence · (‖g‖ over its peak)^¼ / √(1 + clock/50)
     upper = level · size · 2·(1 + 2·max(0, mean evidence)²)
     lower = level · √(first size · size) · caution · warm-up / (1 + noise·clock/42)
+
+The *clock* counts steps, but more slowly under a schedule or dependent batches. The *caution* is 1
+for new weights and less for trained ones. A step multiplies γ by lr and by the *trust*, which is 1
+unless trials on a closure have failed.
 
 `adapt` runs every few steps, on what those steps measured, and `coefficients` in each step.
 Every function here works on vectors with one entry for each tensor, and reads nothing on the host.
@@ -22,6 +27,9 @@ from torch import Tensor
 from . import tuning
 from .adaptation import Adaptation, Measurements, Traits
 from .signals import Gather, Signals, observe
+
+# A gradient counts as noise only while its norm stays close to its peak, so the power is high.
+_NOISE_POWER = 4
 
 
 class Coefficients(NamedTuple):
@@ -86,7 +94,8 @@ def adapt(
     elapsed = signals.steps * independence * _unscheduled_share(state, signals, rate)
     tested_gamma = _tested_gamma(state, signals, rate)
     state = state._replace(clock=state.clock + elapsed, steps=state.steps + signals.steps)
-    gamma = tested_gamma.clamp_(*_envelope(state, traits, independence))
+    lower, upper = _envelope(state, traits, independence)
+    gamma = tested_gamma.clamp_(lower, upper)
     momentum_age = _momentum_age(state, signals)
     length = gamma * state.active_entries.sqrt()
     state = state._replace(
@@ -102,7 +111,10 @@ def adapt(
 
 
 def _tested_gamma(state: Adaptation, signals: Signals, rate: Tensor) -> Tensor:
-    """Apply the late test. It slows down with the steps, so γ undoes no schedule and no trial."""
+    """Return γ as the evidence moves it, before it is clamped to the envelope.
+
+    The gain falls with lr and with the trust, so that γ undoes no schedule and no trial.
+    """
     settling = (1 + state.steps / tuning.TEST_SETTLING_STEPS).rsqrt_()
     gain = tuning.TEST_GAIN * settling * rate.clamp(max=1) * state.trust * signals.steps
     return state.gamma * (gain * (signals.evidence - tuning.TEST_MARGIN)).exp_()
@@ -138,7 +150,7 @@ def _noise(state: Adaptation) -> Tensor:
     steadily opposes the momentum.
     """
     valley = (state.mean_evidence / tuning.VALLEY_EVIDENCE).clamp_(0, 1)
-    return state.norm_over_peak.pow(4) * (1 - valley.square_())
+    return state.norm_over_peak.pow(_NOISE_POWER) * (1 - valley.square_())
 
 
 def _independence(state: Adaptation) -> Tensor:
@@ -163,7 +175,10 @@ def _unscheduled_share(state: Adaptation, signals: Signals, rate: Tensor) -> Ten
 
 
 def _momentum_age(state: Adaptation, signals: Signals) -> Tensor:
-    """Shorten the momentum's memory when the objective moves: steadily, or with a jump."""
+    """Return the momentum's new age, which sets how far back it averages.
+
+    The age is cut when the objective moves: steadily, or with a jump.
+    """
     kept = 1 - tuning.CORRELATED_FORGETTING * state.correlation.relu().square_()
     jumps = (signals.surprises / tuning.RESTART_SURPRISE).clamp_(min=1).prod()
     # On average, the age that the history's steps have added has decayed for half of them.

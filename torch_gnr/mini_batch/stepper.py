@@ -2,6 +2,9 @@
 
 On a CPU, each step checks at once that the gradient is finite. Elsewhere that would be a wait, so
 most steps mask themselves on the device, and the host looks only every few steps.
+
+A *masked* step is a no-op if its gradient is not finite. A *bucket* is a stack of parameters of one
+shape. A *trial* is a step that a closure then tests, and that can be taken back.
 """
 
 import contextlib
@@ -29,6 +32,8 @@ from .selection import Selection
 from .stages import Gradients, Moves, Outcome, Plan
 from .store import StateStore
 
+_TRUST_GROWTH = 2.0  # What multiplies the trust after a step that passes its first trial.
+
 
 class Reading(NamedTuple):
     """The gradients of the buckets that are about to move, and what is known of the loss."""
@@ -38,9 +43,9 @@ class Reading(NamedTuple):
     gradients: Gradients
     due: Due
     is_trial: bool  # Whether they are for a step that can be taken back.
-    loss: float | None = None  # As it was given,
-    added_loss: float = 0.0  # and what weight decay and a penalty add to it.
-    unread_loss: Tensor | None = None  # Their sum, if the host has not looked.
+    loss: float | None = None  # The loss as it was given.
+    added_loss: float = 0.0  # What weight decay and a penalty add to the loss.
+    unread_loss: Tensor | None = None  # The sum of those two, if the host has not read it.
 
 
 class Taken(NamedTuple):
@@ -51,14 +56,15 @@ class Taken(NamedTuple):
 
 
 class MiniBatch:
-    """The mini-batch half of the optimizer. All that it must keep is in `Optimizer.state`."""
+    """The mini-batch stepper. All that it must keep is in `Optimizer.state`."""
 
     def __init__(self, metric: str, gamma: float) -> None:
+        """Take the optimizer's options of these names. `gamma` multiplies every tensor's γ."""
         self.metric = "kronecker" if metric == "auto" else metric
         self.store = StateStore(self.metric, gamma)
         self._repeats_batches = False
         self._multiplier = gamma
-        self._has_left_the_domain = False  # Then each step is read, to be taken back at once.
+        self._has_left_the_domain = False  # Whether any loss so far was not finite.
         self._report_without_loss = StepReport(
             loss=None,
             loss_after=None,
@@ -130,6 +136,7 @@ class MiniBatch:
         return Step(self._report_without_loss, by_gradients=True, complete=record.complete)
 
     def _select(self, is_trial: bool) -> tuple[PackedModel, Selection]:
+        """Return the model's buckets, and the selection of those that move in this step."""
         model, moving = self.store.moving_buckets()
         return model, model.select(moving, uses_packs=not is_trial)
 
@@ -150,16 +157,18 @@ class MiniBatch:
         needs_loss: bool,
         is_trial: bool,
     ) -> Reading | None:
+        """Do what `read` does, for a selection that is already made."""
         gradients = stages.collect(selection)
         total_norm = gradients.norms.sum()
         losses = [] if loss is None else [loss, *self._added_losses(selection.buckets)]
         due = find_due(selection, is_compiled=False)
+        # After a loss that was not finite, each step is read, so that it can be taken back at once.
         must_read = model.is_cpu or due.read or is_trial or self._has_left_the_domain
         if not must_read and _can_be_masked(model, selection):
             total_loss = sum(losses[1:], losses[0]) if losses else None
-            checked = (
-                total_norm + total_loss if needs_loss and total_loss is not None else total_norm
-            )
+            checked = total_norm
+            if needs_loss and total_loss is not None:
+                checked = total_norm + total_loss
             masked = gradients._replace(is_finite=checked.isfinite())
             return Reading(model, selection, masked, due, is_trial, unread_loss=total_loss)
 
@@ -171,9 +180,12 @@ class MiniBatch:
         if not math.isfinite(norm_on_host) or (needs_loss and not has_finite_loss):
             return None
         given = on_host[0] if on_host else None
-        return Reading(model, selection, gradients, due, is_trial, given, sum(on_host[1:]))
+        return Reading(
+            model, selection, gradients, due, is_trial, loss=given, added_loss=sum(on_host[1:])
+        )
 
     def _added_losses(self, buckets: Sequence[Bucket]) -> list[Tensor]:
+        """Return each bucket's term of coupled weight decay and penalty, if it has one."""
         pulled = [bucket for bucket in buckets if bucket.coupled_decay or bucket.is_penalised]
         return run_coalesced([proximal.added_loss(bucket) for bucket in pulled])
 
@@ -191,7 +203,8 @@ class MiniBatch:
 
         With a `batch`, the direction is solved for by CG on its curvature.
         """
-        model, selection = reading.model, reading.selection
+        model = reading.model
+        selection = reading.selection
         selection.set_rates(rates.note(self.store.groups))
         if not selection.buckets:
             zero.sit_out()
@@ -222,16 +235,17 @@ class MiniBatch:
         directions = solution.p if solution else map(_direction, by_bucket)
         for (bucket, coefficients), p in zip(by_bucket.items(), directions, strict=True):
             update.update_momentum(bucket, p, coefficients, bucket.rounding_thresholds())
-        self.scale_trust(2.0**-halvings if halvings else 2.0)
+        self.scale_trust(2.0**-halvings if halvings else _TRUST_GROWTH)
 
     def scale_trust(self, factor: float) -> None:
-        """Multiply what the trials have left of every γ, up to a limit."""
+        """Scale each tensor's trust, the multiplier of γ that the trials control, up to a limit."""
         limit = tuning.REPEATED_TRUST if self._repeats_batches else 1.0
         Adaptation.from_table(self.store.model().table).trust.mul_(factor).clamp_(max=limit)
 
     def restorer(self) -> Callable[[], None]:
         """Return a function that restores the state, if no momentum is changed in place."""
-        groups, live = self.store.groups, self.store.state
+        groups = self.store.groups
+        live = self.store.state
         group_rates = [group["rates"] for group in groups]
         keys = [key for key in state.TENSOR_KEYS if key != "exp_avg"]
         saved = {parameter: state.copied(entry, keys) for parameter, entry in live.items()}
@@ -276,12 +290,16 @@ def _can_be_masked(model: PackedModel, selection: Selection) -> bool:
 
 
 def _count_step(selection: Selection) -> None:
+    """Add this step to the age of each selected tensor's factors."""
     for entry in selection.entries:
         entry["factor_age"] += 1
 
 
 def _without_autograd(model: PackedModel) -> contextlib.AbstractContextManager[object]:
-    """Inference mode makes small operations cheaper still, but others' code may not support it."""
+    """Return a context that turns autograd off.
+
+    Inference mode makes small operations cheaper still, but others' code may not support it.
+    """
     return torch.no_grad() if model.runs_foreign_code else inference_mode()
 
 

@@ -1,4 +1,8 @@
-"""Keeps the entries of `Optimizer.state`, and their packed views, in line with the groups."""
+"""Keeps the entries of `Optimizer.state`, and their packed views, in line with the groups.
+
+The views are those of `PackedModel`: *buckets*, which stack parameters of one shape, and *packs*,
+which hold several small buckets in one flat buffer.
+"""
 
 from collections.abc import Sequence
 
@@ -20,6 +24,7 @@ class StateStore:
     """Makes an entry for each parameter, and packs the entries again when anything changes."""
 
     def __init__(self, metric: str, multiplier: float) -> None:
+        """Make an empty store. `multiplier` is the optimizer's `gamma`. Call `bind` before use."""
         self._metric = metric
         self._multiplier = multiplier
         self.packed: PackedModel | None = None  # As it was last made. It may be out of date.
@@ -33,6 +38,7 @@ class StateStore:
         self.state = optimizer_state
 
     def _signature(self) -> object:
+        """Return a value that changes whenever the entries must be reserved and packed again."""
         kinds = [(is_penalised(group), group["penalty"] is None) for group in self.groups]
         return kinds, signature(self.groups), id(self.state), len(self.state), self.is_compiled
 
@@ -57,8 +63,9 @@ class StateStore:
             return
         # A tensor that this run found new is not taken for a trained one if it starts again.
         known_new = set() if afresh else self._new_parameters()
-        for entry in self.state.values() if afresh else ():
-            state.forget(entry)
+        if afresh:
+            for entry in self.state.values():
+                state.forget(entry)
         for group, members in self._members():
             for p in members:
                 state.complete(self.state.setdefault(p, {}), p, group, self._metric)
@@ -76,6 +83,7 @@ class StateStore:
             self.state[parameter]["solved"] = True
 
     def _new_parameters(self) -> set[Tensor]:
+        """Return the parameters that were found untrained at their first step."""
         buckets = self.packed.buckets if self.packed else []
         pairs = (pair for b in buckets for pair in zip(b.parameters, b.entries, strict=True))
         return {parameter for parameter, entry in pairs if entry.get("is_new")}
@@ -106,6 +114,7 @@ class StateStore:
 
     @torch.no_grad()
     def _pack(self) -> PackedModel:
+        """Make the buckets and packs from the current groups and state, and keep them."""
         wrapper = frameworks.sharding_optimizer()
         self.packed = PackedModel(
             self._members(),

@@ -1,116 +1,215 @@
 """The constants of the mini-batch step. Each serves one rule.
 
 `python -m benchmarks ablations` shows what the rules are worth. A *weight* is that of the newest
-value in a moving average. Unless it is stated otherwise, γ is relative to a tensor's size.
+value in a moving average. γ is a tensor's step size, relative to the tensor's size unless stated
+otherwise. g is its gradient, and p its preconditioned gradient. A *usual* norm is the moving root
+mean square of that norm. The package's docstring defines the other terms.
 """
 
 # The direction and the momentum
 
-CURVATURE_SHARE = 2.0  # κ over the usual ‖g‖*/γ. No batch moves over three times as far as usual.
-NORM_WEIGHT = 0.01  # Of ‖p‖² in its moving average. It is slow, so steps shrink with the gradient.
-LARGEST_NORM_RATIO = 10.0  # An outlier enters that average as this multiple of the usual norm.
-LARGEST_GRADIENT_RATIO = 2.5  # The same for ‖g‖. It is lower, since that average's peak is kept.
-UNCAPPED_NORMS = 3  # So many first norms enter whole, since a gradient may all but vanish at first.
-MOMENTUM_SHARE = 0.8  # Of the step. The rest is the batch's own direction.
-HORIZON_DIVISOR = 12.0  # The momentum reaches back over its age divided by this.
-RESTART_SURPRISE = 3.0  # A gradient over this multiple of the usual one cuts the momentum's age.
-CORRELATED_FORGETTING = 0.3  # The share of its age that it loses in a step, times the correlation².
-OVERSHOOT_COSINE = -0.3  # Successive directions with a lower cosine come from overshooting.
-OVERSHOOT_GAIN = 0.55  # How quickly the share of the batch's own direction answers to that.
-LEAST_DIRECT_SHARE = 0.01  # Of its usual value.
+# The assumed curvature κ, over the usual damping ‖g‖*/γ. With 2, no batch moves a tensor over three
+# times as far as usual.
+CURVATURE_SHARE = 2.0
+# The weight of a step in the usual norms. It is small, so steps shrink with the gradient.
+NORM_WEIGHT = 0.01
+# An outlier enters the usual ‖p‖ as at most this multiple of it.
+LARGEST_NORM_RATIO = 10.0
+# An outlier enters the usual ‖g‖ as at most this multiple of it. The cap is low, since the peak of
+# the usual ‖g‖ is remembered.
+LARGEST_GRADIENT_RATIO = 2.5
+# So many first norms enter the usual norms uncapped, since a gradient may all but vanish at first.
+UNCAPPED_NORMS = 3
+# The momentum's share of the step. The rest is the batch's own direction.
+MOMENTUM_SHARE = 0.8
+# The momentum averages over the steps since its last restart, divided by this.
+HORIZON_DIVISOR = 12.0
+# A ‖p‖ over this multiple of the usual one cuts the momentum's age, and so its memory.
+RESTART_SURPRISE = 3.0
+# In each step, the momentum loses this share of its age, times the squared correlation of
+# successive directions.
+CORRELATED_FORGETTING = 0.3
+# Successive directions with a lower cosine come from overshooting.
+OVERSHOOT_COSINE = -0.3
+# How quickly overshooting shrinks the share of the batch's own direction in the step.
+OVERSHOOT_GAIN = 0.55
+# Overshooting leaves the batch's own direction at least this fraction of its usual share.
+LEAST_DIRECT_SHARE = 0.01
 
-# The test of γ
+# The test of γ, which follows the evidence: the hypergradient, normalised to [−1, 1]
 
-ADAPTATION_INTERVAL = 16  # Steps between two adaptations, at most `adaptation.HISTORY_STEPS`.
-EAGER_ADAPTATIONS = 32  # So many first steps each have one, before the intervals grow.
-TEST_GAIN = 0.55  # The largest change of log γ in a step, at the start.
-TEST_SETTLING_STEPS = 12.0  # From about this step on, that gain falls as 1/√t.
-TEST_MARGIN = 0.3  # The evidence that γ needs to hold its level. Fitting noise gives less.
-SLOPE_WEIGHT = 0.1  # Of the squared slope in its moving average, which is the evidence's unit.
-EVIDENCE_WEIGHT = 0.01  # Of the evidence in its moving average, late in a run.
-EVIDENCE_MEMORY_DIVISOR = 4.0  # Early on, that average spans the run divided by this.
+# Steps between two adaptations of γ. It must not exceed `adaptation.HISTORY_STEPS`.
+ADAPTATION_INTERVAL = 16
+# So many first steps each adapt γ, before the intervals grow.
+EAGER_ADAPTATIONS = 32
+# The change of log γ in a step for each unit of evidence, at the start of a run.
+TEST_GAIN = 0.55
+# From about this step on, the gain of the test of γ falls as 1/√t.
+TEST_SETTLING_STEPS = 12.0
+# The evidence that γ needs to hold its level. Fitting noise gives less.
+TEST_MARGIN = 0.3
+# The weight of a step in the mean square of the hypergradient, whose root normalises it.
+SLOPE_WEIGHT = 0.1
+# The weight of a step in the mean evidence, late in a run.
+EVIDENCE_WEIGHT = 0.01
+# Early in a run, the mean evidence spans the steps so far divided by this.
+EVIDENCE_MEMORY_DIVISOR = 4.0
 
-# The envelope of γ
+# The envelope: the interval that γ is clamped to
 
-FIRST_GAMMA = 0.19  # Its lower edge at the start, for new weights in a small, shallow model.
-ENVELOPE_HEIGHT = 2.0  # Its upper edge over its lower edge.
-STEADY_SLOPE_HEIGHT = 2.0  # A steady slope multiplies that by 1 + this × the squared mean evidence.
-DECAY_STEPS = 50.0  # From about this step on, it falls as 1/√t.
-SCHEDULE_SENSITIVITY = 30.0  # A schedule that changes lr as t^(±1/this) halves the clock's speed.
-PROGRESS_POWER = 0.25  # It falls as this power of the gradient's norm over its peak.
-NOISE_STEPS = 42.0  # From about this step on, pure noise lowers its lower edge as 1/t besides.
-VALLEY_EVIDENCE = -0.5  # A mean evidence this low comes from a valley's walls, and not from noise.
-WIDE_ENTRIES = 2**18  # Above this many entries, it falls as the root of the layer's width.
-SHALLOW_DEPTH = 5.0  # Above this effective depth,
-DEPTH_POWER = 0.75  # it falls as this power of the depth.
-DEPTH_PRIOR_STEPS = 15.0  # Counting the matrices weighs as much as this many measurements,
-DEPTH_WEIGHT = 0.01  # and a measurement has at least this weight.
-DEPENDENCE_SENSITIVITY = 280.0  # It is divided by 1 + this × correlation × volatility².
-PERSISTENCE_ALLOWANCE = 1.5  # This multiple of a lasting correlation is taken off that one.
-MEAN_DIRECTION_WEIGHT = 0.03  # Of a direction in the moving average that tells what lasts.
-CHANCE_CORRELATION = 0.04  # A correlation this small is ignored: a sample shows it by chance.
-IMPLIED_VOLATILITY = 0.25  # The volatility counts as at least the correlation, up to this value.
-LEAST_INDEPENDENCE = 0.015  # Dependent batches never lower the envelope below this share.
-DEPENDENCE_WEIGHT = 0.035  # Of a step in the moving averages of the correlation and the volatility.
-DEPENDENCE_PRIOR_STEPS = 3.0  # The correlation starts as if this many steps had shown none.
-LARGEST_LOG_CHANGE = 2.0  # Of the gradient's norm in one step, as the volatility counts it.
-LONE_GAMMA = 0.004  # The most for a single number that is no bias, relative to 1 or its size.
-LEAST_KEPT = 0.5  # Of a tensor, by decoupled weight decay in one step.
+# The envelope's lower edge at the start, for new weights in a small, shallow model.
+FIRST_GAMMA = 0.19
+# The envelope's upper edge over its lower edge, for new weights at the start.
+ENVELOPE_HEIGHT = 2.0
+# A steady downhill slope multiplies the envelope's upper edge by 1 + this × (mean evidence)².
+STEADY_SLOPE_HEIGHT = 2.0
+# From about this step on, the envelope falls as 1/√t.
+DECAY_STEPS = 50.0
+# A schedule that changes lr as t^(±1/this) halves the speed of the envelope's clock, its time t.
+SCHEDULE_SENSITIVITY = 30.0
+# The envelope falls as this power of the usual ‖g‖ over its peak.
+PROGRESS_POWER = 0.25
+# From about this step on, a gradient of pure noise lowers the envelope's lower edge by another 1/t.
+NOISE_STEPS = 42.0
+# A mean evidence this low comes from a valley's walls, and not from noise.
+VALLEY_EVIDENCE = -0.5
+# For a tensor with more entries than this, the envelope falls as 1/√width.
+WIDE_ENTRIES = 2**18
+# The model's depth lowers the envelope only above this effective depth (see `signals.py`).
+SHALLOW_DEPTH = 5.0
+# In a deep model, the envelope falls as this power of the effective depth.
+DEPTH_POWER = 0.75
+# The effective depth starts as the number of matrices, which counts as so many measurements.
+DEPTH_PRIOR_STEPS = 15.0
+# The least weight of a measurement in the effective depth.
+DEPTH_WEIGHT = 0.01
+# Dependent batches divide the envelope by 1 + this × correlation × volatility². The correlation is
+# the mean cosine of successive directions, and the volatility the mean change of log ‖p‖.
+DEPENDENCE_SENSITIVITY = 280.0
+# A lasting correlation shows a true slope and not dependent batches, so this multiple of it is
+# taken off the correlation of successive directions.
+PERSISTENCE_ALLOWANCE = 1.5
+# The weight of a step in the mean direction, against which the lasting correlation is measured.
+MEAN_DIRECTION_WEIGHT = 0.03
+# A correlation of directions this small is ignored: a sample of entries shows it by chance.
+CHANCE_CORRELATION = 0.04
+# The volatility of ‖p‖ counts as at least the correlation of directions, up to this value.
+IMPLIED_VOLATILITY = 0.25
+# Dependent batches never lower the envelope below this share.
+LEAST_INDEPENDENCE = 0.015
+# The least weight of a step in the correlation of directions and in the volatility of ‖p‖.
+DEPENDENCE_WEIGHT = 0.035
+# The correlation of directions starts as if this many steps had shown none.
+DEPENDENCE_PRIOR_STEPS = 3.0
+# One step's change of log ‖p‖ enters the volatility as at most this.
+LARGEST_LOG_CHANGE = 2.0
+# The largest γ of a one-entry parameter that is no bias, relative to the larger of 1 and its size.
+LONE_GAMMA = 0.004
+# Decoupled weight decay leaves at least this share of a tensor in one step.
+LEAST_KEPT = 0.5
 
 # Where a tensor starts
 
-TRAINED_SHARE = 0.06  # The lower edge for trained weights, positions and scalars, over that of new.
-WARM_UP_WIDTH = 30.0  # Theirs rises for one step for each so much of the widest layer's width.
-LEAST_MATRIX_SIZE = 0.2  # For one that starts near zero, as a share of PyTorch's initial size.
-CONSTANT_VECTOR_SIZE = 0.14  # For a vector whose entries start alike, such as zeros or ones.
-BIAS_CAUTION = 0.2  # The lower edge for a bias that was drawn at random, over that of new weights.
+# The envelope's lower edge for trained weights, positions and scalars, over that for new weights.
+TRAINED_SHARE = 0.06
+# A trained tensor's warm-up lasts the widest layer's width divided by this, in steps.
+WARM_UP_WIDTH = 30.0
+# The size that γ is relative to for a matrix that starts near zero, as a share of the size that
+# PyTorch would initialise it with.
+LEAST_MATRIX_SIZE = 0.2
+# The size that γ is relative to for a vector whose entries start alike, such as zeros or ones.
+CONSTANT_VECTOR_SIZE = 0.14
+# The envelope's lower edge for a bias that was drawn at random, over that for new weights.
+BIAS_CAUTION = 0.2
 
 # The Kronecker factors
 
-FACTOR_WEIGHT = 0.25  # Of a new measurement. The stiff directions change within a few steps.
-UPDATE_INTERVALS = {128: 8, 256: 4}  # Steps between updates, by the largest width that they serve.
-WIDE_UPDATE_INTERVAL = 2  # The same for wider layers.
-SLOWDOWN_STEPS = 128  # From this step on, the narrow layers' intervals double as the step doubles,
-LARGEST_SLOWDOWN = 8  # up to this multiple. A measurement's weight falls by as much,
-LEAST_FACTOR_WEIGHT = 0.06  # down to this.
-EARLY_DAMPING_STEPS = 32  # In so many first steps, a factor has extra damping that falls as 1/t².
-EAGER_UPDATES = 8  # So many first steps each update the factors, before the intervals grow.
-DENSE_WIDTH = 128  # Up to this width, a dense factor costs no more time than a low-rank one.
-NARROW_RANK = 32  # A wider factor keeps so many directions if its layer's updates grow rare,
-RANK_SHARE = 0.25  # and otherwise this share of the layer's shorter side,
-LARGEST_RANK = 128  # but at most so many.
-DIAGONAL_DAMPING = 1.0  # Of the diagonal's mean. Less would fit the noise of rare inputs.
-DECAYED_ROW_DAMPING = 0.001  # The same for rows that weight decay keeps from doing so.
-BASE_DAMPING = 0.15  # The damping of the correlations is this,
-WIDTH_DAMPING = 0.006  # plus this share of their trace. Only stiffer directions are taken out.
-CHANCE_DAMPING = 0.5  # Times width ÷ samples, which is how stiff a few samples look by chance.
-LARGEST_INPUT = 30.0  # An input whose square is this far over the mean must have other units.
-SMALLEST_INPUT = 0.1  # So must one of the data's own columns that is this far under it,
-STEADY_INPUT = 0.9  # if this share of the batches has had it.
+# The weight of a measurement in a factor. It is large: stiff directions change within a few steps.
+FACTOR_WEIGHT = 0.25
+# Steps between two updates of a narrow layer's factors, by an upper limit on its shorter side.
+UPDATE_INTERVALS = {128: 8, 256: 4}
+# Steps between two updates of a wide layer's factors: one beyond all limits of `UPDATE_INTERVALS`.
+WIDE_UPDATE_INTERVAL = 2
+# From this step on, a narrow layer's update interval doubles whenever the step count doubles.
+SLOWDOWN_STEPS = 128
+# The most by which a narrow layer's update interval grows, and a measurement's weight falls.
+LARGEST_SLOWDOWN = 8
+# The least weight of a gradient in a narrow layer's factors, as their updates grow rare.
+LEAST_FACTOR_WEIGHT = 0.06
+# In so many first steps, a factor has extra damping that falls as 1/t².
+EARLY_DAMPING_STEPS = 32
+# So many first steps each update the factors, before the intervals grow.
+EAGER_UPDATES = 8
+# Up to this width, a dense factor costs no more time than a low-rank one.
+DENSE_WIDTH = 128
+# The rank of a low-rank factor in a narrow layer, whose updates grow rare.
+NARROW_RANK = 32
+# The rank of a low-rank factor in a wide layer, as a share of the layer's shorter side.
+RANK_SHARE = 0.25
+# The largest rank of any low-rank factor.
+LARGEST_RANK = 128
+# The damping of a factor's diagonal, over its mean. Less would fit the noise of rare inputs.
+DIAGONAL_DAMPING = 1.0
+# The damping of a row factor's diagonal under coupled weight decay, which itself keeps rare rows
+# from fitting their noise.
+DECAYED_ROW_DAMPING = 0.001
+# The constant term in the damping of a factor's correlation matrix.
+BASE_DAMPING = 0.15
+# The share of its trace that is added to the damping of a factor's correlation matrix. Only
+# directions that are stiffer than the damping are taken out.
+WIDTH_DAMPING = 0.006
+# A factor with fewer samples than its width gets the extra damping this × (width/samples − 1),
+# since a few samples look that stiff by chance.
+CHANCE_DAMPING = 0.5
+# An input whose mean square is over this multiple of the layer's mean has other units.
+LARGEST_INPUT = 30.0
+# A column of the data whose mean square is under this share of the layer's mean has other units.
+SMALLEST_INPUT = 0.1
+# A small column of the data is rescaled only if it was nonzero in over this share of the batches.
+STEADY_INPUT = 0.9
 
 # On a device
 
-READ_INTERVAL = 8  # Steps between two looks by the host at whether the gradients were finite.
+# Steps between two looks by the host at whether the gradients were finite.
+READ_INTERVAL = 8
 
 # With a closure
 
-EAGER_TESTS = 4  # So many first steps each have a trial, before the intervals grow.
-LONGEST_TEST_INTERVAL = 64  # Steps between two trials.
-REPEATED_TRUST = 0.5  # Of γ, at most, where the closure has shown that each batch comes again.
-GRAPH_SETTLING_STEPS = 90  # Until about this step, a measurement from the graph replaces a factor.
-WEIGHT_BESIDE_GRAPH = 0.07  # Of a gradient in a narrow layer's factors, beside the graph.
-HEAD_WARM_UP = 0.3  # Steps for the last layer, times (the hidden layers' entries ÷ its own)²,
-LONGEST_HEAD_WARM_UP = 3000.0  # but at most so many.
+# So many first steps each have a trial, which evaluates the closure after the step. Later, the
+# intervals grow.
+EAGER_TESTS = 4
+# The most steps between two steps that have a trial.
+LONGEST_TEST_INTERVAL = 64
+# The largest trust, which multiplies γ, if the script takes several steps on each batch.
+REPEATED_TRUST = 0.5
+# Until about this step, a measurement from the autograd graph all but replaces a factor.
+GRAPH_SETTLING_STEPS = 90
+# The weight of a gradient in a narrow layer's factors, while the autograd graph feeds them too.
+WEIGHT_BESIDE_GRAPH = 0.07
+# The last layer's warm-up lasts this × (the hidden layers' entries ÷ its own)² steps.
+HEAD_WARM_UP = 0.3
+# The most steps that the last layer's warm-up lasts.
+LONGEST_HEAD_WARM_UP = 3000.0
 
 # With conjugate gradients on the batch's curvature
 
-SOLVED_GAMMA_SAMPLES = 16.0  # γ is multiplied by the batch's samples over this,
-SOLVED_GAMMA_POWER = 1 / 3  # to this power,
-LARGEST_SOLVED_GAMMA = 8.0  # and at most by this.
-SMALL_BATCH = 512  # Each doubling of the samples beyond this adds an iteration
-LEAST_ITERATIONS = 2  # to these,
-MOST_ITERATIONS = 8  # up to so many.
-ITERATIONS_FOR_A_TOLERANCE = 200  # The limit if the user gives a tolerance and no other limit.
-MOST_SOLVES = 12  # γ is halved and the system solved again, at most so often, if it is indefinite.
-LEAST_CURVATURE = 0.5  # Negative curvature may cancel the damping down to this share of it.
-LEAST_SOLVED_GAIN = 0.25  # A trial must gain this share of what the gradient predicts.
+# With CG, γ is multiplied by (the batch's samples ÷ this)^`SOLVED_GAMMA_POWER`, if that exceeds 1.
+SOLVED_GAMMA_SAMPLES = 16.0
+# With CG, γ grows as this power of the batch's samples.
+SOLVED_GAMMA_POWER = 1 / 3
+# With CG, γ is multiplied by at most this.
+LARGEST_SOLVED_GAMMA = 8.0
+# Each doubling of the batch's samples beyond this adds a CG iteration.
+SMALL_BATCH = 512
+# The CG iterations for a small batch.
+LEAST_ITERATIONS = 2
+# The most CG iterations for any batch, unless the user gives a tolerance.
+MOST_ITERATIONS = 8
+# The most CG iterations if the user gives a tolerance and no limit.
+ITERATIONS_FOR_A_TOLERANCE = 200
+# The most solves in a step. While the system is indefinite, γ is halved and it is solved again.
+MOST_SOLVES = 12
+# Negative curvature may cancel the damping down to this share of it.
+LEAST_CURVATURE = 0.5
+# A step from CG passes its trial if the loss falls by this share of what the gradient predicts.
+LEAST_SOLVED_GAIN = 0.25

@@ -11,6 +11,9 @@ as the gradient vanishes.
 
 A step has three stages: `find_direction`, `step_size.coefficients` and `move`. All three are
 operations on tensors, and read nothing on the host. `solve.py` can replace p before the last.
+
+The functions here work on a *bucket*, a stack of parameters of one shape. One that returns
+`Reducing` is a generator, which yields what must be summed over the shards.
 """
 
 from typing import NamedTuple
@@ -57,6 +60,7 @@ def refresh(bucket: Bucket, gradients: Tensor, state: Tensor, how: Refresh) -> R
 
 
 def _update_sizes(bucket: Bucket, state: Tensor) -> Reducing[None]:
+    """Write each parameter's root mean square and its count of active entries into `state`."""
     rms, active_entries = yield from preconditioner.measure_sizes(bucket)
     state.select(1, _RMS).copy_(rms)
     state.select(1, _ACTIVE_ENTRIES).copy_(active_entries)

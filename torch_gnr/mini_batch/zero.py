@@ -17,7 +17,7 @@ from .signals import POOLED_TOTALS
 def gather(row: Tensor) -> Tensor:
     """Stack one vector from each rank."""
     wrapper = frameworks.sharding_optimizer()
-    return gather_rows(row, wrapper and wrapper.process_group)
+    return gather_rows(row, wrapper.process_group if wrapper else None)
 
 
 def alone(row: Tensor) -> Tensor:
@@ -38,5 +38,6 @@ def sit_out() -> None:
 
 
 def _zeros(wrapper: Any, length: int) -> Tensor:
+    """Make a vector of zeros on the device and in the working dtype of the wrapper's parameters."""
     parameters = all_parameters(wrapper.param_groups)
     return local(parameters[0]).new_zeros(length, dtype=working_dtype(parameters))
