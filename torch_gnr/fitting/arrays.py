@@ -24,7 +24,10 @@ def as_tensor(value: Any, device: torch.device | None) -> Tensor:
 
 
 def _native_array(value: Any) -> Any:
-    """PyTorch takes no array that is reversed, read-only or big-endian, and no data frame."""
+    """Return the value as a NumPy array of floats that PyTorch accepts.
+
+    PyTorch takes no array that is reversed, read-only or big-endian, and no data frame.
+    """
     import numpy
 
     array = numpy.asarray(value)

@@ -1,7 +1,8 @@
 """The user's curve, in torch operations or in any other code, as a function of rows of parameters.
 
 `p` has the shape (fits, parameters), values have (fits, points), and a Jacobian has
-(fits, parameters, points).
+(fits, parameters, points). `rows` holds the indices of the fits, and `wanted` says for each
+parameter whether its derivative is needed.
 """
 
 import functools
@@ -32,7 +33,7 @@ class Evaluation(NamedTuple):
 
 
 class Curve:
-    """A curve with its `xdata`, which `is_own` if it has a part for each fit."""
+    """The user's function with its `xdata`. `is_own` tells whether each fit has its own xdata."""
 
     epsilon = 0.0  # The rounding unit of what it returns.
     is_constant = False  # Whether it returned a single number for all points.
@@ -50,11 +51,11 @@ class Curve:
         raise NotImplementedError
 
     def jacobian(self, p: Tensor, rows: Tensor, wanted: Sequence[bool]) -> Tensor:
-        """Differentiate them by the wanted parameters. It may be wrong, or raise."""
+        """Return the Jacobian by the wanted parameters. It may be wrong, and the call may raise."""
         raise NotImplementedError
 
     def evaluate(self, p: Tensor, rows: Tensor, wanted: Sequence[bool]) -> Evaluation:
-        """Evaluate them where the Jacobian may be needed too."""
+        """Return the values of these fits, with a function that computes their Jacobian."""
         return Evaluation(self.values(p, rows), functools.partial(self.jacobian, p, rows, wanted))
 
     def arguments(self, p: Tensor, rows: Tensor) -> list[tuple[Any, ...]]:
@@ -62,6 +63,7 @@ class Curve:
         return [(x, *own.unbind()) for x, own in zip(self._xdata_of(rows), p, strict=True)]
 
     def _xdata_of(self, rows: Tensor) -> list[Any]:
+        """List the xdata of each of these fits."""
         return [self._x[row] for row in rows.tolist()] if self.is_own else [self._x] * rows.numel()
 
     def try_once(self) -> None:
@@ -86,13 +88,17 @@ class Curve:
         return False
 
     def _checked(self, values: Tensor) -> Tensor:
-        """Check the shape of what the curves returned."""
+        """Check what the curve returned, and convert it to (fits, points) in the data's dtype.
+
+        If ydata is a single number, it is expanded here to as many points as the curve has.
+        """
         problem = self._problem
         if problem.is_constant and values.ndim == 2 and problem.points == 1:
             problem.y = problem.y.expand(values.shape)
         if values.shape[1:] not in ((), (problem.points,)):
             shape = getattr(self._x, "shape", None)
-            given = "" if shape is None else f" for xdata of {tuple(shape)[self.is_own :]}"
+            fit_dims = 1 if self.is_own else 0
+            given = "" if shape is None else f" for xdata of {tuple(shape)[fit_dims:]}"
             raise WrongShape(
                 f"f returned shape {tuple(values.shape[1:])}{given}. It must return one value for "
                 f"each of the {problem.points} points of one fit."
@@ -119,6 +125,7 @@ class TorchCurve(Curve):
         self._has_compared_pointwise = False
 
     def try_once(self) -> None:
+        """Evaluate the first fit at its start, and give up `vmap` if the curve fails under it."""
         first = torch.zeros(1, dtype=torch.int64, device=self._problem.y.device)
         start = self._problem.start[:1].clone().requires_grad_(self.has_derivatives)
         # A curve in NumPy fails on tensors only if they require a gradient.
@@ -138,7 +145,9 @@ class TorchCurve(Curve):
             return self._within_domain(x, *p.squeeze(0).unbind()).unsqueeze(0)  # type: ignore[no-any-return]
         if not self._uses_vmap:
             return torch.stack([self._within_domain(*own) for own in self.arguments(p, rows)])
-        each = torch.func.vmap(self._f, (0 if self.is_own else None, *[0] * p.shape[1]))
+        x_dim = 0 if self.is_own else None
+        parameter_dims = [0] * p.shape[1]
+        each = torch.func.vmap(self._f, in_dims=(x_dim, *parameter_dims))
         return each(self._x[rows] if self.is_own else self._x, *p.unbind(1))  # type: ignore[no-any-return]
 
     def values(self, p: Tensor, rows: Tensor) -> Tensor:
@@ -146,6 +155,7 @@ class TorchCurve(Curve):
             return self._checked(self._call(p, rows))
 
     def evaluate(self, p: Tensor, rows: Tensor, wanted: Sequence[bool]) -> Evaluation:
+        """Evaluate with a copy of the parameters for each point, unless that has failed before."""
         if self._is_pointwise and any(wanted):
             try:
                 return self._evaluate_pointwise(p, rows)
@@ -155,6 +165,7 @@ class TorchCurve(Curve):
         return super().evaluate(p, rows, wanted)
 
     def simplify(self) -> bool:
+        """Stop giving each point its own parameters. Tell whether that was still being done."""
         was_pointwise = self._is_pointwise
         self._is_pointwise = False
         return was_pointwise
@@ -167,7 +178,7 @@ class TorchCurve(Curve):
         copies = p.unsqueeze(2).expand(-1, -1, self._problem.points).detach().requires_grad_()
         with torch.enable_grad(), warnings.catch_warnings(action="ignore"):
             graph = self._call(copies, rows)
-        if graph.shape != copies.shape[::2] or not graph.requires_grad:
+        if graph.shape != (p.shape[0], self._problem.points) or not graph.requires_grad:
             raise WrongShape
         values = graph.detach().to(p.dtype)
         if not self._has_compared_pointwise:
@@ -183,7 +194,10 @@ class TorchCurve(Curve):
         return Evaluation(values, jacobian)
 
     def jacobian(self, p: Tensor, rows: Tensor, wanted: Sequence[bool]) -> Tensor:
-        """The pullback is linear, so its own gradient is a column of the Jacobian."""
+        """Return the Jacobian by double backward, with one pass for each wanted parameter.
+
+        The product Jᵀu is linear in u, so the gradient of each entry by u is a column of J.
+        """
         columns = [own.detach().requires_grad_(w) for own, w in zip(p.T, wanted, strict=True)]
         with torch.enable_grad(), warnings.catch_warnings(action="ignore"):
             values = self._checked(self._call(torch.stack(columns, 1), rows))
@@ -200,11 +214,15 @@ def _gradients(
     live = [tensor for tensor in inputs if tensor.requires_grad]
     if not (output.requires_grad and live):
         return [None] * len(inputs)
-    found = iter(torch.autograd.grad(output, live, weights, True, create_graph, allow_unused=True))
+    gradients = torch.autograd.grad(
+        output, live, weights, retain_graph=True, create_graph=create_graph, allow_unused=True
+    )
+    found = iter(gradients)
     return [next(found) if tensor.requires_grad else None for tensor in inputs]
 
 
 def _stacked(columns: list[Tensor | None], like: Tensor) -> Tensor:
+    """Stack columns of (fits, points) into a Jacobian, with zeros in place of None."""
     return torch.stack([like.new_zeros(like.shape) if c is None else c for c in columns], 1)
 
 
@@ -245,79 +263,7 @@ class WithJacobian(Curve):
         arguments = self._curve.arguments(p, rows)
         found = torch.stack([as_tensor(self._jac(*own), p.device) for own in arguments])
         shape = self._points, p.shape[1]
-        if found.shape[1:] != shape and found.shape[1:] != shape[:1] * (shape[1] == 1):
+        flat_shape = (self._points,) if p.shape[1] == 1 else ()  # One column may be a vector.
+        if found.shape[1:] not in (shape, flat_shape):
             raise WrongShape(f"jac returned shape {tuple(found.shape[1:])}, in place of {shape}.")
         return found.reshape(len(p), *shape).mT
-
-
-def find_curve(
-    f: Callable[..., Any], xdata: Any, x: Tensor | None, problem: Problem, prefers_arrays: bool
-) -> Curve:
-    """Find out how the curve can be called. `x` is `xdata` as a tensor, if it is numeric."""
-    for_torch = xdata if x is None else x
-    is_array = isinstance(xdata, list | tuple | Tensor) or hasattr(xdata, "byteswap")
-
-    def with_arrays(is_own: bool) -> Curve:
-        converts = x is not None and (is_array or is_own)
-        return ArrayCurve(f, as_array(x) if converts else xdata, is_own, problem)  # type: ignore[arg-type]
-
-    ways: list[Callable[[bool], Curve]] = [
-        lambda is_own: TorchCurve(f, for_torch, is_own, problem, has_derivatives=True),
-        with_arrays,
-        lambda is_own: TorchCurve(f, for_torch, is_own, problem, has_derivatives=False),
-    ]
-    if prefers_arrays:
-        ways[:2] = ways[1::-1]
-    errors = []
-    for make in ways:
-        try:
-            return _with_right_xdata(make, x, problem)
-        except _Ambiguous:
-            raise
-        except Exception as error:
-            errors.append(error)
-    raise _most_telling(errors, problem.start.shape[1])
-
-
-class _Ambiguous(ValueError):
-    pass
-
-
-def _with_right_xdata(make: Callable[[bool], Curve], x: Tensor | None, problem: Problem) -> Curve:
-    """Try `xdata` as each fit's own and as shared, where its shape allows both."""
-    batch, per_fit = problem.batch, problem.per_fit
-    may_be_own = x is not None and x.ndim > len(batch) > 0 and x.shape[: len(batch)] == batch
-    if per_fit is not None and "xdata" in per_fit and not may_be_own:
-        raise _Ambiguous(f"per_fit names xdata, so its shape must begin with {tuple(batch)}.")
-    readings = ["xdata" in per_fit] if per_fit is not None else [True, False][not may_be_own :]
-    working = []
-    errors = []
-    for is_own in readings:
-        try:
-            curve = make(is_own)
-            curve.try_once()
-            working.append(curve)
-        except Exception as error:
-            errors.append(error)
-    if not working:
-        raise errors[0]
-    if len(working) == 2 and working[0].is_constant != working[1].is_constant:
-        return min(working, key=lambda curve: curve.is_constant)
-    if len(working) == 2 and not working[0].is_constant and batch.numel() > 1:
-        raise _Ambiguous(
-            f"xdata has shape {tuple(x.shape)}, and f accepts it both as predictors that all fits "  # type: ignore[union-attr]
-            "share and as a part for each fit. Pass per_fit=() for the first, and "
-            "per_fit=['xdata'] for the second."
-        )
-    return working[0]
-
-
-def _most_telling(errors: list[Exception], count: int) -> Exception:
-    """Choose among the ways' errors one that is not merely about the kind of array."""
-    for error in errors:
-        if isinstance(error, WrongShape):
-            return error
-    telling = [e for e in errors if "Tensor" not in str(e) and "numpy" not in str(e)]
-    error = (telling or errors)[0]
-    error.add_note(f"curve_fit called f with xdata and {count} scalars, as tensors and in NumPy.")
-    return error

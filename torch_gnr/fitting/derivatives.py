@@ -18,14 +18,21 @@ _AGREEMENT = 1e-4  # Of a column's norm. A derivative that is further from diffe
 _ROUNDING_UNITS = 100  # The error of a curve's value, as the check allows for it.
 _NEARER = 4  # A second difference, with a step so much shorter, must bear out the first.
 _STEP_MISMATCH = 10  # A difference is taken again if its step was this far from the best.
+_DIFFERENCE_ERROR = 10  # The relative error of a central difference, in units of ε^⅔.
+_LEAST_STEP = 10  # In units of ε^⅔ times the reach. Rounding would swamp a shorter step.
 
 
 def _norms(tensor: Tensor) -> Tensor:
+    """Return the Euclidean norms over the last dimension, which is the points."""
     return torch.linalg.vector_norm(tensor, dim=-1)  # type: ignore[no-any-return]
 
 
 class Derivatives:
-    """`p` has a row for each of the fits in `rows`. A Jacobian is (fits, parameters, points)."""
+    """Computes the fits' weighted residuals and their Jacobians, and checks the latter.
+
+    `p` is (fits, parameters), with a row for each index in `rows`. Residuals are (fits, points),
+    and a Jacobian is (fits, parameters, points).
+    """
 
     def __init__(self, curve: Curve, problem: Problem) -> None:
         self._curve = curve
@@ -38,7 +45,7 @@ class Derivatives:
         self.evaluations = 0  # Of one fit's curve.
         all_rows = torch.arange(len(problem.y), device=problem.y.device)
         self._data_norms = _norms(problem.weigh_values(problem.y, all_rows))
-        self._mixture: Tensor | None = None
+        self._step_factors: Tensor | None = None
 
     @property
     def _is_trusted(self) -> list[bool]:
@@ -54,7 +61,9 @@ class Derivatives:
     @property
     def accuracy(self) -> float:
         """The relative error of a column of the Jacobian."""
-        return float(10 * self.epsilon ** (2 / 3) if any(self._by_differences) else self.epsilon)
+        if any(self._by_differences):
+            return float(_DIFFERENCE_ERROR * self.epsilon ** (2 / 3))
+        return float(self.epsilon)
 
     def with_fixed(self, p: Tensor, rows: Tensor) -> Tensor:
         """Give the fixed parameters their values."""
@@ -71,6 +80,7 @@ class Derivatives:
         return Evaluation(self._residuals_of(values, rows), jacobian)
 
     def _residuals_of(self, values: Tensor, rows: Tensor) -> Tensor:
+        """Return the weighted residuals of the curve's values, and count the evaluations."""
         self.evaluations += rows.numel()
         problem = self._problem
         return problem.weigh_values(values - problem.take(problem.y, rows), rows)
@@ -88,7 +98,8 @@ class Derivatives:
         columns = [k for k, (is_free, by_differences) in pairs if is_free and by_differences]
         if columns:
             point = self.with_fixed(p, rows)
-            jacobian[:, columns] = self._differences(point, rows, evaluation.values, columns)[0]
+            differences, _, _ = self._differences(point, rows, evaluation.values, columns)
+            jacobian[:, columns] = differences
         if self._problem.has_fixed:
             jacobian.masked_fill_(self._problem.is_fixed[rows, :, None], 0)
         return jacobian
@@ -112,16 +123,19 @@ class Derivatives:
     def _distrust_undefined(
         self, jacobian: Tensor, residuals: Tensor, matters: Tensor | None
     ) -> None:
-        """A trial at which the curve itself overflows or is undefined says nothing about them."""
-        counts = _norms(residuals).isfinite()
+        """Switch to differences for each parameter whose derivative is NaN or infinite.
+
+        Fits at which the curve itself overflows or is undefined are ignored.
+        """
+        is_relevant = _norms(residuals).isfinite()
         if matters is not None:
-            counts &= matters
-        totals = jacobian[counts].sum((0, 2)).tolist()
+            is_relevant &= matters
+        totals = jacobian[is_relevant].sum((0, 2)).tolist()
         for k, (is_trusted, total) in enumerate(zip(self._is_trusted, totals, strict=True)):
             self._by_differences[k] |= is_trusted and not math.isfinite(total)
 
     def check(self, p: Tensor, rows: Tensor, residuals: Tensor, jacobian: Tensor) -> bool:
-        """Compare a Jacobian with differences. If it fails, the next one is made another way."""
+        """Tell whether differences confirm a Jacobian. If not, the next is made another way."""
         trusted = [k for k, is_trusted in enumerate(self._is_trusted) if is_trusted]
         p = self.with_fixed(p, rows)
         if not trusted or self._holds_in_one_direction(p, rows, residuals, jacobian):
@@ -135,16 +149,22 @@ class Derivatives:
     def _holds_in_one_direction(
         self, p: Tensor, rows: Tensor, residuals: Tensor, jacobian: Tensor
     ) -> bool:
-        """Move all parameters at once, which takes two evaluations in place of two for each."""
+        """Tell whether the Jacobian predicts the residuals' change along one random direction.
+
+        Moving all parameters at once takes two evaluations in place of two for each.
+        """
         problem = self._problem
         sizes = self._sizes(rows, residuals)
         lengths = _norms(jacobian)
-        if self._mixture is None:  # Uneven steps keep the errors of two columns from cancelling.
-            self._mixture = Noise(0, p).uniform(p.shape[1]).add_(1)
-        steps = self._best_steps(p, sizes[:, None] / lengths).mul_(self._mixture)
-        above, below = p + steps, p - steps
+        if self._step_factors is None:
+            # Uneven steps keep the errors of two columns from cancelling.
+            self._step_factors = Noise(0, p).uniform(p.shape[1]).add_(1)
+        steps = self._best_steps(p, sizes[:, None] / lengths).mul_(self._step_factors)
+        above = p + steps
+        below = p - steps
         if problem.has_bounds or problem.has_fixed:
-            above, below = above.minimum(problem.high[rows]), below.maximum(problem.low[rows])
+            above = above.minimum(problem.high[rows])
+            below = below.maximum(problem.low[rows])
         spans = above - below
         change = self.residuals(above, rows) - self.residuals(below, rows)
         error = _norms(change[:, None].baddbmm(spans[:, None], jacobian, alpha=-1))[:, 0]
@@ -173,10 +193,13 @@ class Derivatives:
         return self.data_norms(rows) + _norms(residuals)
 
     def _best_steps(self, p: Tensor, reaches: Tensor) -> Tensor:
-        """Balance rounding against curvature. A change by its reach would double the curve."""
+        """Return the steps for central differences that balance rounding against curvature.
+
+        A parameter's reach is the change in it that would double the curve.
+        """
         root = self.epsilon ** (1 / 3)
         sizes = p.abs()
-        balanced = (root * sizes).clamp_(10 * root**2 * reaches, root * reaches)
+        balanced = (root * sizes).clamp_(_LEAST_STEP * root**2 * reaches, root * reaches)
         balanced.clamp_(min=self.epsilon**0.5 * sizes)
         least, most = reaches.aminmax()
         if least.item() > 0 and most.item() < math.inf:

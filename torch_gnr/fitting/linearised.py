@@ -18,14 +18,15 @@ _WELL_CONDITIONED = 1e-3  # The least pivot of a unit Gram matrix whose Cholesky
 _NOISE_MULTIPLE = 1e4  # A curve's rounding errors add up over its operations.
 _INVISIBLE_GAINS = 4  # An undamped step may promise so many times the gain that ends a fit.
 _NEGLIGIBLE_SHIFT = 1e-2  # Of a standard error. A fit that cannot go on is converged within it.
+_RIDGE_UNITS = 1e3  # Rounding units added to a unit Gram matrix, so that a singular one factors.
 
 
 class Tolerances(NamedTuple):
     """A fit is finished once any of these is met, as in SciPy. The user sets all but the first."""
 
-    resolution: float  # What a Gauss-Newton step would gain, over the loss,
-    gain: float  # and the same again.
-    step: float  # Its length, over that of the parameters.
+    resolution: float  # What a Gauss-Newton step would gain, over the loss.
+    gain: float  # The same ratio, as the user's `ftol` limits it.
+    step: float  # The step's length, over that of the parameters.
     gradient: float  # The cosine between the residuals and each column of the Jacobian.
 
 
@@ -74,6 +75,7 @@ class Linearised:
 
     @functools.cached_property
     def _plain_jacobian(self) -> Tensor:
+        """The Jacobian of the residuals before the loss transforms them."""
         return self._task.derivatives.jacobian(self.p, self.rows, self._evaluation, self._matters)
 
     def checked(self) -> "Linearised":
@@ -84,7 +86,10 @@ class Linearised:
         return Linearised(self._task, self.p, self.rows).checked()
 
     def models(self, ceilings: Tensor | None) -> QuadraticModels:
-        """Describe half of each loss for the optimizer, as `SeparateFits.models` does."""
+        """Return quadratic models of half of each loss, as `SeparateFits.models` does.
+
+        If no half loss is below its ceiling, the Jacobian is not computed.
+        """
         halves = self.losses * 0.5
         if ceilings is not None:
             self._matters = halves < ceilings
@@ -92,7 +97,8 @@ class Linearised:
                 zeros = self.p.new_zeros(*self.p.shape, self.p.shape[1])
                 return QuadraticModels(halves, zeros[:, 0], zeros, halves)
         least_gains = self._least_gains
-        if any(self._task.tolerances[1:]):
+        tolerances = self._task.tolerances
+        if tolerances.gain or tolerances.step or tolerances.gradient:
             least_gains = least_gains.masked_fill(self.is_finished, math.inf)
         return QuadraticModels(halves, self.half_gradient, self.gram, least_gains)
 
@@ -105,7 +111,7 @@ class Linearised:
 
     @functools.cached_property
     def jacobian(self) -> Tensor:
-        """That of the transformed residuals: (fits, parameters, points)."""
+        """The Jacobian J of the transformed residuals r: (fits, parameters, points)."""
         slopes = self._task.loss.slopes(self.residuals, self._y, self.transformed)
         return self._plain_jacobian if slopes is None else self._plain_jacobian * slopes[:, None]
 
@@ -116,12 +122,17 @@ class Linearised:
 
     @functools.cached_property
     def half_gradient(self) -> Tensor:
-        """Jᵀr."""
+        """Jᵀr, which is half of the loss's gradient: (fits, parameters)."""
         return self.jacobian.bmm(self.transformed.unsqueeze(2)).squeeze(2)
 
     @functools.cached_property
     def _newton(self) -> _NewtonStep:
-        problem, tolerances = self._task.problem, self._task.tolerances
+        """The solution of JᵀJ·step = Jᵀr, found with J's columns scaled to unit length.
+
+        A parameter that the gradient presses against a bound does not move.
+        """
+        problem = self._task.problem
+        tolerances = self._task.tolerances
         lengths = self.gram.diagonal(0, 1, 2).sqrt()
         scales = lengths.reciprocal().nan_to_num_(math.nan, 0)
         g = self.half_gradient
@@ -131,20 +142,26 @@ class Linearised:
             scales.masked_fill_(at_low | at_high, 0)
         g = g * scales
         unit = self.gram * scales[:, None] * scales[..., None]
-        unit.diagonal(0, 1, 2).fill_(1 + 1e3 * torch.finfo(g.dtype).eps)
+        unit.diagonal(0, 1, 2).fill_(1 + _RIDGE_UNITS * torch.finfo(g.dtype).eps)
         root, failed = torch.linalg.cholesky_ex(unit)
         half = torch.linalg.solve_triangular(root, g[..., None], upper=False)
         unit_steps = torch.linalg.solve_triangular(root.mT, half, upper=True).squeeze(2)
         gains = half.square().sum((1, 2)).masked_fill_(failed != 0, math.nan)
 
-        is_met = gains <= max(tolerances.resolution, tolerances.gain) * self.losses + self._noise
+        relative_gain = max(tolerances.resolution, tolerances.gain)
+        is_met = gains <= relative_gain * self.losses + self._squared_rounding_error
         if tolerances.gradient:
             is_met |= g.abs().amax(1) <= tolerances.gradient * self.losses.sqrt()
         if tolerances.step:
             is_met |= unit_steps.norm(dim=1) <= tolerances.step * (lengths * self.p).norm(dim=1)
-        is_felt = (lengths > 0) | problem.take(problem.is_fixed, self.rows)
-        least_pivots = (root.diagonal(0, 1, 2) * is_felt).amin(1)
-        return _NewtonStep(unit_steps * scales, gains, is_met, least_pivots)
+        has_effect = (lengths > 0) | problem.take(problem.is_fixed, self.rows)
+        least_pivots = (root.diagonal(0, 1, 2) * has_effect).amin(1)
+        return _NewtonStep(
+            steps=unit_steps * scales,
+            gains=gains,
+            meets_tolerance=is_met,
+            least_pivots=least_pivots,
+        )
 
     @functools.cached_property
     def _rounding_error(self) -> Tensor:
@@ -153,12 +170,13 @@ class Linearised:
         return derivatives.epsilon * derivatives.data_norms(self.rows)
 
     @functools.cached_property
-    def _noise(self) -> Tensor:
+    def _squared_rounding_error(self) -> Tensor:
         return self._rounding_error.square()
 
     @functools.cached_property
     def _has_invisible_gain(self) -> Tensor:
-        invisible = self._least_gains.add(self._noise, alpha=_NOISE_MULTIPLE)
+        """Whether each fit's Gauss-Newton step would gain too little for its loss to show."""
+        invisible = self._least_gains.add(self._squared_rounding_error, alpha=_NOISE_MULTIPLE)
         return self._newton.gains <= invisible.mul_(_INVISIBLE_GAINS)
 
     @property
@@ -184,11 +202,12 @@ class Linearised:
         """Whether the data clearly determine every free parameter of each fit."""
         return self._newton.least_pivots > _WELL_CONDITIONED
 
-    def is_borne_out(self) -> Tensor:
+    def is_at_minimum(self) -> Tensor:
         """Tell whether each fit's Jacobian is finite, and shows it to be at a minimum."""
         variances = self.losses / self._task.problem.point_counts(self.rows).clamp(min=1)
         return (
-            self._newton.gains <= _NEGLIGIBLE_SHIFT**2 * variances + _NOISE_MULTIPLE * self._noise
+            self._newton.gains
+            <= _NEGLIGIBLE_SHIFT**2 * variances + _NOISE_MULTIPLE * self._squared_rounding_error
         )
 
     def covariance(self, is_absolute: bool) -> Tensor:
@@ -197,22 +216,26 @@ class Linearised:
         weights = task.loss.information(self.residuals, self._y)
         jacobian = self._plain_jacobian
         lengths = jacobian.norm(dim=2)
-        is_felt = lengths * self.p.abs().clamp(min=1) > self._rounding_error[:, None]
+        has_effect = lengths * self.p.abs().clamp(min=1) > self._rounding_error[:, None]
         jacobian = jacobian if weights is None else jacobian * weights[:, None]
         is_fixed = task.problem.take(task.problem.is_fixed, self.rows)
-        inverse = _inverse_gram(jacobian, is_felt, is_fixed, task.derivatives.accuracy)
-        counts = task.problem.point_counts(self.rows), (~is_fixed).sum(1)
-        variances = task.loss.variances(self.residuals, *counts, is_absolute)[:, None, None]
+        inverse = _inverse_gram(jacobian, has_effect, is_fixed, task.derivatives.accuracy)
+        points = task.problem.point_counts(self.rows)
+        free_parameters = (~is_fixed).sum(1)
+        variances = task.loss.variances(self.residuals, points, free_parameters, is_absolute)
+        variances = variances[:, None, None]
         covariance = (inverse * variances).where(
             inverse.isfinite() & variances.isfinite(), math.inf
         )
         return covariance.masked_fill_(is_fixed[:, None] | is_fixed[..., None], 0)
 
 
-def _inverse_gram(jacobian: Tensor, is_felt: Tensor, is_fixed: Tensor, accuracy: float) -> Tensor:
+def _inverse_gram(
+    jacobian: Tensor, has_effect: Tensor, is_fixed: Tensor, accuracy: float
+) -> Tensor:
     """Return (JᵀJ)⁻¹. The columns are scaled to unit length, so that units do not matter."""
     lengths = jacobian.norm(dim=2, keepdim=True)
-    unit = (jacobian / lengths).where(is_felt[..., None], 0).nan_to_num_(0, 0, 0)
+    unit = (jacobian / lengths).where(has_effect[..., None], 0).nan_to_num_(0, 0, 0)
     root, failed = torch.linalg.cholesky_ex(unit @ unit.mT + is_fixed.diag_embed())
     half = torch.linalg.solve_triangular(root, identity(root.shape[1], root), upper=False)
     inverse = half.mT @ half
@@ -225,7 +248,8 @@ def _inverse_gram(jacobian: Tensor, is_felt: Tensor, is_fixed: Tensor, accuracy:
 def _inverse_by_svd(unit: Tensor, accuracy: float) -> Tensor:
     """Invert Gram matrices that may be singular. A parameter in the null space gets infinity."""
     _, width, points = unit.shape
-    parts = torch.linalg.svd(unit.mT.cpu(), points < width)  # Not every device has one.
+    # Not every device has an SVD.
+    parts = torch.linalg.svd(unit.mT.cpu(), full_matrices=points < width)
     values = F.pad(parts.S.to(unit.device), (0, width - parts.S.shape[1]))[..., None]
     vectors = parts.Vh.to(unit.device)
     is_known = values > max(accuracy, torch.finfo(unit.dtype).eps * max(width, points))

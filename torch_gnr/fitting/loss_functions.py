@@ -10,9 +10,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+# The grid for expectations over a standard normal error, whose density is negligible beyond it.
+_NORMAL_RANGE = 8
+_NORMAL_NODES = 4001
+_SERIES_BELOW = 1e-4  # For a smaller x, x − log(1 + x) cancels, and its series is used.
+
 
 class Loss:
-    """Least squares, and what the other losses provide."""
+    """The least-squares loss, which is also the base class of the others."""
 
     def transform(self, residuals: Tensor, y: Tensor) -> Tensor:
         """Return the numbers whose squares add up to the loss."""
@@ -32,8 +37,9 @@ class Loss:
         """Return what multiplies each fit's covariance. It is infinite if nothing shows it."""
         if is_absolute:
             return residuals.new_ones(len(residuals))
-        spare = points - parameters
-        return (residuals.square().sum(1) / spare).where(spare > 0, math.inf)
+        degrees_of_freedom = points - parameters
+        variances = residuals.square().sum(1) / degrees_of_freedom
+        return variances.where(degrees_of_freedom > 0, math.inf)
 
 
 class _Rho(NamedTuple):
@@ -69,6 +75,7 @@ class Robust(Loss):
         self._scale = scale
 
     def _squares(self, residuals: Tensor) -> Tensor:
+        """Return z = (r/s)², the argument of ρ."""
         return (residuals / self._scale).square()
 
     def transform(self, residuals: Tensor, y: Tensor) -> Tensor:
@@ -90,9 +97,15 @@ class Robust(Loss):
     ) -> Tensor:
         """Return E[ψ²]/E[ψ′]²: over the residuals, or over the normal errors that `sigma` gives."""
         if is_absolute:
-            errors = torch.linspace(-8, 8, 4001, dtype=residuals.dtype, device=residuals.device)
+            errors = torch.linspace(
+                -_NORMAL_RANGE,
+                _NORMAL_RANGE,
+                _NORMAL_NODES,
+                dtype=residuals.dtype,
+                device=residuals.device,
+            )
             chances = (-errors.square() / 2).softmax(0)
-            pulls = self._pulls(errors)[0]
+            pulls, _ = self._pulls(errors)
             # For normal errors, E[ψ′] = E[rψ], which has no jump to integrate over.
             ratio = chances @ pulls.square() / (chances @ (errors * pulls)).square()
             return ratio.expand(len(residuals))
@@ -101,18 +114,19 @@ class Robust(Loss):
         mean = (stiffnesses.sum(1) - left_out) / points
         spread = (stiffnesses.square().sum(1) - left_out) / points - mean.square()
         correction = 1 + parameters / points * spread / mean.square()  # Huber's, for few points.
-        spare = points - parameters
-        variances = (correction / mean).square() * pulls.square().sum(1) / spare
-        return variances.where((spare > 0) & (mean > 0), math.inf)
+        degrees_of_freedom = points - parameters
+        variances = (correction / mean).square() * pulls.square().sum(1) / degrees_of_freedom
+        return variances.where((degrees_of_freedom > 0) & (mean > 0), math.inf)
 
 
 class Poisson(Loss):
     """The deviance of counts y from the means y + r, with the Fisher information's covariance."""
 
     def transform(self, residuals: Tensor, y: Tensor) -> Tensor:
+        """Return the deviance residuals ±√(2·(r − y·log(1 + r/y))), with the sign of r."""
         excess = residuals / y
         series = excess.square() * (1 - 2 / 3 * excess + excess.square() / 2)
-        per_count = series.where(excess.abs() < 1e-4, 2 * (excess - excess.log1p()))
+        per_count = series.where(excess.abs() < _SERIES_BELOW, 2 * (excess - excess.log1p()))
         return (y * per_count).where(y > 0, 2 * residuals).sqrt().copysign(residuals)
 
     def slopes(self, residuals: Tensor, y: Tensor, transformed: Tensor) -> Tensor:
@@ -135,4 +149,8 @@ def loss_named(name: str, scale: float) -> Loss:
         raise ValueError(f"loss must be one of {', '.join(map(repr, NAMES))}, got {name!r}.")
     if not 0 < scale < math.inf:
         raise ValueError(f"f_scale must be above zero, got {scale!r}.")
-    return Robust(name, scale) if name in ROBUST else Poisson() if name == "poisson" else Loss()
+    if name in ROBUST:
+        return Robust(name, scale)
+    if name == "poisson":
+        return Poisson()
+    return Loss()

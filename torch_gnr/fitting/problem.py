@@ -15,7 +15,12 @@ _OMIT = "Remove such points, or pass nan_policy='omit' to leave out those that a
 
 
 class Problem:
-    """A tensor that all fits share has a single row. `rows` arguments are indices of fits."""
+    """The data, weights, start and bounds of all fits.
+
+    `y` and the mask `kept` are (fits, points). `start`, `low`, `high` and `is_fixed` are (fits,
+    parameters). Weights that all fits share have a single row. `rows` arguments are indices of
+    fits.
+    """
 
     def __init__(
         self, ydata: Any, device: torch.device | None, per_fit: Collection[str] | None
@@ -51,13 +56,20 @@ class Problem:
     def set_parameters(self, f: Callable[..., Any], p0: Any, bounds: Any) -> None:
         """Read the start and the bounds. Without `p0`, a parameter starts at 1, as in SciPy."""
         start = None if p0 is None else as_tensor(p0, self.device)
-        count = _parameter_count(f) if start is None else start.shape[-1] if start.ndim else 1
-        low, high = (self._rows("bounds", side, count) for side in _sides(bounds, self.device))
+        if start is None:
+            count = _parameter_count(f)
+        elif start.ndim == 0:
+            count = 1
+        else:
+            count = start.shape[-1]
+        low, high = (self._as_rows("bounds", side, count) for side in _sides(bounds, self.device))
         self.check(low <= high, "bounds are crossed or NaN", "Give them as (low, high).")
-        start = _start_within(low, high) if start is None else self._rows("p0", start, count)
+        start = _start_within(low, high) if start is None else self._as_rows("p0", start, count)
         inside = (low <= start) & (start <= high) & start.isfinite()
         self.check(inside, "p0 is NaN or outside the bounds", "Start between (low, high).")
-        self.start, self.low, self.high = (v.expand(len(self.y), count) for v in (start, low, high))
+        self.start = start.expand(len(self.y), count)
+        self.low = low.expand(len(self.y), count)
+        self.high = high.expand(len(self.y), count)
         is_fixed = low == high
         self.is_fixed = is_fixed.expand(len(self.y), count)
         self.has_fixed = bool(is_fixed.any())
@@ -83,6 +95,7 @@ class Problem:
             self.check(is_usable, "ydata has NaN or infinity", _OMIT)
 
     def _leave_out(self, gaps: Tensor) -> None:
+        """Drop from `kept` the points at which `gaps` is True."""
         if gaps.any():
             self.kept = (~gaps if self.kept is None else self.kept & ~gaps).expand(self.y.shape)
 
@@ -93,7 +106,7 @@ class Problem:
         sigma = as_tensor(given, self.device)
         kept = self.kept
         if not self._is_covariance(sigma):
-            sigma = self._rows("sigma", sigma, self.points)
+            sigma = self._as_rows("sigma", sigma, self.points)
             sigma = sigma if kept is None else sigma.where(kept, math.inf)
             self.check(sigma > 0, "sigma is not positive", "Give each point's standard deviation.")
             self._weights = 1 / sigma
@@ -105,13 +118,14 @@ class Problem:
         self._weights = torch.linalg.solve_triangular(roots, unit, upper=False)
 
     def _is_covariance(self, sigma: Tensor) -> bool:
+        """Tell whether `sigma` is the points' covariance matrix. Raise if that is ambiguous."""
         if sigma.shape != (self.points, self.points):
             return False
         if self.batch[-1:] != (self.points,):
             return True
         if self.per_fit is not None:
             return "sigma" not in self.per_fit
-        if not torch.allclose(sigma, sigma.T, atol=0) or torch.linalg.cholesky_ex(sigma)[1]:
+        if not torch.allclose(sigma, sigma.T, atol=0) or torch.linalg.cholesky_ex(sigma).info:
             return False
         if (sigma > 0).all():
             raise ValueError(
@@ -140,7 +154,8 @@ class Problem:
         """Count the points that each of these fits uses."""
         return torch.full_like(rows, self.points) if self.kept is None else self.kept[rows].sum(1)
 
-    def _rows(self, name: str, value: Tensor, width: int) -> Tensor:
+    def _as_rows(self, name: str, value: Tensor, width: int) -> Tensor:
+        """Reshape the argument `name` to (1, width) if it is shared, or else to (fits, width)."""
         try:
             batch = self.batch if value.ndim > 1 else ()
             return value.expand(*batch, width).reshape(-1, width)
@@ -164,6 +179,7 @@ class Problem:
 
 
 def _parameter_count(f: Callable[..., Any]) -> int:
+    """Count the positional arguments of `f` after xdata."""
     kinds = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
     count = sum(own.kind in kinds for own in inspect.signature(f).parameters.values()) - 1
     if count < 1:
@@ -183,11 +199,11 @@ def _sides(bounds: Any, device: torch.device | None) -> list[Tensor]:
             return [filled(part, absent) for part in side]
         return absent if side is None else side
 
-    sides = [filled(pair[0], -math.inf), filled(pair[1], math.inf)]
-    tensors = [as_tensor_if_numeric(side, device) for side in sides]
-    if tensors[0] is None or tensors[1] is None:
+    low = as_tensor_if_numeric(filled(pair[0], -math.inf), device)
+    high = as_tensor_if_numeric(filled(pair[1], math.inf), device)
+    if low is None or high is None:
         raise ValueError(f"bounds must hold numbers or None, got {bounds!r}.")
-    return [tensors[0], tensors[1]]
+    return [low, high]
 
 
 def _start_within(low: Tensor, high: Tensor) -> Tensor:

@@ -8,8 +8,9 @@ import torch
 
 @dataclass(frozen=True, repr=False)
 class FitResult:
-    """It unpacks into `values` and `covariance`. All but `names` lead with the fits' dimensions.
+    """The outcome of `curve_fit`, which unpacks into `values` and `covariance`.
 
+    All fields but `names` lead with the fits' dimensions.
     It holds tensors, or NumPy arrays if the curve ran in NumPy.
 
     Attributes:
@@ -38,14 +39,16 @@ class FitResult:
         return 2
 
     def __repr__(self) -> str:
+        """Return a table of the parameters: their values, or medians and ranges over many fits."""
         values = torch.as_tensor(self.values).reshape(-1, len(self.names))
         errors = torch.as_tensor(self.errors).reshape(values.shape)
         rss = torch.as_tensor(self.rss)
-        title, width = self.status, max(9, *map(len, self.names))
+        title = self.status
+        width = max(len("parameter"), *map(len, self.names))
         columns = {"value": values[0], "error": errors[0]}
         if rss.ndim:
             title = f"{len(values)} fits, {int(self.converged.sum())} converged, median"
-            columns = {"median": values.median(0)[0], "error": errors.median(0)[0]}
+            columns = {"median": values.median(0).values, "error": errors.median(0).values}
             columns |= {"lowest": values.amin(0), "highest": values.amax(0)}
         rows = [("parameter", [f"{name:>13}" for name in columns])]
         rows += [(n, [f"{c[k]:13.6g}" for c in columns.values()]) for k, n in enumerate(self.names)]

@@ -1,11 +1,12 @@
 """Hands fits to the optimizer, together with the Jacobians that were checked.
 
-All fits take its short path. A single fit that this does not settle gets its full machinery, which
-also follows curved valleys and looks for a way off a plateau.
+All fits first take the damped Gauss-Newton steps of full_batch/short_path.py. A single fit that
+these do not settle goes through `GradRegNewton.minimize`, which also follows curved valleys and
+looks for a way off a plateau.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -14,14 +15,12 @@ from torch import Tensor
 from ..full_batch.short_path import QuadraticModels, SeparateFits
 from ..optimizer import GradRegNewton
 from .linearised import Linearised, Task
+from .progress import Tick
 
-_ROUND = 30  # Of trials. After each round, only the fits that make progress go on.
+_TRIALS_PER_ROUND = 30  # After each round, only the fits that make progress go on.
 _LEAST_PROGRESS = 0.02  # Of one point's share of the loss, in a round. Less is lost in the noise.
 _CPU_ENTRIES = 2**16  # Of the values that are worked on at once. More fall out of the cache.
 _DEVICE_ENTRIES = 2**23
-
-Tick = Callable[[int], None]
-"""Takes how many more fits are done, for the progress bar."""
 
 
 def blocks(task: Task, rows: Tensor) -> Iterator[slice]:
@@ -33,11 +32,12 @@ def blocks(task: Task, rows: Tensor) -> Iterator[slice]:
 def _optimizer(task: Task, p: Tensor, rows: Tensor) -> GradRegNewton:
     """Make the optimizer for p, which holds these fits' parameters."""
     problem = task.problem
-    bounds = None
+    bounds = None  # Fixed parameters get none: their derivatives are zero, so they stay put.
     if problem.has_bounds:
         is_fixed = problem.is_fixed[rows]
         low = problem.low[rows].masked_fill(is_fixed, -math.inf).view_as(p)
-        bounds = low, problem.high[rows].masked_fill(is_fixed, math.inf).view_as(p)
+        high = problem.high[rows].masked_fill(is_fixed, math.inf).view_as(p)
+        bounds = low, high
     return GradRegNewton([p], stochastic=False, bounds=bounds, tolerance_grad=0.0)
 
 
@@ -64,7 +64,7 @@ def fit_one(task: Task, start: Linearised, steps: int, tick: Tick) -> tuple[Line
     """Fit a single curve. Return where it ended, and why."""
     p = start.p.clone().requires_grad_()
     closure = _OneFit(task, start, tick)
-    closure.max_trials = min(steps, _ROUND)
+    closure.max_trials = min(steps, _TRIALS_PER_ROUND)
     _optimizer(task, p, start.rows).step(closure)  # type: ignore[arg-type]
     quick = closure.at(p.detach())
     if quick.is_resolved and quick.is_determined:
@@ -126,6 +126,7 @@ class _ManyFits(SeparateFits):
         self._tick = tick
 
     def models(self, x: Tensor, rows: Tensor, ceilings: Tensor | None) -> QuadraticModels:
+        """Return the quadratic models at x, block by block. `rows` indexes this object's fits."""
         rows = self._rows[rows]
         parts = []
         for block in blocks(self._task, rows):
@@ -143,23 +144,23 @@ def fit_many(
 ) -> tuple[Tensor, Tensor]:
     """Fit these curves together. Return where they ended, and which ran out of steps."""
     values = start.clone()
-    places = torch.arange(len(rows), device=rows.device)  # Of the fits that go on.
-    for taken in range(0, steps, _ROUND):
-        p = values[places].requires_grad_()
-        closure = _ManyFits(task, rows[places], checks=not taken, tick=tick)
-        closure.max_trials = min(steps - taken, _ROUND)
-        _optimizer(task, p, rows[places]).step(closure)  # type: ignore[arg-type]
-        values[places] = p.detach()
+    active = torch.arange(len(rows), device=rows.device)  # Indices of the fits that go on.
+    for taken in range(0, steps, _TRIALS_PER_ROUND):
+        p = values[active].requires_grad_()
+        closure = _ManyFits(task, rows[active], checks=taken == 0, tick=tick)
+        closure.max_trials = min(steps - taken, _TRIALS_PER_ROUND)
+        _optimizer(task, p, rows[active]).step(closure)  # type: ignore[arg-type]
+        values[active] = p.detach()
 
         # A fit to mere noise creeps on for ever, towards a peak that is ever narrower or wider.
         progress = closure.first_losses - closure.last_losses
-        point_share = closure.last_losses / task.problem.point_counts(rows[places])
+        point_share = closure.last_losses / task.problem.point_counts(rows[active])
         goes_on = (progress > _LEAST_PROGRESS * point_share)[closure.unfinished]
-        tick(len(places) - int(goes_on.sum()))
-        places = places[closure.unfinished[goes_on]]
-        if not len(places):
+        tick(len(active) - int(goes_on.sum()))
+        active = active[closure.unfinished[goes_on]]
+        if not len(active):
             break
-    tick(len(places))
+    tick(len(active))
     is_out_of_steps = torch.zeros_like(rows, dtype=torch.bool)
-    is_out_of_steps[places] = True
+    is_out_of_steps[active] = True
     return values, is_out_of_steps

@@ -17,7 +17,7 @@ _WITHOUT_MEANING = {
 
 
 class ScipyOptions(NamedTuple):
-    """None stands for our own default."""
+    """Those of SciPy's keywords that have an effect here. None stands for our own default."""
 
     jac: Callable[..., Any] | None
     max_steps: int | None
@@ -27,7 +27,7 @@ class ScipyOptions(NamedTuple):
 
 
 def parse_scipy_options(method: str | None, jac: Any, keywords: dict[str, Any]) -> ScipyOptions:
-    """Check them, and keep those that have a meaning here."""
+    """Validate SciPy's keywords, and return those that have an effect here."""
     keywords = dict(keywords)
     if method not in _METHODS:
         raise ValueError(f"method must be one of {_METHODS}, got {method!r}.")
@@ -35,8 +35,9 @@ def parse_scipy_options(method: str | None, jac: Any, keywords: dict[str, Any]) 
         raise ValueError(f"jac must be a function, or one of {_SCHEMES}, got {jac!r}.")
     if "args" in keywords:
         raise ValueError("curve_fit takes no args. Bind them to f, as with functools.partial.")
-    limits = keywords.pop("maxfev", None), keywords.pop("max_nfev", None)
-    max_steps = int(limits[0] or limits[1] or 0) or None
+    maxfev = keywords.pop("maxfev", None)
+    max_nfev = keywords.pop("max_nfev", None)
+    max_steps = int(maxfev or max_nfev or 0) or None
     if max_steps is not None:
         check_count("maxfev", max_steps)
     tolerances = {name: keywords.pop(name, None) for name in ("ftol", "xtol", "gtol")}
@@ -48,10 +49,11 @@ def parse_scipy_options(method: str | None, jac: Any, keywords: dict[str, Any]) 
     unknown = sorted(keywords.keys() - _WITHOUT_MEANING)
     if unknown:
         raise TypeError(f"curve_fit() got an unexpected keyword argument {unknown[0]!r}.")
-    return ScipyOptions(jac if callable(jac) else None, max_steps, *tolerances.values())
+    return ScipyOptions(jac=jac if callable(jac) else None, max_steps=max_steps, **tolerances)
 
 
 def _transposed(jac: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap a `jac` that returns (parameters, points), as under `col_deriv`, to transpose it."""
     return lambda *arguments: [list(row) for row in zip(*jac(*arguments), strict=True)]
 
 
@@ -63,11 +65,12 @@ def __getattr__(name: str) -> type[Warning]:
 
 
 @functools.cache
-def _joined_with(scipys: type[Warning]) -> type[Warning]:
-    return type("FitWarning", (RuntimeWarning, scipys), {})
+def _joined_with(optimize_warning: type[Warning]) -> type[Warning]:
+    """Return the class `FitWarning`, which is both a RuntimeWarning and SciPy's warning."""
+    return type("FitWarning", (RuntimeWarning, optimize_warning), {})
 
 
 def warning_class() -> type[Warning]:
     """Return a RuntimeWarning that a script's filters for SciPy's OptimizeWarning also catch."""
-    scipys = getattr(sys.modules.get("scipy.optimize"), "OptimizeWarning", None)
-    return RuntimeWarning if scipys is None else _joined_with(scipys)
+    optimize_warning = getattr(sys.modules.get("scipy.optimize"), "OptimizeWarning", None)
+    return RuntimeWarning if optimize_warning is None else _joined_with(optimize_warning)

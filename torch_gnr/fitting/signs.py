@@ -29,8 +29,9 @@ def with_starting_signs(task: Task, p: Tensor, rows: Tensor) -> Tensor:
             continue
         before = result[places]
         after = before.where(~flips[places], -before)
-        residuals = [task.derivatives.residuals(own, rows[places]) for own in (before, after)]
-        is_same = (residuals[0] == residuals[1]).all(1)
+        residuals_before = task.derivatives.residuals(before, rows[places])
+        residuals_after = task.derivatives.residuals(after, rows[places])
+        is_same = (residuals_before == residuals_after).all(1)
         result[places[is_same]] = after[is_same]
         has_changed[places[is_same]] &= ~columns
     return p if torch.equal(result, p) else result

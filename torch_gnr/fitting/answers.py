@@ -1,0 +1,55 @@
+"""Collects the values, covariance, loss and status of each fit as it ends."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .linearised import Linearised, Task
+from .problem import Problem
+from .result import FitResult
+
+STATUSES = ("converged", "stalled", "max_steps")
+CONVERGED, STALLED, OUT_OF_STEPS = range(3)  # The status codes, which index `STATUSES`.
+
+
+class Answers:
+    """The outcome of all fits, with one row for each, filled in as they end."""
+
+    def __init__(self, task: Task, is_absolute: bool) -> None:
+        self._task = task
+        self._is_absolute = is_absolute  # Whether `sigma` gives the errors' size.
+        count, parameters = task.problem.start.shape
+        self.values = task.problem.start.clone()
+        self.covariance = self.values.new_empty(count, parameters, parameters)
+        self.losses = self.values.new_empty(count)
+        self.statuses = torch.zeros_like(self.losses, dtype=torch.int64)  # Indices into `STATUSES`.
+
+    def record(self, fits: Linearised, is_out_of_steps: Tensor) -> None:
+        """Store the outcome of these fits. Their Jacobians decide whether they converged."""
+        rows = fits.rows
+        self.values[rows] = self._task.derivatives.with_fixed(fits.polished(), rows)
+        self.covariance[rows] = fits.covariance(self._is_absolute)
+        self.losses[rows] = fits.losses
+        is_converged = fits.is_resolved | (fits.is_at_minimum() & ~is_out_of_steps)
+        failure_codes = STALLED + is_out_of_steps.long()  # OUT_OF_STEPS follows STALLED.
+        self.statuses[rows] = failure_codes.masked_fill_(is_converged, CONVERGED)
+
+    def result(self, problem: Problem, names: tuple[str, ...]) -> FitResult:
+        """Return the `FitResult`, with the rows reshaped to the leading dimensions of ydata."""
+
+        def shaped(tensor: Tensor) -> Tensor:
+            return tensor.reshape((*problem.batch, *tensor.shape[1:]))
+
+        def named(codes: Any) -> Any:
+            return [*map(named, codes)] if isinstance(codes, list) else STATUSES[codes]
+
+        return FitResult(
+            values=shaped(self.values),
+            covariance=shaped(self.covariance),
+            errors=shaped(self.covariance.diagonal(0, 1, 2).sqrt()),
+            rss=shaped(self.losses),
+            status=named(shaped(self.statuses).tolist()),
+            converged=shaped(self.statuses == CONVERGED),
+            names=names,
+        )
