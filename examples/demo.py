@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from matplotlib.axes import Axes
 from support.mnist import Digits, add_data_arguments, load_mnist
-from support.plots import panels, save
+from support.plots import make_panels, save_figure
 from torch import Tensor, nn
 from tqdm import tqdm
 
@@ -246,11 +246,11 @@ def main() -> None:
 
     mlp_curves, softmax_curves = run_races(mnist, arguments.seconds)
 
-    figure, (mlp_panel, softmax_panel) = panels(1, 2)
+    figure, (mlp_panel, softmax_panel) = make_panels(1, 2)
     figure.set_size_inches(10, 3.8)
     report_mlp(mlp_curves, arguments.seconds, mlp_panel)
     report_softmax(softmax_curves, softmax_panel)
-    save(figure, arguments.plot)
+    save_figure(figure, arguments.plot)
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 from matplotlib.axes import Axes
-from support.plots import panels, save
+from support.plots import make_panels, save_figure
 from torch import Tensor
 
 from torch_gnr import curve_fit
@@ -47,10 +47,10 @@ is_covered = (fit.values[..., 1] - true_lifetime).abs() < 2 * fit.errors[..., 1]
 coverage = is_covered.float().mean()
 print(f"The true lifetime is within two standard errors in {coverage:.1%} of pixels.")
 
-figure, axes = panels(2, 2)
+figure, axes = make_panels(2, 2)
 top_row = axes[:2]
 bottom_row = axes[2:]
 for index, name in enumerate(fit.names):
     show_map(top_row[index], name, fit.values[..., index])
     show_map(bottom_row[index], "error", fit.errors[..., index])
-save(figure, arguments.plot)
+save_figure(figure, arguments.plot)

@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 
 import torch
-from support.plots import panels, save
+from support.plots import make_panels, save_figure
 from torch import Tensor, nn
 
 from torch_gnr import GradRegNewton, StepReport
@@ -72,10 +72,10 @@ optimizer = GradRegNewton(model.parameters())
 optimizer.minimize(closure, arguments.steps, callback=record_error)
 print(f"relative L2 error {relative_errors[-1]:.1e}")
 
-figure, (history_panel, map_panel) = panels(1, 2)
+figure, (history_panel, map_panel) = make_panels(1, 2)
 history_panel.semilogy(relative_errors)
 history_panel.set(xlabel="step", ylabel="relative L2 error")
 error_map = pointwise_error().view(TEST_GRID_SIZE, TEST_GRID_SIZE).T.abs()
 image = map_panel.imshow(error_map, origin="lower", extent=(0, 1, 0, 1))
 figure.colorbar(image, label="absolute error")
-save(figure, arguments.plot)
+save_figure(figure, arguments.plot)

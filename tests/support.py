@@ -95,7 +95,7 @@ def train_on_batches(optimizer, loss, data, batch, steps, start=0, closure=True)
 def point_of(parameters, closure, weight_decay=0.0):
     """The optimizer's view of a closure at the parameters' values."""
     group = {"params": list(parameters), "lr": 1.0, "weight_decay": weight_decay}
-    return gamma.point_of([group], closure)
+    return gamma.evaluate_current_point([group], closure)
 
 
 def columns(product, like):

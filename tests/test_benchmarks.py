@@ -8,10 +8,10 @@ import torch
 
 from benchmarks import gpu
 from benchmarks.peers import full_batch_peers
-from benchmarks.peers.tuning import PLANS, best_rate, lowered_rate
+from benchmarks.peers.tuning import PLANS, find_best_lr, lower_lr_while_better
 from benchmarks.problems import fits, physics
 from benchmarks.races import mini_batch, ordinary
-from benchmarks.support.measuring import peak_megabytes, time_to, timed_curve
+from benchmarks.support.measuring import median_time_to_target, peak_megabytes, timed_curve
 from torch_gnr.mini_batch import tuning
 
 
@@ -26,11 +26,16 @@ def test_peak_memory_counts_what_is_alive_at_once():
 
 def test_the_median_time_to_a_target():
     curves = [[(1, 5.0), (2, 0.5)], [(3, 0.1)], [(1, 9.0)]]
-    assert (time_to(curves, 1.0), time_to(curves, 0.2)) == (3, math.inf)
+    assert (median_time_to_target(curves, 1.0), median_time_to_target(curves, 0.2)) == (3, math.inf)
 
 
 @pytest.mark.parametrize(
-    "runner", [full_batch_peers.ours, full_batch_peers.paper, full_batch_peers.lbfgs]
+    "runner",
+    [
+        full_batch_peers.run_grad_reg_newton,
+        full_batch_peers.run_paper_configuration,
+        full_batch_peers.lbfgs,
+    ],
 )
 def test_a_race_stops_at_its_target(runner):
     fit = fits.logsumexp(0, 1.0)
@@ -40,7 +45,9 @@ def test_a_race_stops_at_its_target(runner):
 
 @pytest.mark.parametrize("name", PLANS)
 def test_every_optimizer_has_settings_for_one_of_the_same_batch_sizes(name):
-    assert all(peer.batch in PLANS[name].batches for peer in mini_batch.read_peers(name).values())
+    assert all(
+        peer.batch in PLANS[name].batch_sizes for peer in mini_batch.read_peers(name).values()
+    )
 
 
 def test_each_ablation_reaches_another_process_and_its_own_row(monkeypatch):
@@ -54,11 +61,13 @@ def test_each_ablation_reaches_another_process_and_its_own_row(monkeypatch):
 
 
 def test_a_grid_is_widened_while_its_best_rate_is_at_an_edge():
-    assert best_rate(lambda lr: abs(math.log(lr / 3e-5)), 1e-3)[0] == 3e-5
+    assert find_best_lr(lambda lr: abs(math.log(lr / 3e-5)), 1e-3)[0] == 3e-5
 
 
 def test_a_rate_is_lowered_while_that_helps():
-    assert lowered_rate(lambda lr: abs(math.log(lr / 1e-3)), 0.1)[0] == pytest.approx(1e-3, rel=0.2)
+    assert lower_lr_while_better(lambda lr: abs(math.log(lr / 1e-3)), 0.1)[0] == pytest.approx(
+        1e-3, rel=0.2
+    )
 
 
 @pytest.mark.parametrize("name", ["Burgers", "Allen-Cahn", "Helmholtz", "Kovasznay"])

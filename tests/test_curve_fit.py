@@ -169,10 +169,10 @@ def test_nists_certified_standard_errors(name):
     problem = nist_problems.load(name)
     curve = lambda x, *b: problem.model(torch.stack(b), x)  # noqa: E731
     result = curve_fit(curve, problem.x, problem.y, problem.starts[1])
-    assert problem.digits(result.values) >= 6
+    assert problem.correct_digits(result.values) >= 6
     # The residuals of Lanczos1 are little more than rounding.
     tolerance = 1e-2 if name == "Lanczos1" else 1e-6
-    torch.testing.assert_close(result.errors, problem.errors, rtol=tolerance, atol=0)
+    torch.testing.assert_close(result.errors, problem.standard_errors, rtol=tolerance, atol=0)
 
 
 @pytest.mark.filterwarnings("error")

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from benchmarks.support.synchronisations import Synchronisations
+from benchmarks.support.synchronisations import SynchronisationCounter
 from tests.support import blobs, mlp, point_of, run
 from torch_gnr import ConjugateGradients, GradRegNewton, losses
 
@@ -58,7 +58,7 @@ def test_defaults_of_device_and_dtype_change_nothing(hostile_defaults, options, 
 
 def count(optimizer, closure):
     run(optimizer, closure, 2)
-    with Synchronisations() as counter:
+    with SynchronisationCounter() as counter:
         optimizer.step(closure)
     return counter.count
 

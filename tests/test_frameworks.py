@@ -199,7 +199,9 @@ def test_the_floor_of_the_trainers_schedule_keeps_its_share(
     trainer.create_optimizer_and_scheduler(10)
     multipliers = []
     for _ in range(11):
-        multipliers.append(max(rates.note(trainer.optimizer.param_groups).values()))
+        multipliers.append(
+            max(rates.update_lr_multipliers(trainer.optimizer.param_groups).values())
+        )
         trainer.optimizer.step()
         trainer.lr_scheduler.step()
     assert (multipliers[0], multipliers[-1]) == pytest.approx((1, 0.1))

@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .full_batch.curvatures.choice import CURVATURES
-from .full_batch.metrics.base import check_tensor
+from .full_batch.metrics.base import check_metric_tensor
 from .full_batch.searches.auto import AutoSearch
 from .full_batch.searches.paper import FixedSearch, FunctionSearch, GradientSearch
 from .full_batch.searches.smoothness import SmoothnessSearch
@@ -65,7 +65,7 @@ def parse_options(
         raise ValueError("curvature='secant' is solved in closed form. Leave solver at 'auto'.")
     if isinstance(metric, Tensor):
         metric = metric.detach().clone()
-        check_tensor(metric)
+        check_metric_tensor(metric)
     return Options(
         curvature=curvature,
         metric=metric,

@@ -87,7 +87,7 @@ def _lr_of_trainer_with_minimum_lr() -> float | None:
     return None
 
 
-def sharding_optimizer() -> Any:
+def calling_zero_optimizer() -> Any:
     """Return the `ZeroRedundancyOptimizer` that is calling, or None.
 
     It gives this optimizer only one rank's share of the parameters, whereas γ depends on the
@@ -143,7 +143,7 @@ def keeps_earlier_gradients(closure: object) -> bool:
     return is_empty_closure or trainer.accumulate_grad_batches > 1
 
 
-def synchronises_unseen(closure: object) -> bool:
+def has_hidden_communication(closure: object) -> bool:
     """Tell whether other ranks take part in the step in a way that a trial could not repeat.
 
     One case is Lightning's manual optimization with `DistributedDataParallel`. The other is

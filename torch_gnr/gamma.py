@@ -8,13 +8,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from torch import Tensor
 
 from .arguments import parse_options
-from .closure.calls import Calls, Known, as_closures
-from .closure.capture import Closure, plain_execution
+from .closure.calls import ClosureCalls, as_closures
+from .closure.capture import Closure, recording_settings
+from .closure.known import ClosureKnowledge
 from .full_batch.attempts import Attempts
 from .full_batch.curvatures.choice import curvature_at
-from .full_batch.metric_choice import Metrics
+from .full_batch.metric_choice import MetricBuilder
 from .full_batch.objective import Objective, Point
-from .full_batch.searches.smoothness import SmoothnessSearch, estimate
+from .full_batch.searches.smoothness import SmoothnessSearch, estimate_smoothness
 from .full_batch.searches.trials import LocalModel
 from .full_batch.state import FullBatchState
 from .layout import Group, Layout
@@ -25,22 +26,24 @@ _FIRST_GUESS = 1.0  # The γ that the estimate starts from, as an optimizer does
 
 
 @contextlib.contextmanager
-def point_of(groups: Sequence[Group], closure: Closure | Sequence[Closure]) -> Iterator[Point]:
+def evaluate_current_point(
+    groups: Sequence[Group], closure: Closure | Sequence[Closure]
+) -> Iterator[Point]:
     """Evaluate the closure at the parameters' current values, and yield that `Point`.
 
     This needs no optimizer. On exit, the parameters are restored and the closure's side effects
     are undone.
     """
     with (
-        Calls(as_closures(closure), groups, Known()) as calls,
-        plain_execution(twice_differentiable=True),
+        ClosureCalls(as_closures(closure), groups, ClosureKnowledge()) as calls,
+        recording_settings(twice_differentiable=True),
     ):
         start = Objective(calls, Layout(groups)).start()
         if not start.is_finite():
-            raise NotFiniteAtStart(start.value)
+            raise NotFiniteAtStart(start.smooth_value)
         yield start
-        start.objective.place(start.x)
-        calls.take_back()
+        start.objective.write_parameters(start.x)
+        calls.undo_calls()
 
 
 def estimate_gamma(
@@ -72,12 +75,12 @@ def estimate_gamma(
     search = SmoothnessSearch(directions=directions)
     options = parse_options(curvature=curvature, metric=metric, solver="auto", search=search)
     group = dict(params=list(params), lr=1.0, weight_decay=0.0, l1=0.0, bounds=None, penalty=None)
-    with point_of([group], closure) as start:
+    with evaluate_current_point([group], closure) as start:
         if curvature_at(start, curvature) is None:
             if curvature == "secant":
                 raise ValueError("A secant H needs a run's steps. Name another curvature.")
             options = dataclasses.replace(options, curvature="zero")
-        model = Attempts(options, FullBatchState(), Metrics(options), start).model()
+        model = Attempts(options, FullBatchState(), MetricBuilder(options), start).newton_model()
         if not isinstance(model, LocalModel):  # The point is stationary.
             return math.inf
-        return estimate(model, _FIRST_GUESS, directions)
+        return estimate_smoothness(model, _FIRST_GUESS, directions)

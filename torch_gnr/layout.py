@@ -26,10 +26,10 @@ class Slot:
     group: Group
     index: int  # Its position among all of the optimizer's parameters, including frozen ones.
     span: slice  # Its entries in the flat vector.
-    used: bool = True  # Whether the loss depends on it. A step's first closure call sets this.
+    is_used: bool = True  # Whether the loss depends on it. A step's first closure call sets this.
 
 
-def real(tensor: Tensor) -> Tensor:
+def as_real(tensor: Tensor) -> Tensor:
     """Return the tensor as a dense real one. A complex tensor gains a last dimension of size 2."""
     if tensor.is_sparse:
         tensor = tensor.to_dense()
@@ -47,7 +47,7 @@ def all_parameters(groups: Sequence[Group]) -> list[Tensor]:
     return list(by_id.values())
 
 
-def trainable(groups: Sequence[Group]) -> list[Tensor]:
+def trainable_parameters(groups: Sequence[Group]) -> list[Tensor]:
     """Return the parameters that require a gradient, each once."""
     return [parameter for parameter in all_parameters(groups) if parameter.requires_grad]
 
@@ -67,7 +67,7 @@ def working_dtype(parameters: Iterable[Tensor]) -> torch.dtype:
     return functools.reduce(torch.promote_types, dtypes, torch.float32)
 
 
-def signature(groups: Sequence[Group]) -> list[object]:
+def groups_signature(groups: Sequence[Group]) -> list[object]:
     """Return a cache key for the groups and their parameters.
 
     It changes if a group or a parameter is added, removed or replaced, or if a parameter's
@@ -81,7 +81,7 @@ def signature(groups: Sequence[Group]) -> list[object]:
 
 def _layout_key(groups: Sequence[Group]) -> tuple[list[object], list[bool]]:
     """Return all that a `Layout` depends on: the `signature`, and which groups have `lr=0`."""
-    return signature(groups), [not group["lr"] for group in groups]
+    return groups_signature(groups), [not group["lr"] for group in groups]
 
 
 class Layout:
@@ -89,13 +89,14 @@ class Layout:
 
     Each parameter is flattened in row-major order, whatever its memory format. A complex entry
     takes two places. Frozen and empty parameters are left out, and so are those of a group with
-    `lr=0`, unless the optimizer is `paused`.
+    `lr=0`, unless the optimizer is `is_paused`.
 
     Attributes:
-        everything: All of the optimizer's parameters, including those that are left out.
-        paused: Whether no trainable parameter has a positive `lr`. They then all stay in the
+        all_parameters: All of the optimizer's parameters, including those that are left out.
+        is_paused: Whether no trainable parameter has a positive `lr`. They then all stay in the
             vector, which would otherwise be empty.
-        held: The parameters that are left out for their `lr=0`. They still get a gradient.
+        zero_lr_parameters: The parameters that are left out for their `lr=0`. They still get a
+            gradient.
         slots: The place of each parameter that is in the vector.
         parameters: The parameter of each slot.
         moving: [`Slot.index`, number of entries] for each slot. These plain values are saved with
@@ -110,16 +111,16 @@ class Layout:
     def __init__(self, groups: Sequence[Group]) -> None:
         # A parameter that is listed twice keeps its first position, and belongs to its last group.
         members = {id(p): (p, group) for group in groups for p in group["params"]}.values()
-        self.everything = [parameter for parameter, _ in members]
-        self.paused = not any(p.requires_grad and group["lr"] > 0 for p, group in members)
+        self.all_parameters = [parameter for parameter, _ in members]
+        self.is_paused = not any(p.requires_grad and group["lr"] > 0 for p, group in members)
         self.slots: list[Slot] = []
-        self.held: list[Tensor] = []
+        self.zero_lr_parameters: list[Tensor] = []
         self.size = 0
         for index, (parameter, group) in enumerate(members):
             if not parameter.requires_grad or parameter.numel() == 0:
                 continue
-            if group["lr"] == 0 and not self.paused:
-                self.held.append(parameter)
+            if group["lr"] == 0 and not self.is_paused:
+                self.zero_lr_parameters.append(parameter)
                 continue
             span = slice(self.size, self.size + real_size(parameter))
             self.slots.append(Slot(parameter=parameter, group=group, index=index, span=span))
@@ -127,7 +128,9 @@ class Layout:
 
         self.parameters = [slot.parameter for slot in self.slots]
         check_trainable(self.parameters)
-        self.moving = [[slot.index, slot.span.stop - slot.span.start] for slot in self.slots]
+        self.indices_and_sizes = [
+            [slot.index, slot.span.stop - slot.span.start] for slot in self.slots
+        ]
         groups_by_id = {id(slot.group): slot.group for slot in self.slots}
         self.groups = list(groups_by_id.values())
         self._key = _layout_key(groups)
@@ -138,7 +141,7 @@ class Layout:
         self.epsilon = max(torch.finfo(dtype).eps for dtype in parameter_dtypes)
         self._has_narrower_parameters = parameter_dtypes != {self.dtype}
 
-    def fits(self, groups: Sequence[Group]) -> bool:
+    def matches(self, groups: Sequence[Group]) -> bool:
         """Tell whether this layout still describes the groups, so that it can be reused."""
         return _layout_key(groups) == self._key
 
@@ -153,7 +156,7 @@ class Layout:
         """
         pieces = []
         for parameter, tensor in zip(self.parameters, tensors, strict=True):
-            tensor = self.zeros(real_size(parameter)) if tensor is None else real(tensor)
+            tensor = self.zeros(real_size(parameter)) if tensor is None else as_real(tensor)
             if tensor.ndim != 1:
                 tensor = tensor.reshape(-1)
             if tensor.dtype != self.dtype:
@@ -198,16 +201,17 @@ class Layout:
         """Return the vector nearest to x that the parameters' dtypes can represent."""
         return self.flatten(self.split(x)) if self._has_narrower_parameters else x
 
-    def per_entry(self, option: str) -> float | Tensor:
+    def option_per_entry(self, option: str) -> float | Tensor:
         """Return a group option, such as "lr", for each entry of the vector.
 
         It is zero for parameters that the loss does not use. If all entries have the same value,
         the result is that float, and otherwise a tensor of shape (size,).
         """
-        values = [float(slot.group[option]) if slot.used else 0.0 for slot in self.slots]
+        values = [float(slot.group[option]) if slot.is_used else 0.0 for slot in self.slots]
         if len(set(values)) == 1:
             return values[0]
         pieces = [
-            self.zeros(size) + value for (_, size), value in zip(self.moving, values, strict=True)
+            self.zeros(size) + value
+            for (_, size), value in zip(self.indices_and_sizes, values, strict=True)
         ]
         return torch.cat(pieces)

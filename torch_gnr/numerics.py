@@ -26,7 +26,7 @@ _CHUNKS_PER_VMAP = 4  # One `vmap` call may hold this many times `CHUNK_ENTRIES`
 _DOT_SIZE_LIMIT = 2**31  # On CUDA, `torch.dot` takes only vectors that are shorter than this.
 
 
-class NotFinite(ArithmeticError):
+class NonFiniteCurvature(ArithmeticError):
     """Raised if the curvature has NaN or infinite entries, so that no damping can help."""
 
 
@@ -71,20 +71,20 @@ class Noise:
         torch.mul(windows, self.signs(row_count, 1), out=signs)
         return signs.flatten()[:count].view(shape)
 
-    def rows(self, count: int, among: int) -> Tensor:
+    def stratified_indices(self, count: int, among: int) -> Tensor:
         """Draw `count` indices, one from each of `count` equal intervals of `range(among)`."""
         intervals = torch.arange(count, device=self._device, dtype=self._dtype)
         positions = (intervals + self.uniform(count)) * (among / count)
         return positions.long().clamp_(max=among - 1)
 
-    def by_importance(self, importance: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    def sample_by_importance(self, importance: Tensor, count: int) -> tuple[Tensor, Tensor]:
         """Draw at most `count` distinct indices, with probabilities proportional to `importance`.
 
         `importance` has shape (n,). Return the indices and their weights, 1/probability, with which
         a sum over the sample is an unbiased estimate of the sum over all n.
         """
         tiny = torch.finfo(self._dtype).tiny
-        probabilities = widest(importance).nan_to_num(0, 0, 0).clamp(min=tiny)
+        probabilities = upcast(importance).nan_to_num(0, 0, 0).clamp(min=tiny)
         # They should sum to `count`. What is cut off above 1 goes to the others in the next round.
         for _ in range(_RESCALING_ROUNDS):
             probabilities = (probabilities * (count / probabilities.sum())).clamp(max=1)
@@ -130,7 +130,7 @@ def is_zero(value: float | Tensor) -> bool:
     return not isinstance(value, Tensor) and value == 0
 
 
-def widest(tensor: Tensor) -> Tensor:
+def upcast(tensor: Tensor) -> Tensor:
     """Return the tensor in float64, or unchanged if its device does not support float64."""
     return tensor.double() if has_float64(tensor.device) else tensor
 
@@ -153,7 +153,7 @@ def identity(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
-def inverse_from_root(root: Tensor) -> Tensor:
+def inverse_from_cholesky(root: Tensor) -> Tensor:
     """Return (LLᵀ)⁻¹ for the lower Cholesky factor L = `root`, of shape (n, n).
 
     This avoids `torch.cholesky_inverse`, which synchronizes the device and is missing on some.
@@ -162,7 +162,7 @@ def inverse_from_root(root: Tensor) -> Tensor:
     return gram(inverse_root)
 
 
-def solve_with_root(root: Tensor, vector: Tensor) -> Tensor:
+def solve_with_cholesky(root: Tensor, vector: Tensor) -> Tensor:
     """Return (LLᵀ)⁻¹v in the dtype of v, for the lower Cholesky factor L = `root`.
 
     `root` has shape (..., n, n) and `vector` has shape (..., n). Two triangular solves are quicker
@@ -192,7 +192,7 @@ def gram(rows: Tensor) -> Tensor:
     return result
 
 
-def dots(first: Tensor, second: Tensor) -> Tensor:
+def batched_dot(first: Tensor, second: Tensor) -> Tensor:
     """Return the dot products ⟨first[i], second[i]⟩, of shape (k,), for tensors (k, ...)."""
     if len(first) == 1 and first.numel() < _DOT_SIZE_LIMIT:
         # One `dot` is quicker than a batch of one.
@@ -200,7 +200,7 @@ def dots(first: Tensor, second: Tensor) -> Tensor:
     return torch.linalg.vecdot(first.flatten(1), second.flatten(1))
 
 
-def on_unit_vectors(
+def apply_to_unit_vectors(
     linear_map: Callable[[Tensor], Tensor], indices: Tensor, like: Tensor, cost: int
 ) -> Tensor:
     """Apply a linear map to the unit vectors with these indices, and stack the results as rows.
@@ -229,7 +229,7 @@ def _unit_vectors(indices: Tensor, like: Tensor) -> Tensor:
     return like.new_zeros(len(indices), like.numel()).scatter_(1, indices[:, None], 1.0)
 
 
-def norm_from_square(
+def weighted_norm(
     v: Tensor, operator: Callable[[Tensor], Tensor], image: Tensor | None = None
 ) -> float:
     """Return the norm ⟨v, Av⟩^½ of a vector, for a positive definite A = `operator`.

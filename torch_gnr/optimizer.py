@@ -30,7 +30,7 @@ from .dispatch.dispatcher import Dispatcher
 from .full_batch.short_path import SeparateFits, step_separate_fits
 from .graph.internals import compiler_skips_frame, has_step_hooks, is_under_compile
 from .groups import check_group, check_group_numbers
-from .layout import Group, trainable
+from .layout import Group, trainable_parameters
 from .mini_batch.stages import Outcome, Plan, ordinary_step
 from .options import Solver
 from .protocols import Curvature, Metric, Penalty
@@ -282,7 +282,7 @@ class GradRegNewton(torch.optim.Optimizer):
         finally:
             # User code may now change the objective, so the last evaluation cannot be reused.
             if not self._is_alone_in_loop:
-                self._dispatcher.full_batch.drop_carry()
+                self._dispatcher.full_batch.drop_carried_point()
 
     def _run_iterations(self, closure: Closure | Sequence[Closure]) -> Any:
         """Take up to `max_iter` steps, and return the closure's loss before the first."""
@@ -297,7 +297,9 @@ class GradRegNewton(torch.optim.Optimizer):
         first_loss = None
         for iteration in range(options.max_iter):
             # With no user code in between, a step may reuse the evaluation that ended the last one.
-            self._dispatcher.full_batch.may_carry = self._is_alone_in_loop or has_inner_loop
+            self._dispatcher.full_batch.may_carry_end_point = (
+                self._is_alone_in_loop or has_inner_loop
+            )
             try:
                 step, calls_made = self._dispatcher.step(
                     self.param_groups, self.state, closures, calls_left, repeats_closure
@@ -312,7 +314,9 @@ class GradRegNewton(torch.optim.Optimizer):
             calls_left -= calls_made
             if iteration == 0:
                 first_loss = step.returned
-            if has_inner_loop and (calls_left <= 0 or self._should_stop_iterating(step.longest)):
+            if has_inner_loop and (
+                calls_left <= 0 or self._should_stop_iterating(step.largest_entry_change)
+            ):
                 break
         return first_loss
 
@@ -415,7 +419,7 @@ class GradRegNewton(torch.optim.Optimizer):
             yield
         finally:
             self._is_minimizing = self._is_alone_in_loop = False
-            self._dispatcher.full_batch.drop_carry()
+            self._dispatcher.full_batch.drop_carried_point()
 
     # Saving and loading
 
@@ -472,7 +476,7 @@ class GradRegNewton(torch.optim.Optimizer):
             self.state[parameter].update(entry)
         self._dispatcher = prepared.dispatcher
         # Without entries in `state`, the next step would take the loaded run for a cleared one.
-        if self._dispatcher.detector.steps and trainable(self.param_groups):
+        if self._dispatcher.detector.steps and trainable_parameters(self.param_groups):
             store = self._dispatcher.mini_batch.store
             store.bind(self.param_groups, self.state)
             store.reserve()

@@ -18,8 +18,8 @@ import torch
 from torch import Tensor
 
 from .layout import Group, Layout, Slot
-from .numerics import widest
-from .validation import checked_vector
+from .numerics import upcast
+from .validation import checked_tensor
 
 # A custom penalty's subgradient is found by a prox from a point this far away, relative to ‖x‖.
 _SUBGRADIENT_PROBE_DISTANCE = 1e-3
@@ -52,7 +52,7 @@ class CompositeTerm:
 
     Attributes:
         slots: The slots of the parameters that ψ applies to.
-        separable: Whether ψ is a sum over single entries, as it is without a custom penalty.
+        is_separable: Whether ψ is a sum over single entries, as it is without a custom penalty.
         low: The lower bound of each entry, or −∞.
         high: The upper bound of each entry, or ∞.
     """
@@ -61,7 +61,7 @@ class CompositeTerm:
         self._layout = layout
         self.slots = [slot for slot in layout.slots if is_penalised(slot.group)]
         self._custom_slots = [slot for slot in self.slots if slot.group["penalty"] is not None]
-        self.separable = not self._custom_slots
+        self.is_separable = not self._custom_slots
         self.low = layout.zeros(layout.size) - math.inf
         self.high = -self.low
         for slot in self.slots:
@@ -75,16 +75,16 @@ class CompositeTerm:
         self.high = x.where(entries, self.high)
 
     @functools.cached_property
-    def weights(self) -> Tensor:
+    def l1_weights(self) -> Tensor:
         """The `l1` of each entry, which is zero for parameters that the loss does not use.
 
         It is cached, so read it only after the closure has shown which parameters are used.
         """
-        return self._layout.zeros(self._layout.size) + self._layout.per_entry("l1")
+        return self._layout.zeros(self._layout.size) + self._layout.option_per_entry("l1")
 
     def value(self, x: Tensor) -> float:
         """Return ψ(x) for an x within the bounds."""
-        l1_value = float(widest(self.weights) @ widest(x.abs()))
+        l1_value = float(upcast(self.l1_weights) @ upcast(x.abs()))
         return l1_value + sum(self._custom_values(x))
 
     def change(self, x: Tensor, y: Tensor) -> float:
@@ -93,7 +93,7 @@ class CompositeTerm:
         The L1 part is subtracted entry by entry, to avoid the rounding error of two large sums.
         """
         custom_change = sum(self._custom_values(y)) - sum(self._custom_values(x))
-        l1_change = float(widest(self.weights) @ widest(y.abs() - x.abs()))
+        l1_change = float(upcast(self.l1_weights) @ upcast(y.abs() - x.abs()))
         return l1_change + custom_change
 
     def project(self, x: Tensor) -> Tensor:
@@ -105,7 +105,7 @@ class CompositeTerm:
         self._apply_custom_prox_(projected, steps, is_selected=is_infeasible)
         return self._layout.rounded(projected)
 
-    def even(self, diagonal: Tensor) -> Tensor:
+    def average_over_custom_penalties(self, diagonal: Tensor) -> Tensor:
         """Return a copy of `diagonal`, averaged within each parameter that has a custom penalty.
 
         The prox of such a penalty takes one step size for the whole parameter.
@@ -118,9 +118,10 @@ class CompositeTerm:
     def prox(self, x: Tensor, steps: Tensor) -> Tensor:
         """Return the prox of ψ at x, with a step size for each entry.
 
-        `steps` must be constant within a parameter that has a custom penalty; see `even`.
+        `steps` must be constant within a parameter that has a custom penalty; see
+        `average_over_custom_penalties`.
         """
-        thresholds = steps * self.weights
+        thresholds = steps * self.l1_weights
         result = x - x.clamp(-thresholds, thresholds)  # Soft thresholding, the prox of the L1 norm.
         result.clamp_(self.low, self.high)
         self._apply_custom_prox_(result, steps)
@@ -132,7 +133,7 @@ class CompositeTerm:
         It is exact for `l1` and `bounds`, where each entry's subgradients form an interval. For a
         custom penalty, see `_custom_subgradient`.
         """
-        weights = self.weights
+        weights = self.l1_weights
         lowest = torch.where(x > 0, weights, -weights).masked_fill_(x <= self.low, -math.inf)
         highest = torch.where(x < 0, -weights, weights).masked_fill_(x >= self.high, math.inf)
         nearest = guess.clamp(lowest, highest)
@@ -152,7 +153,7 @@ class CompositeTerm:
         step = _SUBGRADIENT_PROBE_DISTANCE * x_norm / guess_norm
         shifted = (x + step * guess).view(slot.parameter.shape)
         y = slot.group["penalty"].prox(shifted, step)
-        offset = x - checked_vector(y, shifted, "penalty's prox").reshape(-1)
+        offset = x - checked_tensor(y, shifted, "penalty's prox").reshape(-1)
         rounding_error = _PROX_ROUNDING_ERRORS * self._layout.epsilon * shifted.abs().max()
         return guess + torch.where(offset.abs() > rounding_error, offset / step, 0)
 
@@ -170,14 +171,14 @@ class CompositeTerm:
         `is_selected` has a flag for each parameter with a custom penalty. None selects them all.
         """
         for position, slot in enumerate(self._custom_slots):
-            if slot.used and (is_selected is None or is_selected[position]):
+            if slot.is_used and (is_selected is None or is_selected[position]):
                 piece = _piece_of(x, slot)
                 step = float(steps[slot.span.start])
                 moved = slot.group["penalty"].prox(piece, step)
-                piece.copy_(checked_vector(moved, piece, "penalty's prox"))
+                piece.copy_(checked_tensor(moved, piece, "penalty's prox"))
 
 
-def move_inside(layout: Layout) -> CompositeTerm | None:
+def project_parameters(layout: Layout) -> CompositeTerm | None:
     """Project the parameters in place onto where ψ is finite, and return ψ.
 
     If no group is penalised, change nothing and return None.

@@ -105,7 +105,7 @@ def forget_last_lrs(groups: Sequence[Group]) -> None:
         group["rates"] = tuple(history._replace(last_lr=None))
 
 
-def note(groups: Sequence[Group]) -> dict[int, float]:
+def update_lr_multipliers(groups: Sequence[Group]) -> dict[int, float]:
     """Record this step's `lr` in each group's history, and give any warning that is due.
 
     Return the multiplier of each group's mini-batch step, keyed by the group's `id`.

@@ -30,17 +30,17 @@ class Status(enum.StrEnum):
 
 
 # The warning about a skipped step.
-NOT_FINITE = (
+NOT_FINITE_MESSAGE = (
     "The gradient has NaN or infinity, so this step changed nothing. If it keeps "
     "happening, check the data, and any log, sqrt or division near zero."
 )
 # The same for a step that was skipped on the device, which the host finds out only later.
-NOT_FINITE_EARLIER = (
+NOT_FINITE_EARLIER_MESSAGE = (
     "The gradient has had NaN or infinity since the last check, so that step changed nothing. "
     "If it keeps happening, check the data, and any log, sqrt or division near zero."
 )
 _EXPLANATIONS = {
-    Status.SKIPPED: NOT_FINITE,
+    Status.SKIPPED: NOT_FINITE_MESSAGE,
     Status.ACCEPTED: "The parameters moved.",
     Status.CONVERGED: (
         "The gradient met the tolerance, or no descent was found that is larger than the rounding "
@@ -125,8 +125,9 @@ class Step(NamedTuple):
             own loss with it, to tell whether the objective has changed.
         end_gradient_norm: The gradient norm at the same point, if the loss is too coarse for that
             comparison.
-        longest: The largest absolute change of any entry, or infinity if it was not computed.
-        by_gradients: Whether it was the mini-batch stepper that moved the parameters.
+        largest_entry_change: The largest absolute change of any entry, or infinity if it was not
+            computed.
+        is_from_mini_batch_stepper: Whether it was the mini-batch stepper that moved the parameters.
         complete: A function that adds to `report` the values that are still on the device.
     """
 
@@ -135,8 +136,8 @@ class Step(NamedTuple):
     loss: float | None = None
     end_loss: float | None = None
     end_gradient_norm: float | None = None
-    longest: float = math.inf
-    by_gradients: bool = False
+    largest_entry_change: float = math.inf
+    is_from_mini_batch_stepper: bool = False
     complete: Callable[[StepReport], StepReport] | None = None
 
 

@@ -29,7 +29,7 @@ def check_count(name: str, value: object, least: int = 1) -> None:
         raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}.")
 
 
-def checked_vector(result: object, like: Tensor, method: str) -> Tensor:
+def checked_tensor(result: object, like: Tensor, method: str) -> Tensor:
     """Return what a user's method gave, detached and with the dtype and device of `like`.
 
     Raise unless it is a tensor with the shape of `like`. `method` names it in the error message.

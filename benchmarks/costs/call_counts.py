@@ -14,9 +14,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from benchmarks.problems.networks import stack
+from benchmarks.problems.networks import build_mlp
 from benchmarks.support.measuring import Result
-from benchmarks.support.synchronisations import Synchronisations
+from benchmarks.support.synchronisations import SynchronisationCounter
 from torch_gnr import GradRegNewton
 
 _MINI_BATCHES = 50
@@ -81,7 +81,7 @@ def _make_training_step(case: _Case) -> Callable[[], None]:
     Every call that this function makes is counted too, so it uses no helpers.
     """
     torch.manual_seed(0)
-    model = stack([_INPUTS, 128, 128, _CLASSES], nn.Tanh)
+    model = build_mlp([_INPUTS, 128, 128, _CLASSES], nn.Tanh)
     batch_count = 1 if case.is_full_batch else _MINI_BATCHES
     data = torch.randn(batch_count, _BATCH_SIZE, _INPUTS)
     optimizer = case.make_optimizer(model.parameters())
@@ -120,7 +120,7 @@ def _count_calls(case: _Case) -> dict[str, int]:
     counts = {"Python calls": min(_count_python_calls(step) for _ in range(2))}
     for column, make_counter in (
         ("ATen calls", _OperatorCounter),
-        ("host reads", Synchronisations),
+        ("host reads", SynchronisationCounter),
     ):
         with make_counter() as counter:
             step()

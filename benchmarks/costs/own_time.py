@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
-from benchmarks.problems.networks import stack
+from benchmarks.problems.networks import build_mlp
 from benchmarks.support.measuring import Result, format_spread
 from torch_gnr import GradRegNewton
 
@@ -29,7 +29,7 @@ def _make_trainer(widths: list[int], optimizer_name: str, seed: int) -> Callable
     The MLP learns the classes that a random linear teacher gives to random inputs.
     """
     torch.manual_seed(seed)
-    model = stack(widths, nn.ReLU)
+    model = build_mlp(widths, nn.ReLU)
     teacher = torch.randn(widths[0], widths[-1])
     optimizer: torch.optim.Optimizer
     if optimizer_name == "Adam":

@@ -7,19 +7,19 @@ import torch.nn.functional as F
 from curvlinops import GGNLinearOperator
 from torch import Tensor, nn
 
-from benchmarks.problems.networks import convolutional_network, digits, stack
+from benchmarks.problems.networks import build_mlp, cached_mnist, convolutional_network
 from benchmarks.support.measuring import Result, median_seconds, peak_megabytes
 from examples.support.problems import ridged_gram
 from torch_gnr import GradRegNewton, losses
 from torch_gnr.full_batch.curvatures.choice import curvature_at
-from torch_gnr.gamma import point_of
+from torch_gnr.gamma import evaluate_current_point
 
 ModelFactory = Callable[[], nn.Module]
 
 # Each model, with a number of images on which their gradients take about equally long.
 _MODELS: dict[str, tuple[ModelFactory, int]] = {
     "linear": (lambda: nn.Linear(784, 10), 60_000),
-    "MLP": (lambda: stack([784, 256, 256, 10], nn.ReLU), 6000),
+    "MLP": (lambda: build_mlp([784, 256, 256, 10], nn.ReLU), 6000),
     "CNN": (convolutional_network, 600),
 }
 _SCALING_STEPS = 3
@@ -27,7 +27,7 @@ _SCALING_STEPS = 3
 
 def _first_digits(rows: int) -> tuple[Tensor, Tensor]:
     """Return MNIST's first training images, (rows, 784), and their labels, (rows,)."""
-    images, labels = digits()[:2]
+    images, labels = cached_mnist()[:2]
     return images[:rows], labels[:rows]
 
 
@@ -47,7 +47,7 @@ def _product_row(name: str) -> dict[str, object]:
     curvlinops_matrix = GGNLinearOperator(
         model, nn.CrossEntropyLoss(), parameters, [_first_digits(rows)], check_deterministic=False
     )
-    with point_of(GradRegNewton(parameters).param_groups, compute_loss) as start:
+    with evaluate_current_point(GradRegNewton(parameters).param_groups, compute_loss) as start:
         curvature = curvature_at(start, "gauss_newton")
         vector = torch.randn_like(start.x)
 
@@ -59,7 +59,9 @@ def _product_row(name: str) -> dict[str, object]:
             return curvature.product(vector)
 
         def first_product() -> object:
-            return curvature_at(start.objective.at(start.x), "gauss_newton").product(vector)
+            return curvature_at(start.objective.evaluate_at(start.x), "gauss_newton").product(
+                vector
+            )
 
         @torch.enable_grad()
         def curvlinops_product() -> object:
@@ -131,7 +133,7 @@ def scaling(seeds: int) -> Result:
         for rows in row_counts:
             result.rows.append(_scaling_row(name, make_model, rows))
     result.rows.append(
-        _scaling_row("narrow MLP", lambda: stack([784, 32, 32, 10], nn.ReLU), rows=15_000)
+        _scaling_row("narrow MLP", lambda: build_mlp([784, 32, 32, 10], nn.ReLU), rows=15_000)
     )
     return result
 
@@ -159,7 +161,7 @@ def rank_one(seeds: int) -> Result:
 
     The paper claims that the two cost about the same.
     """
-    images, labels = digits()[:2]
+    images, labels = cached_mnist()[:2]
     matrix = images.double()
     targets = labels.double()
     metric = ridged_gram(matrix)

@@ -21,22 +21,22 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.linear_model._linear_loss import LinearModelLoss
 from torch import Tensor
 
-from benchmarks.peers.training import cosine
-from benchmarks.problems.fits import Fit
+from benchmarks.peers.training import warmup_cosine
+from benchmarks.problems.fits import FullBatchProblem
 from benchmarks.problems.networks import MNIST_CLASSES, MNIST_PIXELS
 from torch_gnr import GradRegNewton
 from torch_gnr.full_batch.curvatures.choice import curvature_at
 from torch_gnr.full_batch.metrics.base import Identity
 from torch_gnr.full_batch.solvers.direct import direct_system
-from torch_gnr.gamma import point_of
+from torch_gnr.gamma import evaluate_current_point
 
-Look = Callable[[], None]  # The type of `look`.
+Observer = Callable[[], None]  # The type of `look`.
 
 _MAX_ITERATIONS = 10**6  # More than any run has time for.
 _MAX_LINE_SEARCH_TRIALS = 30  # Of the natural gradient, which halves its step for each trial.
 
 
-def ours(fit: Fit, look: Look, **options: Any) -> None:
+def run_grad_reg_newton(fit: FullBatchProblem, look: Observer, **options: Any) -> None:
     """Run GradRegNewton, with `options` for its constructor."""
 
     def closure() -> Tensor:
@@ -49,10 +49,10 @@ def ours(fit: Fit, look: Look, **options: Any) -> None:
     optimizer.minimize(closure, _MAX_ITERATIONS, callback=lambda _: look(), progress=False)
 
 
-def paper(fit: Fit, look: Look) -> None:
+def run_paper_configuration(fit: FullBatchProblem, look: Observer) -> None:
     """Run GradRegNewton as the paper configures it for a loss of Ax − b, in the metric AᵀA."""
     (matrix,) = fit.data
-    ours(
+    run_grad_reg_newton(
         fit,
         look,
         metric=matrix.T @ matrix,
@@ -62,7 +62,7 @@ def paper(fit: Fit, look: Look) -> None:
     )
 
 
-def lbfgs(fit: Fit, look: Look, history: int = 100, scale: float = 1.0) -> None:
+def lbfgs(fit: FullBatchProblem, look: Observer, history: int = 100, scale: float = 1.0) -> None:
     """Run `torch.optim.LBFGS` with a strong Wolfe line search.
 
     The loss is multiplied by `scale`. That lifts a tiny loss over the absolute threshold of the
@@ -93,13 +93,13 @@ def lbfgs(fit: Fit, look: Look, history: int = 100, scale: float = 1.0) -> None:
 
 
 @torch.no_grad()
-def _load_coefficients(fit: Fit, coefficients: Tensor) -> None:
+def _load_coefficients(fit: FullBatchProblem, coefficients: Tensor) -> None:
     """Copy (classes, features + 1) coefficients, with the bias last, into the linear model."""
     fit.model.weight.copy_(coefficients[:, :-1])
     fit.model.bias.copy_(coefficients[:, -1])
 
 
-def scikit_learn(fit: Fit, look: Look, solver: str) -> None:
+def scikit_learn(fit: FullBatchProblem, look: Observer, solver: str) -> None:
     """Run scikit-learn's `LogisticRegression` on the MNIST softmax problem.
 
     It has no callback, so a method of its loss is patched to call `look`. It does not decay its
@@ -126,7 +126,7 @@ def scikit_learn(fit: Fit, look: Look, solver: str) -> None:
         estimator.fit(features.numpy(), labels.numpy())
 
 
-def pytorch_minimize(fit: Fit, look: Look) -> None:
+def pytorch_minimize(fit: FullBatchProblem, look: Observer) -> None:
     """Run the Newton-CG method of pytorch-minimize on the MNIST softmax problem."""
     images, labels = fit.data
 
@@ -151,7 +151,7 @@ def pytorch_minimize(fit: Fit, look: Look) -> None:
     )
 
 
-def levenberg_marquardt(fit: Fit, look: Look, batch: int) -> None:
+def levenberg_marquardt(fit: FullBatchProblem, look: Observer, batch: int) -> None:
     """Run torch-levenberg-marquardt on a regression problem, in batches of `batch` rows."""
     inputs, targets = fit.data
     trainer = tlm.training.LevenbergMarquardtModule(
@@ -167,7 +167,9 @@ def levenberg_marquardt(fit: Fit, look: Look, batch: int) -> None:
             look()
 
 
-def _make_closure(fit: Fit, look: Look, scale: float = 1.0) -> Callable[[], Tensor]:
+def _make_closure(
+    fit: FullBatchProblem, look: Observer, scale: float = 1.0
+) -> Callable[[], Tensor]:
     """Return a closure that calls `look`, and then computes the scaled loss and its gradient.
 
     Only the parameters get gradients, although a PINN's collocation points require them too.
@@ -183,7 +185,7 @@ def _make_closure(fit: Fit, look: Look, scale: float = 1.0) -> Callable[[], Tens
     return closure
 
 
-def self_scaled_broyden(fit: Fit, look: Look) -> None:
+def self_scaled_broyden(fit: FullBatchProblem, look: Observer) -> None:
     """Run ScimBa's self-scaled Broyden method, a dense quasi-Newton method."""
     # The package is large, and only this runner needs it.
     from scimba_torch.optimizers.ssbroyden import SSBroyden
@@ -193,7 +195,9 @@ def self_scaled_broyden(fit: Fit, look: Look) -> None:
         optimizer.step(_make_closure(fit, look))
 
 
-def first_order(fit: Fit, look: Look, make: Callable[..., Any], lr: float, seconds: float) -> None:
+def first_order(
+    fit: FullBatchProblem, look: Observer, make: Callable[..., Any], lr: float, seconds: float
+) -> None:
     """Run the optimizer `make(parameters, lr)` with a cosine schedule over `seconds` of CPU time.
 
     The time that `look` takes does not advance the schedule.
@@ -203,12 +207,12 @@ def first_order(fit: Fit, look: Look, make: Callable[..., Any], lr: float, secon
     while elapsed < seconds:
         look()
         step_start = time.process_time()
-        optimizer.param_groups[0]["lr"] = lr * cosine(elapsed / seconds)
+        optimizer.param_groups[0]["lr"] = lr * warmup_cosine(elapsed / seconds)
         optimizer.step(_make_closure(fit, look=lambda: None))
         elapsed += time.process_time() - step_start
 
 
-def natural_gradient(fit: Fit, look: Look, damping: float) -> None:
+def natural_gradient(fit: FullBatchProblem, look: Observer, damping: float) -> None:
     """Run the energy natural gradient: a damped Gauss-Newton direction, and a line search on it.
 
     The damping never exceeds the loss. The line search halves the step until the loss has improved
@@ -217,16 +221,18 @@ def natural_gradient(fit: Fit, look: Look, damping: float) -> None:
     """
     parameters = list(fit.model.parameters())
     for _ in range(_MAX_ITERATIONS):
-        with point_of(GradRegNewton(parameters).param_groups, partial(fit.loss, True)) as start:
+        with evaluate_current_point(
+            GradRegNewton(parameters).param_groups, partial(fit.loss, True)
+        ) as start:
             system = direct_system(curvature_at(start, "gauss_newton"), Identity(start.x))
             step_damping = min(damping, start.loss)
             direction = system.direction(step_damping)
             best = start
             if direction is None:  # The Cholesky factorisation failed because of rounding.
-                direction = system.steadier().direction(step_damping)
+                direction = system.build_fallback().direction(step_damping)
 
             for halvings in range(_MAX_LINE_SEARCH_TRIALS):
-                trial = start.objective.at(start.x + direction / 2**halvings)
+                trial = start.objective.evaluate_at(start.x + direction / 2**halvings)
                 if trial.loss < best.loss:
                     best = trial
                 elif trial.loss >= best.loss and best is not start:  # A NaN loss goes on halving.

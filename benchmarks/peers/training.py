@@ -29,17 +29,17 @@ class Setting:
 
     Attributes:
         optimizer: A key of `OPTIMIZERS`.
-        batch: The batch size.
+        batch_size: The batch size.
         seconds: The CPU time of the run, which is also the length of the schedule.
         lr: The peak learning rate, or Prodigy's `d_coef`. GradRegNewton ignores it.
-        interval: The number of steps between updates of SOAP's preconditioner.
+        soap_interval: The number of steps between updates of SOAP's preconditioner.
     """
 
     optimizer: str
-    batch: int
+    batch_size: int
     seconds: float
     lr: float = 1.0
-    interval: int = 10
+    soap_interval: int = 10
 
     @property
     def is_scheduled(self) -> bool:
@@ -58,7 +58,7 @@ OPTIMIZERS: dict[str, OptimizerFactory] = {
     ),
     "muon": lambda model, setting: Muon(model, setting.lr),
     "soap": lambda model, setting: SOAP(
-        model.parameters(), setting.lr, weight_decay=0, precondition_frequency=setting.interval
+        model.parameters(), setting.lr, weight_decay=0, precondition_frequency=setting.soap_interval
     ),
     "schedule_free": lambda model, setting: ScheduleFreeAdamW(
         model.parameters(), setting.lr, warmup_steps=50
@@ -67,7 +67,7 @@ OPTIMIZERS: dict[str, OptimizerFactory] = {
 }
 
 
-def cosine(done: float) -> float:
+def warmup_cosine(done: float) -> float:
     """Return the learning rate's multiplier: a linear warm-up, and then a cosine decay.
 
     `done` is the fraction of the run that has passed.
@@ -93,8 +93,8 @@ def train(
         test error, and the number of steps. A run that diverges ends with infinite errors.
     """
     torch.manual_seed(seed)
-    model = workload.model()
-    batches = workload.batches(setting.batch, seed)
+    model = workload.build_model()
+    batches = workload.batches(setting.batch_size, seed)
     clock_start = time.process_time()
     optimizer = OPTIMIZERS[setting.optimizer](model, setting)
     peak_lrs = [group["lr"] for group in optimizer.param_groups]
@@ -117,7 +117,7 @@ def train(
         while elapsed < next_evaluation:
             inputs, targets = next(batches)
             steps += 1
-            lr_multiplier = cosine(elapsed / setting.seconds) if setting.is_scheduled else 1
+            lr_multiplier = warmup_cosine(elapsed / setting.seconds) if setting.is_scheduled else 1
             for group, peak_lr in zip(optimizer.param_groups, peak_lrs, strict=True):
                 group["lr"] = peak_lr * lr_multiplier
 

@@ -16,7 +16,7 @@ from benchmarks.problems.networks import WORKLOADS, Workload
 from benchmarks.support.measuring import in_parallel
 from examples.support.config import CONFIGS
 
-PEERS = CONFIGS / "peers"
+PEER_CONFIG_FOLDER = CONFIGS / "peers"
 OTHER_PEERS = ("sgd", "muon", "soap", "schedule_free", "prodigy")  # Besides a plan's reference.
 
 _TUNING_SEED = 100  # The races count their seeds from 0, so none of them is tuned on.
@@ -35,25 +35,29 @@ class Plan:
 
     Attributes:
         reference: The peer that is usual for this workload, and always takes part in the race.
-        target: The validation error to reach, or None for what `reference` reaches in `limit`.
-        batches: Two batch sizes. Every optimizer, GradRegNewton too, takes the better one.
+        target: The validation error to reach, or None for what `reference` reaches in `time_limit`.
+        batch_sizes: Two batch sizes. Every optimizer, GradRegNewton too, takes the better one.
         seconds: The length of a run in the grid search.
-        limit: The most seconds that a run in the race may take. The runs that refine the grid's
-            best learning rate take half of it.
+        time_limit: The most seconds that a run in the race may take. The runs that refine the
+            grid's best learning rate take half of it.
     """
 
     reference: str
     target: float | None
-    batches: tuple[int, int]
+    batch_sizes: tuple[int, int]
     seconds: float
-    limit: float
+    time_limit: float
 
 
 PLANS = {
-    "mlp": Plan(reference="adam", target=2.0, batches=(128, 512), seconds=2.5, limit=16),
-    "cnn": Plan(reference="adam", target=1.0, batches=(64, 256), seconds=4.0, limit=48),
-    "autoencoder": Plan(reference="adam", target=85.0, batches=(128, 512), seconds=4.0, limit=32),
-    "transformer": Plan(reference="adamw", target=None, batches=(16, 32), seconds=5.0, limit=24),
+    "mlp": Plan(reference="adam", target=2.0, batch_sizes=(128, 512), seconds=2.5, time_limit=16),
+    "cnn": Plan(reference="adam", target=1.0, batch_sizes=(64, 256), seconds=4.0, time_limit=48),
+    "autoencoder": Plan(
+        reference="adam", target=85.0, batch_sizes=(128, 512), seconds=4.0, time_limit=32
+    ),
+    "transformer": Plan(
+        reference="adamw", target=None, batch_sizes=(16, 32), seconds=5.0, time_limit=24
+    ),
 }
 
 
@@ -62,7 +66,7 @@ def _round_to_one_digit(value: float) -> float:
     return float(f"{value:.1g}")
 
 
-def best_rate(error: Callable[[float], float], lowest: float) -> tuple[float, float]:
+def find_best_lr(error: Callable[[float], float], lowest: float) -> tuple[float, float]:
     """Return the learning rate with the least `error` on a grid, and that error.
 
     The grid rises from `lowest` in steps of √10, and is extended while its best is at an edge.
@@ -81,7 +85,7 @@ def best_rate(error: Callable[[float], float], lowest: float) -> tuple[float, fl
         errors[beyond_edge] = error(lr_at(beyond_edge))
 
 
-def lowered_rate(error: Callable[[float], float], lr: float) -> tuple[float, float]:
+def lower_lr_while_better(error: Callable[[float], float], lr: float) -> tuple[float, float]:
     """Divide `lr` by √10 for as long as that lowers `error`. Return the result and its error.
 
     The grid's short runs favour high learning rates, so longer runs search only downwards.
@@ -114,19 +118,19 @@ def _validation_error_at_lr(workload: Workload, setting: Setting, lr: float) -> 
 def _search_grid(workload: Workload, plan: Plan, optimizer: str) -> Setting:
     """Return the setting that does best in short runs. GradRegNewton tunes only its batch size."""
     errors: dict[Setting, float] = {}
-    for batch_size in plan.batches:
-        setting = Setting(optimizer, batch_size, plan.seconds, interval=_SOAP_GRID_INTERVAL)
+    for batch_size in plan.batch_sizes:
+        setting = Setting(optimizer, batch_size, plan.seconds, soap_interval=_SOAP_GRID_INTERVAL)
         if optimizer == OURS:
             errors[setting] = _validation_error(workload, setting)
         else:
             lowest_lr = _LOWEST_GRID_LRS.get(optimizer, _DEFAULT_LOWEST_GRID_LR)
-            lr, error = best_rate(partial(_validation_error_at_lr, workload, setting), lowest_lr)
+            lr, error = find_best_lr(partial(_validation_error_at_lr, workload, setting), lowest_lr)
             errors[replace(setting, lr=lr)] = error
 
     if optimizer == "soap":
         best = min(errors, key=errors.__getitem__)
         for interval in _SOAP_OTHER_INTERVALS:
-            setting = replace(best, interval=interval)
+            setting = replace(best, soap_interval=interval)
             errors[setting] = _validation_error(workload, setting)
     return min(errors, key=errors.__getitem__)
 
@@ -137,10 +141,12 @@ def _tune_optimizer(workload_name: str, optimizer: str) -> tuple[Setting, float]
     workload = WORKLOADS[workload_name]()
     best_of_grid = _search_grid(workload, plan, optimizer)
 
-    long_run = replace(best_of_grid, seconds=plan.limit / 2)
+    long_run = replace(best_of_grid, seconds=plan.time_limit / 2)
     if optimizer == OURS:
         return long_run, _validation_error(workload, long_run)
-    lr, error = lowered_rate(partial(_validation_error_at_lr, workload, long_run), long_run.lr)
+    lr, error = lower_lr_while_better(
+        partial(_validation_error_at_lr, workload, long_run), long_run.lr
+    )
     return replace(long_run, lr=lr), error
 
 
@@ -149,8 +155,8 @@ def tune(name: str) -> None:
     optimizers = (OURS, PLANS[name].reference, *OTHER_PEERS)
     text = f"# Written by `python -m benchmarks --tune {name}`.\n"
     for setting, error in in_parallel(partial(_tune_optimizer, name), optimizers):
-        text += f"\n[{setting.optimizer}]\nlr = {setting.lr}\nbatch = {setting.batch}\n"
+        text += f"\n[{setting.optimizer}]\nlr = {setting.lr}\nbatch = {setting.batch_size}\n"
         if setting.optimizer == "soap":
-            text += f"interval = {setting.interval}\n"
+            text += f"interval = {setting.soap_interval}\n"
         text += f"error = {error:.4g}\n"
-    (PEERS / f"{name}.toml").write_text(text)
+    (PEER_CONFIG_FOLDER / f"{name}.toml").write_text(text)

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from benchmarks.problems.fits import Fit, derivative, relative_error
-from benchmarks.problems.networks import stack
+from benchmarks.problems.fits import FullBatchProblem, derivative, relative_error
+from benchmarks.problems.networks import build_mlp
 
 _DIFFUSION = 1e-4
 _REACTION = 5.0
@@ -59,10 +59,10 @@ def reference_solution() -> tuple[Tensor, Tensor]:
     return torch.cartesian_prod(positions, times), values.T.flatten()
 
 
-def periodic_allen_cahn(seed: int) -> Fit:
+def periodic_allen_cahn(seed: int) -> FullBatchProblem:
     """Return the problem, for a tanh network of (cos πx, sin πx, t), which is always periodic."""
     torch.manual_seed(seed)
-    model = stack([3, 24, 24, 24, 1], nn.Tanh).double()
+    model = build_mlp([3, 24, 24, 24, 1], nn.Tanh).double()
     for linear in model[::2]:
         nn.init.xavier_normal_(linear.weight)
 
@@ -94,4 +94,4 @@ def periodic_allen_cahn(seed: int) -> Fit:
     def error() -> float:
         return relative_error(predict(grid), reference)
 
-    return Fit(model, loss, error)
+    return FullBatchProblem(model, loss, error)

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from benchmarks.problems.networks import MNIST_CLASSES, MNIST_PIXELS, digits, stack
+from benchmarks.problems.networks import MNIST_CLASSES, MNIST_PIXELS, build_mlp, cached_mnist
 from examples.support.problems import centred_at_zero, uniform_data
 from torch_gnr import losses
 
@@ -17,7 +17,7 @@ SOFTMAX_OPTIMUM = 0.25992253  # The least loss on all of MNIST, with that weight
 
 
 @dataclass(frozen=True)
-class Fit:
+class FullBatchProblem:
     """A full-batch problem.
 
     Attributes:
@@ -36,12 +36,12 @@ class Fit:
     weight_decay: float = 0.0
 
 
-def softmax(seed: int) -> Fit:
+def softmax(seed: int) -> FullBatchProblem:
     """Return softmax regression on MNIST. Its error is the gap to the optimal loss.
 
     The problem has no randomness, so seeds only repeat the timing.
     """
-    images, labels, _, _ = digits()
+    images, labels, _, _ = cached_mnist()
     model = nn.Linear(MNIST_PIXELS, MNIST_CLASSES)
     nn.init.zeros_(model.weight)
     nn.init.zeros_(model.bias)
@@ -56,10 +56,10 @@ def softmax(seed: int) -> Fit:
         objective = loss(in_float64=True) + SOFTMAX_DECAY / 2 * squared_norm
         return float(objective) - SOFTMAX_OPTIMUM
 
-    return Fit(model, loss, error, data=(images, labels), weight_decay=SOFTMAX_DECAY)
+    return FullBatchProblem(model, loss, error, data=(images, labels), weight_decay=SOFTMAX_DECAY)
 
 
-def logsumexp(seed: int, mu: float) -> Fit:
+def logsumexp(seed: int, mu: float) -> FullBatchProblem:
     """Return the soft maximum of Ax − b with smoothing `mu`, for a random A and b.
 
     A is shifted so that x = 0 is optimal. The error is the gap to the loss there.
@@ -77,7 +77,7 @@ def logsumexp(seed: int, mu: float) -> Fit:
     def error() -> float:
         return loss(in_float64=True).item() - optimum
 
-    return Fit(model, loss, error, data=(matrix,))
+    return FullBatchProblem(model, loss, error, data=(matrix,))
 
 
 def derivative(u: Tensor, points: Tensor) -> Tensor:
@@ -113,13 +113,13 @@ def _unit_square_boundary(points_per_side: int) -> Tensor:
     return torch.cat([torch.stack(coordinates, 1) for coordinates in sides])
 
 
-def poisson(seed: int) -> Fit:
+def poisson(seed: int) -> FullBatchProblem:
     """Return a physics-informed network for −Δu = 2π² sin πx sin πy on the unit square.
 
     The error is the relative L2 error on a grid that is finer than the collocation points.
     """
     torch.manual_seed(seed)
-    model = stack([2, 32, 32, 1], nn.Tanh).double()
+    model = build_mlp([2, 32, 32, 1], nn.Tanh).double()
 
     interior_axis = torch.linspace(0, 1, 32, dtype=torch.float64)[1:-1]
     interior = torch.cartesian_prod(interior_axis, interior_axis).requires_grad_()
@@ -140,13 +140,13 @@ def poisson(seed: int) -> Fit:
     def error() -> float:
         return relative_error(model(grid)[:, 0], reference)
 
-    return Fit(model, loss, error)
+    return FullBatchProblem(model, loss, error)
 
 
-def regression(seed: int) -> Fit:
+def regression(seed: int) -> FullBatchProblem:
     """Return the fit of a small tanh network to sinc(10x). Its error is the mean squared error."""
     torch.manual_seed(seed)
-    model = stack([1, 20, 20, 1], nn.Tanh).double()
+    model = build_mlp([1, 20, 20, 1], nn.Tanh).double()
     x = torch.linspace(-1, 1, 20_000, dtype=torch.float64)[:, None]
     y = torch.sinc(10 * x)
 
@@ -156,4 +156,4 @@ def regression(seed: int) -> Fit:
     def error() -> float:
         return loss(in_float64=True).item()
 
-    return Fit(model, loss, error, data=(x, y))
+    return FullBatchProblem(model, loss, error, data=(x, y))

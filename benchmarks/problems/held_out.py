@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from benchmarks.problems.networks import splits, stack
+from benchmarks.problems.networks import build_mlp, mnist_splits
 from benchmarks.problems.scripts import Script, Split
 
 _HELD_OUT_ROWS = 1500  # For validation, and as many for testing.
@@ -23,7 +23,7 @@ def _split_rows(*tensors: Tensor) -> list[Split]:
 
 def _digits(training_rows: int = 30_000) -> list[Split]:
     """Return flat MNIST images and their labels, for training, validation and testing."""
-    images, labels = splits()[0]
+    images, labels = mnist_splits()[0]
     rows = training_rows + 2 * _HELD_OUT_ROWS
     return _split_rows(images[:rows], labels[:rows])
 
@@ -45,15 +45,17 @@ def mlp_mixer() -> Script:
     patches = nn.Conv2d(1, 48, 7, stride=7)
     blocks = nn.Sequential()
     for _ in range(3):
-        blocks.append(_Residual(nn.LayerNorm(48), _Transposed(stack([16, 32, 16], nn.GELU))))
-        blocks.append(_Residual(nn.LayerNorm(48), stack([48, 96, 48], nn.GELU)))
+        blocks.append(_Residual(nn.LayerNorm(48), _Transposed(build_mlp([16, 32, 16], nn.GELU))))
+        blocks.append(_Residual(nn.LayerNorm(48), build_mlp([48, 96, 48], nn.GELU)))
     head = nn.Sequential(nn.LayerNorm(48), nn.Linear(48, 10))
 
     def loss(images: Tensor, labels: Tensor) -> Tensor:
         tokens = patches(images.view(-1, 1, 28, 28)).flatten(2).mT
         return F.cross_entropy(head(blocks(tokens).mean(1)), labels)
 
-    return Script(nn.ModuleList([patches, blocks, head]), loss, _digits(), 64, 300, scheduled=True)
+    return Script(
+        nn.ModuleList([patches, blocks, head]), loss, _digits(), 64, 300, is_scheduled=True
+    )
 
 
 def adding_problem() -> Script:
@@ -69,7 +71,7 @@ def adding_problem() -> Script:
         return F.mse_loss(head(states[:, -1])[:, 0], sums)
 
     data = _split_rows(torch.stack([numbers, marks], 2), (numbers * marks).sum(1))
-    return Script(nn.ModuleList([recurrence, head]), loss, data, 64, 400, clip=1.0)
+    return Script(nn.ModuleList([recurrence, head]), loss, data, 64, 400, max_grad_norm=1.0)
 
 
 def sorting_transformer() -> Script:
@@ -88,13 +90,13 @@ def sorting_transformer() -> Script:
 
     model = nn.ModuleList([words, places, transformer, head])
     data = _split_rows(tokens, tokens.sort().values)
-    return Script(model, loss, data, 32, 300, scheduled=True, clip=1.0)
+    return Script(model, loss, data, 32, 300, is_scheduled=True, max_grad_norm=1.0)
 
 
 def point_clouds() -> Script:
     """Classify a digit from 32 of its pixels' coordinates, with a PointNet."""
-    point_network = stack([2, 48, 96], nn.ReLU)
-    head = stack([96, 96, 10], nn.ReLU)
+    point_network = build_mlp([2, 48, 96], nn.ReLU)
+    head = build_mlp([96, 96, 10], nn.ReLU)
 
     def cloud(images: Tensor) -> Tensor:
         pixels = torch.multinomial(images.clamp(min=0) + 1e-6, 32, replacement=True)
@@ -111,14 +113,14 @@ def distillation() -> Script:
     """Match the soft labels of a random teacher with a student of width 512."""
     inputs = torch.randn(40_000, 32)
     with torch.no_grad():
-        logits = stack([32, 64, 64, 20], nn.ReLU)(inputs)
+        logits = build_mlp([32, 64, 64, 20], nn.ReLU)(inputs)
         soft_labels = (3 * (logits - logits.mean(0)) / logits.std(0)).softmax(1)
-    student = stack([32, 512, 512, 20], nn.GELU)
+    student = build_mlp([32, 512, 512, 20], nn.GELU)
 
     def loss(x: Tensor, wanted: Tensor) -> Tensor:
         return F.kl_div(student(x).log_softmax(1), wanted, reduction="batchmean")
 
-    return Script(student, loss, _split_rows(inputs, soft_labels), 256, 300, scheduled=True)
+    return Script(student, loss, _split_rows(inputs, soft_labels), 256, 300, is_scheduled=True)
 
 
 def segmentation() -> Script:
@@ -134,12 +136,14 @@ def segmentation() -> Script:
         return small, labels[:, None, None].where(small[:, 0] > 0.3, 10)
 
     data = [labelled(*split) for split in _digits()]
-    return Script(model, lambda x, y: F.cross_entropy(model(x), y), data, 16, 350, scheduled=True)
+    return Script(
+        model, lambda x, y: F.cross_entropy(model(x), y), data, 16, 350, is_scheduled=True
+    )
 
 
 def triplets() -> Script:
     """Embed digits so that those of one class are close, by a triplet loss."""
-    model = stack([784, 192, 96, 16], nn.ReLU)
+    model = build_mlp([784, 192, 96, 16], nn.ReLU)
 
     def with_partners(images: Tensor, labels: Tensor) -> Split:
         by_class = images[labels.argsort(stable=True)]
@@ -158,13 +162,13 @@ def quantiles() -> Script:
     mean = 10 * torch.sin(torch.pi * x[:, 0] * x[:, 1]) + 20 * (x[:, 2] - 0.5) ** 2 + 10 * x[:, 3]
     y = mean + (0.1 + x[:, 4]) * torch.empty(len(x)).exponential_()
     levels = torch.linspace(0.1, 0.9, 9)
-    model = stack([10, 128, 128, 9], nn.ELU)
+    model = build_mlp([10, 128, 128, 9], nn.ELU)
 
     def loss(features: Tensor, targets: Tensor) -> Tensor:
         errors = targets[:, None] - model(features)
         return torch.maximum(levels * errors, (levels - 1) * errors).mean()
 
-    return Script(model, loss, _split_rows(x, y), 256, 1200, scheduled=True)
+    return Script(model, loss, _split_rows(x, y), 256, 1200, is_scheduled=True)
 
 
 def click_rates() -> Script:
@@ -178,7 +182,7 @@ def click_rates() -> Script:
     clicks = torch.bernoulli(torch.sigmoid(interactions / 8 - 1))
     embedding = nn.Embedding(fields * categories, 8)
     nn.init.normal_(embedding.weight, std=0.05)
-    model = nn.Sequential(embedding, nn.Flatten(), stack([fields * 8, 128, 64, 1], nn.ReLU))
+    model = nn.Sequential(embedding, nn.Flatten(), build_mlp([fields * 8, 128, 64, 1], nn.ReLU))
 
     def loss(x: Tensor, y: Tensor) -> Tensor:
         return F.binary_cross_entropy_with_logits(model(x)[:, 0], y)
@@ -188,17 +192,19 @@ def click_rates() -> Script:
 
 def deep_residual() -> Script:
     """Classify noisy digits with 24 residual blocks."""
-    blocks = [_Residual(nn.LayerNorm(64), stack([64, 64, 64], nn.SiLU)) for _ in range(24)]
+    blocks = [_Residual(nn.LayerNorm(64), build_mlp([64, 64, 64], nn.SiLU)) for _ in range(24)]
     model = nn.Sequential(nn.Linear(784, 64), *blocks, nn.LayerNorm(64), nn.Linear(64, 10))
     data = [(images + 0.3 * torch.randn_like(images), labels) for images, labels in _digits()]
-    return Script(model, lambda x, y: F.cross_entropy(model(x), y), data, 128, 200, scheduled=True)
+    return Script(
+        model, lambda x, y: F.cross_entropy(model(x), y), data, 128, 200, is_scheduled=True
+    )
 
 
 def mixture_of_experts() -> Script:
     """Classify digits with the best two of six experts."""
     stem = nn.Sequential(nn.Linear(784, 96), nn.ReLU())
     router = nn.Linear(96, 6)
-    experts = nn.ModuleList(stack([96, 96, 10], nn.ReLU) for _ in range(6))
+    experts = nn.ModuleList(build_mlp([96, 96, 10], nn.ReLU) for _ in range(6))
 
     def loss(images: Tensor, labels: Tensor) -> Tensor:
         hidden = stem(images)
@@ -212,14 +218,14 @@ def mixture_of_experts() -> Script:
 
 def inpainting() -> Script:
     """Fill in the middle rows of a digit, with an MLP of width 640."""
-    model = stack([560, 640, 640, 224], nn.LeakyReLU)
+    model = build_mlp([560, 640, 640, 224], nn.LeakyReLU)
 
     def cut(images: Tensor) -> Split:
         top, middle, bottom = images.split([280, 224, 280], 1)
         return torch.cat([top, bottom], 1), middle
 
     data = [cut(images) for images, _ in _digits()]
-    return Script(model, lambda x, y: F.mse_loss(model(x), y), data, 128, 250, scheduled=True)
+    return Script(model, lambda x, y: F.mse_loss(model(x), y), data, 128, 250, is_scheduled=True)
 
 
 HELD_OUT: dict[str, Callable[[], Script]] = {

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from benchmarks.problems.networks import digits, stack
+from benchmarks.problems.networks import build_mlp, cached_mnist
 
 Job = tuple[list[Tensor], Callable[[], Tensor]]  # The parameters, and the loss.
 
@@ -107,7 +107,7 @@ def temperature_scaling() -> Job:
 
 def _picture_of_digits() -> Tensor:
     """Return the first four MNIST digits as one float64 image of shape (1, 1, 56, 56)."""
-    tiles = digits().train_images[:4].view(2, 2, 28, 28)
+    tiles = cached_mnist().train_images[:4].view(2, 2, 28, 28)
     return tiles.transpose(1, 2).reshape(1, 1, _PICTURE_SIZE, _PICTURE_SIZE).double()
 
 
@@ -163,7 +163,7 @@ def lennard_jones() -> Job:
 def tanh_classifier() -> Job:
     """Return a classifier with one small hidden layer and an L2 penalty."""
     features = torch.randn(500, 4)
-    model = stack([4, 16, 3], nn.Tanh)
+    model = build_mlp([4, 16, 3], nn.Tanh)
     true_scores = (features @ torch.randn(4, 3)).sin()
     labels = (true_scores + 0.2 * torch.randn(500, 3)).argmax(1)
 

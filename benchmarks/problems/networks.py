@@ -25,7 +25,7 @@ _HELD_OUT_FILE_STRIDE = 10  # Every tenth file of the text is held out,
 _HELD_OUT_WINDOW_STRIDE = 24  # and every 24th window of those is evaluated, to keep that quick.
 _FIRST_TEST_WINDOW = 6  # The validation windows start at 0, so the two splits share none.
 
-digits = functools.cache(load_mnist)  # Reads MNIST once in each process.
+cached_mnist = functools.cache(load_mnist)  # Reads MNIST once in each process.
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Workload:
     """A mini-batch training problem.
 
     Attributes:
-        model: Returns a newly initialised network.
+        build_model: Returns a newly initialised network.
         train: The split that batches are drawn from.
         validation: The split that tuning and the race's target use.
         test: The split that is scored once, at the end of a run.
@@ -41,7 +41,7 @@ class Workload:
         error: The score on held-out data. Lower is better.
     """
 
-    model: Callable[[], nn.Module]
+    build_model: Callable[[], nn.Module]
     train: Split
     validation: Split
     test: Split
@@ -70,7 +70,7 @@ class Workload:
         return float(self.error(outputs, targets))
 
 
-def stack(widths: list[int], activation: Callable[[], nn.Module]) -> nn.Sequential:
+def build_mlp(widths: list[int], activation: Callable[[], nn.Module]) -> nn.Sequential:
     """Return an MLP with these layer widths, input first, and no activation after the last."""
     layers: list[nn.Module] = []
     for fan_in, fan_out in itertools.pairwise(widths):
@@ -84,9 +84,9 @@ def percent_wrong(logits: Tensor, labels: Tensor) -> Tensor:
     return mistakes.double() * 100 / len(labels)
 
 
-def splits() -> list[Split]:
+def mnist_splits() -> list[Split]:
     """Return MNIST's training, validation and test splits: 50,000, 10,000 and 10,000 images."""
-    images, labels, test_images, test_labels = digits()
+    images, labels, test_images, test_labels = cached_mnist()
     train_size = len(images) * 5 // 6
     return [
         (images[:train_size], labels[:train_size]),
@@ -97,13 +97,13 @@ def splits() -> list[Split]:
 
 def classifier(model: Callable[[], nn.Module]) -> Workload:
     """Return MNIST classification by the network that `model()` builds."""
-    train, validation, test = splits()
+    train, validation, test = mnist_splits()
     return Workload(model, train, validation, test, loss=F.cross_entropy, error=percent_wrong)
 
 
 def mlp() -> Workload:
     """Return MNIST classification by an MLP with two hidden layers."""
-    return classifier(lambda: stack([MNIST_PIXELS, 256, 256, MNIST_CLASSES], nn.ReLU))
+    return classifier(lambda: build_mlp([MNIST_PIXELS, 256, 256, MNIST_CLASSES], nn.ReLU))
 
 
 def convolutional_network() -> nn.Module:
@@ -130,14 +130,14 @@ def autoencoder() -> Workload:
     """Return the reconstruction of MNIST images by a deep tanh autoencoder."""
 
     def build_model() -> nn.Module:
-        encoder = stack([MNIST_PIXELS, 256, 64, 16], nn.Tanh)
-        decoder = stack([16, 64, 256, MNIST_PIXELS], nn.Tanh)
+        encoder = build_mlp([MNIST_PIXELS, 256, 64, 16], nn.Tanh)
+        decoder = build_mlp([16, 64, 256, MNIST_PIXELS], nn.Tanh)
         return encoder + decoder
 
     def loss_per_image(logits: Tensor, images: Tensor) -> Tensor:
         return MNIST_PIXELS * F.binary_cross_entropy_with_logits(logits, images)
 
-    train, validation, test = [(images, images) for images, _ in splits()]
+    train, validation, test = [(images, images) for images, _ in mnist_splits()]
     return Workload(
         build_model,
         train,

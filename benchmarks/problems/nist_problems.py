@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, atan, cos, exp, sin
 
 from examples.support.problems import data_folder
-from examples.support.text import decoded
+from examples.support.text import read_text
 
 Model = Callable[[Any, Tensor], Tensor]
 
@@ -98,7 +98,7 @@ class Problem:
         y: The responses, of shape (n,).
         starts: Two starting points, of shape (2, parameters). The first is the farther one.
         certified: The certified parameters.
-        errors: Their certified standard errors.
+        standard_errors: Their certified standard errors.
     """
 
     model: Model
@@ -106,13 +106,13 @@ class Problem:
     y: Tensor
     starts: Tensor
     certified: Tensor
-    errors: Tensor
+    standard_errors: Tensor
 
     def residual(self, b: Tensor) -> Tensor:
         """Return the residuals, of shape (n,), at the parameters `b`."""
         return self.model(b, self.x) - self.y
 
-    def digits(self, b: Tensor) -> float:
+    def correct_digits(self, b: Tensor) -> float:
         """Return the number of digits to which the worst of the parameters `b` is correct."""
         relative_errors = (b.detach() - self.certified) / self.certified
         worst_error = float(relative_errors.abs().max())
@@ -129,7 +129,7 @@ def _parse_numbers(lines: list[str]) -> Tensor:
 
 def load(name: str) -> Problem:
     """Read the problem `name`, a key of `MODELS`, from NIST's file in the data folder."""
-    text = decoded(data_folder() / "nist" / f"{name}.dat")
+    text = read_text(data_folder() / "nist" / f"{name}.dat")
 
     # A parameter's line reads "b1 = first start, second start, certified value, standard error".
     parameters = _parse_numbers(re.findall(r"^\s*b\d+\s*=(.*)$", text, re.MULTILINE))
@@ -147,5 +147,5 @@ def load(name: str) -> Problem:
         y=y,
         starts=parameters[:, :2].T,
         certified=parameters[:, 2],
-        errors=parameters[:, 3],
+        standard_errors=parameters[:, 3],
     )

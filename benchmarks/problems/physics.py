@@ -14,8 +14,8 @@ from scipy.integrate import solve_ivp
 from scipy.special import roots_hermite, softmax
 from torch import Tensor, nn
 
-from benchmarks.problems.fits import Fit, derivative, laplacian, relative_error
-from benchmarks.problems.networks import stack
+from benchmarks.problems.fits import FullBatchProblem, derivative, laplacian, relative_error
+from benchmarks.problems.networks import build_mlp
 
 _POINTS_PER_SIDE = 60  # Where the boundary and initial values are imposed.
 _GRID_POINTS_PER_AXIS = 101  # Where the error is measured.
@@ -216,7 +216,7 @@ def _evaluation_grid(equation: Equation) -> Tensor:
     return _map_to_domain(equation, torch.cartesian_prod(axis, axis))
 
 
-def physics_fit(name: str, widths: tuple[int, ...], count: int, seed: int) -> Fit:
+def physics_fit(name: str, widths: tuple[int, ...], count: int, seed: int) -> FullBatchProblem:
     """Return a PINN for `EQUATIONS[name]`, with `count` collocation points.
 
     The network has tanh hidden layers of the given `widths`. The loss is the sum of the mean
@@ -224,7 +224,7 @@ def physics_fit(name: str, widths: tuple[int, ...], count: int, seed: int) -> Fi
     """
     equation = EQUATIONS[name]
     torch.manual_seed(seed)
-    model = stack([2, *widths, equation.outputs], nn.Tanh).double()
+    model = build_mlp([2, *widths, equation.outputs], nn.Tanh).double()
     for linear in model[::2]:
         gain = equation.first_layer_gain if linear is model[0] else 1.0
         nn.init.xavier_normal_(linear.weight, gain)
@@ -245,4 +245,4 @@ def physics_fit(name: str, widths: tuple[int, ...], count: int, seed: int) -> Fi
     def error() -> float:
         return relative_error(model(grid), reference)
 
-    return Fit(model, loss, error)
+    return FullBatchProblem(model, loss, error)

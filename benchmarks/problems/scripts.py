@@ -16,9 +16,9 @@ from benchmarks.problems.networks import (
     MNIST_CLASSES,
     MNIST_PIXELS,
     VOCABULARY_SIZE,
+    build_mlp,
     language_model,
-    splits,
-    stack,
+    mnist_splits,
 )
 
 Split = tuple[Tensor, ...]  # Tensors with one row for each sample.
@@ -34,19 +34,19 @@ class Script:
         model: Holds the parameters to train. It may be a mere list of layers that `loss` applies.
         loss: Takes the same rows of each tensor of a split, and returns their loss.
         splits: The training, validation and test splits.
-        batch: The batch size.
+        batch_size: The batch size.
         steps: The number of training steps.
-        scheduled: Whether the learning rate gets a warm-up and a cosine decay.
-        clip: The norm that gradients are clipped to, if any.
+        is_scheduled: Whether the learning rate gets a warm-up and a cosine decay.
+        max_grad_norm: The norm that gradients are clipped to, if any.
     """
 
     model: nn.Module
     loss: Callable[..., Tensor]
-    splits: list[Split]
-    batch: int
+    mnist_splits: list[Split]
+    batch_size: int
     steps: int
-    scheduled: bool = False
-    clip: float | None = None
+    is_scheduled: bool = False
+    max_grad_norm: float | None = None
 
 
 def _split_rows(*tensors: Tensor, held_out: int = 2000) -> list[Split]:
@@ -61,7 +61,7 @@ def _small_mnist_splits(train_size: int = 50_000) -> list[Split]:
     sizes = (train_size, _HELD_OUT_DIGITS, _HELD_OUT_DIGITS)
     return [
         (images[:size], labels[:size])
-        for (images, labels), size in zip(splits(), sizes, strict=True)
+        for (images, labels), size in zip(mnist_splits(), sizes, strict=True)
     ]
 
 
@@ -79,14 +79,14 @@ def character_lstm() -> Script:
         return text.loss(head(hidden), next_characters[:, :length])
 
     data = [text.train, text.validation, text.test]
-    return Script(model, loss, data, batch=16, steps=300, clip=1.0)
+    return Script(model, loss, data, batch_size=16, steps=300, max_grad_norm=1.0)
 
 
 def diffusion() -> Script:
     """Return a diffusion model, which predicts the noise that was added to points on a spiral."""
     samples = 24_000
     angles = 9 * torch.rand(samples, 1)
-    model = stack([10, 96, 96, 96, 2], nn.SiLU)
+    model = build_mlp([10, 96, 96, 96, 2], nn.SiLU)
     spiral = angles / 5 * torch.cat([angles.cos(), angles.sin()], 1)
     noise_levels = 0.02 + torch.rand(samples, 1) ** 2
     noises = torch.randn(samples, 2)
@@ -98,14 +98,14 @@ def diffusion() -> Script:
         return F.mse_loss(model(inputs), noise)
 
     data = _split_rows(spiral, noise_levels, noises)
-    return Script(model, loss, data, batch=256, steps=600, scheduled=True)
+    return Script(model, loss, data, batch_size=256, steps=600, is_scheduled=True)
 
 
 def contrastive() -> Script:
     """Return two encoders that learn to match the top half of a digit with its bottom half."""
     inverse_temperature = 10
-    top_encoder = stack([MNIST_PIXELS // 2, 128, 32], nn.GELU)
-    bottom_encoder = stack([MNIST_PIXELS // 2, 128, 32], nn.GELU)
+    top_encoder = build_mlp([MNIST_PIXELS // 2, 128, 32], nn.GELU)
+    bottom_encoder = build_mlp([MNIST_PIXELS // 2, 128, 32], nn.GELU)
     model = nn.ModuleList([top_encoder, bottom_encoder])
 
     def loss(images: Tensor, _labels: Tensor) -> Tensor:
@@ -115,7 +115,7 @@ def contrastive() -> Script:
         similarities = inverse_temperature * top @ bottom.T  # (batch, batch)
         return F.cross_entropy(similarities, torch.arange(len(images)))
 
-    return Script(model, loss, _small_mnist_splits(), batch=128, steps=600, scheduled=True)
+    return Script(model, loss, _small_mnist_splits(), batch_size=128, steps=600, is_scheduled=True)
 
 
 def denoiser() -> Script:
@@ -138,7 +138,7 @@ def denoiser() -> Script:
         (images, images + 0.4 * torch.randn_like(images))
         for images, _ in _small_mnist_splits(train_size=5000)
     ]
-    return Script(model, loss, data, batch=16, steps=200)
+    return Script(model, loss, data, batch_size=16, steps=200)
 
 
 def wrong_labels() -> Script:
@@ -148,13 +148,13 @@ def wrong_labels() -> Script:
     is_kept = torch.rand(len(true_labels)) > 0.3
     random_labels = torch.randint_like(true_labels, MNIST_CLASSES)
     noisy_labels = torch.where(is_kept, true_labels, random_labels)
-    model = stack([MNIST_PIXELS, 128, MNIST_CLASSES], nn.ReLU)
+    model = build_mlp([MNIST_PIXELS, 128, MNIST_CLASSES], nn.ReLU)
 
     def loss(images: Tensor, labels: Tensor) -> Tensor:
         return F.cross_entropy(model(images), labels)
 
     data = [(train_images, noisy_labels), validation, test]
-    return Script(model, loss, data, batch=64, steps=900)
+    return Script(model, loss, data, batch_size=64, steps=900)
 
 
 def skip_gram() -> Script:
@@ -181,7 +181,7 @@ def skip_gram() -> Script:
         negative_loss = F.softplus((word * negative_context).sum(1))
         return (positive_loss + negative_loss).mean()
 
-    return Script(model, loss, _split_rows(all_pairs, held_out=5000), batch=512, steps=1000)
+    return Script(model, loss, _split_rows(all_pairs, held_out=5000), batch_size=512, steps=1000)
 
 
 def vision_transformer() -> Script:
@@ -207,7 +207,15 @@ def vision_transformer() -> Script:
         logits = head(block(tokens).mean(1))
         return F.cross_entropy(logits, labels, label_smoothing=0.1)
 
-    return Script(model, loss, _small_mnist_splits(), batch=32, steps=300, scheduled=True, clip=1.0)
+    return Script(
+        model,
+        loss,
+        _small_mnist_splits(),
+        batch_size=32,
+        steps=300,
+        is_scheduled=True,
+        max_grad_norm=1.0,
+    )
 
 
 def mixture_density() -> Script:
@@ -216,7 +224,7 @@ def mixture_density() -> Script:
     The loss is a negative log-likelihood of densities, and falls below zero.
     """
     causes = torch.rand(14_000, 1)
-    model = stack([1, 48, 48, 9], nn.Tanh)
+    model = build_mlp([1, 48, 48, 9], nn.Tanh)
     effects = causes + 0.3 * (2 * math.pi * causes).sin() + 0.03 * torch.randn_like(causes)
 
     def loss(effect: Tensor, cause: Tensor) -> Tensor:
@@ -225,7 +233,7 @@ def mixture_density() -> Script:
         log_densities = -standardised.square() / 2 - log_stds + mixture_logits.log_softmax(1)
         return -log_densities.logsumexp(1).mean()
 
-    return Script(model, loss, _split_rows(effects, causes), batch=128, steps=1200)
+    return Script(model, loss, _split_rows(effects, causes), batch_size=128, steps=1200)
 
 
 def forecaster() -> Script:
@@ -253,16 +261,16 @@ def forecaster() -> Script:
     def loss(series: Tensor) -> Tensor:
         return F.huber_loss(model(series[..., :-horizon]), series[..., first_target:])
 
-    return Script(model, loss, _split_rows(all_series), batch=32, steps=500)
+    return Script(model, loss, _split_rows(all_series), batch_size=32, steps=500)
 
 
 def low_rank_adapter() -> Script:
     """Return a frozen random MLP, adapted by a head and two low-rank updates that start at zero."""
     width = 192
     rank = 8
-    frozen = stack([MNIST_PIXELS, width, width], nn.ReLU).requires_grad_(False)
+    frozen = build_mlp([MNIST_PIXELS, width, width], nn.ReLU).requires_grad_(False)
     frozen_layers = list(frozen[::2])
-    adapters = [stack([layer.in_features, rank, width], nn.Identity) for layer in frozen_layers]
+    adapters = [build_mlp([layer.in_features, rank, width], nn.Identity) for layer in frozen_layers]
     head = nn.Linear(width, MNIST_CLASSES)
     model = nn.ModuleList([*adapters, head])
     for adapter in adapters:
@@ -274,7 +282,7 @@ def low_rank_adapter() -> Script:
             hidden = (layer(hidden) + adapter(hidden)).relu()
         return F.cross_entropy(head(hidden), labels)
 
-    return Script(model, loss, _small_mnist_splits(), batch=64, steps=700, scheduled=True)
+    return Script(model, loss, _small_mnist_splits(), batch_size=64, steps=700, is_scheduled=True)
 
 
 SCRIPTS: dict[str, Callable[[], Script]] = {

@@ -70,7 +70,7 @@ def _compare_solvers(cases: dict[str, _Case]) -> Result:
 
 def _has_certified_digits(problem: nist_problems.Problem, parameters: Tensor) -> bool:
     """Tell whether every parameter agrees closely enough with NIST's certified value."""
-    return problem.digits(parameters) >= _REQUIRED_DIGITS
+    return problem.correct_digits(parameters) >= _REQUIRED_DIGITS
 
 
 def nist(seeds: int) -> Result:

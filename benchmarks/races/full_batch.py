@@ -17,13 +17,13 @@ from benchmarks.support.measuring import (
     Result,
     format_spread,
     in_parallel,
-    time_to,
+    median_time_to_target,
     timed_curve,
 )
 
-Runner = Callable[[fits.Fit, peers.Look], None]
+Runner = Callable[[fits.FullBatchProblem, peers.Observer], None]
 """Runs one optimizer on a problem, and calls its second argument at each new point."""
-ProblemFactory = Callable[[int], fits.Fit]
+ProblemFactory = Callable[[int], fits.FullBatchProblem]
 """Returns a problem for a seed. It goes to worker processes, so it must be picklable."""
 
 # A tiny loss is multiplied by this, since L-BFGS's curvature test has an absolute threshold.
@@ -59,13 +59,13 @@ class Race:
     def scores(self, curves: list[Curve]) -> list[float]:
         """Return each curve's time to the target, or without one its last error. Low is good."""
         if self.target_error:
-            return [time_to([curve], self.target_error) for curve in curves]
+            return [median_time_to_target([curve], self.target_error) for curve in curves]
         return [curve[-1][1] for curve in curves]
 
 
 def _measure_curves(race: Race, rivals: dict[str, Runner], seeds: int) -> dict[str, list[Curve]]:
     """Run all optimizers with the first seed, and ours and the best rival with the others too."""
-    runners: dict[str, Runner] = {"ours": peers.ours, **rivals}
+    runners: dict[str, Runner] = {"ours": peers.run_grad_reg_newton, **rivals}
     first_curves = in_parallel(race.measure_curve, [(runner, 0) for runner in runners.values()])
     curves = {name: [curve] for name, curve in zip(runners, first_curves, strict=True)}
 
@@ -114,7 +114,7 @@ def softmax(seeds: int) -> Result:
 
 def logsumexp(seeds: int) -> Result:
     """Race on the paper's soft maximum, with two smoothings μ, to within 10⁻⁸ of the least loss."""
-    rivals: dict[str, Runner] = {"the paper's configuration": peers.paper}
+    rivals: dict[str, Runner] = {"the paper's configuration": peers.run_paper_configuration}
     for name, runner in _LBFGS_RUNNERS.items():
         rivals[name] = partial(runner, scale=LBFGS_LOSS_SCALE)
     result = Result()

@@ -10,8 +10,8 @@ import torch
 from pydantic import PositiveFloat
 from torch import Tensor, nn
 
-from benchmarks.peers.training import cosine
-from benchmarks.peers.tuning import PEERS
+from benchmarks.peers.training import warmup_cosine
+from benchmarks.peers.tuning import PEER_CONFIG_FOLDER
 from benchmarks.problems.fine_tuning import (
     CHECKPOINTS,
     SEQUENCES_IN_A_BATCH,
@@ -25,7 +25,7 @@ from torch_gnr import GradRegNewton
 _SECONDS = 600
 _VALIDATION_TIMES = (150, 300, 450, _SECONDS)
 _ADAMW_LEARNING_RATES = (3e-5, 1e-4, 3e-4, 1e-3, 3e-3)
-_TUNED_SETTINGS_FILE = PEERS / "long_run.toml"
+_TUNED_SETTINGS_FILE = PEER_CONFIG_FOLDER / "long_run.toml"
 
 
 class _AdamWSettings(Settings):
@@ -70,7 +70,7 @@ def _fine_tune(adamw_lr: float | None) -> _Run:
             seconds = time.process_time() - clock_origin
             if seconds >= validation_time:
                 break
-            optimizer.param_groups[0]["lr"] = peak_lr * cosine(seconds / _SECONDS)
+            optimizer.param_groups[0]["lr"] = peak_lr * warmup_cosine(seconds / _SECONDS)
             optimizer.zero_grad()
             model.train()
             token_loss(model, next(task.train_batches)).backward()

@@ -15,7 +15,13 @@ from benchmarks.problems.spot_batch import (
     spot_jacobians,
     spot_residuals,
 )
-from benchmarks.support.measuring import Result, format_spread, in_parallel, time_to, timed_curve
+from benchmarks.support.measuring import (
+    Result,
+    format_spread,
+    in_parallel,
+    median_time_to_target,
+    timed_curve,
+)
 from torch_gnr import curve_fit
 
 _SPOTS = 10_000
@@ -38,7 +44,7 @@ def _time_fitter(fitter: Fitter, counts: Tensor, start: Tensor, least_sum: Tenso
         return float(spot_residuals(counts, latest_parameters).square().sum() / least_sum - 1)
 
     curve = timed_curve(run, relative_excess, _TOLERANCE, _TIME_LIMIT)
-    return time_to([curve], _TOLERANCE)
+    return median_time_to_target([curve], _TOLERANCE)
 
 
 def _time_each_fitter(seed: int) -> dict[str, float]:

@@ -14,9 +14,15 @@ from typing import NamedTuple
 from pydantic import PositiveFloat, PositiveInt, create_model
 
 from benchmarks.peers.training import OURS, OURS_WITH_CLOSURE, Setting, train
-from benchmarks.peers.tuning import OTHER_PEERS, PEERS, PLANS
+from benchmarks.peers.tuning import OTHER_PEERS, PEER_CONFIG_FOLDER, PLANS
 from benchmarks.problems.networks import WORKLOADS
-from benchmarks.support.measuring import Curve, Result, format_spread, in_parallel, time_to
+from benchmarks.support.measuring import (
+    Curve,
+    Result,
+    format_spread,
+    in_parallel,
+    median_time_to_target,
+)
 from examples.support.config import Settings, read_config
 
 _FINALISTS = 2  # Besides the reference, so many peers race: those that did best in the tuning.
@@ -55,7 +61,7 @@ def read_peers(name: str) -> dict[str, _TunedSettings]:
     optimizers = (OURS, PLANS[name].reference, *OTHER_PEERS)
     sections = dict.fromkeys(optimizers, _TunedSettings)
     schema = create_model("Peers", __base__=Settings, **sections)
-    config = read_config(PEERS / f"{name}.toml", schema)
+    config = read_config(PEER_CONFIG_FOLDER / f"{name}.toml", schema)
     return {optimizer: getattr(config, optimizer) for optimizer in optimizers}
 
 
@@ -104,10 +110,10 @@ def _train_each(
     for optimizer in optimizers:
         setting = Setting(
             optimizer=optimizer,
-            batch=tuned[optimizer].batch,
-            seconds=PLANS[name].limit,
+            batch_size=tuned[optimizer].batch,
+            seconds=PLANS[name].time_limit,
             lr=tuned[optimizer].lr,
-            interval=tuned[optimizer].interval,
+            soap_interval=tuned[optimizer].interval,
         )
         jobs += [(setting, seed) for seed in range(seeds)]
     runs = iter(in_parallel(partial(_train_to_target, name, target), jobs))
@@ -134,9 +140,9 @@ def race(name: str, seeds: int) -> Result:
     times: dict[str, list[float]] = {}
     for optimizer, seed_runs in runs.items():
         curves[optimizer] = [run.validation_curve for run in seed_runs]
-        times[optimizer] = [time_to([curve], target) for curve in curves[optimizer]]
+        times[optimizer] = [median_time_to_target([curve], target) for curve in curves[optimizer]]
     if plan.target is None:
-        times[plan.reference] = [plan.limit] * seeds
+        times[plan.reference] = [plan.time_limit] * seeds
     best_rival_time = min(statistics.median(times[rival]) for rival in rivals)
     has_rival_arrived = best_rival_time < math.inf
 

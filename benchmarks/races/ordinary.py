@@ -19,8 +19,8 @@ from prodigyopt import Prodigy
 from pydantic import PositiveFloat, create_model
 from torch import Tensor
 
-from benchmarks.peers.training import cosine
-from benchmarks.peers.tuning import PEERS, best_rate
+from benchmarks.peers.training import warmup_cosine
+from benchmarks.peers.tuning import PEER_CONFIG_FOLDER, find_best_lr
 from benchmarks.problems.held_out import HELD_OUT
 from benchmarks.problems.scripts import SCRIPTS
 from benchmarks.support.measuring import Result, format_spread, in_parallel
@@ -110,8 +110,8 @@ def run(
         optimizer.zero_grad()
         loss = script.loss(*batch)
         loss.backward()
-        if script.clip:
-            torch.nn.utils.clip_grad_norm_(parameters, script.clip)
+        if script.max_grad_norm:
+            torch.nn.utils.clip_grad_norm_(parameters, script.max_grad_norm)
         return loss
 
     steps = 0
@@ -119,9 +119,9 @@ def run(
         progress = (time.process_time() - start) / seconds if seconds else steps / script.steps
         if progress >= 1:
             break
-        lr_factor = cosine(progress) if script.scheduled else 1
+        lr_factor = warmup_cosine(progress) if script.is_scheduled else 1
         optimizer.param_groups[0]["lr"] = peak_lr * lr_factor
-        rows = torch.randint(len(training_data[0]), (script.batch,))
+        rows = torch.randint(len(training_data[0]), (script.batch_size,))
         batch = [tensor[rows] for tensor in training_data]
         if has_closure:
             optimizer.step(closure)
@@ -143,7 +143,7 @@ def _search_adam_lr(name: str) -> float:
     def validation_loss(lr: float) -> float:
         return run(name, _fused_adam(lr), _TUNING_SEED, held_out_split=_VALIDATION).loss
 
-    lr, _ = best_rate(validation_loss, _ADAM_DEFAULT_LR)
+    lr, _ = find_best_lr(validation_loss, _ADAM_DEFAULT_LR)
     return lr
 
 
@@ -153,14 +153,14 @@ def tune_adam(suite: str) -> None:
     lines = [f"# Written by `python -m benchmarks --tune {suite}`.\n"]
     for name, lr in zip(scripts, in_parallel(_search_adam_lr, scripts), strict=True):
         lines.append(f"{name} = {lr}\n")
-    (PEERS / f"{suite}.toml").write_text("".join(lines))
+    (PEER_CONFIG_FOLDER / f"{suite}.toml").write_text("".join(lines))
 
 
 def _read_adam_lr(suite: str, name: str) -> float:
     """Return the learning rate that `tune_adam` saved for a script."""
     fields = dict.fromkeys(_SUITES[suite], PositiveFloat)
     schema = create_model("Rates", __base__=Settings, **fields)
-    return getattr(read_config(PEERS / f"{suite}.toml", schema), name)
+    return getattr(read_config(PEER_CONFIG_FOLDER / f"{suite}.toml", schema), name)
 
 
 def _race_on_script(suite: str, seeds: int, name: str) -> dict[str, list[_Run]]:

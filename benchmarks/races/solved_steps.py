@@ -68,7 +68,7 @@ def _train(job: _Job, target: float | None, **options: Any) -> _Run:
     """
     workload = WORKLOADS[job.workload_name]()
     torch.manual_seed(job.seed)
-    model = workload.model()
+    model = workload.build_model()
     optimizer = GradRegNewton(model.parameters(), **options)
     # The short batch at the end of an epoch is left out.
     batches = (

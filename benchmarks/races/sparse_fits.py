@@ -9,7 +9,13 @@ import torch
 
 from benchmarks.peers.sparse_scipy import solve_sparse_with_scipy
 from benchmarks.problems.sparse_least_squares import SparseProblem, bundle_adjustment, pose_graph
-from benchmarks.support.measuring import Curve, Result, in_parallel, time_to, timed_curve
+from benchmarks.support.measuring import (
+    Curve,
+    Result,
+    in_parallel,
+    median_time_to_target,
+    timed_curve,
+)
 from torch_gnr import GradRegNewton
 
 _PROBLEMS = {"bundle adjustment": bundle_adjustment, "pose graph": pose_graph}
@@ -38,8 +44,8 @@ def _race_on_problem(name: str) -> dict[str, object]:
     problem = _PROBLEMS[name]()
     scipy_curve, scipy_final_loss = solve_sparse_with_scipy(problem)
     target = scipy_final_loss * (1 + _TOLERANCE)
-    our_seconds = time_to([_our_curve(problem, target)], target)
-    scipy_seconds = time_to([scipy_curve], target)
+    our_seconds = median_time_to_target([_our_curve(problem, target)], target)
+    scipy_seconds = median_time_to_target([scipy_curve], target)
     return {
         "problem": name,
         "variables": sum(parameter.numel() for parameter in problem.parameters),

@@ -18,7 +18,13 @@ from torch import Tensor
 from benchmarks.peers.closure_minimizers import Minimizer, minimize_with_lbfgs, minimize_with_ours
 from benchmarks.problems.lbfgs_jobs import JOBS, Job
 from benchmarks.problems.published import FUNCTIONS
-from benchmarks.support.measuring import Curve, Result, format_spread, in_parallel, time_to
+from benchmarks.support.measuring import (
+    Curve,
+    Result,
+    format_spread,
+    in_parallel,
+    median_time_to_target,
+)
 
 _TIME_LIMIT = 4.0  # Seconds for each run.
 _ACCURACY = 1e-8  # The share of the whole decrease that the target leaves.
@@ -109,7 +115,7 @@ def _find_target(name: str, seed: int) -> float:
 
 def _seconds_to_target(name: str, seed: int, minimize: Minimizer, target: float) -> float:
     """Return the time that one run needs to reach the target, or infinity."""
-    return time_to([_loss_curve(name, seed, minimize, target)], target)
+    return median_time_to_target([_loss_curve(name, seed, minimize, target)], target)
 
 
 def _race_on_problem(seeds: int, name: str) -> tuple[int, list[_Times]]:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from pydantic import PositiveFloat
 
-from benchmarks.peers.training import OPTIMIZERS, OURS, Setting, cosine
-from benchmarks.peers.tuning import PEERS, best_rate
+from benchmarks.peers.training import OPTIMIZERS, OURS, Setting, warmup_cosine
+from benchmarks.peers.tuning import PEER_CONFIG_FOLDER, find_best_lr
 from benchmarks.problems.networks import CharacterModel, language_model
 from benchmarks.support.measuring import Result, format_spread, in_parallel
 from examples.support.config import Settings, read_config
@@ -18,7 +18,7 @@ from examples.support.config import Settings, read_config
 _WIDTH = 384
 _STEPS = 200
 _BATCH_SIZE = 16
-_TUNED_RATES_FILE = PEERS / "wide.toml"
+_TUNED_RATES_FILE = PEER_CONFIG_FOLDER / "wide.toml"
 _FIRST_GRID_RATES = {"adamw": 3e-4, "muon": 3e-3}  # Where each peer's search starts.
 _TUNING_SEED = 100  # Apart from the seeds of the race.
 
@@ -51,10 +51,12 @@ def _train(job: _Job) -> _Run:
     """Train a new model. Every optimizer gets the same schedule and gradient clipping."""
     workload = language_model(partial(CharacterModel, _WIDTH))
     torch.manual_seed(job.seed)
-    model = workload.model()
-    setting = Setting(job.optimizer_name, batch=_BATCH_SIZE, seconds=math.inf, lr=job.lr)
+    model = workload.build_model()
+    setting = Setting(job.optimizer_name, batch_size=_BATCH_SIZE, seconds=math.inf, lr=job.lr)
     optimizer = OPTIMIZERS[job.optimizer_name](model, setting)
-    schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: cosine(step / _STEPS))
+    schedule = torch.optim.lr_scheduler.LambdaLR(
+        optimizer, lambda step: warmup_cosine(step / _STEPS)
+    )
     batches = workload.batches(_BATCH_SIZE, job.seed)
 
     start = time.process_time()
@@ -84,7 +86,7 @@ def _search_lr(peer: str) -> float:
         loss = _train(_Job(peer, lr, _TUNING_SEED)).validation_loss
         return loss if math.isfinite(loss) else math.inf
 
-    lr, _ = best_rate(validation_loss, _FIRST_GRID_RATES[peer])
+    lr, _ = find_best_lr(validation_loss, _FIRST_GRID_RATES[peer])
     return lr
 
 

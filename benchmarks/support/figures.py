@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from benchmarks.support.measuring import Curve, Result
-from examples.support.plots import panels, save
+from examples.support.plots import make_panels, save_figure
 
 _MOST_COLUMNS = 3
 _FLOOR_DIVISOR = 3  # Errors are clipped at the target over this, so that they fit a log axis.
@@ -63,17 +63,17 @@ def plot_error_curves(results: list[Result], path: Path) -> None:
     columns = min(len(problems), _MOST_COLUMNS)
     if len(problems) == 4:  # A square leaves no gaps.
         columns = 2
-    figure, axes = panels(math.ceil(len(problems) / columns), columns)
+    figure, axes = make_panels(math.ceil(len(problems) / columns), columns)
     for panel, (result, title) in zip(axes, problems, strict=False):
         _draw_race(panel, title, result.curves[title], result.targets.get(title, 0))
     for unused_panel in axes[len(problems) :]:
         unused_panel.remove()
-    save(figure, path)
+    save_figure(figure, path)
 
 
 def plot_performance_profile(results: list[Result], path: Path) -> None:
     """Plot the share of problems that ours and L-BFGS solve within a factor of the quicker one."""
-    figure, (panel,) = panels(1, 1)
+    figure, (panel,) = make_panels(1, 1)
     ours_over_lbfgs = np.array(results[0].ratios)
     factors = np.geomspace(1, _LARGEST_TIME_FACTOR, 200)
     with np.errstate(divide="ignore"):  # A ratio is 0 where only ours reached the target.
@@ -82,7 +82,7 @@ def plot_performance_profile(results: list[Result], path: Path) -> None:
             panel.semilogx(factors, shares, label=optimizer, base=2, **_line_style(optimizer))
     panel.set(xlabel="time ÷ the quicker one's", ylabel="share of problems", ylim=(0, 1.02))
     panel.legend()
-    save(figure, path)
+    save_figure(figure, path)
 
 
 def plot_script_losses(results: list[Result], path: Path) -> None:
@@ -90,7 +90,7 @@ def plot_script_losses(results: list[Result], path: Path) -> None:
 
     The bars show the range over the seeds.
     """
-    figure, (panel,) = panels(1, 1)
+    figure, (panel,) = make_panels(1, 1)
     figure.set_size_inches(7.5, 4.6)
     scripts = results[0].losses
     adam_medians = [statistics.median(script["tuned Adam"]) for script in scripts.values()]
@@ -117,4 +117,4 @@ def plot_script_losses(results: list[Result], path: Path) -> None:
     )
     panel.invert_yaxis()
     panel.legend(fontsize="small")
-    save(figure, path)
+    save_figure(figure, path)

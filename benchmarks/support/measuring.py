@@ -117,7 +117,7 @@ def _first_time_at_target(curve: Curve, target: float) -> float:
     return math.inf
 
 
-def time_to(curves: Iterable[Curve], target: float) -> float:
+def median_time_to_target(curves: Iterable[Curve], target: float) -> float:
     """Return the curves' median time to reach `target`. It is infinite if most never get there."""
     return statistics.median(_first_time_at_target(curve, target) for curve in curves)
 

@@ -25,7 +25,7 @@ _SYNCHRONISING_FUNCTIONS = {
 }
 
 
-class Synchronisations(TorchFunctionMode):
+class SynchronisationCounter(TorchFunctionMode):
     """A context that counts the calls that would make the host wait for a GPU.
 
     It goes by the function and not by the tensors' device, so it also counts on a CPU.

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from examples.support.config import read_config
-from examples.support.plots import save
+from examples.support.plots import save_figure
 
 from .figures import plot_convergence, plot_rosenbrock_plane
 from .settings import Experiment
@@ -20,8 +20,10 @@ sys.stdout.reconfigure(errors="replace")  # Not every console can print γ or μ
 experiments = [read_config(path, Experiment) for path in arguments.configs]
 for path, experiment in zip(arguments.configs, experiments, strict=True):
     try:
-        save(plot_convergence(experiment), arguments.output / f"{path.stem}.png")
+        save_figure(plot_convergence(experiment), arguments.output / f"{path.stem}.png")
         if experiment.starts:
-            save(plot_rosenbrock_plane(experiment), arguments.output / f"{path.stem}_plane.png")
+            save_figure(
+                plot_rosenbrock_plane(experiment), arguments.output / f"{path.stem}_plane.png"
+            )
     except ValueError as error:
         raise SystemExit(f"{path}: a method does not suit a problem: {error}") from None

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from examples.support.plots import panels
+from examples.support.plots import make_panels
 
 from .objectives import Objective, build_objective
 from .runs import run_method
@@ -19,7 +19,7 @@ _PANELS_PER_PROBLEM = 3
 
 def plot_convergence(experiment: Experiment) -> Figure:
     """Return a figure with a row for each problem: the gap by step and by time, and γ by step."""
-    figure, axes = panels(len(experiment.problems), _PANELS_PER_PROBLEM)
+    figure, axes = make_panels(len(experiment.problems), _PANELS_PER_PROBLEM)
     for row, problem in enumerate(experiment.problems):
         first_panel = row * _PANELS_PER_PROBLEM
         row_panels = axes[first_panel : first_panel + _PANELS_PER_PROBLEM]
@@ -61,7 +61,7 @@ def plot_rosenbrock_plane(experiment: Experiment) -> Figure:
     """
     objective = build_objective(Rosenbrock(kind="rosenbrock", p=2.0))
     second_order_methods = [method for method in experiment.methods if method.curvature != "zero"]
-    figure, (path_panel, *map_panels) = panels(1, 1 + len(second_order_methods))
+    figure, (path_panel, *map_panels) = make_panels(1, 1 + len(second_order_methods))
     _plot_paths(path_panel, objective, experiment)
     for panel, method in zip(map_panels, second_order_methods, strict=True):
         _plot_steps_by_start(panel, objective, method, experiment)

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import pydantic
 
-from .text import decoded
+from .text import read_text
 
 CONFIGS = Path(__file__).parents[2] / "configs"
 
@@ -24,7 +24,7 @@ SettingsT = TypeVar("SettingsT", bound=Settings)
 def read_config(path: Path, kind: type[SettingsT]) -> SettingsT:
     """Return the file's settings as an instance of `kind`, or exit with a line for each mistake."""
     try:
-        return kind.model_validate(tomllib.loads(decoded(path)))
+        return kind.model_validate(tomllib.loads(read_text(path)))
     except tomllib.TOMLDecodeError as error:
         raise SystemExit(f"{path} is not valid TOML: {error}.") from None
     except pydantic.ValidationError as error:

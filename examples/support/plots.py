@@ -10,7 +10,7 @@ _PANEL_HEIGHT_INCHES = 3.0
 _LEGEND_HEIGHT_INCHES = 0.3
 
 
-def panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
+def make_panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
     """Return a new figure with a grid of axes, and those axes in one list, row by row."""
     width = _PANEL_WIDTH_INCHES * columns
     height = _PANEL_HEIGHT_INCHES * rows + _LEGEND_HEIGHT_INCHES
@@ -19,7 +19,7 @@ def panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
     return figure, list(axes.flat)
 
 
-def save(figure: Figure, path: Path) -> None:
+def save_figure(figure: Figure, path: Path) -> None:
     """Write the figure to `path`, making its folder if need be, and print where it went."""
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=80)

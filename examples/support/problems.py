@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .text import decoded
+from .text import read_text
 
 _RELATIVE_RIDGE = 1e-8  # Of the mean diagonal entry of a Gram matrix.
 
@@ -51,7 +51,7 @@ def read_libsvm(path: Path) -> tuple[Tensor, Tensor]:
     from sklearn.datasets import load_svmlight_file
 
     try:
-        features, labels = load_svmlight_file(io.BytesIO(decoded(path).encode()))
+        features, labels = load_svmlight_file(io.BytesIO(read_text(path).encode()))
     except ValueError as error:
         raise SystemExit(f"{path} is not in the LIBSVM format: {error}") from None
     class_count = len(set(labels))

@@ -20,7 +20,7 @@ def _detect_encoding(content: bytes) -> str:
     return "utf-8-sig"
 
 
-def decoded(path: Path) -> str:
+def read_text(path: Path) -> str:
     """Return the file's text with plain newlines, or exit with a message if it cannot be read."""
     try:
         content = path.read_bytes()

@@ -23,7 +23,7 @@ def test_nist_certified_values(data, name):
         b = start.clone().requires_grad_()
         optimizer = GradRegNewton([b])
         optimizer.minimize(lambda b=b: problem.residual(b).square().sum(), progress=False)
-        assert problem.digits(b) >= 6
+        assert problem.correct_digits(b) >= 6
         assert optimizer.stop_reason == "converged"
 
 
@@ -82,7 +82,9 @@ def test_the_preconditioner_follows_a_linear_model_that_separates_its_rows():
 
 def test_the_papers_search_keeps_one_metric_for_a_linear_model(monkeypatch):
     (x, y), model = blobs(400, 200, 10), torch.nn.Linear(200, 10)
-    monkeypatch.setattr(metric_choice, "measure", measure := Mock(wraps=metric_choice.measure))
+    monkeypatch.setattr(
+        metric_choice, "measure_factors", measure := Mock(wraps=metric_choice.measure_factors)
+    )
     optimizer = GradRegNewton(model.parameters(), weight_decay=1e-4, search="function", solver="cg")
     reports = run(optimizer, lambda: F.cross_entropy(model(x), y), 10)
     assert reports[-2].products > 15

@@ -51,9 +51,9 @@ def test_rows_of_a_physics_loss_and_their_fallback(monkeypatch, fault):
     model, closure, wanted = physics_problem()
     matrix, cost = dense(model, closure)
     torch.testing.assert_close(matrix, wanted)
-    inputs = layers.Use.inputs
+    inputs = layers.LayerUse.inputs
     fake = broken if fault == "missing attribute" else lambda use: inputs(use).flip(0)
-    monkeypatch.setattr(layers.Use, "inputs", fake)
+    monkeypatch.setattr(layers.LayerUse, "inputs", fake)
     matrix, fallback_cost = dense(model, closure)
     torch.testing.assert_close(matrix, wanted)
     assert fallback_cost > 5 * cost
@@ -87,7 +87,9 @@ def test_a_failing_reader_falls_back_to_the_exact_hessian(monkeypatch, fault):
     if fault == "missing attribute":
         monkeypatch.setitem(recognition._RULES, "LogSoftmax", broken)
     else:
-        monkeypatch.setattr(heads.Softmax, "multiply", lambda head, v: head.weighted * v)
+        monkeypatch.setattr(
+            heads.Softmax, "multiply", lambda head, v: head.weighted_probabilities * v
+        )
     model, (x, y) = mlp(6, 4, 3), blobs(20)
     outputs, at = functional(model, x)
 

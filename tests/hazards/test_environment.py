@@ -226,7 +226,7 @@ def test_the_sliced_root_of_a_softmax_is_its_root(dim):
     head = Softmax(Outputs(None, z), z, torch.rand_like(z).sum(dim, keepdim=True), dim)
     u = Noise(0, z).signs(*z.shape)
     wanted = head.root(u)
-    torch.testing.assert_close(head.root_consuming(u), wanted)
+    torch.testing.assert_close(head.root_overwriting_input(u), wanted)
 
 
 def test_the_signs_of_a_large_tensor_are_uncorrelated():

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from ..graph.internals import local
-from ..layout import real
+from ..graph.internals import local_shard
+from ..layout import as_real
 from ..mini_batch.adaptation import Adaptation
 from ..mini_batch.state import HISTORY_SHAPE, SAMPLE_ENTRIES, TENSOR_KEYS, Entry
 from .records import DamagedStateDict
@@ -22,7 +22,7 @@ def check_entry(index: object, entry: Entry, parameter: Tensor) -> None:
     for key, tensor in tensors.items():
         if not isinstance(tensor, Tensor):
             raise DamagedStateDict(f"the {key} of parameter {index} is no tensor")
-        if not tensor.is_meta and not local(tensor).isfinite().all():
+        if not tensor.is_meta and not local_shard(tensor).isfinite().all():
             raise DamagedStateDict(f"the {key} of parameter {index} has NaN or infinity")
 
     if "adaptation" in tensors and tensors["adaptation"].shape != _ADAPTATION_SHAPE:
@@ -31,9 +31,9 @@ def check_entry(index: object, entry: Entry, parameter: Tensor) -> None:
         raise DamagedStateDict(f"the samples of parameter {index} have the wrong shape")
     if "history" in tensors and tensors["history"].shape != HISTORY_SHAPE:
         raise DamagedStateDict(f"the history of parameter {index} has the wrong shape")
-    if "exp_avg" in tensors and tensors["exp_avg"].shape != real(parameter).shape:
+    if "exp_avg" in tensors and tensors["exp_avg"].shape != as_real(parameter).shape:
         raise ValueError(
             f"This state_dict is for another model: parameter {index} had the shape "
-            f"{tuple(tensors['exp_avg'].shape)}, and has {tuple(real(parameter).shape)} here. "
+            f"{tuple(tensors['exp_avg'].shape)}, and has {tuple(as_real(parameter).shape)} here. "
             "Build the optimizer as it was built for saving."
         )

@@ -160,7 +160,7 @@ def _restore_dispatcher(
     if saved.detector is not None:
         dispatcher.detector = records.from_plain(saved.detector)
         dispatcher.full_batch.state = records.from_plain(saved.full_batch)
-    for index, size in dispatcher.full_batch.state.moving:
+    for index, size in dispatcher.full_batch.state.moving_parameters:
         records.check_parameter_size(index, size, parameters)
     return dispatcher
 

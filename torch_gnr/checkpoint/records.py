@@ -15,9 +15,10 @@ from torch import Tensor
 
 from ..dispatch.detector import StochasticityDetector
 from ..full_batch.contest import Contest
-from ..full_batch.curvatures.secant import Pairs
-from ..full_batch.metrics.factors import Block, BlockFactors, Factors
-from ..full_batch.solvers.base import Sample
+from ..full_batch.curvatures.secant import SecantPairs
+from ..full_batch.metrics.factors import BlockFactors, Factors
+from ..full_batch.metrics.layer_blocks import Block
+from ..full_batch.solvers.base import SampledSolverState
 from ..full_batch.state import FullBatchState
 from ..layout import real_size
 from ..rates import LrHistory
@@ -66,11 +67,11 @@ _RECORDS: dict[str, tuple[type, tuple[str, ...]]] = {
     "watch": (StochasticityDetector, _DETECTOR_FIELDS),
     "full_batch": (FullBatchState, _FULL_BATCH_FIELDS),
     "contest": (Contest, _CONTEST_FIELDS),
-    "pairs": (Pairs, ("vectors", "gram", "count", "sigma")),
+    "pairs": (SecantPairs, ("vectors", "gram", "count", "sigma")),
     "factors": (Factors, ("scale", "blocks", "ridge")),
     "block_factors": (BlockFactors, ("block", "inputs", "outputs", "density")),
     "block": (Block, ("start", "outputs", "inputs", "flipped", "bias")),
-    "sample": (Sample, ("leverage", "blocks", "grad_norm")),
+    "sample": (SampledSolverState, ("leverage", "blocks", "grad_norm")),
 }
 _KIND_OF_CLASS = {record_class: kind for kind, (record_class, _) in _RECORDS.items()}
 

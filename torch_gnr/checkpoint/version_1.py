@@ -13,7 +13,7 @@ from torch import Tensor
 from ..dispatch.detector import StochasticityDetector
 from ..full_batch.contest import Contest
 from ..full_batch.state import FullBatchState
-from ..layout import Group, all_parameters, real
+from ..layout import Group, all_parameters, as_real
 from ..rates import LrHistory
 from .records import (
     DamagedStateDict,
@@ -78,9 +78,9 @@ def read_state_dict(state_dict: dict[str, Any], groups: Sequence[Group]) -> Save
     full_batch = _full_batch_record(memory)
     detector = StochasticityDetector(
         steps=memory["steps"],
-        loss=memory["loss"],
-        changes=memory["changes"],
-        tested_at=memory["steps"],
+        last_end_loss=memory["loss"],
+        change_bits=memory["changes"],
+        last_tested_step=memory["steps"],
     )
     listed_keys = [key for group in state_dict["param_groups"] for key in group["params"]]
     unique_keys = list(dict.fromkeys(listed_keys))
@@ -100,7 +100,7 @@ def _full_batch_record(memory: dict[str, Any]) -> Record:
     record["converged_at"] = memory["rest"]
     record["factors"] = _factors_record(memory["factors"])
     if memory["first_grad_norm"] is not None:
-        record["contest"] = to_plain(Contest(secant=False))  # Format 1 has only Newton steps.
+        record["contest"] = to_plain(Contest(is_secant=False))  # Format 1 has only Newton steps.
     if memory["leverage"] is not None:
         sample = [memory["leverage"], memory["blocks"], memory["blocks_grad_norm"]]
         record["sample"] = make_record("sample", sample)
@@ -163,6 +163,6 @@ def _mini_batch_entries(
         step_norm = _VELOCITY_MULTIPLE * float(velocity.norm())
         gamma = step_norm / (math.sqrt(size) * _MOMENTUM_SHARE * momentum_norm)
         momentum = (velocity * (-momentum_norm / velocity.norm())).nan_to_num()
-        momentum = momentum.view(real(parameters[index]).shape)
+        momentum = momentum.view(as_real(parameters[index]).shape)
         entries[keys[index]] = {"long": momentum, "steps": steps, "gamma": gamma}
     return entries

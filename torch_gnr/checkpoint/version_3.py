@@ -11,7 +11,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ..graph.internals import local
+from ..graph.internals import local_shard
 from ..layout import working_dtype
 from ..mini_batch import adaptation
 from ..mini_batch.state import SIDES, Entry
@@ -76,7 +76,7 @@ def convert_entry(old: Mapping[str, Any]) -> Entry:
 
     momentum = old["long"] * old.get("unit", 1.0)
     peak_norm = old.get("peak_norm", 0.0)
-    like = local(momentum).new_empty(0, dtype=working_dtype([momentum]))
+    like = local_shard(momentum).new_empty(0, dtype=working_dtype([momentum]))
     numbers = adaptation.initial_row(
         like,
         steps=old["steps"],

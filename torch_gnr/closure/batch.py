@@ -23,10 +23,11 @@ class BatchModel(NamedTuple):
         layout: The order of the parameters' entries in the flat vectors.
         probe: The loss, and what else the forward pass showed.
         gradient: The gradient, with weight decay.
-        masked: A boolean vector of the entries whose gradient the closure holds at zero, if any.
+        masked_entries: A boolean vector of the entries whose gradient the closure holds at zero, if
+            any.
         curvature: The name of the curvature matrix H.
         product: Returns Hv for a vector v.
-        samples: How many samples H is averaged over, or 0 if that is not known.
+        sample_count: How many samples H is averaged over, or 0 if that is not known.
         each_graph: Applies a function to the graph of each of this process's closures.
         tolerance: The relative residual that the user asked CG for, if any.
         max_iterations: The user's limit on the iterations of CG, if any.
@@ -35,10 +36,10 @@ class BatchModel(NamedTuple):
     layout: Layout
     probe: ForwardProbe
     gradient: Tensor
-    masked: Tensor | None
+    masked_entries: Tensor | None
     curvature: str
     product: Callable[[Tensor], Tensor]
-    samples: int
+    sample_count: int
     each_graph: Callable[[Callable[[Recording], Any]], Iterable[Any]]
     tolerance: float | None
     max_iterations: int | None

@@ -1,6 +1,6 @@
 """The calls of the closure in one step.
 
-`Calls` is the interface for the rest of the package. Its parts are:
+`ClosureCalls` is the interface for the rest of the package. Its parts are:
 
     plain_call.py       calls the closure as Adam would
     recorded_call.py    calls it with `backward()` held back, and keeps the graph
@@ -19,17 +19,17 @@ import torch
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-from ..layout import Group, Layout, trainable
+from ..layout import Group, Layout, trainable_parameters
 from ..numerics import is_out_of_memory
 from .capture import Closure, NotRepeatable
 from .context import CallContext, CallerAutocast
 from .deferred import NoLoss
 from .gradients import assign_gradients
-from .known import Known
+from .known import ClosureKnowledge
 from .other_ranks import OtherRanks
 from .plain_call import call_and_add_up
-from .ranks import Ranks
-from .recorded_call import Recorded, record_one_closure
+from .ranks import OptionalProcessGroup
+from .recorded_call import RecordedCall, record_one_closure
 from .replay import Replay
 from .rollback import Rollback
 
@@ -47,7 +47,7 @@ def as_closures(closure: object) -> Sequence[Closure]:
     return closures
 
 
-class Calls:
+class ClosureCalls:
     """Makes one step's calls of the closure. It is a context manager around the whole step.
 
     The objective is the sum over a list of closures, and the mean over the ranks. One call runs
@@ -59,35 +59,38 @@ class Calls:
         groups: The optimizer's parameter groups.
         parameters: The groups' parameters that require a gradient.
         count: How many calls have been made.
-        most: The step's budget of calls. It is for the steppers to respect, and not enforced here.
-        sign: −1 under `maximize`, and otherwise 1. A recorded loss already has this factor.
-        wrappers: The `DistributedDataParallel` models that recorded calls have run, in an order
+        max_calls: The step's budget of calls. It is for the steppers to respect, and not enforced
+            here.
+        loss_sign: −1 under `maximize`, and otherwise 1. A recorded loss already has this factor.
+        ddp_wrappers: The `DistributedDataParallel` models that recorded calls have run, in an order
             that all processes share.
         replay: The random generators and buffers that are rewound between calls.
     """
 
-    def __init__(self, closures: Sequence[Closure], groups: Sequence[Group], known: Known) -> None:
+    def __init__(
+        self, closures: Sequence[Closure], groups: Sequence[Group], known: ClosureKnowledge
+    ) -> None:
         self.closures = closures
         self.groups = groups
-        self.parameters = trainable(groups)
+        self.parameters = trainable_parameters(groups)
         self.count = 0
-        self.most = math.inf
-        self.sign = -1 if groups[0].get("maximize") else 1
-        self.wrappers: dict[DistributedDataParallel, None] = {}
+        self.max_calls = math.inf
+        self.loss_sign = -1 if groups[0].get("maximize") else 1
+        self.ddp_wrappers: dict[DistributedDataParallel, None] = {}
         self.replay = Replay()
         self._known = known
         self._context = CallContext(
             parameters=self.parameters,
-            loss_sign=self.sign,
+            loss_sign=self.loss_sign,
             known=known,
             replay=self.replay,
             autocast=CallerAutocast(self.parameters),
-            ddp_wrappers=self.wrappers,
+            ddp_wrappers=self.ddp_wrappers,
         )
         self._rollback = Rollback(self.parameters, self.replay)
         self._other_ranks = OtherRanks(self._context)
 
-    def __enter__(self) -> "Calls":
+    def __enter__(self) -> "ClosureCalls":
         """Switch off gradients and autocast for the optimizer's own arithmetic."""
         self._step_modes = (torch.no_grad(), self._context.autocast.switched(on=False))
         for mode in self._step_modes:
@@ -110,7 +113,7 @@ class Calls:
 
     # Calling the closure
 
-    def plainly(self, clear: bool = True, spare_others: bool = True) -> Any:
+    def call_plainly(self, clear: bool = True, spare_others: bool = True) -> Any:
         """Call the closures as Adam would, and return the sum of what they returned, detached.
 
         The gradient is left in `.grad`. Without `clear`, the closure may add to what is there.
@@ -123,10 +126,10 @@ class Calls:
             self.closures, self._context, clears_gradients=clear, only_own=spare_others
         )
 
-    def recorded(self, layout: Layout, captured: bool = True) -> Iterator[Recorded]:
+    def call_recorded(self, layout: Layout, captured: bool = True) -> Iterator[RecordedCall]:
         """Call each closure in turn with its `backward` held back, and yield it with its graph.
 
-        Use it inside `plain_execution`. A closure that has shown that it only computes its loss
+        Use it inside `recording_settings`. A closure that has shown that it only computes its loss
         need not be `captured`, and then runs faster. This generator keeps no reference to a graph,
         so the caller can free each one before the next is built.
         """
@@ -134,7 +137,7 @@ class Calls:
         for index, closure in enumerate(self.closures):
             yield record_one_closure(closure, index, self._context, layout, is_captured=captured)
 
-    def note_summands(self, is_wanted: bool) -> None:
+    def set_keeps_summands(self, is_wanted: bool) -> None:
         """Choose whether captured calls keep the summands of their sums, in later steps too."""
         self._known.keeps_summands = is_wanted
 
@@ -153,12 +156,12 @@ class Calls:
         self.count += 1
         if generator_device is not None:
             self.replay.track_global_generators(generator_device)
-        for module in self._known.modules or ():
+        for module in self._known.modules_with_buffers or ():
             self.replay.track_module(module)
         # Inside any autocast block, even a disabled one, the cache would hide new weights.
         torch.clear_autocast_cache()
 
-    def spare_other_threads(self, layout: Layout) -> None:
+    def leave_generator_to_other_threads(self, layout: Layout) -> None:
         """Stop rewinding PyTorch's global CPU generator if only other threads draw from it.
 
         Call this after the step's first call. If the generator were rewound, a thread that
@@ -166,21 +169,21 @@ class Calls:
         call, which other ranks would not join, so it is done only in a single process.
         """
         known = self._known
-        if known.draws_from_cpu_generator or self.ranks is not None:
+        if known.draws_from_cpu_generator or self.process_group is not None:
             return
         if threading.active_count() == 1:
             return
 
         def call_again() -> None:
             self.set_gradients()
-            collections.deque(self.recorded(layout), maxlen=0)  # Drops each graph at once.
+            collections.deque(self.call_recorded(layout), maxlen=0)  # Drops each graph at once.
 
         is_drawn = self.replay.untrack_cpu_generator_unless_drawn(call_again)
         known.draws_from_cpu_generator = is_drawn
 
     # Judging what a call gave
 
-    def may_be_the_domain(self, error: Exception, again: Callable[[], object]) -> bool:
+    def may_be_domain_error(self, error: Exception, again: Callable[[], object]) -> bool:
         """Tell whether the closure's error may mean that the parameters left the loss's domain.
 
         Such an error depends only on the parameters' values. So it must come up once more in
@@ -195,7 +198,7 @@ class Calls:
         return False
 
     @staticmethod
-    def check_used(have_gradients: Sequence[int]) -> None:
+    def check_any_gradient(have_gradients: Sequence[int]) -> None:
         """Raise if no parameter got a gradient. There is a flag or a count for each parameter."""
         if not any(have_gradients):
             raise ValueError(
@@ -213,23 +216,23 @@ class Calls:
         """
         self._rollback.add_undo_action(undo)
 
-    def undo(self) -> None:
+    def undo_step(self) -> None:
         """Put everything back as the step found it, including what `on_failure` was told of."""
         self._rollback.undo_everything()
 
-    def take_back(self) -> None:
+    def undo_calls(self) -> None:
         """Put the buffers, the random generators and `.grad` back as the step found them."""
         self._rollback.restore_start()
 
-    def keep(self) -> None:
+    def save_call_effects(self) -> None:
         """Save the buffers, the random generators and `.grad` as they are now.
 
         The step will end with these, whatever its later calls do.
         """
         self._rollback.save_after_call()
 
-    def restore_kept(self) -> None:
-        """Put back what `keep` saved, if it has saved anything."""
+    def restore_call_effects(self) -> None:
+        """Put back what `save_call_effects` saved, if it has saved anything."""
         self._rollback.restore_after_call()
 
     def set_gradients(self, gradients: Sequence[Tensor | None] = ()) -> None:
@@ -239,18 +242,18 @@ class Calls:
     # Communicating with other ranks
 
     @property
-    def ranks(self) -> Ranks:
+    def process_group(self) -> OptionalProcessGroup:
         """The process group over which the loss is averaged, or None for a single process."""
         return self._known.process_group
 
-    def share_gradients(self) -> None:
+    def average_gradients_over_ranks(self) -> None:
         """Average `.grad` over the ranks after a plain call, unless the model's wrapper has."""
         self._other_ranks.average_gradients_unless_ddp()
 
-    def summed(self, parts: Iterable[Sequence[int]]) -> list[int]:
+    def sum_counts(self, parts: Iterable[Sequence[int]]) -> list[int]:
         """Add up a list of counts from each closure, entry by entry, over closures and ranks."""
         return self._other_ranks.add_up_counts(parts)
 
-    def raise_together(self, error: Exception | None) -> None:
+    def raise_on_all_ranks(self, error: Exception | None) -> None:
         """Raise on every rank if one passes an error. Otherwise the others would wait for it."""
         self._other_ranks.raise_if_any_failed(error)

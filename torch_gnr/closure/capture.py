@@ -17,7 +17,7 @@ from torch.overrides import TorchFunctionMode
 from .. import frameworks
 from ..graph import switches
 from ..graph.internals import function_modes, is_checkpointing
-from ..graph.summands import call_and_note
+from ..graph.summands import call_and_note_summands
 from .deferred import DeferredBackward
 from .replay import Replay
 
@@ -41,26 +41,27 @@ class Capture(TorchFunctionMode):
         backward: The `backward` calls that were held back.
         saved_ddp_flags: The `DistributedDataParallel` wrappers that ran, each with the values that
             its reducer's flags had before.
-        handled: Whether the closure did anything that needs this mode, apart from calling
+        is_needed: Whether the closure did anything that needs this mode, apart from calling
             `backward`. If so, later calls cannot do without the mode either.
-        imports_backward: Whether the closure called `backward` other than as a tensor's method. It
-            may then hold the function under a name of its own, which only this mode intercepts.
+        may_alias_backward: Whether the closure called `backward` other than as a tensor's method.
+            It may then hold the function under a name of its own, which only this mode intercepts.
         has_called_autograd_grad: Whether it called `torch.autograd.grad`.
         has_accessed_grad: Whether it read or wrote some tensor's `.grad`.
         has_assigned_grad: Whether it put a tensor there.
-        reads_data: Whether it took some tensor's `.data`, through which it can edit the tensor
-            without raising its version counter.
-        renormalises: Whether an embedding with `max_norm` ran, which is meant to edit its rows.
+        has_accessed_data: Whether it took some tensor's `.data`, through which it can edit the
+            tensor without raising its version counter.
+        has_renormalized_embedding: Whether an embedding with `max_norm` ran, which is meant to edit
+            its rows.
     """
 
     # These defaults stand on the class, since an instance is made for every call.
-    handled = False
-    imports_backward = False
+    is_needed = False
+    may_alias_backward = False
     has_called_autograd_grad = False
     has_accessed_grad = False
     has_assigned_grad = False
-    reads_data = False
-    renormalises = False
+    has_accessed_data = False
+    has_renormalized_embedding = False
 
     def __init__(self, parameters: Sequence[Tensor], replay: Replay, keeps_summands: bool) -> None:
         """With `keeps_summands`, each sum to a scalar stores its summands in the graph."""
@@ -93,7 +94,7 @@ class Capture(TorchFunctionMode):
         """
         kwargs = kwargs or {}
         if kwargs.get("generator") is not None:
-            self.handled = True
+            self.is_needed = True
             self._replay.track_generator(kwargs["generator"])
 
         kind = _FUNCTION_KINDS.get(func)
@@ -101,36 +102,36 @@ class Capture(TorchFunctionMode):
             case "backward":
                 is_held = self.backward.hold(args, kwargs)
                 if is_held:
-                    self.imports_backward |= func is not Tensor.backward
+                    self.may_alias_backward |= func is not Tensor.backward
                     return None
-                self.handled = True
+                self.is_needed = True
             case "grad_attribute":
                 self.has_accessed_grad = True
                 is_assignment = len(args) > 1
                 self.has_assigned_grad |= is_assignment and args[1] is not None
-                self.backward.deliver()  # The closure expects its `backward` to have run.
+                self.backward.run_pending()  # The closure expects its `backward` to have run.
             case "autograd_grad":
                 self.has_called_autograd_grad = True
             case "data_attribute":
-                self.reads_data = True
-                self.handled = True
+                self.has_accessed_data = True
+                self.is_needed = True
             case "multiplication" if frameworks.is_scaling_the_loss():
                 raise NotRepeatable("a GradScaler scales the loss")
             case "normalization" if kwargs.get("training", kwargs.get("use_input_stats")):
                 self._track_running_statistics(args, kwargs)
             case "binary_cross_entropy" if args and not args[0].is_cpu:
-                self.handled = True
+                self.is_needed = True
                 _check_probabilities(args[0])
             case "embedding":
-                self.handled = True
+                self.is_needed = True
                 kwargs = kwargs | {"sparse": False}  # The step works on dense gradients.
-                self.renormalises |= kwargs.get("max_norm") is not None
+                self.has_renormalized_embedding |= kwargs.get("max_norm") is not None
             case "rnn" | "replaceable_kernel" | "attention" if is_checkpointing():
                 # A checkpointed block runs again outside this mode, and must find the same kernels
                 # there. So none is replaced.
-                self.handled |= kind == "rnn"
+                self.is_needed |= kind == "rnn"
             case "rnn":
-                self.handled = True
+                self.is_needed = True
                 with switches.UNFUSED_RECURRENCE:
                     return func(*args, **kwargs)
             case "attention" if not (args[0].is_cpu or args[0].is_cuda) and _REDISPATCH:
@@ -139,12 +140,12 @@ class Capture(TorchFunctionMode):
                 with self:
                     return _REDISPATCH(func, types, args, kwargs)
             case "replaceable_kernel" if args and not (args[0].is_cpu or args[0].is_cuda):
-                self.handled = True
+                self.is_needed = True
                 func = _PLAIN_KERNELS[func]
 
         if self._keeps_summands:
-            self.handled = True
-            return call_and_note(func, args, kwargs)
+            self.is_needed = True
+            return call_and_note_summands(func, args, kwargs)
         return func(*args, **kwargs)
 
     def _track_running_statistics(self, args: Any, kwargs: dict[str, Any]) -> None:
@@ -162,7 +163,7 @@ class Capture(TorchFunctionMode):
             flags = {name: getattr(module, name) for name in _DDP_REDUCER_FLAGS}
             self.saved_ddp_flags.setdefault(module, flags)
             vars(module).update(dict.fromkeys(_DDP_REDUCER_FLAGS, False))
-            self.handled = True
+            self.is_needed = True
         elif type(module).__name__ in _MODULES_THAT_COMMUNICATE_IN_BACKWARD:
             raise NotRepeatable(f"{type(module).__name__} communicates in its backward pass")
 
@@ -225,7 +226,7 @@ _FUNCTION_KINDS: dict[Any, str] = {
 
 
 @contextlib.contextmanager
-def plain_execution(twice_differentiable: bool) -> Iterator[None]:
+def recording_settings(twice_differentiable: bool) -> Iterator[None]:
     """Set PyTorch up for recorded calls: no compilation, no TF32, and autograd on this thread.
 
     With `twice_differentiable`, attention also avoids the fused kernels, which have no second

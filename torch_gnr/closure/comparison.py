@@ -26,7 +26,7 @@ def same_loss_tolerance(epsilon: float) -> float:
     return min(_SAME_LOSS_TOLERANCE, math.sqrt(epsilon))
 
 
-def hides_change(before: float, after: float, epsilon: float) -> bool:
+def loss_may_hide_new_batch(before: float, after: float, epsilon: float) -> bool:
     """Tell whether a step changed the loss so little that another batch might not show in it.
 
     That is so when the loss has a large constant term.

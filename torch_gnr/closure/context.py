@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 
-from .known import Known
+from .known import ClosureKnowledge
 from .replay import Replay
 
 AnyContextManager = contextlib.AbstractContextManager[Any]
@@ -51,7 +51,7 @@ class CallContext:
 
     parameters: list[Tensor]
     loss_sign: int
-    known: Known
+    known: ClosureKnowledge
     replay: Replay
     autocast: CallerAutocast
     ddp_wrappers: dict[DistributedDataParallel, None]

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..graph.products import backward
 from ..graph.tape import leaves_of
-from .gradients import added, has_nonzero_gradient
+from .gradients import add_optional, has_nonzero_gradient
 from .replay import Replay
 
 
@@ -60,17 +60,19 @@ class DeferredBackward:
     Attributes:
         losses: The scalar losses whose gradients the parameters would hold by now, had each
             `backward` run.
-        delivered: How many of `losses`, from the first, have been differentiated into `.grad`.
+        completed_count: How many of `losses`, from the first, have been differentiated into
+            `.grad`.
         gradients: Each parameter's gradient of those losses, before the closure could clip or
             otherwise edit it. It is empty until the first are differentiated.
-        reaches_others: Whether a leaf that is no parameter of this optimizer has got a gradient.
+        has_reached_other_leaves: Whether a leaf that is no parameter of this optimizer has got a
+            gradient.
     """
 
     def __init__(self, parameters: Sequence[Tensor], replay: Replay) -> None:
         self.losses: list[Tensor] = []
-        self.delivered = 0
+        self.completed_count = 0
         self.gradients: list[Tensor | None] = []
-        self.reaches_others = False
+        self.has_reached_other_leaves = False
         self._parameters = parameters
         self._replay = replay
         # The closure's own arguments to `backward`.
@@ -89,10 +91,10 @@ class DeferredBackward:
                 return False
             self._inputs = inputs
 
-        if self.delivered and not has_nonzero_gradient(self._parameters):
+        if self.completed_count and not has_nonzero_gradient(self._parameters):
             # The closure has cleared these losses' gradients, so they are no part of the objective.
-            del self.losses[: self.delivered]
-            self.delivered = 0
+            del self.losses[: self.completed_count]
+            self.completed_count = 0
 
         self._create_graph = bool(kwargs.get("create_graph"))
         losses = _as_sequence(args[0])
@@ -104,7 +106,7 @@ class DeferredBackward:
 
     def other_leaves(self) -> list[Tensor]:
         """Return the leaves outside this optimizer that the pending `backward` calls reach."""
-        pending_losses = self.losses[self.delivered :]
+        pending_losses = self.losses[self.completed_count :]
         if not pending_losses:
             return []
         own_parameters = set(self._parameters)
@@ -124,26 +126,28 @@ class DeferredBackward:
                 continue
             if leaf not in own_parameters:
                 self._replay.track_gradient(leaf)
-                self.reaches_others = True
+                self.has_reached_other_leaves = True
             leaf.grad = gradient.clone() if leaf.grad is None else leaf.grad + gradient
 
-    def deliver(self) -> None:
+    def run_pending(self) -> None:
         """Run the pending `backward` calls now, and keep the graph.
 
         A closure that reads `.grad` after `backward()` then finds it there, at the cost of a
         backward pass.
         """
-        if self.delivered == len(self.losses):
+        if self.completed_count == len(self.losses):
             return
         leaves = [*self._parameters, *self.other_leaves()]
-        weighted_losses = [(loss, torch.ones_like(loss)) for loss in self.losses[self.delivered :]]
+        weighted_losses = [
+            (loss, torch.ones_like(loss)) for loss in self.losses[self.completed_count :]
+        ]
         gradients = backward(weighted_losses, leaves, self._create_graph)
         own_gradients = gradients[: len(self._parameters)]
-        if self.delivered:
-            self.gradients = list(map(added, self.gradients, own_gradients))
+        if self.completed_count:
+            self.gradients = list(map(add_optional, self.gradients, own_gradients))
         else:
             for parameter in self._parameters:
                 parameter.grad = None  # The closure need not have cleared it.
             self.gradients = list(own_gradients)
-        self.delivered = len(self.losses)
+        self.completed_count = len(self.losses)
         self.accumulate(leaves, gradients)

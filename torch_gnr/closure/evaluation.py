@@ -7,22 +7,22 @@ with which the step is to end.
 from torch import Tensor
 
 from ..layout import Layout
-from ..numerics import widest
+from ..numerics import upcast
 from . import ranks
-from .calls import Calls
-from .capture import plain_execution
+from .calls import ClosureCalls
+from .capture import recording_settings
 
 
-def loss_here(calls: Calls, layout: Layout, with_gradient: bool = False) -> Tensor:
+def evaluate_local_loss(calls: ClosureCalls, layout: Layout, with_gradient: bool = False) -> Tensor:
     """Return this process's loss, summed over its closures, as a tensor of shape ().
 
     `with_gradient` adds a backward pass, and makes the result NaN if the gradient is not finite.
     """
     calls.set_gradients()
-    total = widest(layout.zeros())
-    with plain_execution(twice_differentiable=False):
-        for call in calls.recorded(layout):
-            total = total + widest(call.recording.loss.detach())
+    total = upcast(layout.zeros())
+    with recording_settings(twice_differentiable=False):
+        for call in calls.call_recorded(layout):
+            total = total + upcast(call.recording.loss.detach())
             if with_gradient:
                 for gradient in call.recording.gradients(layout.parameters):
                     if gradient is not None:
@@ -32,14 +32,14 @@ def loss_here(calls: Calls, layout: Layout, with_gradient: bool = False) -> Tens
     return total
 
 
-def gradient_norm_here(calls: Calls, layout: Layout) -> float:
+def evaluate_gradient_norm(calls: ClosureCalls, layout: Layout) -> float:
     """Return the norm of the gradient with its weight decay, which all processes agree on."""
     calls.set_gradients()
     gradient = layout.zeros(layout.size)
-    with plain_execution(twice_differentiable=False):
-        for call in calls.recorded(layout):
+    with recording_settings(twice_differentiable=False):
+        for call in calls.call_recorded(layout):
             gradient += layout.flatten(call.recording.gradients(layout.parameters))
             del call  # Frees this graph before the next is built.
-    gradient = ranks.mean(gradient, calls.ranks)
-    gradient = gradient + layout.per_entry("weight_decay") * layout.read()
+    gradient = ranks.mean(gradient, calls.process_group)
+    gradient = gradient + layout.option_per_entry("weight_decay") * layout.read()
     return float(gradient.norm())

@@ -12,13 +12,11 @@ from torch import Tensor
 from ..graph.internals import is_dtensor
 from ..graph.recording import Recording
 from ..layout import Layout
-from ..numerics import widest
+from ..numerics import upcast
 from . import ranks
-from .calls import Calls
-from .capture import NotRepeatable, plain_execution
-from .comparison import check_repeatable, hides_change  # noqa: F401  Re-exported.
-from .evaluation import gradient_norm_here, loss_here  # noqa: F401  Re-exported.
-from .recorded_call import Recorded
+from .calls import ClosureCalls
+from .capture import NotRepeatable, recording_settings
+from .recorded_call import RecordedCall
 
 T = TypeVar("T")
 
@@ -32,33 +30,33 @@ class ForwardProbe(NamedTuple):
             closure's loss stands in for a result that is not a tensor.
         epsilon: The machine epsilon of the coarsest dtype in the graph.
         returns_loss: Whether each closure returned the loss that it differentiates.
-        differentiates: Whether some closure called `torch.autograd.grad`.
+        calls_autograd_grad: Whether some closure called `torch.autograd.grad`.
     """
 
     loss: float
     returned: Tensor
     epsilon: float
     returns_loss: bool
-    differentiates: bool
+    calls_autograd_grad: bool
 
 
-class Tally:
+class ProbeAccumulator:
     """Combines the recorded calls of a list of closures into one `ForwardProbe`."""
 
-    def __init__(self, calls: Calls, layout: Layout) -> None:
+    def __init__(self, calls: ClosureCalls, layout: Layout) -> None:
         self._calls = calls
         self._epsilon = layout.epsilon
-        self._loss = widest(layout.zeros())
+        self._loss = upcast(layout.zeros())
         self._returned_values: list[Tensor] = []
         self._has_returned_other_value = False
         self._has_called_autograd_grad = False
 
-    def add(self, call: Recorded) -> None:
+    def add(self, call: RecordedCall) -> None:
         """Count one closure's call, and keep none of its graph. Raise if trials cannot test it."""
         _check_graph_is_complete(call)
         loss = call.recording.loss.detach()
-        self._loss = self._loss + widest(loss)
-        user_loss = loss if self._calls.sign > 0 else -loss  # Without the sign of `maximize`.
+        self._loss = self._loss + upcast(loss)
+        user_loss = loss if self._calls.loss_sign > 0 else -loss  # Without the sign of `maximize`.
         if isinstance(call.returned, Tensor):
             self._returned_values.append(call.returned.detach())
         else:
@@ -71,31 +69,31 @@ class Tally:
     def total(self) -> ForwardProbe:
         """Return the probe of all calls that were added. Every rank must call this."""
         flags = [self._has_returned_other_value, self._has_called_autograd_grad]
-        ranks_with_other_value, ranks_with_autograd_grad = self._calls.summed([flags])
-        loss = ranks.mean(self._loss, self._calls.ranks)
+        ranks_with_other_value, ranks_with_autograd_grad = self._calls.sum_counts([flags])
+        loss = ranks.mean(self._loss, self._calls.process_group)
         returned = sum(self._returned_values[1:], start=self._returned_values[0])
         return ForwardProbe(
             loss=float(loss),
             returned=returned,
             epsilon=self._epsilon,
             returns_loss=ranks_with_other_value == 0,
-            differentiates=ranks_with_autograd_grad > 0,
+            calls_autograd_grad=ranks_with_autograd_grad > 0,
         )
 
 
-def _check_graph_is_complete(call: Recorded) -> None:
+def _check_graph_is_complete(call: RecordedCall) -> None:
     """Raise unless the call's graph shows, and has itself computed, each use of the parameters."""
     tape = call.recording.tape
     if tape.hides_parameters:
         raise NotRepeatable("reentrant checkpointing hides parameters from autograd.grad")
-    if tape.computed_before(call.first_node_number):
+    if tape.has_computation_before(call.first_node_number):
         raise ValueError(
             "Part of the forward pass ran outside the closure, so the loss would not follow "
             "the parameters to a trial point. Move all that uses the parameters into it."
         )
 
 
-def _returns_its_loss(call: Recorded, user_loss: Tensor) -> bool:
+def _returns_its_loss(call: RecordedCall, user_loss: Tensor) -> bool:
     """Tell whether the closure returned exactly the value on which it called `backward`."""
     held_losses = call.capture.backward.losses
     if not held_losses:
@@ -121,22 +119,22 @@ def as_loss(returned: object, like: Tensor) -> Tensor | None:
 
 
 def probe_forward(
-    calls: Calls, layout: Layout, look: Callable[[Recording], T]
+    calls: ClosureCalls, layout: Layout, look: Callable[[Recording], T]
 ) -> tuple[ForwardProbe, list[T]]:
     """Make a recorded call at the start of a step, and then undo its side effects.
 
     Return the probe, and what the function `look` returned for each closure's graph.
     """
-    tally = Tally(calls, layout)
+    tally = ProbeAccumulator(calls, layout)
     look_results = []
-    with plain_execution(twice_differentiable=False):
-        for call in calls.recorded(layout):
+    with recording_settings(twice_differentiable=False):
+        for call in calls.call_recorded(layout):
             tally.add(call)
             look_results.append(look(call.recording))
             for leaf in call.capture.backward.other_leaves():
                 calls.replay.track_gradient(leaf)  # A trial may clear what another optimizer needs.
             del call  # Frees this graph before the next is built.
         calls.replay.end_first_call()
-        calls.spare_other_threads(layout)
-    calls.take_back()
+        calls.leave_generator_to_other_threads(layout)
+    calls.undo_calls()
     return tally.total(), look_results

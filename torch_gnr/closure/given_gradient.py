@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..numerics import widest
+from ..numerics import upcast
 
 
 class _GivenGradient(torch.autograd.Function):
@@ -38,7 +38,7 @@ def loss_with_gradient(returned: Any, parameters: Sequence[Tensor]) -> Tensor:
     a `.grad`.
     """
     used_parameters = [parameter for parameter in parameters if parameter.grad is not None]
-    like = widest(used_parameters[0].new_zeros(()).real)
+    like = upcast(used_parameters[0].new_zeros(()).real)
     try:
         value = torch.as_tensor(returned, dtype=like.dtype).detach().reshape(())
     except (RuntimeError, TypeError):

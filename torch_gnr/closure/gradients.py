@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 
-def added(total: Tensor | None, term: Tensor | None) -> Tensor | None:
+def add_optional(total: Tensor | None, term: Tensor | None) -> Tensor | None:
     """Return the sum of two tensors, either of which may be None. Nothing is changed in place."""
     if total is None:
         return term

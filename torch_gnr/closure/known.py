@@ -5,18 +5,20 @@ import weakref
 from torch import Tensor, nn
 
 from ..graph.recording import ProbeResults
-from .ranks import Ranks
+from .ranks import OptionalProcessGroup
 
 
-class Known:
+class ClosureKnowledge:
     """What earlier calls have shown about the closure.
 
     It is not saved in a `state_dict`, since the next call would show it again.
 
     Attributes:
-        named_ranks: The process group that the user gave to the optimizer, if any.
-        wrapper_ranks: The process group of a `DistributedDataParallel` model that the closure runs.
-        modules: The modules with buffers that the closure runs. It is None before the first call.
+        user_process_group: The process group that the user gave to the optimizer, if any.
+        ddp_process_group: The process group of a `DistributedDataParallel` model that the closure
+            runs.
+        modules_with_buffers: The modules with buffers that the closure runs. It is None before the
+            first call.
         probe_results: The cached results of numerical checks of the closure's graphs.
         manual_gradient_parameters: The parameters whose `.grad` the closure writes itself, without
             calling `backward`.
@@ -25,16 +27,16 @@ class Known:
             generator on the CPU.
     """
 
-    def __init__(self, named: Ranks = None) -> None:
-        self.named_ranks = named
-        self.wrapper_ranks: Ranks = None
-        self.modules: weakref.WeakSet[nn.Module] | None = None
+    def __init__(self, named: OptionalProcessGroup = None) -> None:
+        self.user_process_group = named
+        self.ddp_process_group: OptionalProcessGroup = None
+        self.modules_with_buffers: weakref.WeakSet[nn.Module] | None = None
         self.probe_results: ProbeResults = {}
         self.manual_gradient_parameters: list[Tensor] = []
         self.keeps_summands = False
         self.draws_from_cpu_generator = False
 
     @property
-    def process_group(self) -> Ranks:
+    def process_group(self) -> OptionalProcessGroup:
         """The process group over which the loss is averaged, or None for a single process."""
-        return self.named_ranks or self.wrapper_ranks
+        return self.user_process_group or self.ddp_process_group

@@ -23,7 +23,7 @@ def watch_modules(context: CallContext, capture: Capture | None = None) -> AnyCo
 
     Only the first call of a run and the calls with a `capture` are watched. Others pay nothing.
     """
-    is_first_call_of_run = context.known.modules is None
+    is_first_call_of_run = context.known.modules_with_buffers is None
     if not is_first_call_of_run and capture is None:
         return DO_NOTHING
     stack = contextlib.ExitStack()
@@ -42,9 +42,9 @@ class ModuleWatcher:
     def __init__(self, context: CallContext, capture: Capture | None) -> None:
         self.thread_id = threading.get_ident()
         known = context.known
-        if not known.modules:
-            known.modules = weakref.WeakSet()
-        self._modules_with_buffers = known.modules
+        if not known.modules_with_buffers:
+            known.modules_with_buffers = weakref.WeakSet()
+        self._modules_with_buffers = known.modules_with_buffers
         self._known = known
         self._replay = context.replay
         self._capture = capture
@@ -57,6 +57,6 @@ class ModuleWatcher:
             self._modules_with_buffers.add(module)
             self._replay.track_module(module)
         if isinstance(module, DistributedDataParallel):
-            self._known.wrapper_ranks = module.process_group
+            self._known.ddp_process_group = module.process_group
         if self._capture is not None:
             self._capture.prepare_module(module)

@@ -20,14 +20,14 @@ class OtherRanks:
     def average_gradients_unless_ddp(self) -> None:
         """Average `.grad` over the ranks, unless DDP has done so in the backward pass."""
         known = self._context.known
-        if known.wrapper_ranks is None:
+        if known.ddp_process_group is None:
             ranks.average_gradients(self._context.parameters, known.process_group)
 
     def add_up_counts(self, counts_by_closure: Iterable[Sequence[int]]) -> list[int]:
         """Add up equally long lists of counts, entry by entry, over the closures and the ranks."""
         local_counts = [sum(column) for column in zip(*counts_by_closure, strict=True)]
         device = self._context.parameters[0].device
-        return ranks.summed(local_counts, self._context.known.process_group, device)
+        return ranks.sum_counts(local_counts, self._context.known.process_group, device)
 
     def raise_if_any_failed(self, error: Exception | None) -> None:
         """Raise on every rank if one has an error. Otherwise the others would wait for it."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from .capture import Closure
 from .context import CallContext
 from .deferred import checked_loss
-from .gradients import added, assign_gradients, assign_zero_gradients, has_no_gradients
+from .gradients import add_optional, assign_gradients, assign_zero_gradients, has_no_gradients
 from .module_watch import watch_modules
 
 
@@ -30,9 +30,9 @@ def call_and_add_up(
     for closure in closures:
         returned = _call_one(closure, context, clears_gradients, only_own)
         gradients = [parameter.grad for parameter in context.parameters]
-        total_returned = added(total_returned, returned)
+        total_returned = add_optional(total_returned, returned)
         if total_gradients:
-            total_gradients = list(map(added, total_gradients, gradients))
+            total_gradients = list(map(add_optional, total_gradients, gradients))
         else:
             total_gradients = gradients
     assign_gradients(context.parameters, total_gradients)
@@ -51,6 +51,6 @@ def _call_one(
         returned = closure()
         if clears_gradients and has_no_gradients(parameters):
             # The reducer of a `DistributedDataParallel` model waits for every leaf's gradient.
-            may_skip_other_leaves = only_own and context.known.wrapper_ranks is None
+            may_skip_other_leaves = only_own and context.known.ddp_process_group is None
             checked_loss(returned).backward(inputs=parameters if may_skip_other_leaves else None)
     return returned.detach() if isinstance(returned, Tensor) else returned

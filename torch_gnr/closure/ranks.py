@@ -13,10 +13,12 @@ import torch.distributed as dist
 from torch import Tensor
 
 Name = TypeVar("Name")
-Ranks = Any  # A `ProcessGroup` or None. The class is missing from some builds of PyTorch.
+OptionalProcessGroup = (
+    Any  # A `ProcessGroup` or None. The class is missing from some builds of PyTorch.
+)
 
 
-def mean(tensor: Tensor, ranks: Ranks) -> Tensor:
+def mean(tensor: Tensor, ranks: OptionalProcessGroup) -> Tensor:
     """Return the tensor's mean over the processes. The argument is left unchanged."""
     if ranks is None:
         return tensor
@@ -25,7 +27,9 @@ def mean(tensor: Tensor, ranks: Ranks) -> Tensor:
     return total.div_(dist.get_world_size(ranks))
 
 
-def summed(counts: Sequence[int], ranks: Ranks, device: torch.device) -> list[int]:
+def sum_counts(
+    counts: Sequence[int], ranks: OptionalProcessGroup, device: torch.device
+) -> list[int]:
     """Return each count's sum over the processes. The counts are sent from `device`."""
     if ranks is None:
         return list(counts)
@@ -35,7 +39,7 @@ def summed(counts: Sequence[int], ranks: Ranks, device: torch.device) -> list[in
 
 
 def mean_by_name(
-    parts: Iterable[dict[Name, Tensor]], ranks: Ranks, like: Tensor
+    parts: Iterable[dict[Name, Tensor]], ranks: OptionalProcessGroup, like: Tensor
 ) -> dict[Name, Tensor]:
     """For each name, add up this process's parts, and average that sum over the processes.
 
@@ -62,7 +66,7 @@ def mean_by_name(
 
 
 def _gather_shapes(
-    tensors: dict[Name, Tensor], ranks: Ranks, like: Tensor
+    tensors: dict[Name, Tensor], ranks: OptionalProcessGroup, like: Tensor
 ) -> dict[Name, torch.Size]:
     """Return the shape for each name that any process has, in the same order on all of them."""
     local_shapes = {name: tensor.shape for name, tensor in tensors.items()}
@@ -73,7 +77,7 @@ def _gather_shapes(
     return {name: shape for shapes in shapes_by_rank for name, shape in shapes.items()}
 
 
-def average_gradients(leaves: Sequence[Tensor], ranks: Ranks) -> None:
+def average_gradients(leaves: Sequence[Tensor], ranks: OptionalProcessGroup) -> None:
     """Replace each leaf's `.grad` by its mean over the processes, as DDP does.
 
     A gradient that only some processes have counts as zero on the others. One that none has stays
@@ -82,7 +86,7 @@ def average_gradients(leaves: Sequence[Tensor], ranks: Ranks) -> None:
     if ranks is None or not leaves:
         return
     has_gradient = [leaf.grad is not None for leaf in leaves]
-    rank_counts = summed(has_gradient, ranks, leaves[0].device)
+    rank_counts = sum_counts(has_gradient, ranks, leaves[0].device)
     for leaf, ranks_with_gradient in zip(leaves, rank_counts, strict=True):
         if ranks_with_gradient:
             local_gradient = torch.zeros_like(leaf) if leaf.grad is None else leaf.grad.to_dense()

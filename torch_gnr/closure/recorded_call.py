@@ -25,7 +25,7 @@ from .gradients import assign_zero_gradients, has_no_gradients, has_nonzero_grad
 from .module_watch import watch_modules
 
 
-class Recorded(NamedTuple):
+class RecordedCall(NamedTuple):
     """The result of one recorded call of one closure.
 
     Attributes:
@@ -43,7 +43,7 @@ class Recorded(NamedTuple):
 
 def record_one_closure(
     closure: Closure, index: int, context: CallContext, layout: Layout, is_captured: bool
-) -> Recorded:
+) -> RecordedCall:
     """Call a closure, and keep its graph. `index` is its place in the list of closures.
 
     If it `is_captured`, each of its operations passes through `Capture`. Otherwise only
@@ -62,7 +62,7 @@ def record_one_closure(
         loss = _loss_to_minimize(returned, capture, context)
     context.ddp_wrappers.update(dict.fromkeys(capture.saved_ddp_flags))
     recording = Recording(loss, layout, index, known.probe_results)
-    return Recorded(returned, recording, capture, first_node_number)
+    return RecordedCall(returned, recording, capture, first_node_number)
 
 
 def _call_with_backward_held(closure: Closure, capture: Capture) -> Any:

@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..graph.internals import each, generator_identity, own_buffers
+from ..graph.internals import foreach, generator_identity, own_buffers
 from .cpu_draws import CpuDrawDetector
 
 # The keys of the global generators on the CPU, which all threads share.
@@ -92,7 +92,7 @@ class Replay:
                 write = functools.partial(backend.set_rng_state, device=accelerator)
                 self._track(accelerator, read, write)
 
-    def leave_generators(self) -> None:
+    def skip_global_generators(self) -> None:
         """Do not track the global generators, since the closure is known not to use them."""
         self._are_global_generators_settled = True
 
@@ -188,7 +188,7 @@ class Replay:
         for state in self._states.values():
             state.write(state.after)
 
-    def spare_buffers(self) -> None:
+    def discard_buffer_updates(self) -> None:
         """Make `fast_forward` leave the buffers as they were before the first call."""
         for state in self._states.values():
             if state.is_buffer:
@@ -209,4 +209,4 @@ class Replay:
             saved = torch.cat([self._states[key].before.flatten() for key in keys])
             chosen = current.where(condition.to(current.device), saved)
             pieces = chosen.split([buffer.numel() for buffer in buffers])
-            each.copy_(buffers, list(map(Tensor.view_as, pieces, buffers)))
+            foreach.copy_(buffers, list(map(Tensor.view_as, pieces, buffers)))

@@ -15,24 +15,20 @@ from collections.abc import Callable, Sequence
 
 from .. import frameworks, rates
 from ..closure import ranks
-from ..closure.calls import Calls
-from ..closure.capture import NotRepeatable, plain_execution
-from ..closure.forward_probe import (
-    ForwardProbe,
-    check_repeatable,
-    gradient_norm_here,
-    loss_here,
-    probe_forward,
-)
-from ..full_batch.batch_model import batch_model
+from ..closure.calls import ClosureCalls
+from ..closure.capture import NotRepeatable, recording_settings
+from ..closure.comparison import check_repeatable
+from ..closure.evaluation import evaluate_gradient_norm, evaluate_local_loss
+from ..closure.forward_probe import ForwardProbe, probe_forward
+from ..full_batch.batch_model import build_batch_model
 from ..full_batch.objective import Objective, Point
-from ..full_batch.plan import is_an_equation
+from ..full_batch.plan import is_differential_equation
 from ..graph.recording import Recording
-from ..graph.structure import Structure, survey
+from ..graph.structure import Structure, read_graph_structure
 from ..layout import Layout
 from ..mini_batch.closures import is_trial_due
 from ..numerics import is_out_of_memory
-from ..penalties import CompositeTerm, is_penalised, move_inside
+from ..penalties import CompositeTerm, is_penalised, project_parameters
 from ..report import Step
 from . import requirements
 from .regime import FEW_PARAMETERS, Regime, Situation, choose_regime
@@ -44,7 +40,7 @@ _MOST_STEPS_ON_A_BATCH = 16  # A script that takes more steps on an objective me
 class ClosureStep:
     """Lives for one step. `detector` is a working copy, which is dropped if the step fails."""
 
-    def __init__(self, run: Run, calls: Calls, repeats_closure: bool) -> None:
+    def __init__(self, run: Run, calls: ClosureCalls, repeats_closure: bool) -> None:
         self._run = run
         self._options = run.options
         self._calls = calls
@@ -66,8 +62,8 @@ class ClosureStep:
             try:
                 return self._take_with_repeatable_closure()
             except NotRepeatable as error:
-                calls.undo()
-                self.detector.single_calls = True
+                calls.undo_step()
+                self.detector.is_single_call_only = True
                 reason = str(error)
             except Exception as error:
                 step = self._run.closure_steps.after_error(calls, error)
@@ -79,24 +75,24 @@ class ClosureStep:
 
     def _obstacle(self) -> str | None:
         """Say why there is no function that a trial could test, if there is none."""
-        if self.detector.single_calls:
+        if self.detector.is_single_call_only:
             return "the closure cannot be called twice in a step"
         reason = requirements.why_groups_prevent_trials(self._calls)
         if reason is not None:
             return reason
-        is_first_call = self._run.known.modules is None
+        is_first_call = self._run.known.modules_with_buffers is None
         if is_first_call and requirements.is_sharded(self._calls):
-            self.detector.single_calls = True
+            self.detector.is_single_call_only = True
             return "the work is sharded over processes"
         return None
 
     def _take_with_repeatable_closure(self) -> Step | None:
         if self._expects_full_batch() or not self._probe_shows_mini_batch():
-            with plain_execution(twice_differentiable=True):
+            with recording_settings(twice_differentiable=True):
                 step = self._take_from_recorded_call()
             if step is not None:
                 return step
-            self._calls.take_back()
+            self._calls.undo_calls()
         return self._take_mini_batch_step()
 
     # Finding the regime
@@ -117,18 +113,22 @@ class ClosureStep:
     def _probe_shows_mini_batch(self) -> bool:
         """Tell whether this is a mini-batch, by a forward pass unless that is already certain."""
         detector = self.detector
-        has_nothing_to_compare = detector.sees_batches and detector.loss is None
+        has_nothing_to_compare = (
+            detector.has_detected_mini_batches and detector.last_end_loss is None
+        )
         if (self._declared_stochastic or has_nothing_to_compare) and detector.returns_loss:
             return True
         needs_structure = self._is_first_step and self._is_detecting
-        look: Callable[[Recording], Sequence[int]] = survey if needs_structure else lambda _: []
+        look: Callable[[Recording], Sequence[int]] = (
+            read_graph_structure if needs_structure else lambda _: []
+        )
         self._probe, counts = probe_forward(self._calls, self._layout, look)
-        self._has_objective_changed = detector.compare(
+        self._has_objective_changed = detector.detect_change(
             self._probe, self._loss_again, self._gradient_norm
         )
-        if needs_structure and self._probe.differentiates:
+        if needs_structure and self._probe.calls_autograd_grad:
             return False  # Only the recorded graph can tell whether it is an equation.
-        regime = self._regime(lambda: Structure(*self._calls.summed(counts)), lambda: False)
+        regime = self._regime(lambda: Structure(*self._calls.sum_counts(counts)), lambda: False)
         return regime is Regime.MINI_BATCH
 
     def _regime(
@@ -159,7 +159,7 @@ class ClosureStep:
         """Return None if the call shows that an ordinary mini-batch step is due."""
         options = self._options
         stepper = self._run.full_batch
-        start = stepper.start(Objective(self._calls, self._layout, self._term))
+        start = stepper.start_point(Objective(self._calls, self._layout, self._term))
         is_drifting = False
         if self._probe is None:
             is_drifting = self._compare_with_last_step(start)
@@ -168,7 +168,7 @@ class ClosureStep:
 
         is_finite = start.is_finite()
         regime = self._regime(
-            lambda: start.structure, lambda: is_finite and is_an_equation(options, start)
+            lambda: start.structure, lambda: is_finite and is_differential_equation(options, start)
         )
         is_mini_batch = regime is Regime.MINI_BATCH
         if is_mini_batch and not is_finite:
@@ -176,11 +176,17 @@ class ClosureStep:
                 return None
             returned = start.objective.facts.probe.returned
             return self._run.closure_steps.skipped(self._calls, returned)
-        if is_mini_batch and not (options.solves_each_batch or stepper.stays(start)):
+        if is_mini_batch and not (
+            options.solves_each_batch or stepper.verdict_without_moving(start)
+        ):
             return None
         if self._is_first_step and is_finite:
             self._check_repeatable(start)
-        if is_mini_batch and self._cg_serves_mini_batches() and not stepper.stays(start):
+        if (
+            is_mini_batch
+            and self._cg_serves_mini_batches()
+            and not stepper.verdict_without_moving(start)
+        ):
             return self._take_mini_batch_cg_step(start)
         return self._take_full_batch_step(start, is_mini_batch, is_drifting)
 
@@ -191,13 +197,13 @@ class ClosureStep:
         as a new batch.
         """
         objective = start.objective
-        self._has_objective_changed = self.detector.compare(
+        self._has_objective_changed = self.detector.detect_change(
             objective.facts.probe,
-            lambda: objective.at(start.x).loss,
-            lambda: float(objective.at(start.x).gradient.norm()),
+            lambda: objective.evaluate_at(start.x).loss,
+            lambda: float(objective.evaluate_at(start.x).gradient.norm()),
         )
         may_drift = self._has_objective_changed and self._is_detecting
-        is_drifting = may_drift and self._run.full_batch.follows_a_drift(start)
+        is_drifting = may_drift and self._run.full_batch.has_only_drifted(start)
         if is_drifting:
             self.detector.discount_last_change()
         return is_drifting
@@ -216,15 +222,17 @@ class ClosureStep:
         has_zero_matrix = any(p.ndim > 1 and not p.any() for p in self._layout.parameters)
         has_agreed = self._probe is not None and self._probe.loss == start.loss
         if has_zero_matrix or not has_agreed:
-            self.detector.jitter = start.repeat(gradient_too=has_zero_matrix)
+            self.detector.jitter = start.check_repeated_call(gradient_too=has_zero_matrix)
 
     @property
     def _will_be_compared(self) -> bool:
         """Whether the next step must be able to tell another batch from this one."""
-        return self._is_detecting and (self.detector.is_young or self.detector.changes > 0)
+        return self._is_detecting and (
+            self.detector.is_in_first_steps or self.detector.change_bits > 0
+        )
 
     def _take_mini_batch_cg_step(self, start: Point) -> Step | None:
-        batch = batch_model(start, self._options)
+        batch = build_batch_model(start, self._options)
         if batch is None:
             return None
         return self._run.closure_steps.solved(
@@ -250,8 +258,8 @@ class ClosureStep:
         elif self._has_objective_changed or detector.steps > _MOST_STEPS_ON_A_BATCH:
             stepper.forget_entry()
 
-        rates.note(self._calls.groups)
-        has_just_settled = self._run.detector.changes > 0 and detector.changes == 0
+        rates.update_lr_multipliers(self._calls.groups)
+        has_just_settled = self._run.detector.change_bits > 0 and detector.change_bits == 0
         store = self._run.mini_batch.store
         store.reserve(afresh=has_just_settled)
         if is_drifting:
@@ -280,28 +288,30 @@ class ClosureStep:
         try:
             return steps.tested(self._calls, self._layout, self.detector.steps, will_be_compared)
         except (RuntimeError, MemoryError) as error:
-            if not is_out_of_memory(error) or self._calls.ranks is not None:
+            if not is_out_of_memory(error) or self._calls.process_group is not None:
                 raise  # Other ranks would not follow.
-        self._calls.undo()
+        self._calls.undo_step()
         warnings.warn("Memory ran out in a tested step, so it is taken untested.", stacklevel=1)
         return None
 
     # Evaluations at the start of the step
 
     def _loss_again(self) -> float:
-        return float(ranks.mean(loss_here(self._calls, self._layout), self._calls.ranks))
+        return float(
+            ranks.mean(evaluate_local_loss(self._calls, self._layout), self._calls.process_group)
+        )
 
     def _gradient_norm(self) -> float:
-        return gradient_norm_here(self._calls, self._layout)
+        return evaluate_gradient_norm(self._calls, self._layout)
 
     @functools.cached_property
     def _layout(self) -> Layout:
         """The parameters as one vector. The first use also moves them inside their bounds."""
         layout = self._run.layout
-        if layout is None or not layout.fits(self._calls.groups):
+        if layout is None or not layout.matches(self._calls.groups):
             layout = Layout(self._calls.groups)
             self._run.layout = layout
         if any(is_penalised(group) for group in layout.groups):
             self._calls.on_failure(functools.partial(layout.write, layout.read()))
-        self._term = move_inside(layout)
+        self._term = project_parameters(layout)
         return layout

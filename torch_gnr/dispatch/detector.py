@@ -62,88 +62,88 @@ class StochasticityDetector:
 
     Attributes:
         steps: How many steps have been taken.
-        loss: The closure's loss where the last step ended, if that was computed.
-        changes: A bit for each recent comparison, set if the objective had changed. The latest is
-            the lowest bit. The start of the run counts as a change.
+        last_end_loss: The closure's loss where the last step ended, if that was computed.
+        change_bits: A bit for each recent comparison, set if the objective had changed. The latest
+            is the lowest bit. The start of the run counts as a change.
         jitter: The last relative difference above zero between two calls at one point.
-        single_calls: Whether the closure can be called only once in a step.
+        is_single_call_only: Whether the closure can be called only once in a step.
         returns_loss: Whether the closure returns the loss that it differentiates.
-        tested_at: The number of the last step that ended with a known loss.
+        last_tested_step: The number of the last step that ended with a known loss.
         last_untested_loss: The loss at the start of the last untested step.
         consecutive_falls: How often in a row that loss has fallen.
-        gradient_norm: The gradient's norm where the last step ended, if `loss` is too coarse to
-            show another batch.
+        last_end_gradient_norm: The gradient's norm where the last step ended, if `last_end_loss` is
+            too coarse to show another batch.
         repeats_batches: Whether the script takes several steps on each of its batches.
     """
 
     steps: int = 0
-    loss: float | None = None
-    changes: int = 1
+    last_end_loss: float | None = None
+    change_bits: int = 1
     jitter: float = 0.0
-    single_calls: bool = False
+    is_single_call_only: bool = False
     returns_loss: bool = False
-    tested_at: int = 0
+    last_tested_step: int = 0
     last_untested_loss: float | None = None
     consecutive_falls: int = 0
-    gradient_norm: float | None = None
+    last_end_gradient_norm: float | None = None
     repeats_batches: bool = False
 
     @property
-    def sees_batches(self) -> bool:
+    def has_detected_mini_batches(self) -> bool:
         """Whether the evidence so far says that the closure runs on mini-batches."""
-        return self.repeats_batches or self.changes.bit_count() >= _CHANGES_FOR_MINI_BATCHES
+        return self.repeats_batches or self.change_bits.bit_count() >= _CHANGES_FOR_MINI_BATCHES
 
     @property
     def is_in_doubt(self) -> bool:
         """Whether it is worth a forward pass to see if the objective still changes."""
         if self.repeats_batches:
             return False
-        has_changed_last_time = bool(self.changes & 1)
-        if not (self.sees_batches and has_changed_last_time):
+        has_changed_last_time = bool(self.change_bits & 1)
+        if not (self.has_detected_mini_batches and has_changed_last_time):
             return True
-        untested_steps = self.steps - self.tested_at
+        untested_steps = self.steps - self.last_tested_step
         keeps_falling = self.consecutive_falls >= _SUSPICIOUS_FALLS
         if keeps_falling and untested_steps >= _MIN_UNTESTED_SHARE * self.steps:
             return True
         return untested_steps >= _MAX_UNTESTED_STEPS
 
     @property
-    def is_young(self) -> bool:
+    def is_in_first_steps(self) -> bool:
         """Whether the run is still in the steps that decide what kind it is."""
         return self.steps < _DECIDING_STEPS
 
-    def compare(
+    def detect_change(
         self, seen: ForwardProbe, again: Callable[[], float], gradient_norm: Callable[[], float]
     ) -> bool:
         """Note and return whether the objective has changed since the end of the last step.
 
-        `seen` has the loss at this step's start. `again` and `gradient_norm` call the closure there
-        once more, for its loss and its gradient's norm, and are used only if needed. If the last
-        step left no loss, or both losses are zero, no comparison is counted.
+        `seen` has the loss at this step's start. `again` and `last_end_gradient_norm` call the
+        closure there once more, for its loss and its gradient's norm, and are used only if needed.
+        If the last step left no loss, or both losses are zero, no comparison is counted.
         """
         self.returns_loss = seen.returns_loss
-        if self.loss is None or self.loss == seen.loss == 0:
+        if self.last_end_loss is None or self.last_end_loss == seen.loss == 0:
             return False
         has_changed = self._loss_differs(seen, again)
-        if not has_changed and self.gradient_norm is not None:
+        if not has_changed and self.last_end_gradient_norm is not None:
             has_changed = self._gradient_differs(gradient_norm, seen.epsilon)
-        history = (self.changes << 1) | int(has_changed)
-        self.changes = history % 2**_REMEMBERED_COMPARISONS
+        history = (self.change_bits << 1) | int(has_changed)
+        self.change_bits = history % 2**_REMEMBERED_COMPARISONS
         return has_changed
 
     def discount_last_change(self) -> None:
         """Count the last comparison, which found a change, as if it had found none."""
-        self.changes -= 1
+        self.change_bits -= 1
 
     def _loss_differs(self, probe: ForwardProbe, evaluate_loss: Callable[[], float]) -> bool:
         """Tell whether the loss differs from the last step's by more than rounding and jitter."""
-        assert self.loss is not None
-        difference = relative_difference(self.loss, probe.loss)
+        assert self.last_end_loss is not None
+        difference = relative_difference(self.last_end_loss, probe.loss)
         if difference <= same_loss_tolerance(probe.epsilon):
             return False
         if difference <= min(_LOSS_JITTER_MULTIPLE * self.jitter, _SMALL_DIFFERENCE):
             return False  # The jitter that is already known explains it.
-        has_changed_lately = self.changes > 0
+        has_changed_lately = self.change_bits > 0
         is_clear = difference >= _CLEAR_DIFFERENCE and has_changed_lately and not self.jitter
         if is_clear or math.isinf(difference):
             return True
@@ -168,19 +168,19 @@ class StochasticityDetector:
 
     def _gradient_differs(self, evaluate_norm: Callable[[], float], epsilon: float) -> bool:
         """Tell whether the gradient's norm differs by more than rounding and jitter."""
-        assert self.gradient_norm is not None
+        assert self.last_end_gradient_norm is not None
         norm_here = evaluate_norm()
-        difference = relative_difference(self.gradient_norm, norm_here)
+        difference = relative_difference(self.last_end_gradient_norm, norm_here)
         if difference <= math.sqrt(epsilon):
             return False
         # Near a minimum, nondeterministic kernels change all the digits of a gradient.
         gradient_jitter = relative_difference(evaluate_norm(), norm_here)
         return difference > _GRADIENT_JITTER_MULTIPLE * gradient_jitter
 
-    def note(self, step: Step) -> None:
+    def record_step(self, step: Step) -> None:
         """Count a finished step, and keep what the next one will be compared with."""
         if step.end_loss is not None:
-            self.tested_at = self.steps
+            self.last_tested_step = self.steps
             self.consecutive_falls = 0
         elif step.loss is not None:
             if math.isfinite(step.loss):
@@ -188,8 +188,8 @@ class StochasticityDetector:
             elif self.steps == 0:
                 return  # A first batch without a finite loss says nothing about the objective.
         self.steps += 1
-        self.loss = step.end_loss
-        self.gradient_norm = step.end_gradient_norm
+        self.last_end_loss = step.end_loss
+        self.last_end_gradient_norm = step.end_gradient_norm
 
     def _note_untested_loss(self, loss: float) -> None:
         """Count how often in a row the loss at the start of an untested step has fallen."""

@@ -4,9 +4,9 @@ import warnings
 from collections.abc import Sequence
 
 from ..closure import ranks
-from ..closure.calls import Calls
+from ..closure.calls import ClosureCalls
 from ..closure.capture import Closure
-from ..layout import Group, trainable
+from ..layout import Group, trainable_parameters
 from ..mini_batch.stages import Outcome, Plan
 from ..mini_batch.state import State
 from ..options import Options
@@ -38,14 +38,17 @@ class Dispatcher(Run):
         """
         self.mini_batch.store.bind(groups, state)
         self.mini_batch.expect_repeated_batches(self.detector.repeats_batches)
-        with Calls(closures, groups, self.known) as calls:
-            calls.most = most_calls
+        with ClosureCalls(closures, groups, self.known) as calls:
+            calls.max_calls = most_calls
             closure_step = ClosureStep(self, calls, repeats_closure)
             step = closure_step.take()
         if step is None or step.report.status == Status.SKIPPED:
             return step, calls.count
-        has_found_batches = closure_step.detector.sees_batches and not self.detector.sees_batches
-        if has_found_batches and step.by_gradients:
+        has_found_batches = (
+            closure_step.detector.has_detected_mini_batches
+            and not self.detector.has_detected_mini_batches
+        )
+        if has_found_batches and step.is_from_mini_batch_stepper:
             _warn_lbfgs_script_of_batches(self.options)
         self.detector = closure_step.detector
         self.record(step)
@@ -62,8 +65,8 @@ class Dispatcher(Run):
             return Step(self.mini_batch.plain_report(None))
         if self._needs_closure:
             check_gradient_suffices(self.options, 0, "step() got no closure")
-        if self.known.named_ranks is not None and self.known.wrapper_ranks is None:
-            ranks.average_gradients(trainable(groups), self.known.named_ranks)
+        if self.known.user_process_group is not None and self.known.ddp_process_group is None:
+            ranks.average_gradients(trainable_parameters(groups), self.known.user_process_group)
         step = self.mini_batch.step_from_gradients(is_compiled)
         if isinstance(step, Step) and step.report.status != Status.SKIPPED:
             self.closure_steps.forget_last_step()

@@ -72,9 +72,9 @@ def _objective_has_stayed_the_same(now: Situation) -> bool:
 
     Soon after a change, a few equal losses prove nothing: the script may repeat each batch.
     """
-    if now.is_first_step or now.detector.sees_batches:
+    if now.is_first_step or now.detector.has_detected_mini_batches:
         return False
-    has_changed_lately = now.detector.steps > 1 and now.detector.changes > 0
+    has_changed_lately = now.detector.steps > 1 and now.detector.change_bits > 0
     was_on_mini_batches = not now.last_step_was_full_batch
     return not (now.may_repeat_batches and was_on_mini_batches and has_changed_lately)
 
@@ -97,9 +97,9 @@ def _starts_without_samples(now: Situation) -> bool:
 
 def _starts_with_a_tall_linear_model(now: Situation) -> bool:
     """The model is linear, and the batch has many rows for each parameter."""
-    if not now.is_first_step or now.structure.nonlinear:
+    if not now.is_first_step or now.structure.nonlinear_terms:
         return False
-    return now.structure.outputs >= _ROWS_PER_PARAMETER * now.count_parameters()
+    return now.structure.output_count >= _ROWS_PER_PARAMETER * now.count_parameters()
 
 
 def _is_a_differential_equation(now: Situation) -> bool:

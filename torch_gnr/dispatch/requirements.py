@@ -1,12 +1,12 @@
 """When a closure cannot be tested at trial points, and which options cannot do without that."""
 
 from .. import frameworks
-from ..closure.calls import Calls
-from ..graph.internals import is_dtensor, is_flattened
+from ..closure.calls import ClosureCalls
+from ..graph.internals import is_dtensor, is_fsdp_flattened
 from ..options import Options
 
 
-def why_groups_prevent_trials(calls: Calls) -> str | None:
+def why_groups_prevent_trials(calls: ClosureCalls) -> str | None:
     """Say why the parameter groups have no single objective that a trial could test, if so."""
     groups = calls.groups
     if any([group["weight_decay"] and group["decoupled_weight_decay"] for group in groups]):
@@ -18,11 +18,11 @@ def why_groups_prevent_trials(calls: Calls) -> str | None:
     return None
 
 
-def is_sharded(calls: Calls) -> bool:
+def is_sharded(calls: ClosureCalls) -> bool:
     """Tell whether the closure communicates with other processes in ways that we cannot repeat."""
-    if any(is_dtensor(parameter) or is_flattened(parameter) for parameter in calls.parameters):
+    if any(is_dtensor(parameter) or is_fsdp_flattened(parameter) for parameter in calls.parameters):
         return True
-    return frameworks.synchronises_unseen(calls.closures[0])
+    return frameworks.has_hidden_communication(calls.closures[0])
 
 
 def options_needing_a_closure(options: Options, closure_count: int) -> list[str]:

@@ -1,10 +1,10 @@
 """All that an optimizer keeps from step to step beside `Optimizer.state`."""
 
-from ..closure.calls import Known
-from ..full_batch.stepper import FullBatch
+from ..closure.known import ClosureKnowledge
+from ..full_batch.stepper import FullBatchStepper
 from ..layout import Layout
 from ..mini_batch.closures import ClosureSteps
-from ..mini_batch.stepper import MiniBatch
+from ..mini_batch.stepper import MiniBatchStepper
 from ..options import Options
 from ..report import Step
 from .detector import StochasticityDetector
@@ -16,18 +16,18 @@ class Run:
     def __init__(self, options: Options) -> None:
         self.options = options
         self.detector = StochasticityDetector()
-        self.known = Known(options.process_group)
-        self.full_batch = FullBatch(options, options.gamma)
+        self.known = ClosureKnowledge(options.process_group)
+        self.full_batch = FullBatchStepper(options, options.gamma)
         metric = options.metric if isinstance(options.metric, str) else "auto"
-        self.mini_batch = MiniBatch(metric, options.gamma)
+        self.mini_batch = MiniBatchStepper(metric, options.gamma)
         self.closure_steps = ClosureSteps(self.mini_batch)
         self.layout: Layout | None = None  # That of the last step that needed one.
 
     def record(self, step: Step) -> None:
         """Count a step, and let the stepper that did not take it forget what no longer holds."""
-        if not step.by_gradients:
+        if not step.is_from_mini_batch_stepper:
             self.closure_steps.forget_last_step()
         elif self.layout is not None or self.full_batch.has_state:
-            self.full_batch = FullBatch(self.options, self.full_batch.state.gamma)
+            self.full_batch = FullBatchStepper(self.options, self.full_batch.state.gamma)
             self.layout = None
-        self.detector.note(step)
+        self.detector.record_step(step)

@@ -11,15 +11,15 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..numerics import NotFinite
+from ..numerics import NonFiniteCurvature
 from ..options import Options, Search
 from . import tuning
 from .curvatures.base import CurvatureAtPoint, RankOne
 from .curvatures.choice import curvature_at
-from .curvatures.patterns import Patterns
+from .curvatures.patterns import SparsityFinder
 from .curvatures.secant import SecantCurvature, SecantMatrix
 from .curvatures.sparse import SparseCurvature
-from .metric_choice import Metrics
+from .metric_choice import MetricBuilder
 from .metrics.base import MetricAtPoint
 from .objective import Point
 from .parameter_scales import equilibrating_metric
@@ -30,7 +30,7 @@ from .searches.separate import SeparateSearch
 from .searches.trials import LARGEST_GAMMA, SMALLEST_GAMMA, LocalModel, Trial
 from .solvers.base import SecantSystem
 from .solvers.composite import CompositeSystem
-from .solvers.direct import Dual
+from .solvers.direct import DualSystem
 from .state import FullBatchState
 
 
@@ -72,7 +72,7 @@ class Attempts:
     Attributes:
         options: The constructor's.
         state: The stepper's working copy, which the attempts write to.
-        metrics: Builds the metric B.
+        metric_builder: Builds the metric B.
         start: The point at which the step starts.
         steps: How many steps the run has taken.
         has_objective_changed: Whether this is another objective than the last step ended on.
@@ -84,11 +84,11 @@ class Attempts:
 
     options: Options
     state: FullBatchState
-    metrics: Metrics
+    metric_builder: MetricBuilder
     start: Point
     steps: int = 0
     has_objective_changed: bool = False
-    patterns: Patterns | None = None
+    patterns: SparsityFinder | None = None
     will_objective_repeat: bool = False
     trials: int = 0
     products: int = 0
@@ -123,7 +123,7 @@ class Attempts:
         if not self.try_sparse_curvature() and self.curvature is None:
             return self.secant_step()
         state = self.state
-        model = self.model()
+        model = self.newton_model()
         if self.plan.has_separate_fits:
             return self._search_separate_fits(model)
 
@@ -131,7 +131,7 @@ class Attempts:
         if isinstance(model, LocalModel) and self.plan.uses_momentum():
             has_momentum = True
             if state.last_step is not None:
-                model.carry(tuning.NEWTON_MOMENTUM * state.last_step, state.gamma)
+                model.set_momentum(tuning.NEWTON_MOMENTUM * state.last_step, state.gamma)
         attempt = self._search(model, self.options.search)
         if has_momentum and attempt.end is not self.start:
             state.last_step = attempt.end.x - self.start.x
@@ -139,7 +139,7 @@ class Attempts:
             state.last_step = None
         return attempt
 
-    def model(self, metric: MetricAtPoint | None = None) -> LocalModel | Attempt:
+    def newton_model(self, metric: MetricAtPoint | None = None) -> LocalModel | Attempt:
         """Return the local model that a Newton step searches on, with this B or the usual one.
 
         Where there is nothing to solve for, return an attempt that stays at the start.
@@ -149,7 +149,7 @@ class Attempts:
         state = self.state
         plan = self.plan
         if metric is None:
-            metric = self.metrics.given_metric(self.start)
+            metric = self.metric_builder.given_metric(self.start)
         if metric is None:
             metric = self._measure_metric(plan.metric_name(), curvature)
         gradient, grad_norm = self._composite_gradient(self.start, metric)
@@ -166,11 +166,11 @@ class Attempts:
             )
         try:
             system = plan.build_system(metric, grad_norm, seed=self.steps)
-        except NotFinite:  # H can be infinite where the gradient is not. Go on with H = 0.
+        except NonFiniteCurvature:  # H can be infinite where the gradient is not. Go on with H = 0.
             plan_without_curvature = Plan(self.options, RankOne("zero", self.start, 0.0), state)
             system = plan_without_curvature.build_system(metric, grad_norm, seed=self.steps)
         model = LocalModel(system, gradient, grad_norm)
-        model.checks_gradient = self.start.structure.nonlinear > 0
+        model.needs_gradient_check = self.start.structure.nonlinear_terms > 0
         return model
 
     def _search_separate_fits(self, model: LocalModel | Attempt) -> Attempt:
@@ -213,22 +213,25 @@ class Attempts:
         )
         if trial is None:
             return attempt._replace(
-                promised_gain=model.promise(), has_run_out_of_trials=model.gave_up
+                promised_gain=model.largest_suggested_decrease(),
+                has_run_out_of_trials=model.has_given_up,
             )
         state.subgradient = trial.subgradient
         attempt = attempt._replace(end=trial.point, gamma=trial.gamma)
-        if self.options.fixes_curvature or not model.checks_gradient:
+        if self.options.fixes_curvature or not model.needs_gradient_check:
             return attempt  # There is no contest, or H is exact.
         return self._with_contest_score(attempt, model, trial)
 
     def _adapt_sketch_rows(self, model: LocalModel, gamma: float) -> None:
         """If the step fitted a sample of the rows, move its size towards what the step needed."""
         system = model.system
-        if not (isinstance(system, Dual) and self.plan.sketch_rows):
+        if not (isinstance(system, DualSystem) and self.plan.sketch_rows):
             return
-        fitted_directions = system.fitted_rows(model.damping(gamma))
-        wanted_rows = tuning.ROWS_PER_FITTED * fitted_directions
-        self.state.sketch_rows += (wanted_rows - self.state.sketch_rows) * tuning.SKETCH_WEIGHT
+        fitted_directions = system.count_fitted_directions(model.damping(gamma))
+        wanted_rows = tuning.SKETCH_ROWS_PER_DIRECTION * fitted_directions
+        self.state.sketch_rows += (
+            wanted_rows - self.state.sketch_rows
+        ) * tuning.SKETCH_ROWS_AVERAGING_WEIGHT
 
     def _with_contest_score(self, attempt: Attempt, model: LocalModel, trial: Trial) -> Attempt:
         """Return an accepted Newton attempt with the figures that the contest judges it by."""
@@ -236,14 +239,14 @@ class Attempts:
         return attempt._replace(
             cost=self.plan.step_cost(self.state.last_products) + further_closure_calls,
             grad_norm_ratio=trial.grad_norm / model.grad_norm,
-            is_poor=model.mispredicts(trial),
+            is_poor=model.mispredicts_gradient(trial),
         )
 
     # Secant steps
 
     def secant_step(self) -> Attempt:
         """Step with the L-BFGS matrix as H. One such step may consist of several moves."""
-        metric = self.metrics.given_metric(self.start)
+        metric = self.metric_builder.given_metric(self.start)
         if metric is None:
             metric = self._measure_metric(self._secant_metric_name(), self.start)
         grad_norm = self._composite_gradient(self.start, metric)[1]
@@ -271,7 +274,7 @@ class Attempts:
         calls = self.start.objective.calls
         point = self.start
         grad_norm = attempt.grad_norm
-        target_grad_norm = tuning.SECANT_SHRINKING * attempt.grad_norm
+        target_grad_norm = tuning.SECANT_TARGET_NORM_RATIO * attempt.grad_norm
         gamma = attempt.gamma
         trial: Trial | None = None
         trials = 0
@@ -281,15 +284,17 @@ class Attempts:
             trial, gamma = search.run(model, gamma)
             trials += model.trials
             if trial is None:
-                attempt = attempt._replace(promised_gain=model.promise())
+                attempt = attempt._replace(promised_gain=model.largest_suggested_decrease())
                 break
             if follows_paper:  # `SecantSearch` adds its own pairs, and the paper's searches do not.
-                matrix.add(trial.step, trial.point.gradient - point.gradient, 2 * trial.predicted)
+                matrix.add(
+                    trial.step, trial.point.gradient - point.gradient, 2 * trial.predicted_decrease
+                )
             point = trial.point
             grad_norm = trial.grad_norm
             state.subgradient = trial.subgradient
             attempt = attempt._replace(end=point, gamma=trial.gamma)
-            should_go_on = grad_norm > target_grad_norm and calls.count < calls.most
+            should_go_on = grad_norm > target_grad_norm and calls.count < calls.max_calls
             if not should_go_on:
                 break
 
@@ -314,7 +319,7 @@ class Attempts:
         )
         if may_be_mini_batch and len(self.start.x) > tuning.MOST_PARAMETERS_THAT_CANNOT_OVERFIT:
             return 1
-        return tuning.SECANT_MOVES
+        return tuning.MOST_SECANT_MOVES
 
     def _secant_matrix(self, metric: MetricAtPoint) -> SecantMatrix:
         """Return the L-BFGS matrix of the state's pairs, valid for this metric."""
@@ -325,7 +330,7 @@ class Attempts:
         matrix = SecantMatrix(state.pairs, metric, capacity, self.start.x)
         may_metric_have_changed = state.pairs_metric != metric.name or metric.name == "custom"
         if matrix.count and may_metric_have_changed:
-            matrix.rebase()
+            matrix.recompute_for_new_metric()
         return matrix
 
     def _secant_metric_name(self) -> str:
@@ -348,7 +353,7 @@ class Attempts:
         """Return the local model for one move. `last_trial` is the one that led to `point`."""
         curvature = SecantCurvature(point, matrix)
         metric = matrix.metric
-        if point.objective.term is not None:
+        if point.objective.composite_term is not None:
             accuracy = (tuning.TIGHTEST_RESIDUAL, tuning.MOST_INEXACT_ITERATIONS)
             is_direct = False
             system = CompositeSystem(curvature, metric, is_direct, accuracy)
@@ -358,7 +363,7 @@ class Attempts:
             natural_gradient = metric.solve(point.gradient)
             grad_norm = metric.dual_norm(point.gradient, natural_gradient)
         else:
-            natural_gradient = last_trial.natural
+            natural_gradient = last_trial.preconditioned_gradient
             grad_norm = last_trial.grad_norm
         return LocalModel(SecantSystem(curvature, natural_gradient), point.gradient, grad_norm)
 
@@ -377,10 +382,12 @@ class Attempts:
         was_secant = failed.curvature == "secant"
         if self.curvature is not None:
             if was_secant or options.follows_paper:
-                yield self._search(self.model(), AutoSearch())
+                yield self._search(self.newton_model(), AutoSearch())
             if self.plan.may_metric_hide_descent():
                 metric = equilibrating_metric(self.curvature, is_exact=self.plan.is_direct)
-                attempt = self._search(self.model(metric), AutoSearch(), has_usual_metric=False)
+                attempt = self._search(
+                    self.newton_model(metric), AutoSearch(), has_usual_metric=False
+                )
                 if attempt.end is not self.start:
                     state.magnitudes = None  # They hid descent, so they are measured again.
                 yield attempt
@@ -393,7 +400,7 @@ class Attempts:
 
     def _measure_metric(self, name: str, source: CurvatureAtPoint | Point) -> MetricAtPoint:
         """Return the named metric for a Newton step's curvature, or a secant step's start."""
-        return self.metrics.measured_metric(
+        return self.metric_builder.measured_metric(
             name, source, self.state, self.steps, self.has_objective_changed
         )
 
@@ -405,13 +412,13 @@ class Attempts:
         is one.
         """
         gradient = point.gradient
-        composite_term = point.objective.term
+        composite_term = point.objective.composite_term
         if composite_term is None:
             return gradient, metric.dual_norm(gradient)
         guesses = [-gradient]
         if self.state.subgradient is not None:
             guesses.append(self.state.subgradient)
-        if not composite_term.separable:
+        if not composite_term.is_separable:
             guesses = guesses[-1:]
         candidates = [
             gradient + composite_term.nearest_subgradient(point.x, guess) for guess in guesses
@@ -421,7 +428,7 @@ class Attempts:
 
     def _is_known_stationary(self, grad_norm: float) -> bool:
         """Tell whether the gradient is zero, or the last step converged at this very point."""
-        return grad_norm == 0 or self.state.converged_at == [self.start.whole, grad_norm]
+        return grad_norm == 0 or self.state.converged_at == [self.start.full_value, grad_norm]
 
 
 def _clamp_gamma(gamma: float, also_allowed: float) -> float:

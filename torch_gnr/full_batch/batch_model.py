@@ -12,7 +12,7 @@ from .curvatures.choice import curvature_at
 from .objective import Point
 
 
-def batch_model(start: Point, options: Options) -> BatchModel | None:
+def build_batch_model(start: Point, options: Options) -> BatchModel | None:
     """Build the model at the start of a step. Return None if "auto" finds no curvature products."""
     objective = start.objective
     # Closures in a list run again for each product, and may zero `.grad` in place.
@@ -23,18 +23,18 @@ def batch_model(start: Point, options: Options) -> BatchModel | None:
     if isinstance(curvature, RankOne):
         samples = 0
     else:
-        (samples,) = start.count(_count_samples)
+        (samples,) = start.count_over_graphs(_count_samples)
     settings = options.solver or ConjugateGradients()
     assert isinstance(settings, ConjugateGradients)
     return BatchModel(
         layout=objective.layout,
         probe=objective.facts.probe,
         gradient=start.gradient,
-        masked=objective.facts.masked_entries,
+        masked_entries=objective.facts.masked_entries,
         curvature=curvature.name,
         product=curvature.product,
-        samples=samples,
-        each_graph=start.each,
+        sample_count=samples,
+        each_graph=start.map_graphs,
         tolerance=settings.tolerance,
         max_iterations=settings.max_iterations,
     )
@@ -42,5 +42,5 @@ def batch_model(start: Point, options: Options) -> BatchModel | None:
 
 def _count_samples(recording: Recording) -> list[int]:
     """Count the rows of the layer that has fewest: the images of a batch, or its tokens."""
-    rows = [use.row_count for use in recording.layers.uses if not use.is_lookup]
+    rows = [use.row_count for use in recording.layers.uses if not use.is_embedding]
     return [min(rows, default=0)]

@@ -20,7 +20,7 @@ class Contest:
     `checkpoint/records.py` relies on the order of the fields.
 
     Attributes:
-        secant: Whether the next step is a secant step, and not a Newton step.
+        is_secant: Whether the next step is a secant step, and not a Newton step.
         is_challenging: Whether the next step is the challenger's, and not the leader's.
         turn_length: How many units of cost the leader may spend on poor steps.
         cost_spent: The cost of the leader's poor steps, less that of its good ones. During a
@@ -32,7 +32,7 @@ class Contest:
             infinite if the leader is never to be challenged.
     """
 
-    secant: bool
+    is_secant: bool
     is_challenging: bool = False
     turn_length: float = tuning.FIRST_TURN
     cost_spent: float = 0.0
@@ -44,7 +44,7 @@ class Contest:
     @classmethod
     def settled_for_newton(cls) -> "Contest":
         """Return a contest in which Newton steps lead, and their turn never ends."""
-        return cls(secant=False, unit_cost=math.inf)
+        return cls(is_secant=False, unit_cost=math.inf)
 
     def after_step(
         self, cost: float, decrease: float, grad_norm_ratio: float, is_poor: bool
@@ -67,7 +67,7 @@ class Contest:
         is_leaving_plateau = step_rate > self.leader_rate > 0  # Its gains are growing.
         is_turn_over = cost_spent >= self.turn_length * unit_cost and not is_leaving_plateau
         return Contest(
-            secant=not self.secant if is_turn_over else self.secant,
+            is_secant=not self.is_secant if is_turn_over else self.is_secant,
             is_challenging=is_turn_over,
             turn_length=self.turn_length,
             cost_spent=0.0 if is_turn_over else cost_spent,
@@ -84,10 +84,10 @@ class Contest:
         total_decrease = self.challenger_decrease + decrease
         total_norm_ratio = self.challenger_norm_ratio * grad_norm_ratio
 
-        is_undecided = total_norm_ratio > tuning.DECISIVE_SHRINKING and cost_spent < unit_cost
+        is_undecided = total_norm_ratio > tuning.DECISIVE_NORM_RATIO and cost_spent < unit_cost
         if is_undecided:
             return Contest(
-                secant=self.secant,
+                is_secant=self.is_secant,
                 is_challenging=True,
                 turn_length=self.turn_length,
                 cost_spent=cost_spent,
@@ -96,10 +96,10 @@ class Contest:
                 challenger_norm_ratio=total_norm_ratio,
                 unit_cost=unit_cost,
             )
-        has_shrunk_gradient = total_norm_ratio <= tuning.DECISIVE_SHRINKING
+        has_shrunk_gradient = total_norm_ratio <= tuning.DECISIVE_NORM_RATIO
         has_gained_faster = total_decrease > self.leader_rate * cost_spent
         if has_shrunk_gradient or has_gained_faster:
             rate = total_decrease / cost_spent
-            return Contest(secant=self.secant, leader_rate=rate, unit_cost=unit_cost)
+            return Contest(is_secant=self.is_secant, leader_rate=rate, unit_cost=unit_cost)
         longer_turn = self.turn_length * tuning.TURN_GROWTH
-        return Contest(secant=not self.secant, turn_length=longer_turn, unit_cost=unit_cost)
+        return Contest(is_secant=not self.is_secant, turn_length=longer_turn, unit_cost=unit_cost)

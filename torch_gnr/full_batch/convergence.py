@@ -78,10 +78,10 @@ def check_convergence(attempts: Attempts, failed: Attempt) -> Verdict:
 def _verdict_without_search(attempts: Attempts, failed: Attempt) -> Verdict | None:
     """Return the verdict if it is clear without another call of the closure."""
     start = attempts.start
-    has_converged_here_before = attempts.state.converged_at == [start.whole, failed.grad_norm]
+    has_converged_here_before = attempts.state.converged_at == [start.full_value, failed.grad_norm]
     if has_converged_here_before:
         return Verdict(failed, Status.CONVERGED)
-    if start.whole < -(torch.finfo(start.x.dtype).max ** _UNBOUNDED_EXPONENT):
+    if start.full_value < -(torch.finfo(start.x.dtype).max ** _UNBOUNDED_EXPONENT):
         return Verdict(failed, Status.STALLED, _UNBOUNDED_MESSAGE)
     if attempts.steps == 0:  # Later, the run has shown that the closure works at other points.
         start.objective.raise_if_every_trial_raised()
@@ -118,7 +118,7 @@ class _ConvergenceCheck:
             if not self._options.adapts_gamma:
                 return self._stalled(_FIXED_GAMMA_MESSAGE)
             if not self._options.fixes_curvature:
-                self._state.contest = Contest(secant=other.curvature == "secant")
+                self._state.contest = Contest(is_secant=other.curvature == "secant")
             return Verdict(other, Status.ACCEPTED)
         return None
 
@@ -133,7 +133,7 @@ class _ConvergenceCheck:
         is_newton_after_secant = self._failed.curvature == "secant" and other.curvature != "secant"
         if is_newton_after_secant and other.solver == "direct":
             return True
-        return self._start.whole - other.end.whole > self._surroundings.least_gain
+        return self._start.full_value - other.end.full_value > self._surroundings.least_gain
 
     def stall_on_unexplained_promise(self) -> Verdict | None:
         """Report a stall, and its likely cause, if the trials promised more than the noise.
@@ -141,11 +141,11 @@ class _ConvergenceCheck:
         No probes follow in that case. They are for points where the gradient shows no descent.
         """
         # In float32, many small kinks promise little more than the noise.
-        margin = 1.0 if self._start.structure.kinks else tuning.UNEXPLAINED_PROMISE
+        margin = 1.0 if self._start.structure.kinked_losses else tuning.STALL_GAIN_OVER_NOISE
         is_unexplained = self._promised_gain > self._surroundings.noise * margin
         if not is_unexplained or self._has_loss_vanished():
             return None
-        if self._objective.saw_nan_gradient:
+        if self._objective.has_seen_nan_gradient:
             return self._stalled(_NAN_GRADIENT_MESSAGE)
         error = self._objective.trial_error
         if error:
@@ -156,8 +156,8 @@ class _ConvergenceCheck:
         """Look for a lower point nearby. If there is one, the run starts afresh from it."""
         is_only_for_plateau = self._can_skip_saddle_probes()
         hessian = None if is_only_for_plateau else self._hessian()
-        point = self._surroundings.lower_point(hessian, is_only_for_plateau)
-        if point is None or (self._has_loss_vanished() and point.value >= 0):
+        point = self._surroundings.find_lower_point(hessian, is_only_for_plateau)
+        if point is None or (self._has_loss_vanished() and point.smooth_value >= 0):
             return None
         if not self._options.adapts_gamma:
             return self._stalled(_FIXED_GAMMA_MESSAGE)
@@ -173,12 +173,14 @@ class _ConvergenceCheck:
         saddle of one of them. A gradient of exactly zero always gets all the probes.
         """
         has_separate_fits = self._state.fit_gammas is not None
-        is_smooth_and_convex = not self._start.structure.nonlinear and self._objective.term is None
+        is_smooth_and_convex = (
+            not self._start.structure.nonlinear_terms and self._objective.composite_term is None
+        )
         return (has_separate_fits or is_smooth_and_convex) and self._failed.grad_norm > 0
 
     def _hessian(self) -> RecordedCurvature | None:
         """Return the exact Hessian, if it may have negative curvature and its products work."""
-        if not self._start.structure.nonlinear or self._options.curvature == "secant":
+        if not self._start.structure.nonlinear_terms or self._options.curvature == "secant":
             return None
         hessian = RecordedCurvature("hessian", SELECTIONS["hessian"][0], self._start)
         return hessian if hessian.has_products else None
@@ -186,7 +188,7 @@ class _ConvergenceCheck:
     def plateau_or_convergence(self) -> Verdict:
         """Give the last verdict, after nothing has found descent."""
         is_flat = self._surroundings.is_flat and self._failed.grad_norm == 0
-        if is_flat and not self._has_loss_vanished() and self._objective.term is None:
+        if is_flat and not self._has_loss_vanished() and self._objective.composite_term is None:
             return self._stalled(_PLATEAU_MESSAGE)
         return Verdict(self._failed, Status.CONVERGED)
 
@@ -196,7 +198,7 @@ class _ConvergenceCheck:
         At a singular root, no scale is left to measure the loss against but the run's first loss.
         """
         scale = min(1.0, abs(self._state.first_loss or 0))
-        return abs(self._start.whole) <= self._objective.epsilon**2 * scale
+        return abs(self._start.full_value) <= self._objective.epsilon**2 * scale
 
     def _stalled(self, message: str) -> Verdict:
         return Verdict(self._failed, Status.STALLED, message)

@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from ..closure import ranks
-from ..closure.calls import Calls, Recorded
+from ..closure.calls import ClosureCalls
 from ..closure.capture import NotRepeatable
-from ..closure.deferred import added
-from ..closure.forward_probe import ForwardProbe, Tally
+from ..closure.forward_probe import ForwardProbe, ProbeAccumulator
+from ..closure.gradients import add_optional
+from ..closure.recorded_call import RecordedCall
 from ..graph.internals import has_gradient_hooks
 from ..graph.recording import Recording
 from ..layout import Layout
@@ -26,7 +27,7 @@ class ClosureFacts(NamedTuple):
 
     Attributes:
         probe: The loss and its precision, and what the closure returned.
-        decay: The weight decay: one number, or one for each entry, of shape (n,).
+        weight_decay: The weight decay: one number, or one for each entry, of shape (n,).
         masked_entries: Which entries' gradients the closure holds at zero, as booleans of shape
             (n,). It is None if there are none.
         needs_capture: Whether the closure does more than compute its loss and call `backward`, so
@@ -37,7 +38,7 @@ class ClosureFacts(NamedTuple):
     """
 
     probe: ForwardProbe = None  # type: ignore[assignment]
-    decay: float | Tensor = 0.0
+    weight_decay: float | Tensor = 0.0
     masked_entries: Tensor | None = None
     needs_capture: bool = True
     can_call_plainly: bool = False
@@ -57,7 +58,7 @@ class _CallSummary:
             into our parameters.
     """
 
-    def __init__(self, calls: Calls) -> None:
+    def __init__(self, calls: ClosureCalls) -> None:
         self._calls = calls
         self.gradients: list[Tensor | None] = [None] * len(calls.parameters)
         self.recording: Recording | None = None
@@ -66,32 +67,36 @@ class _CallSummary:
         self.reaches_other_leaves = False
         self.has_unusual_backward = False
 
-    def add(self, call: Recorded) -> None:
+    def add(self, call: RecordedCall) -> None:
         """Compute the gradients of one closure's call, and take in what it did."""
         backward = call.capture.backward
-        was_intercepted = call.capture.handled
-        self.reads_gradient |= backward.delivered > 0
-        self.gradients = list(map(added, self.gradients, _compute_gradients(call, self._calls)))
+        was_intercepted = call.capture.is_needed
+        self.reads_gradient |= backward.completed_count > 0
+        self.gradients = list(
+            map(add_optional, self.gradients, _compute_gradients(call, self._calls))
+        )
 
         # Computing the gradients has updated `backward`, so these come afterwards.
         needed_help = was_intercepted or bool(backward.gradients)
         has_several_losses = len(backward.losses) > 1
-        self.needs_capture |= needed_help or call.capture.imports_backward
-        self.has_unusual_backward |= needed_help or has_several_losses or backward.reaches_others
-        self.reaches_other_leaves |= backward.reaches_others
+        self.needs_capture |= needed_help or call.capture.may_alias_backward
+        self.has_unusual_backward |= (
+            needed_help or has_several_losses or backward.has_reached_other_leaves
+        )
+        self.reaches_other_leaves |= backward.has_reached_other_leaves
         if len(self._calls.closures) == 1:
             self.recording = call.recording
 
 
 def run_first_call(
-    calls: Calls, layout: Layout, recorded_calls: Iterator[Recorded]
+    calls: ClosureCalls, layout: Layout, recorded_calls: Iterator[RecordedCall]
 ) -> tuple[ClosureFacts, Tensor, Recording | None]:
     """Run the calls, and fill `.grad`.
 
     Return what they showed, the gradient of shape (n,), and the graph if there is only one. Under
     `maximize`, the returned gradient is that of minus the closure's loss, and `.grad` is not.
     """
-    tally = Tally(calls, layout)
+    tally = ProbeAccumulator(calls, layout)
     summary = _CallSummary(calls)
     for call in recorded_calls:
         tally.add(call)
@@ -102,32 +107,32 @@ def run_first_call(
 
     # One collective tells how many ranks read `.grad`, and how many use each parameter.
     has_gradient = [gradient is not None for gradient in summary.gradients]
-    readers, *use_counts = calls.summed([[summary.reads_gradient, *has_gradient]])
+    readers, *use_counts = calls.sum_counts([[summary.reads_gradient, *has_gradient]])
     gradient = _publish_gradients(calls, layout, summary.gradients, use_counts)
     masked_entries = _find_masked_entries(
         calls, layout, gradient, left_by_closure, is_read_on_any_rank=readers > 0
     )
 
-    is_single_graph = summary.recording is not None and calls.ranks is None
-    is_self_contained = is_single_graph and not layout.held
+    is_single_graph = summary.recording is not None and calls.process_group is None
+    is_self_contained = is_single_graph and not layout.zero_lr_parameters
     has_plain_backward = not (summary.has_unusual_backward or summary.reads_gradient)
     can_call_plainly = (
-        is_self_contained and calls.sign > 0 and probe.returns_loss and has_plain_backward
+        is_self_contained and calls.loss_sign > 0 and probe.returns_loss and has_plain_backward
     )
     has_side_effects = _has_side_effects(calls, layout, summary)
     uses_every_parameter = all(use_counts) and len(use_counts) == len(layout.slots)
     facts = ClosureFacts(
         probe=probe,
-        decay=layout.per_entry("weight_decay"),
+        weight_decay=layout.option_per_entry("weight_decay"),
         masked_entries=masked_entries,
         needs_capture=summary.needs_capture,
         can_call_plainly=can_call_plainly,
         is_pure=is_self_contained and uses_every_parameter and not has_side_effects,
     )
-    return facts, gradient if calls.sign > 0 else -gradient, summary.recording
+    return facts, gradient if calls.loss_sign > 0 else -gradient, summary.recording
 
 
-def _has_side_effects(calls: Calls, layout: Layout, summary: _CallSummary) -> bool:
+def _has_side_effects(calls: ClosureCalls, layout: Layout, summary: _CallSummary) -> bool:
     """Tell whether a call does, or through a hook may do, more than give a loss and a gradient."""
     return (
         summary.reads_gradient
@@ -137,18 +142,20 @@ def _has_side_effects(calls: Calls, layout: Layout, summary: _CallSummary) -> bo
     )
 
 
-def _compute_gradients(call: Recorded, calls: Calls) -> Sequence[Tensor | None]:
+def _compute_gradients(call: RecordedCall, calls: ClosureCalls) -> Sequence[Tensor | None]:
     """Return each trainable parameter's gradient of the closure's own loss, whatever `maximize`.
 
     Leaves that are not ours get their gradients too, as the closure's `backward()` meant them to.
     """
     backward = call.capture.backward
-    if backward.delivered:  # The closure has read `.grad`, so a backward pass has run already.
-        backward.deliver()
+    if (
+        backward.completed_count
+    ):  # The closure has read `.grad`, so a backward pass has run already.
+        backward.run_pending()
         return backward.gradients
     other_leaves = backward.other_leaves()
     # Under `maximize`, the recorded loss is minus the closure's.
-    grad_output = None if calls.sign > 0 else -torch.ones_like(call.recording.loss)
+    grad_output = None if calls.loss_sign > 0 else -torch.ones_like(call.recording.loss)
     try:
         gradients = call.recording.gradients(calls.parameters + other_leaves, grad_output)
     except RuntimeError as error:
@@ -161,37 +168,39 @@ def _compute_gradients(call: Recorded, calls: Calls) -> Sequence[Tensor | None]:
 
 
 def _publish_gradients(
-    calls: Calls, layout: Layout, local_gradients: list[Tensor | None], use_counts: list[int]
+    calls: ClosureCalls, layout: Layout, local_gradients: list[Tensor | None], use_counts: list[int]
 ) -> Tensor:
     """Write the mean gradients over the ranks to `.grad`, and return them as a vector (n,).
 
     Both lists have an item for each of `calls.parameters`. This also notes in the layout which
     parameters the loss uses.
     """
-    calls.check_used(use_counts)
+    calls.check_any_gradient(use_counts)
     local_gradient_of = dict(zip(calls.parameters, local_gradients, strict=True))
     use_count_of = dict(zip(calls.parameters, use_counts, strict=True))
     gradient = layout.flatten(local_gradient_of[p] for p in layout.parameters)
-    gradient = ranks.mean(gradient, calls.ranks)
+    gradient = ranks.mean(gradient, calls.process_group)
     for slot, piece in zip(layout.slots, layout.split(gradient), strict=True):
-        slot.used = use_count_of[slot.parameter] > 0
-        slot.parameter.grad = piece if slot.used else None
-    for parameter in layout.held:  # A parameter with lr=0 gets a gradient, but is not in x.
+        slot.is_used = use_count_of[slot.parameter] > 0
+        slot.parameter.grad = piece if slot.is_used else None
+    for (
+        parameter
+    ) in layout.zero_lr_parameters:  # A parameter with lr=0 gets a gradient, but is not in x.
         local_gradient = local_gradient_of[parameter]
         parameter.grad = None if local_gradient is None else local_gradient.clone()
 
     # `DistributedDataParallel` would have averaged all its parameters' gradients, ours or not.
-    wrapped = dict.fromkeys(p for wrapper in calls.wrappers for p in wrapper.parameters())
+    wrapped = dict.fromkeys(p for wrapper in calls.ddp_wrappers for p in wrapper.parameters())
     other_leaves = [p for p in wrapped if p.requires_grad and p not in local_gradient_of]
     for leaf in other_leaves:
         calls.replay.track_gradient(leaf)
-    ranks.average_gradients(layout.held + other_leaves, calls.ranks)
-    calls.keep()
+    ranks.average_gradients(layout.zero_lr_parameters + other_leaves, calls.process_group)
+    calls.save_call_effects()
     return gradient
 
 
 def _find_masked_entries(
-    calls: Calls,
+    calls: ClosureCalls,
     layout: Layout,
     gradient: Tensor,
     left_by_closure: list[Tensor | None] | None,
@@ -208,7 +217,7 @@ def _find_masked_entries(
     is_masked = torch.zeros_like(gradient, dtype=torch.bool)
     if is_read_on_any_rank:
         edited = gradient if left_by_closure is None else layout.flatten(left_by_closure)
-        edited = ranks.mean(edited, calls.ranks)
+        edited = ranks.mean(edited, calls.process_group)
         # A closure that zeroes all entries has cleared the gradient, and has not masked it.
         is_masked = (edited == 0) & (gradient != 0) & edited.any()
     for slot in hooked_slots:

@@ -25,12 +25,12 @@ def iterate_on_full_batch(attempts: Attempts) -> Verdict:
     state = attempts.state
     start = attempts.start
     if attempts.has_objective_changed or state.first_loss is None:
-        state.first_loss = start.whole
+        state.first_loss = start.full_value
         state.first_grad_norm = None
     if state.contest is None:
         state.contest = _open_contest(attempts)
 
-    attempt = attempts.secant_step() if state.contest.secant else attempts.newton_step()
+    attempt = attempts.secant_step() if state.contest.is_secant else attempts.newton_step()
     if attempt.end is start:
         verdict = check_convergence(attempts, attempt)
     elif attempts.options.fixes_curvature:
@@ -40,7 +40,7 @@ def iterate_on_full_batch(attempts: Attempts) -> Verdict:
         verdict = Verdict(attempt, Status.ACCEPTED, message)
 
     has_converged = verdict.status == Status.CONVERGED
-    state.converged_at = [start.whole, verdict.attempt.grad_norm] if has_converged else None
+    state.converged_at = [start.full_value, verdict.attempt.grad_norm] if has_converged else None
     return verdict
 
 
@@ -63,15 +63,17 @@ def iterate_on_mini_batch(attempts: Attempts) -> Verdict:
     if attempt.end is not start:
         return Verdict(attempt, Status.ACCEPTED)
     start.objective.raise_if_every_trial_raised()
-    gain_from_rounding = tuning.UNEXPLAINED_PROMISE * start.objective.epsilon * abs(start.value)
+    gain_from_rounding = (
+        tuning.STALL_GAIN_OVER_NOISE * start.objective.epsilon * abs(start.smooth_value)
+    )
     has_stalled = attempt.promised_gain > gain_from_rounding
     return Verdict(attempt, Status.STALLED if has_stalled else Status.CONVERGED)
 
 
 def _clamp_gamma_for_mini_batch(attempts: Attempts) -> float:
     """Return the state's γ, clamped to a range whose upper end falls as 1/√steps."""
-    decay = (1 + attempts.steps / tuning.SOLVED_STEPS) ** 0.5
-    highest = attempts.options.gamma * tuning.SOLVED_GAMMA / decay
+    decay = (1 + attempts.steps / tuning.MINI_BATCH_GAMMA_DECAY_STEPS) ** 0.5
+    highest = attempts.options.gamma * tuning.MINI_BATCH_GAMMA_LIMIT / decay
     if attempts.state.gamma > highest:
         return highest
     return max(attempts.state.gamma, highest / tuning.MINI_BATCH_GAMMA_RANGE)
@@ -85,12 +87,12 @@ def _open_contest(attempts: Attempts) -> Contest:
     options = attempts.options
     start = attempts.start
     if attempts.try_sparse_curvature(is_first_step=True):
-        first_gamma = tuning.FIRST_FIT_GAMMA * abs(start.whole) ** 0.5
+        first_gamma = tuning.FIRST_FIT_GAMMA * abs(start.full_value) ** 0.5
         attempts.state.gamma = options.gamma * (first_gamma or 1.0)
         return Contest.settled_for_newton()
     if should_open_with_secant(options, start):
-        return Contest(secant=True, turn_length=tuning.FIRST_TURN)
-    return Contest(secant=False, turn_length=tuning.FIRST_NEWTON_TURN)
+        return Contest(is_secant=True, turn_length=tuning.FIRST_TURN)
+    return Contest(is_secant=False, turn_length=tuning.FIRST_NEWTON_TURN)
 
 
 def _update_contest(attempts: Attempts, attempt: Attempt, contest: Contest) -> str:
@@ -102,18 +104,18 @@ def _update_contest(attempts: Attempts, attempt: Attempt, contest: Contest) -> s
         contest = _with_unit_cost(attempts, attempt, contest)
     updated = contest.after_step(
         cost=attempt.cost,
-        decrease=attempts.start.whole - attempt.end.whole,
+        decrease=attempts.start.full_value - attempt.end.full_value,
         grad_norm_ratio=attempt.grad_norm_ratio,
         is_poor=attempt.is_poor,
     )
-    switches_to_newton = contest.secant and not updated.secant
+    switches_to_newton = contest.is_secant and not updated.is_secant
     if switches_to_newton and _is_newton_known_to_win(attempts):
         attempts.state.contest = Contest.settled_for_newton()
     else:
         attempts.state.contest = updated
 
-    was_secant_challenging = contest.secant and contest.is_challenging
-    is_secant_leading = updated.secant and not updated.is_challenging
+    was_secant_challenging = contest.is_secant and contest.is_challenging
+    is_secant_leading = updated.is_secant and not updated.is_challenging
     return _SECANT_TOOK_OVER_MESSAGE if was_secant_challenging and is_secant_leading else ""
 
 
@@ -122,16 +124,18 @@ def _with_unit_cost(attempts: Attempts, poor_attempt: Attempt, contest: Contest)
 
     Working out what a Newton step costs means reading H from the graph, so it is put off.
     """
-    if not contest.secant and _is_newton_known_to_win(attempts):
+    if not contest.is_secant and _is_newton_known_to_win(attempts):
         return Contest.settled_for_newton()
-    is_needed = contest.cost_spent + poor_attempt.cost >= tuning.LEAST_UNIT
+    is_needed = contest.cost_spent + poor_attempt.cost >= tuning.LEAST_UNIT_COST
     if not is_needed:
         return contest
     if attempts.curvature is None:
         newton_cost = math.inf
     else:
         newton_cost = attempts.plan.step_cost(tuning.USUAL_PRODUCTS)
-    return replace(contest, unit_cost=max(tuning.LEAST_UNIT, tuning.STEPS_PER_UNIT * newton_cost))
+    return replace(
+        contest, unit_cost=max(tuning.LEAST_UNIT_COST, tuning.STEPS_PER_UNIT * newton_cost)
+    )
 
 
 def _is_newton_known_to_win(attempts: Attempts) -> bool:

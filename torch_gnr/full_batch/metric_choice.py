@@ -21,8 +21,8 @@ from torch import Tensor
 from ..options import Options
 from . import tuning
 from .curvatures.base import CurvatureAtPoint
-from .metrics.base import DiagonalMetric, Identity, MetricAtPoint, UserMetric, from_tensor
-from .metrics.factors import measure
+from .metrics.base import DiagonalMetric, Identity, MetricAtPoint, UserMetric, metric_from_tensor
+from .metrics.factors import measure_factors
 from .metrics.kronecker import Damping, KroneckerMetric
 from .objective import Point
 from .parameter_scales import coefficient_scales, curvature_scales, largest_magnitudes
@@ -32,7 +32,7 @@ from .state import FullBatchState
 _MAGNITUDE_RANGE_EXPONENT = 0.25
 
 
-class Metrics:
+class MetricBuilder:
     """Builds each step's metric, and reuses the latest for as long as its inputs are the same.
 
     That cache follows from the options and the state, so a checkpoint need not save it.
@@ -47,7 +47,7 @@ class Metrics:
         option = self._options.metric
         layout = point.objective.layout
         if isinstance(option, Tensor):
-            return self._cached(layout, lambda: from_tensor(option, layout))
+            return self._cached(layout, lambda: metric_from_tensor(option, layout))
         if not isinstance(option, str):
             return UserMetric(option, point.x)
         return Identity(point.x) if option == "identity" else None
@@ -93,11 +93,14 @@ class Metrics:
             return True
         if state.factors_age < min(steps, tuning.STEPS_PER_MEASUREMENT):
             return False
-        if point.structure.nonlinear:
+        if point.structure.nonlinear_terms:
             return True
         # A linear model's curvature moves only with the loss, which matters once CG is slow.
         # The paper's searches keep its B all the same, since their rates need a fixed one.
-        return not self._options.follows_paper and state.last_products > tuning.SLOW_PRODUCTS
+        return (
+            not self._options.follows_paper
+            and state.last_products > tuning.PRODUCTS_BEFORE_REMEASURING
+        )
 
     def _measure_factors(
         self, name: str, source: CurvatureAtPoint | Point, state: FullBatchState, seed: int
@@ -111,8 +114,10 @@ class Metrics:
             widest_dense_factor = math.inf
         else:
             widest_dense_factor = tuning.WIDEST_FACTOR
-        state.factors = measure(point, widest_dense_factor, _has_fixed_layer_inputs(point), seed)
-        ridge = point.objective.facts.decay if isinstance(source, Point) else source.ridge
+        state.factors = measure_factors(
+            point, widest_dense_factor, _has_fixed_layer_inputs(point), seed
+        )
+        ridge = point.objective.facts.weight_decay if isinstance(source, Point) else source.ridge
         state.factors.ridge = ridge + point.x.new_zeros(())  # This makes a float a tensor.
         state.factors_age = 0
         state.pairs_metric = ""  # The secant pairs' Gram matrix was for the old B.
@@ -141,7 +146,7 @@ class Metrics:
 def _has_fixed_layer_inputs(point: Point) -> bool:
     """Tell whether the model is linear, or at least all of its layers read the data."""
     structure = point.structure
-    return not structure.nonlinear or (structure.layers > 0 and not structure.hidden_layers)
+    return not structure.nonlinear_terms or (structure.layers > 0 and not structure.hidden_layers)
 
 
 def _metric_from_coefficients(curvature: CurvatureAtPoint, state: FullBatchState) -> MetricAtPoint:

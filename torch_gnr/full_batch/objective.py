@@ -3,8 +3,8 @@
 x and every gradient have the shape (n,) that the `Layout` gives. A point has three values:
 
 - `loss` is what the closures give: their sum, averaged over the ranks, negated under `maximize`.
-- `Point.value` adds ⟨x, weight_decay·x⟩/2. It is the smooth part of the objective.
-- `Point.whole` also adds ψ(x), the composite term of `l1`, `bounds` and `penalty`.
+- `Point.smooth_value` adds ⟨x, weight_decay·x⟩/2. It is the smooth part of the objective.
+- `Point.full_value` also adds ψ(x), the composite term of `l1`, `bounds` and `penalty`.
 """
 
 import functools
@@ -16,13 +16,14 @@ import torch
 from torch import Tensor
 
 from ..closure import ranks
-from ..closure.calls import Calls, Recorded
-from ..closure.forward_probe import check_repeatable
+from ..closure.calls import ClosureCalls
+from ..closure.comparison import check_repeatable
+from ..closure.recorded_call import RecordedCall
 from ..graph.internals import edit_count
 from ..graph.recording import Recording
-from ..graph.structure import Structure, remembered_survey, survey
+from ..graph.structure import Structure, cached_graph_structure, read_graph_structure
 from ..layout import Layout
-from ..numerics import is_zero, widest
+from ..numerics import is_zero, upcast
 from ..penalties import CompositeTerm
 from . import tuning
 from .first_call import ClosureFacts, run_first_call
@@ -73,21 +74,23 @@ class Objective:
     Attributes:
         calls: Makes the calls of the closures.
         layout: Maps the parameters to x and back.
-        term: The composite term ψ, or None if there is none.
+        composite_term: The composite term ψ, or None if there is none.
         facts: What the step's first call showed about the closure.
         edit_count: A number that grows whenever a call writes to the parameters in place.
         trial_error: The last error that the closure raised outside its domain.
-        saw_nan_gradient: Whether a search met a lower loss whose gradient was not finite.
+        has_seen_nan_gradient: Whether a search met a lower loss whose gradient was not finite.
     """
 
-    def __init__(self, calls: Calls, layout: Layout, term: CompositeTerm | None = None) -> None:
+    def __init__(
+        self, calls: ClosureCalls, layout: Layout, term: CompositeTerm | None = None
+    ) -> None:
         self.calls = calls
         self.layout = layout
-        self.term = term
+        self.composite_term = term
         self.facts = ClosureFacts()
         self.edit_count = edit_count(layout.parameters)
         self.trial_error: Exception | None = None
-        self.saw_nan_gradient = False
+        self.has_seen_nan_gradient = False
         start_x = layout.read()
         self._start_x = start_x
         self._current_x = start_x  # The vector that the parameters hold now.
@@ -101,15 +104,15 @@ class Objective:
         return self.facts.probe.epsilon
 
     @property
-    def is_whole(self) -> bool:
+    def has_single_graph(self) -> bool:
         """Whether the objective is one closure in one process, and so has a single graph."""
-        return len(self.calls.closures) == 1 and self.calls.ranks is None
+        return len(self.calls.closures) == 1 and self.calls.process_group is None
 
     @functools.cached_property
-    def rates(self) -> tuple[float | Tensor, float]:
+    def learning_rates(self) -> tuple[float | Tensor, float]:
         """The learning rate, as one number or one for each entry, and the least that is in use."""
-        least = min(float(slot.group["lr"]) for slot in self.layout.slots if slot.used)
-        return self.layout.per_entry("lr"), least
+        least = min(float(slot.group["lr"]) for slot in self.layout.slots if slot.is_used)
+        return self.layout.option_per_entry("lr"), least
 
     # The start and the end of a step
 
@@ -118,12 +121,12 @@ class Objective:
         self.facts, gradient, recording = run_first_call(
             self.calls, self.layout, self._recorded_calls()
         )
-        self.calls.spare_other_threads(self.layout)
+        self.calls.leave_generator_to_other_threads(self.layout)
         if self.facts.masked_entries is not None:
             # Entries whose gradient the user masks must not move, so bounds hold them in place.
-            if self.term is None:
-                self.term = CompositeTerm(self.layout)
-            self.term.pin(self.facts.masked_entries, self._start_x)
+            if self.composite_term is None:
+                self.composite_term = CompositeTerm(self.layout)
+            self.composite_term.pin(self.facts.masked_entries, self._start_x)
         return Point(self, self._start_x, self.facts.probe.loss, recording, gradient)
 
     def resume(self, carried: CarriedPoint) -> "Point":
@@ -131,15 +134,15 @@ class Objective:
         probe = carried.facts.probe._replace(loss=carried.loss)
         self.facts = carried.facts._replace(probe=probe)
         self._steps_without_call = carried.steps_without_call + 1
-        self.calls.replay.leave_generators()  # A pure closure draws no random numbers.
+        self.calls.replay.skip_global_generators()  # A pure closure draws no random numbers.
         self._start_x = carried.x
         self._current_x = carried.x
         start = Point(self, carried.x, carried.loss, carried.recording, carried.loss_gradient)
         if carried.structure is not None:
             start.structure = carried.structure
-        gradient = start.loss_gradient if self.calls.sign > 0 else -start.loss_gradient
+        gradient = start.loss_gradient if self.calls.loss_sign > 0 else -start.loss_gradient
         self.calls.set_gradients(self.layout.split(gradient.clone()))
-        self.calls.keep()
+        self.calls.save_call_effects()
         return start
 
     def carry(self, start: "Point", end: "Point") -> CarriedPoint | None:
@@ -163,13 +166,13 @@ class Objective:
 
     # Evaluations
 
-    def place(self, x: Tensor) -> None:
+    def write_parameters(self, x: Tensor) -> None:
         """Write x to the parameters, unless they hold this very tensor's values already."""
         if x is not self._current_x:
             self._current_x = x
             self.layout.write(x)
 
-    def at(self, x: Tensor, gradient_alone: bool = False) -> "Point":
+    def evaluate_at(self, x: Tensor, gradient_alone: bool = False) -> "Point":
         """Evaluate the objective at x, and leave the parameters there.
 
         If the closure raises at x and not at the start, x is outside its domain and the loss is
@@ -186,10 +189,10 @@ class Objective:
             self.trial_error = error
             local_loss = self.layout.zeros() + math.inf
             recording = None
-        if self.calls.ranks is None:
+        if self.calls.process_group is None:
             loss = float(local_loss)
         else:
-            loss = float(ranks.mean(widest(local_loss), self.calls.ranks))
+            loss = float(ranks.mean(upcast(local_loss), self.calls.process_group))
         gradient = None if math.isfinite(loss) else torch.full_like(x, math.nan)
         return Point(self, x, loss, recording, gradient)
 
@@ -197,18 +200,18 @@ class Objective:
         """Tell whether the closure's error at x is about the values of x, by calling it again."""
         if x is self._start_x or isinstance(error, EditedParameters):
             return False
-        if not self.calls.may_be_the_domain(error, lambda: self._local_loss(x)):
+        if not self.calls.may_be_domain_error(error, lambda: self._local_loss(x)):
             return False
         self._local_loss(self._start_x)  # An error that does not depend on x is raised here.
         return True
 
     def raise_if_every_trial_raised(self) -> None:
         """Raise the closure's error, on all ranks, if it has run at no point but the start."""
-        self.calls.raise_together(None if self._has_any_trial_run else self.trial_error)
+        self.calls.raise_on_all_ranks(None if self._has_any_trial_run else self.trial_error)
 
     def map_graphs_at(self, x: Tensor, function: Callable[[Recording], T]) -> Iterator[T]:
         """Lazily apply `function` to each closure's graph at x. One graph is alive at a time."""
-        self.place(x)
+        self.write_parameters(x)
         # A generator expression would hold on to each call while the next one is recorded.
         return map(lambda call: function(call.recording), self._recorded_calls())
 
@@ -217,29 +220,31 @@ class Objective:
         if len(self.calls.closures) == 1:
             (recording,) = self.map_graphs_at(x, lambda recording: recording)
             return recording.loss.detach(), recording
-        losses = self.map_graphs_at(x, lambda recording: widest(recording.loss.detach()))
+        losses = self.map_graphs_at(x, lambda recording: upcast(recording.loss.detach()))
         return torch.stack(list(losses)).sum(), None
 
     def _evaluate_plainly(self, x: Tensor) -> "Point":
         """Return the point at x, with a gradient and no graph, from a call as Adam would make."""
-        self.place(x)
-        loss = float(self.calls.plainly())
+        self.write_parameters(x)
+        loss = float(self.calls.call_plainly())
         self.edit_count = edit_count(self.layout.parameters)
         self._has_any_trial_run = True
         gradient = self.layout.flatten([p.grad for p in self.layout.parameters], may_share=True)
         self.calls.set_gradients()  # No later call may zero that memory in place.
         return Point(self, x, loss, None, gradient)
 
-    def _recorded_calls(self) -> Iterator[Recorded]:
+    def _recorded_calls(self) -> Iterator[RecordedCall]:
         """Yield each closure's recorded call. Raise if one has changed the parameters' values."""
-        for call in self.calls.recorded(self.layout, self.facts.needs_capture):
+        for call in self.calls.call_recorded(self.layout, self.facts.needs_capture):
             capture = call.capture
             earlier_edit_count = self.edit_count
             self.edit_count = edit_count(self.layout.parameters)
             has_written = self.edit_count != earlier_edit_count
-            capture.handled |= has_written
+            capture.is_needed |= has_written
             # A write through `.data` is not counted. An embedding with `max_norm` may write.
-            may_be_edited = (has_written or capture.reads_data) and not capture.renormalises
+            may_be_edited = (
+                has_written or capture.has_accessed_data
+            ) and not capture.has_renormalized_embedding
             if may_be_edited and not torch.equal(self.layout.read(), self._current_x):
                 raise EditedParameters
             yield call
@@ -253,7 +258,7 @@ class Point:
         objective: The objective that was evaluated.
         x: The parameters, of shape (n,).
         loss: The closure's loss.
-        value: The loss plus weight decay.
+        smooth_value: The loss plus weight decay.
         recording: The graph. It is None for a list of closures, after a plain call, and once it has
             been dropped to save memory. `graph` records it again.
         edit_count: The objective's `edit_count` when the graph was recorded.
@@ -270,33 +275,33 @@ class Point:
         self.objective = objective
         self.x = x
         self.loss = loss
-        self.value = loss
+        self.smooth_value = loss
         self.recording = recording
         self.edit_count = objective.edit_count
         if loss_gradient is not None:
             self.loss_gradient = loss_gradient
-        weight_decay = objective.facts.decay
+        weight_decay = objective.facts.weight_decay
         if not is_zero(weight_decay):
-            self.value += float(widest(weight_decay * x) @ widest(x)) / 2
+            self.smooth_value += float(upcast(weight_decay * x) @ upcast(x)) / 2
         elif loss_gradient is not None:
             self.gradient = loss_gradient
 
     @functools.cached_property
-    def whole(self) -> float:
+    def full_value(self) -> float:
         """The full objective: the loss, plus weight decay, plus the composite term ψ."""
-        composite_term = self.objective.term
+        composite_term = self.objective.composite_term
         penalty = 0.0 if composite_term is None else composite_term.value(self.x)
-        return self.value + penalty
+        return self.smooth_value + penalty
 
     @functools.cached_property
     def loss_gradient(self) -> Tensor:
         """The gradient of `loss`, of shape (n,)."""
-        return self.total(_flat_gradient)
+        return self.sum_over_graphs(_flat_gradient)
 
     @functools.cached_property
     def gradient(self) -> Tensor:
-        """The gradient of `value`, of shape (n,). It includes weight decay, and not ψ."""
-        weight_decay = self.objective.facts.decay
+        """The gradient of `smooth_value`, of shape (n,). It includes weight decay, and not ψ."""
+        weight_decay = self.objective.facts.weight_decay
         if is_zero(weight_decay):
             return self.loss_gradient
         return self.loss_gradient + weight_decay * self.x
@@ -304,25 +309,25 @@ class Point:
     @functools.cached_property
     def structure(self) -> Structure:
         """What the graphs look like. Each shape of graph is surveyed only once in a run."""
-        return Structure._make(self.count(remembered_survey))
+        return Structure._make(self.count_over_graphs(cached_graph_structure))
 
     def refresh_structure(self) -> None:
         """Survey the graphs again. A remembered survey may miss a change in their constants."""
-        self.structure = Structure._make(self.count(survey))
+        self.structure = Structure._make(self.count_over_graphs(read_graph_structure))
 
     def is_finite(self) -> bool:
         """Tell whether the value and every entry of the gradient are finite."""
-        if math.isfinite(self.value + self.gradient.sum().item()):
+        if math.isfinite(self.smooth_value + self.gradient.sum().item()):
             return True
         # That sum is only a quick filter: it can overflow where the entries are finite.
-        return math.isfinite(self.value) and bool(self.gradient.isfinite().all())
+        return math.isfinite(self.smooth_value) and bool(self.gradient.isfinite().all())
 
-    def repeat(self, gradient_too: bool) -> float:
+    def check_repeated_call(self, gradient_too: bool) -> float:
         """Call the closure here again, and return the relative difference of the two losses.
 
         Raise if they disagree by more than rounding, or if with `gradient_too` the gradients do.
         """
-        again = self.objective.at(self.x)
+        again = self.objective.evaluate_at(self.x)
         epsilon = self.objective.epsilon
         do_gradients_differ = False
         if gradient_too:
@@ -346,29 +351,29 @@ class Point:
     def record_with_summands(self) -> Recording:
         """Call the closure here again. From now on, its graphs keep the summands of its sums."""
         objective = self.objective
-        objective.calls.note_summands(True)
+        objective.calls.set_keeps_summands(True)
         objective.facts = objective.facts._replace(needs_capture=True)
         self.recording = None
-        return next(self.each(lambda recording: recording))
+        return next(self.map_graphs(lambda recording: recording))
 
-    def each(self, function: Callable[[Recording], T]) -> Iterator[T]:
+    def map_graphs(self, function: Callable[[Recording], T]) -> Iterator[T]:
         """Apply `function` to each of this rank's graphs. The closures of a list all run again."""
         recording = self.graph()
         if recording is None:
             return self.objective.map_graphs_at(self.x, function)
-        self.objective.place(self.x)
+        self.objective.write_parameters(self.x)
         return iter([function(recording)])
 
-    def total(self, function: Callable[[Recording], Tensor]) -> Tensor:
+    def sum_over_graphs(self, function: Callable[[Recording], Tensor]) -> Tensor:
         """Combine `function` of each graph as the loss is: a sum over closures, a mean of ranks."""
-        parts = self.each(function)
+        parts = self.map_graphs(function)
         # Starting from the first part saves an addition, and all of them for a single closure.
         local_sum = sum(parts, start=next(parts))
-        return ranks.mean(local_sum, self.objective.calls.ranks)
+        return ranks.mean(local_sum, self.objective.calls.process_group)
 
-    def count(self, function: Callable[[Recording], Sequence[int]]) -> list[int]:
+    def count_over_graphs(self, function: Callable[[Recording], Sequence[int]]) -> list[int]:
         """Sum the counts of each graph over closures and ranks, so that all ranks decide alike."""
-        return self.objective.calls.summed(self.each(function))
+        return self.objective.calls.sum_counts(self.map_graphs(function))
 
 
 def _flat_gradient(recording: Recording) -> Tensor:

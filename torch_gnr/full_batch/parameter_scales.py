@@ -29,7 +29,7 @@ def largest_magnitudes(curvature: CurvatureAtPoint, previous: Tensor | None) -> 
     sizes = point.x.abs()
     if previous is not None:
         return torch.maximum(previous, sizes)
-    reach = (2 * abs(point.value) / curvature.diagonal().abs()).sqrt()
+    reach = (2 * abs(point.smooth_value) / curvature.diagonal().abs()).sqrt()
     reach = reach.nan_to_num(nan=1.0, posinf=1.0)
     reach = torch.where(reach > 0, reach, 1)
     reach = reach.clamp(max=sizes.max().clamp(min=1))
@@ -46,7 +46,7 @@ def curvature_scales(curvature: CurvatureAtPoint, previous: Tensor | None) -> Te
     scales = equilibrating_metric(curvature, is_exact=True).diagonal().rsqrt()
     if previous is None:
         return scales
-    most_growth = tuning.LEAST_SCALE_KEPT**-0.5
+    most_growth = tuning.LEAST_METRIC_SHARE_KEPT**-0.5
     return scales.minimum(most_growth * previous)
 
 
@@ -96,12 +96,12 @@ def _coefficient_indices(point: Point) -> list[int]:
         return []
 
     def which_are_in_layers(recording: Recording) -> list[int]:
-        return [slot in recording.layers.covered for slot in slots]
+        return [slot in recording.layers.covered_slots for slot in slots]
 
-    layer_uses = point.count(which_are_in_layers)
+    layer_uses = point.count_over_graphs(which_are_in_layers)
     indices: list[int] = []
     for slot, uses in zip(slots, layer_uses, strict=True):
-        if slot.used and not uses:
+        if slot.is_used and not uses:
             indices.extend(range(slot.span.start, slot.span.stop))
     return indices
 
@@ -114,7 +114,7 @@ def equilibrating_metric(curvature: CurvatureAtPoint, is_exact: bool) -> Diagona
     x = curvature.point.x
     entries = curvature.diagonal().abs() if is_exact else _estimate_equilibration(curvature)
     # Without curvature, an entry's own size is the best guess of its scale.
-    guesses = abs(curvature.point.value) / torch.where(x != 0, x, 1).square()
+    guesses = abs(curvature.point.smooth_value) / torch.where(x != 0, x, 1).square()
     entries = torch.where((entries > 0) & entries.isfinite(), entries, guesses)
     limits = torch.finfo(x.dtype)
     entries = entries.clamp(limits.tiny**_ENTRY_RANGE_EXPONENT, limits.max**_ENTRY_RANGE_EXPONENT)
@@ -129,7 +129,7 @@ def _estimate_equilibration(curvature: CurvatureAtPoint) -> Tensor:
     x = curvature.point.x
     noise = Noise(0, x)
     entries = torch.ones_like(x)
-    for _ in range(tuning.EQUILIBRATIONS):
+    for _ in range(tuning.EQUILIBRATION_ROUNDS):
         scales = entries.rsqrt()
         first = scales * curvature.product(scales * noise.signs(len(x)))
         second = scales * curvature.product(scales * noise.signs(len(x)))

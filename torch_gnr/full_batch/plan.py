@@ -25,9 +25,9 @@ from .solvers.banded import BandedSystem
 from .solvers.base import ShermanMorrison, System
 from .solvers.blocks import BlockSystem
 from .solvers.composite import CompositeSystem
-from .solvers.direct import Dual, direct_system, uses_dual
-from .solvers.krylov import Accuracy, Krylov
-from .solvers.sampled import SampledSystem, pays
+from .solvers.direct import DualSystem, direct_system, uses_dual
+from .solvers.krylov import Accuracy, KrylovSystem
+from .solvers.sampled import SampledSystem, is_worth_sampling
 from .state import FullBatchState
 
 _BYTES_PER_ENTRY = 8  # Direct solves work in float64.
@@ -65,16 +65,16 @@ class Plan:
         self._start = curvature.point
         self._size = len(curvature.point.x)
         self._structure = self._start.structure
-        self._composite_term = self._start.objective.term
+        self._composite_term = self._start.objective.composite_term
         self._sparse_curvature = curvature if isinstance(curvature, SparseCurvature) else None
-        self._is_linear_model = not self._structure.nonlinear
+        self._is_linear_model = not self._structure.nonlinear_terms
         is_unregularised = self._composite_term is None and is_zero(curvature.ridge)
         self._has_closed_form = is_unregularised and isinstance(curvature, RankOne)
         # A named solver or search gets the step that was asked for: all rows, and no momentum.
         self._may_take_shortcuts = options.solver is None and not options.follows_paper
 
         term = self._composite_term
-        has_at_most_bounds = term is None or (term.separable and not term.weights.any())
+        has_at_most_bounds = term is None or (term.is_separable and not term.l1_weights.any())
         sparse = self._sparse_curvature
         is_separate = sparse is not None and sparse.pattern.is_separate
         self.has_separate_fits = bool(is_separate and has_at_most_bounds)
@@ -87,7 +87,7 @@ class Plan:
         curvature = self._curvature
         if not self._may_take_shortcuts or self._composite_term is not None:
             return 0
-        if not (isinstance(curvature, RecordedCurvature) and curvature.least_squares):
+        if not (isinstance(curvature, RecordedCurvature) and curvature.is_least_squares):
             return 0
         rows = self._affordable_sketch_rows()
         flops_on_all = min(curvature.outputs, self._size) ** 2 * (curvature.outputs + self._size)
@@ -96,7 +96,7 @@ class Plan:
         if rows < tuning.FEWEST_SKETCH_ROWS or saves_too_little:
             return 0
         # A fit to noisy data does not carry over from some rows to the others. An equation's does.
-        is_equation = self._start.objective.facts.probe.differentiates
+        is_equation = self._start.objective.facts.probe.calls_autograd_grad
         if is_equation and self._options.metric == "auto" and curvature.can_draw_root():
             return rows
         return 0
@@ -105,8 +105,8 @@ class Plan:
         """Return the rows that recent steps needed, within the limits of a direct solve."""
         fewest = (tuning.SKETCH_WORK * self._curvature.outputs) ** 0.5
         fewest = max(tuning.FEWEST_SKETCH_ROWS, fewest)
-        most_by_flops = (tuning.DIRECT_FLOPS * tuning.SKETCH_FLOPS_SHARE / self._size) ** 0.5
-        most_by_memory = tuning.DIRECT_BYTES / (_SKETCH_COPIES * _BYTES_PER_ENTRY * self._size)
+        most_by_flops = (tuning.MOST_DIRECT_FLOPS * tuning.SKETCH_FLOPS_SHARE / self._size) ** 0.5
+        most_by_memory = tuning.MOST_DIRECT_BYTES / (_SKETCH_COPIES * _BYTES_PER_ENTRY * self._size)
         wanted = max(fewest, self._state.sketch_rows)
         return int(min(wanted, most_by_flops, most_by_memory))
 
@@ -125,7 +125,7 @@ class Plan:
         needs = self._direct_resources
         if not isinstance(solver, DirectSolver):
             is_affordable = (
-                needs.bytes <= tuning.DIRECT_BYTES and needs.flops <= tuning.DIRECT_FLOPS
+                needs.bytes <= tuning.MOST_DIRECT_BYTES and needs.flops <= tuning.MOST_DIRECT_FLOPS
             )
             return is_affordable and self._is_direct_cheaper()
         if needs.bytes > solver.max_bytes:
@@ -150,17 +150,20 @@ class Plan:
         """Tell whether a direct solve should beat CG, and its matrix is affordable to build."""
         curvature = self._curvature
         # CG needs hundreds of products on nonlinear least squares, and a handful on other losses.
-        is_cg_slow = curvature.least_squares and not self._is_linear_model
+        is_cg_slow = curvature.is_least_squares and not self._is_linear_model
         if is_cg_slow and self._composite_term is not None:
             is_cg_slow = self._direct_cost_in_products <= tuning.MOST_COMPOSITE_DIRECT_COST
         is_solve_cheaper = (
             is_cg_slow
-            or self._direct_cost_in_products <= tuning.FEW_PRODUCTS
+            or self._direct_cost_in_products <= tuning.FEWEST_CG_PRODUCTS
             or self.has_outgrown_cg
         )
         if not is_solve_cheaper:
             return False
-        return self._size <= tuning.TINY or curvature.dense_cost() <= tuning.DIRECT_GRAPH_ENTRIES
+        return (
+            self._size <= tuning.TINY_PROBLEM_SIZE
+            or curvature.dense_cost() <= tuning.MOST_DIRECT_GRAPH_ENTRIES
+        )
 
     def _is_banded_solve_cheaper(self) -> bool:
         """Tell whether a banded direct solve should beat CG on a sparse problem.
@@ -171,7 +174,10 @@ class Plan:
         sparse = self._sparse_curvature
         if sparse is None or self._direct_cost_in_products == math.inf:
             return False
-        return self.has_outgrown_cg or self._direct_cost_in_products <= sparse.pattern.bands.length
+        return (
+            self.has_outgrown_cg
+            or self._direct_cost_in_products <= sparse.pattern.bands.unmerged_layer_count
+        )
 
     # Costs
 
@@ -188,7 +194,7 @@ class Plan:
                 bytes=_BYTES_PER_ENTRY * _DUAL_COPIES * (rows * size + rows**2),
                 flops=rows**2 * (size + rows),
             )
-        factorisations = 1 if is_smooth else tuning.FACES
+        factorisations = 1 if is_smooth else tuning.ACTIVE_SET_FACTORISATIONS
         return _Resources(
             bytes=_BYTES_PER_ENTRY * _PRIMAL_COPIES * size**2,
             flops=size**2 * (rows + size * factorisations),
@@ -210,7 +216,7 @@ class Plan:
     @functools.cached_property
     def _direct_cost_in_gradients(self) -> float:
         """How many gradients cost as much as building the dense matrix and solving with it."""
-        entries_per_gradient = max(self._structure.entries, tuning.PASS_ENTRIES)
+        entries_per_gradient = max(self._structure.entry_count, tuning.LEAST_ENTRIES_PER_GRADIENT)
         return self._direct_cost_in_products + self._curvature.dense_cost() / entries_per_gradient
 
     def step_cost(self, products: float) -> float:
@@ -222,14 +228,16 @@ class Plan:
         """Tell whether the Jacobian takes few passes, and those not through a long, thin graph."""
         if not self.is_direct:
             return False
-        entries = self._structure.entries
-        takes_few_passes = self._curvature.dense_cost() <= tuning.CHEAP_ROW_PASSES * entries
+        entries = self._structure.entry_count
+        takes_few_passes = self._curvature.dense_cost() <= tuning.CHEAP_JACOBIAN_PASSES * entries
         if not takes_few_passes:
             return False
         if not isinstance(self._curvature, RecordedCurvature):
             return True
-        node_overhead = tuning.NODE_ENTRIES * self._curvature.dense_nodes()
-        return node_overhead <= tuning.CHEAP_ROW_PASSES * max(entries, tuning.LEAST_GRAPH_ENTRIES)
+        node_overhead = tuning.NODE_COST_IN_ENTRIES * self._curvature.dense_nodes()
+        return node_overhead <= tuning.CHEAP_JACOBIAN_PASSES * max(
+            entries, tuning.LEAST_GRAPH_ENTRIES
+        )
 
     # What to expect of Newton steps
 
@@ -251,7 +259,7 @@ class Plan:
             return False
         if self._size <= tuning.MOST_PARAMETERS_WITHOUT_MOMENTUM:
             return False
-        is_nonlinear_least_squares = self._curvature.least_squares and not self._is_linear_model
+        is_nonlinear_least_squares = self._curvature.is_least_squares and not self._is_linear_model
         return is_nonlinear_least_squares and self.is_newton_known_to_win()
 
     # The metric
@@ -263,7 +271,9 @@ class Plan:
         """
         if self._sparse_curvature is not None:
             return "curvature"
-        is_dense = self._size <= tuning.SMALL or (self.is_direct and not self._has_closed_form)
+        is_dense = self._size <= tuning.SMALL_PROBLEM_SIZE or (
+            self.is_direct and not self._has_closed_form
+        )
         option = self._options.metric
         name = self._auto_metric_name(is_dense) if option == "auto" else str(option)
         if name == "diagonal" and is_dense and not self._structure.layers:
@@ -319,7 +329,7 @@ class Plan:
                 sample = self._state.sample
                 is_cg_slow = self._state.last_products > tuning.PRODUCTS_BEFORE_BLOCKS
                 return SampledSystem(curvature, metric, model, sample, seed, is_cg_slow, accuracy)
-        return Krylov(curvature, metric, accuracy, self._basis_capacity())
+        return KrylovSystem(curvature, metric, accuracy, self._basis_capacity())
 
     def _build_direct_system(self, metric: MetricAtPoint, seed: int) -> System:
         """Return a dense or closed-form solver, on a sample of the rows where that is enough."""
@@ -328,14 +338,14 @@ class Plan:
             return ShermanMorrison(curvature, metric)
         if isinstance(curvature, RecordedCurvature) and self.sketch_rows:
             curvature.draw_root(self.sketch_rows, seed)
-            return Dual(curvature, metric)
+            return DualSystem(curvature, metric)
         rows = max(tuning.GRAM_ROWS_PER_PARAMETER * self._size, tuning.FEWEST_GRAM_ROWS)
         is_sample_cheaper = (
             self._size > tuning.FEWEST_SAMPLED_PARAMETERS
             and curvature.outputs > tuning.GRAM_SAMPLE_SAVING * rows
         )
         should_sample = self._may_take_shortcuts and is_sample_cheaper and not self._is_linear_model
-        if isinstance(curvature, RecordedCurvature) and should_sample and curvature.has_rows:
+        if isinstance(curvature, RecordedCurvature) and should_sample and curvature.has_root:
             curvature.draw_matrix(rows / curvature.outputs, seed)
         return direct_system(curvature, metric)
 
@@ -346,10 +356,10 @@ class Plan:
         if not self._may_take_shortcuts or curvature.name != "gauss_newton":
             return None
         is_large = curvature.outputs * self._size > tuning.LARGE_LINEAR_ENTRIES
-        if not (is_large and start.objective.is_whole and self._is_linear_model):
+        if not (is_large and start.objective.has_single_graph and self._is_linear_model):
             return None
-        (model,) = start.each(read_linear_model)
-        return model if model is not None and pays(model, start.x) else None
+        (model,) = start.map_graphs(read_linear_model)
+        return model if model is not None and is_worth_sampling(model, start.x) else None
 
     def _cg_accuracy(self, grad_norm: float) -> Accuracy:
         """Return the relative residual at which an iterative solve ends, and its iteration limit.
@@ -373,7 +383,7 @@ class Plan:
             most_iterations = tuning.MOST_INEXACT_ITERATIONS
 
         contest = self._state.contest
-        is_fallback_from_secant = contest is not None and contest.secant
+        is_fallback_from_secant = contest is not None and contest.is_secant
         if is_fallback_from_secant and not self.may_metric_hide_descent():
             most_iterations = tuning.MOST_FALLBACK_ITERATIONS
         if settings is not None and settings.max_iterations:
@@ -394,12 +404,12 @@ def _banded_cost_in_products(curvature: SparseCurvature) -> float:
     if curvature.pattern.is_separate:
         return math.inf
     bands = curvature.pattern.bands
-    if _BANDED_COPIES * _BYTES_PER_ENTRY * bands.entries > tuning.DIRECT_BYTES:
+    if _BANDED_COPIES * _BYTES_PER_ENTRY * bands.entries > tuning.MOST_DIRECT_BYTES:
         return math.inf
     solve_flops = bands.flops + tuning.SPARSE_FLOPS_PER_ENTRY * bands.entries / 2
-    solve_flops += 2 * tuning.CALL_FLOPS * len(bands.sizes)
+    solve_flops += 2 * tuning.PYTHON_OVERHEAD_FLOPS * len(bands.layer_sizes)
     nonzeros = curvature.jacobian_values.numel()
-    iteration_flops = 2 * tuning.CALL_FLOPS + tuning.SPARSE_FLOPS_PER_ENTRY * nonzeros
+    iteration_flops = 2 * tuning.PYTHON_OVERHEAD_FLOPS + tuning.SPARSE_FLOPS_PER_ENTRY * nonzeros
     return solve_flops / iteration_flops
 
 
@@ -410,15 +420,16 @@ def should_open_with_secant(options: Options, start: Point) -> bool:
     win on small least squares, on tall linear models, and on networks that are fitted by least
     squares and have a cheap Jacobian.
     """
-    if options.fixes_curvature or start.objective.term is not None:
+    if options.fixes_curvature or start.objective.composite_term is not None:
         return options.curvature == "secant"
     structure = start.structure
     size = len(start.x)
-    is_least_squares = not structure.not_squares
-    if is_least_squares and size <= tuning.SMALL:
+    is_least_squares = not structure.non_least_squares_losses
+    if is_least_squares and size <= tuning.SMALL_PROBLEM_SIZE:
         return False
     is_tall_linear_model = (
-        not structure.nonlinear and structure.outputs * size > tuning.LARGE_LINEAR_ENTRIES
+        not structure.nonlinear_terms
+        and structure.output_count * size > tuning.LARGE_LINEAR_ENTRIES
     )
     if not (structure.is_fitted_network or is_tall_linear_model):
         return True
@@ -433,23 +444,25 @@ def should_open_with_secant(options: Options, start: Point) -> bool:
 
 def secant_capacity(start: Point) -> int:
     """Return how many secant pairs to keep: more where a gradient is costly, if memory allows."""
-    (graph_entries,) = start.count(lambda recording: [recording.tape.entries])
-    costly_entries = max(tuning.COSTLY_GRAPH_ENTRIES, tuning.ENTRIES_PER_PARAMETER * len(start.x))
+    (graph_entries,) = start.count_over_graphs(lambda recording: [recording.tape.entry_count])
+    costly_entries = max(
+        tuning.COSTLY_GRAPH_ENTRIES, tuning.COSTLY_ENTRIES_PER_PARAMETER * len(start.x)
+    )
     wanted = tuning.MOST_SECANT_PAIRS if graph_entries >= costly_entries else tuning.SECANT_PAIRS
-    most_by_memory = tuning.SECANT_BYTES // (_VECTORS_PER_SECANT_PAIR * start.x.nbytes)
+    most_by_memory = tuning.MOST_SECANT_BYTES // (_VECTORS_PER_SECANT_PAIR * start.x.nbytes)
     return min(max(tuning.FEWEST_SECANT_PAIRS, most_by_memory), wanted)
 
 
-def is_an_equation(options: Options, start: Point) -> bool:
+def is_differential_equation(options: Options, start: Point) -> bool:
     """Tell whether the loss is the residual of a differential equation that a direct solve fits.
 
     That is a sum of many squares whose closure calls `autograd.grad`. Such residuals have no noise,
     so even points that are drawn anew in each step may be fitted closely.
     """
-    if not start.objective.facts.probe.differentiates:
+    if not start.objective.facts.probe.calls_autograd_grad:
         return False
     curvature = curvature_at(start, options.curvature)
-    if curvature is None or not curvature.least_squares:
+    if curvature is None or not curvature.is_least_squares:
         return False
     plan = Plan(options, curvature, FullBatchState())
     return curvature.outputs >= tuning.FEWEST_EQUATION_POINTS and plan.is_direct

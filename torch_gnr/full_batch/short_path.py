@@ -177,7 +177,7 @@ def _propose_trial(fits: _ActiveFits) -> tuple[Tensor, Tensor]:
     gradients = fits.models.gradients
     free_gradients = gradients  # Without the entries that push against a bound.
     if fits.box is not None:
-        free_gradients = gradients.masked_fill(fits.box.holds(fits.x, gradients), 0)
+        free_gradients = gradients.masked_fill(fits.box.is_held_at_bound(fits.x, gradients), 0)
     grad_norms = torch.linalg.vector_norm(free_gradients * fits.metric_diagonals.rsqrt(), dim=1)
     # Where the gradient is zero, a singular H must still give a step of zero.
     dampings = grad_norms.div_(fits.gammas).clamp_(min=torch.finfo(gradients.dtype).eps)
@@ -208,7 +208,7 @@ def _run_trial(
     # A column of the Jacobian that suddenly fades would be left undamped, and throw its parameter
     # far away. So B falls only slowly.
     diagonals = new.matrices.diagonal(0, 1, 2)
-    diagonals = diagonals.maximum(fits.metric_diagonals * tuning.LEAST_SCALE_KEPT)
+    diagonals = diagonals.maximum(fits.metric_diagonals * tuning.LEAST_METRIC_SHARE_KEPT)
     if has_passed.all():
         return _ActiveFits(
             rows=fits.rows,

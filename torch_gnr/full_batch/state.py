@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from .contest import Contest
-from .curvatures.secant import Pairs
+from .curvatures.secant import SecantPairs
 from .metrics.factors import Factors
-from .solvers.base import Sample
+from .solvers.base import SampledSolverState
 
 
 @dataclass
@@ -45,7 +45,7 @@ class FullBatchState:
         fit_gammas: The γ of each of many separate fits, of shape (fits,).
         last_move_over_slope: d/⟨g, d⟩ of shape (n,), for the last move d and the gradient g at its
             start. Its product with a later gradient is the share of that slope which remains.
-        moving: The index and the size of each parameter that moves.
+        moving_parameters: The index and the size of each parameter that moves.
         entered_at: The point, of shape (n,), at which full-batch steps took over from mini-batch
             steps. It is kept for as long as they may still be undone.
     """
@@ -59,17 +59,17 @@ class FullBatchState:
     subgradient: Tensor | None = None
     last_products: int = 0
     has_outgrown_cg: bool = False
-    sample: Sample | None = None
+    sample: SampledSolverState | None = None
     first_loss: float | None = None
     contest: Contest | None = None
-    pairs: Pairs | None = None
+    pairs: SecantPairs | None = None
     pairs_metric: str = ""
     secant_gamma: float | None = None
     sketch_rows: float = 0.0
     last_step: Tensor | None = None
     fit_gammas: Tensor | None = None
     last_move_over_slope: Tensor | None = None
-    moving: list[list[int]] = field(default_factory=list)
+    moving_parameters: list[list[int]] = field(default_factory=list)
     entered_at: Tensor | None = None
 
 
@@ -79,9 +79,9 @@ def copy_to(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
         return value.to(device, dtype)
     if isinstance(value, list):
         return [copy_to(item, device, dtype) for item in value]
-    if isinstance(value, Sample):
-        return Sample._make(copy_to(list(value), device, dtype))
-    if isinstance(value, Pairs):  # Their Gram matrix stays in float64 on the host.
+    if isinstance(value, SampledSolverState):
+        return SampledSolverState._make(copy_to(list(value), device, dtype))
+    if isinstance(value, SecantPairs):  # Their Gram matrix stays in float64 on the host.
         return replace(value, vectors=value.vectors.to(device, dtype), gram=value.gram.cpu())
     if is_dataclass(value):
         fields = {name: copy_to(item, device, dtype) for name, item in vars(value).items()}

@@ -9,45 +9,45 @@ import math
 
 import torch
 
-from ..closure.forward_probe import hides_change
+from ..closure.comparison import loss_may_hide_new_batch
 from ..layout import Layout
 from ..options import Options
 from ..report import NotFiniteAtStart, Status, Step, StepReport
 from . import tuning
 from .attempts import Attempt, Attempts
 from .convergence import Verdict
-from .curvatures.patterns import Patterns
+from .curvatures.patterns import SparsityFinder
 from .iteration import iterate_on_full_batch, iterate_on_mini_batch
-from .metric_choice import Metrics
+from .metric_choice import MetricBuilder
 from .objective import CarriedPoint, Objective, Point
 from .state import FullBatchState, copy_to
 
 
-class FullBatch:
+class FullBatchStepper:
     """Takes the steps on an objective that stays the same from step to step.
 
     It also takes the steps on mini-batches whose options the mini-batch stepper cannot serve.
 
     Attributes:
         state: What one step hands to the next, and what a checkpoint saves.
-        may_carry: Whether another step follows in a loop in which no other code can run. That step
-            can then start from this one's end point without calling the closure.
+        may_carry_end_point: Whether another step follows in a loop in which no other code can run.
+            That step can then start from this one's end point without calling the closure.
     """
 
     def __init__(self, options: Options, gamma: float) -> None:
         self.state = FullBatchState(gamma)
-        self.may_carry = False
+        self.may_carry_end_point = False
         self._options = options
-        self._metric_builder = Metrics(options)
+        self._metric_builder = MetricBuilder(options)
         may_use_sparsity = not options.fixes_curvature and options.metric == "auto"
-        self._patterns = Patterns() if may_use_sparsity else None
+        self._patterns = SparsityFinder() if may_use_sparsity else None
         self._layout: Layout | None = None  # The layout that the state was last used with.
         self._carried_point: CarriedPoint | None = None
 
     @property
     def has_state(self) -> bool:
         """Whether this stepper has taken a step, and no mini-batch step has come since."""
-        return bool(self.state.moving)
+        return bool(self.state.moving_parameters)
 
     # Undoing steps that fitted a mini-batch which the script merely repeated
 
@@ -63,31 +63,33 @@ class FullBatch:
         """Move back to the remembered entry if a new batch has a lower loss there. Tell if so."""
         entry = self.state.entered_at
         objective = start.objective
-        if entry is None or self.state.moving != objective.layout.moving:
+        if entry is None or self.state.moving_parameters != objective.layout.indices_and_sizes:
             return False
-        loss_at_entry = objective.at(entry.to(start.x)).loss  # This moves the parameters there.
+        loss_at_entry = objective.evaluate_at(
+            entry.to(start.x)
+        ).loss  # This moves the parameters there.
         if loss_at_entry < start.loss:
             return True
-        objective.place(start.x)
+        objective.write_parameters(start.x)
         return False
 
     # The start of a step
 
-    def start(self, objective: Objective) -> Point:
+    def start_point(self, objective: Objective) -> Point:
         """Return the point at the parameters: the last step's end if it was carried, or a call."""
         carried_point = self._carried_point
         if carried_point is None or carried_point.layout is not objective.layout:
-            self.drop_carry()
+            self.drop_carried_point()
             return objective.start()
         return objective.resume(carried_point)
 
-    def drop_carry(self) -> None:
+    def drop_carried_point(self) -> None:
         """Let go of the last step's end, and tell autograd that the parameters have changed."""
         if self._carried_point is not None:
             torch.autograd.graph.increment_version(self._carried_point.layout.parameters)
             self._carried_point = None
 
-    def follows_a_drift(self, start: Point) -> bool:
+    def has_only_drifted(self, start: Point) -> bool:
         """Tell whether a changed objective has only drifted, as it does under an outer loop.
 
         After a drift, the new gradient undoes almost none of the last step's slope. A new
@@ -95,27 +97,30 @@ class FullBatch:
         batch on its own, since its step on one batch would not matter to the next.
         """
         move_over_slope = self.state.last_move_over_slope
-        if move_over_slope is None or self.state.moving != start.objective.layout.moving:
+        if (
+            move_over_slope is None
+            or self.state.moving_parameters != start.objective.layout.indices_and_sizes
+        ):
             return False
         structure = start.structure
-        most_parameters = max(tuning.MOST_PARAMETERS_FOR_DRIFT, structure.outputs)
+        most_parameters = max(tuning.MOST_PARAMETERS_FOR_DRIFT, structure.output_count)
         can_fit_each_batch = structure.hidden_layers > 0 or len(start.x) > most_parameters
         if can_fit_each_batch or not start.is_finite():
             return False
         slope_ratio = float(start.gradient @ move_over_slope.to(start.x))
-        return slope_ratio > -tuning.UNDONE_SHARE
+        return slope_ratio > -tuning.MOST_SLOPE_UNDONE_BY_DRIFT
 
-    def stays(self, start: Point) -> Verdict | None:
+    def verdict_without_moving(self, start: Point) -> Verdict | None:
         """Return the verdict of a step that need not move, or None if it must.
 
         It need not move if every group has lr=0, or if the gradient is within `tolerance_grad`.
         """
-        is_paused = start.objective.layout.paused
+        is_paused = start.objective.layout.is_paused
         tolerance = self._options.tolerance_grad
         if not is_paused and tolerance is None:
             return None
         gradient = start.gradient
-        composite_term = start.objective.term
+        composite_term = start.objective.composite_term
         if composite_term is not None:
             gradient = gradient + composite_term.nearest_subgradient(start.x, -gradient)
         if not is_paused:
@@ -135,9 +140,15 @@ class FullBatch:
     # The step
 
     def step(
-        self, start: Point, steps: int, changed: bool, batches: bool, exact: bool, is_compared: bool
+        self,
+        start: Point,
+        steps: int,
+        has_objective_changed: bool,
+        is_mini_batch: bool,
+        is_exact: bool,
+        is_compared: bool,
     ) -> Step:
-        """Take one step from `start`.
+        """Take one step from `start_point`.
 
         The parameters get their new values and the state is replaced only after the last call of
         the closure, so a call that raises loses nothing.
@@ -152,38 +163,40 @@ class FullBatch:
         """
         objective = start.objective
         if not start.is_finite():
-            raise NotFiniteAtStart(start.value)
+            raise NotFiniteAtStart(start.smooth_value)
         state = self._working_copy_of_state(objective.layout)
         attempts = Attempts(
             options=self._options,
             state=state,
-            metrics=self._metric_builder,
+            metric_builder=self._metric_builder,
             start=start,
             steps=steps,
-            has_objective_changed=changed and not batches,
-            patterns=None if batches else self._patterns,
-            will_objective_repeat=self.may_carry and objective.facts.is_pure,
+            has_objective_changed=has_objective_changed and not is_mini_batch,
+            patterns=None if is_mini_batch else self._patterns,
+            will_objective_repeat=self.may_carry_end_point and objective.facts.is_pure,
         )
 
-        verdict = self.stays(start)
-        is_stochastic = batches and verdict is None
+        verdict = self.verdict_without_moving(start)
+        is_stochastic = is_mini_batch and verdict is None
         if verdict is None:
-            iterate = iterate_on_mini_batch if batches else iterate_on_full_batch
+            iterate = iterate_on_mini_batch if is_mini_batch else iterate_on_full_batch
             verdict = iterate(attempts)
-        if verdict.status == Status.STALLED and exact:
+        if verdict.status == Status.STALLED and is_exact:
             # A closure that gives another loss in each call stalls too. This raises if so.
-            start.repeat(gradient_too=False)
+            start.check_repeated_call(gradient_too=False)
 
         end = verdict.attempt.end
         has_moved = end is not start
         report = _build_report(attempts, verdict, is_stochastic)
         largest_change = self._record_move(state, start, end)
 
-        may_carry_end = self.may_carry and exact and has_moved and not batches
+        may_carry_end = self.may_carry_end_point and is_exact and has_moved and not is_mini_batch
         self._carried_point = objective.carry(start, end) if may_carry_end else None
         end_gradient_norm = None
         is_next_call_compared = is_compared and has_moved and self._carried_point is None
-        if is_next_call_compared and hides_change(start.loss, end.loss, objective.epsilon):
+        if is_next_call_compared and loss_may_hide_new_batch(
+            start.loss, end.loss, objective.epsilon
+        ):
             # The loss is too coarse to show another batch, so the next step compares this too.
             end_gradient_norm = float(end.gradient.norm())
 
@@ -193,19 +206,21 @@ class FullBatch:
             returned=objective.facts.probe.returned,
             end_loss=end.loss,
             end_gradient_norm=end_gradient_norm,
-            longest=largest_change,
+            largest_entry_change=largest_change,
         )
 
     def _working_copy_of_state(self, layout: Layout) -> FullBatchState:
         """Return a shallow copy of the state that fits this layout, for the step to write to."""
-        if self.state.moving != layout.moving:
-            return FullBatchState(self.state.gamma, moving=layout.moving)  # Only γ still applies.
+        if self.state.moving_parameters != layout.indices_and_sizes:
+            return FullBatchState(
+                self.state.gamma, moving_parameters=layout.indices_and_sizes
+            )  # Only γ still applies.
         if layout is not self._layout:
             return copy_to(self.state, layout.device, layout.dtype)
         return copy.copy(self.state)
 
     def _record_move(self, state: FullBatchState, start: Point, end: Point) -> float:
-        """Keep the step's move for `follows_a_drift`, and return the largest change of an entry.
+        """Keep the step's move for `has_only_drifted`, and return the largest change of an entry.
 
         Reading that change waits for the device, so it is infinite unless `tolerance_change` is on.
         """
@@ -218,7 +233,7 @@ class FullBatch:
     def _commit(self, state: FullBatchState, end: Point) -> None:
         """Move the parameters to the step's end, and adopt the working copy of the state."""
         layout = end.objective.layout
-        end.objective.place(end.x)
+        end.objective.write_parameters(end.x)
         if self._carried_point is None:  # The graph of a carried point must stay valid.
             torch.autograd.graph.increment_version(layout.parameters)
         self.state, self._layout = state, layout  # These two belong together.
@@ -228,8 +243,8 @@ def _build_report(attempts: Attempts, verdict: Verdict, is_stochastic: bool) -> 
     """Return the step's statistics. The counts cover all attempts, and not only the last."""
     attempt = verdict.attempt
     return StepReport(
-        loss=attempts.start.whole,
-        loss_after=attempt.end.whole,
+        loss=attempts.start.full_value,
+        loss_after=attempt.end.full_value,
         grad_norm=attempt.grad_norm,
         gamma=attempt.gamma,
         trials=attempts.trials,

@@ -21,20 +21,20 @@ MOST_CARRIED_STEPS = 15
 # --------------------------------------------------------------------------------------------------
 
 # A problem with at most this many parameters is small: its dense matrices cost next to nothing.
-SMALL = 64
+SMALL_PROBLEM_SIZE = 64
 
 # With at most this many parameters, even a pass through the graph for each one is cheap.
-TINY = 16
+TINY_PROBLEM_SIZE = 16
 
 # The most memory for a direct solve under "auto". It is what a laptop can spare.
-DIRECT_BYTES = 2**30
+MOST_DIRECT_BYTES = 2**30
 
 # The most operations for a direct solve under "auto": a few seconds on two cores.
-DIRECT_FLOPS = 2e11
+MOST_DIRECT_FLOPS = 2e11
 
 # The most numbers that may flow through the graph, in batched passes, to build the matrix of a
 # direct solve under "auto". That too is a few seconds on two cores.
-DIRECT_GRAPH_ENTRIES = 3e8
+MOST_DIRECT_GRAPH_ENTRIES = 3e8
 
 # The fixed cost in Python of one curvature product, in floating-point operations.
 PRODUCT_OVERHEAD_FLOPS = 5e6
@@ -51,21 +51,21 @@ PRODUCT_ENTRIES_NETWORK = 1e6
 
 # A Jacobian is cheap if it takes at most this many passes through the graph, as one does that is
 # read off the layers.
-CHEAP_ROW_PASSES = 64
+CHEAP_JACOBIAN_PASSES = 64
 
 # Visiting one node of a graph costs a pass as much as this many tensor entries do.
-NODE_ENTRIES = 4000
+NODE_COST_IN_ENTRIES = 4000
 
 # When the cost of its nodes is judged, a graph counts as having at least this many entries. On a
 # smaller one, that cost does not matter beside the rest of a step.
 LEAST_GRAPH_ENTRIES = 2e5
 
 # A direct solve that costs at most this many products always pays, since CG seldom needs fewer.
-FEW_PRODUCTS = 5
+FEWEST_CG_PRODUCTS = 5
 
 # How many factorisations a direct solve is expected to take under bounds or an L1 norm. It needs
 # one for each set of free variables that it tries.
-FACES = 4
+ACTIVE_SET_FACTORISATIONS = 4
 
 # Under bounds or a penalty, nonlinear least squares starts with direct solves only if one costs at
 # most this many products, which is the limit on an inexact solve by CG.
@@ -109,16 +109,16 @@ SKETCH_WORK = 64
 # A sketch has at least this many rows. Fewer do not stand for the others.
 FEWEST_SKETCH_ROWS = 400
 
-# The share of `DIRECT_FLOPS` that forming a sketch's JJᵀ may take.
+# The share of `MOST_DIRECT_FLOPS` that forming a sketch's JJᵀ may take.
 SKETCH_FLOPS_SHARE = 0.25
 
 # How many rows a sketch should have for each direction that the step fits. With fewer, the step
 # fits the sample alone.
-ROWS_PER_FITTED = 6
+SKETCH_ROWS_PER_DIRECTION = 6
 
 # The weight of the latest step in the moving average of a sketch's rows. One step's count of fitted
 # directions is noisy.
-SKETCH_WEIGHT = 0.3
+SKETCH_ROWS_AVERAGING_WEIGHT = 0.3
 
 # A step uses all rows unless they cost at least this many times as much as a sketch.
 SKETCH_SAVING = 1.5
@@ -196,14 +196,14 @@ LARGEST_FACTOR_BYTES = 2**30
 MEASURED_ROWS = 4096
 
 # Up to this many outputs of a model get a backward pass each. More outputs share one random pass.
-EXACT_COLUMNS = 10
+MOST_OUTPUTS_WITH_OWN_PASS = 10
 
 # A network's factors are measured again after this many steps. Its curvature moves, and B must
 # follow.
 STEPS_PER_MEASUREMENT = 4
 
 # A linear model's factors are worth measuring again once CG needs more products than this.
-SLOW_PRODUCTS = 15
+PRODUCTS_BEFORE_REMEASURING = 15
 
 # What is added to the factors' diagonals for a linear model, as multiples of: the input factor's
 # mean diagonal, the output factor's mean diagonal, and the input factor's own diagonal. The inputs
@@ -219,7 +219,7 @@ SECANT_DAMPING = (1.0, 1.0, 0.0)
 
 # In B, a tensor outside the layers counts for at least this share of a bias. A later norm can
 # cancel its effect, and rounding error would then throw it far.
-LEAST_EFFECT = 1e-4
+LEAST_EFFECT_OVER_BIAS = 1e-4
 
 # The least damping of B's diagonal outside the layers, as a multiple of its mean. That diagonal
 # comes from one pass, and is noisy.
@@ -246,7 +246,7 @@ MOST_REACH_OVER_MAGNITUDE = 100
 
 # The rounds that estimate the parameters' scales from random products. Each halves the logarithm of
 # the error in each scale.
-EQUILIBRATIONS = 6
+EQUILIBRATION_ROUNDS = 6
 
 # --------------------------------------------------------------------------------------------------
 # The default search
@@ -265,13 +265,13 @@ ENOUGH_GAIN = 0.1
 GOOD_GAIN = 0.75
 
 # A higher gain ratio shows that the step was needlessly short, so γ grows fourfold.
-TIMID_GAIN = 1.2
+TOO_SHORT_GAIN = 1.2
 
 # A higher gain ratio shows no curvature yet, so a longer trial follows at once.
 LINEAR_GAIN = 1.8
 
 # The factor on γ for the longer trial that follows one which showed no curvature.
-LINEAR_GROWTH = 8
+GAMMA_GROWTH_WHILE_LINEAR = 8
 
 # On a small problem, a trial with a lower gain ratio shortens the step fourfold.
 FAR_OFF_GAIN = -10
@@ -280,10 +280,10 @@ FAR_OFF_GAIN = -10
 NOISE_IN_ROUNDING_UNITS = 8
 
 # A search gives up after rejecting this many trials that are too short for the loss to judge.
-MOST_BLIND_TRIALS = 3
+MOST_TRIALS_BELOW_NOISE = 3
 
 # The factor on a γ whose trial is too short for the loss to show any change.
-BLIND_GROWTH = 2**6
+GAMMA_GROWTH_BELOW_NOISE = 2**6
 
 # The most second-order corrections of one trial. Each costs a closure call, and no new Jacobian.
 MOST_CORRECTIONS = 8
@@ -309,11 +309,11 @@ FIRST_FIT_GAMMA = 100
 
 # A fit that starts near zero gets at least this share of the largest first γ. The loss could not
 # show a shorter step.
-LEAST_FIT_SHARE = 1e-5
+LEAST_FIRST_GAMMA_SHARE = 1e-5
 
 # Where B is the diagonal of H, each entry keeps at least this share of itself from step to step. A
 # column of the Jacobian that suddenly fades would otherwise be left undamped.
-LEAST_SCALE_KEPT = 0.25
+LEAST_METRIC_SHARE_KEPT = 0.25
 
 # Once some fit has passed, a step ends after this many trials, so that it waits no longer for the
 # other fits.
@@ -327,7 +327,7 @@ SPARSE_FLOPS_PER_ENTRY = 100
 
 # The unit, in floating-point operations, of the fixed cost in Python of one iteration of CG or of
 # one level of a banded solve.
-CALL_FLOPS = 2e6
+PYTHON_OVERHEAD_FLOPS = 2e6
 
 # The loosest relative residual for CG on a sparse problem. A product is cheap beside a Jacobian, so
 # CG goes further than it usually does.
@@ -339,10 +339,10 @@ SPARSE_RESIDUAL = 0.1
 
 # The most moves in one secant step under "auto". That is about the work of the Newton step which it
 # replaces.
-SECANT_MOVES = 20
+MOST_SECANT_MOVES = 20
 
 # A secant step ends once ‖g‖* has fallen to this share, as it would have in a Newton step.
-SECANT_SHRINKING = 1e-3
+SECANT_TARGET_NORM_RATIO = 1e-3
 
 # With more parameters than this, a run's first secant step makes a single move. Its closure may
 # give a mini-batch, which further moves would overfit.
@@ -365,10 +365,10 @@ COSTLY_GRAPH_ENTRIES = 1e5
 
 # A gradient is costly enough for more pairs only if the graph has this many numbers for each
 # parameter.
-ENTRIES_PER_PARAMETER = 10
+COSTLY_ENTRIES_PER_PARAMETER = 10
 
 # The most memory for the secant pairs. A step holds two copies of them.
-SECANT_BYTES = 2**27
+MOST_SECANT_BYTES = 2**27
 
 # At least this many secant pairs are kept, however much memory they take.
 FEWEST_SECANT_PAIRS = 4
@@ -390,7 +390,7 @@ ENOUGH_SECANT_GAIN = 1e-3
 
 # The factor on γ after a move whose first trial passed. The damping λ should then be negligible
 # again.
-SECANT_GROWTH = 2**12
+SECANT_GAMMA_GROWTH = 2**12
 
 # A rejected trial gives a pair only if the minimum along it lies beyond this share of its length. A
 # trial that overshot by more says little about H near x.
@@ -417,14 +417,14 @@ USUAL_PRODUCTS = 30
 
 # A gradient costs at least as much as this many entries of a batched pass. So batched passes
 # through a smaller graph cost less than a gradient each.
-PASS_ENTRIES = 2e4
+LEAST_ENTRIES_PER_GRADIENT = 2e4
 
 # One unit is the cost of this many Newton steps. That is a fair try, since γ needs a few steps to
 # settle.
 STEPS_PER_UNIT = 4
 
 # One unit costs at least this many gradients, however cheap a Newton step is.
-LEAST_UNIT = 20
+LEAST_UNIT_COST = 20
 
 # The first turn of a run that opens with Newton steps, in units. Secant steps are cheap to try, so
 # a few poor Newton steps are enough.
@@ -443,10 +443,10 @@ RATE_WEIGHT_PER_UNIT = 2
 
 # A challenger wins at once if it shrinks ‖g‖* to this share. Near the end of a run, the gains are
 # small for both kinds of step.
-DECISIVE_SHRINKING = 0.02
+DECISIVE_NORM_RATIO = 0.02
 
 # A Newton step is poor if the gradient that H predicted is wrong by more than this share of ‖g‖*.
-MISPREDICTION = 0.5
+MOST_GRADIENT_MISPREDICTION = 0.5
 
 # --------------------------------------------------------------------------------------------------
 # The convergence check
@@ -457,11 +457,11 @@ NOISE_PROBES = 3
 
 # A run has stalled if its rejected trials promise more than this many times the noise of the loss.
 # Rounding alone does not suggest a larger gain.
-UNEXPLAINED_PROMISE = 300
+STALL_GAIN_OVER_NOISE = 300
 
 # Only a rejected trial that predicts at most this many rounding errors has a say in the gain that a
 # failed search promises. A longer one may have reached a plateau.
-NEAR_TRIALS = 1e6
+NEAR_TRIAL_ROUNDING_UNITS = 1e6
 
 # The most products in the search for negative curvature. Any that is clear shows within so many.
 LANCZOS_STEPS = 16
@@ -480,7 +480,7 @@ PROBE_LENGTHS = (1e-4, 1e-2, 0.1, 1.0)
 
 # The shares of a parameter that the shrinking probes leave, in turn. Saturated units come back to
 # life as their parameters shrink.
-PROBE_SHARES = tuple(0.5 * 4.0**-k for k in range(16))
+SHRINKING_PROBE_SHARES = tuple(0.5 * 4.0**-k for k in range(16))
 
 # --------------------------------------------------------------------------------------------------
 # An objective that changes from step to step
@@ -492,7 +492,7 @@ REPEATED_GRADIENT_TOLERANCE = 0.01
 
 # A changed objective has only drifted if its gradient undoes less than this share of the last
 # step's slope. A new mini-batch undoes about half, and a drift none.
-UNDONE_SHARE = 0.1
+MOST_SLOPE_UNDONE_BY_DRIFT = 0.1
 
 # A drift is recognised in a model with at most this many parameters, or with no more parameters
 # than outputs. A larger model has room to fit each batch on its own.
@@ -507,10 +507,10 @@ FEWEST_EQUATION_POINTS = 256
 MAX_BATCH_TRIALS = 12
 
 # Where this stepper serves mini-batches, γ is at most this times the `gamma` option at first.
-SOLVED_GAMMA = 0.3
+MINI_BATCH_GAMMA_LIMIT = 0.3
 
 # Where this stepper serves mini-batches, the limit on γ is divided by √(1 + steps/this).
-SOLVED_STEPS = 30
+MINI_BATCH_GAMMA_DECAY_STEPS = 30
 
 # Where this stepper serves mini-batches, a step starts from a γ at most this factor below the
 # limit, so that one bad batch does not shorten the steps for long.

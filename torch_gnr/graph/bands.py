@@ -29,8 +29,9 @@ class Bands:
     of parameters.
 
     Attributes:
-        sizes: How many parameters each layer has.
-        length: How many layers there are before thin ones are merged: how long the problem is.
+        layer_sizes: How many parameters each layer has.
+        unmerged_layer_count: How many layers there are before thin ones are merged: how long the
+            problem is.
     """
 
     def __init__(self, block_entries: Tensor, residual_blocks: Tensor, size: int) -> None:
@@ -40,18 +41,21 @@ class Bands:
         block_sizes = (block_entries < size).sum(1).tolist()
         block_count = len(block_entries) - 1  # Without the padding block.
         layers = _split_into_layers(_find_neighbours(residual_blocks, block_count))
-        self.length = len(layers)
+        self.unmerged_layer_count = len(layers)
 
         self._block_order: list[int] = []
-        self.sizes = [0]
+        self.layer_sizes = [0]
         for layer in layers:
-            if self.sizes[-1] >= _FEWEST_PARAMETERS_PER_LAYER:
-                self.sizes.append(0)
+            if self.layer_sizes[-1] >= _FEWEST_PARAMETERS_PER_LAYER:
+                self.layer_sizes.append(0)
             self._block_order += layer
-            self.sizes[-1] += sum(block_sizes[block] for block in layer)
-        self._strip_widths = [before + own for before, own in itertools.pairwise([0, *self.sizes])]
+            self.layer_sizes[-1] += sum(block_sizes[block] for block in layer)
+        self._strip_widths = [
+            before + own for before, own in itertools.pairwise([0, *self.layer_sizes])
+        ]
         self._strip_entries = [
-            height * width for height, width in zip(self.sizes, self._strip_widths, strict=True)
+            height * width
+            for height, width in zip(self.layer_sizes, self._strip_widths, strict=True)
         ]
 
     @property
@@ -82,7 +86,7 @@ class Bands:
         buffer = rows.new_zeros(sum(self._strip_entries) + 1)
         buffer.scatter_add_(0, self._product_targets, products)
         strips = buffer[:-1].split(self._strip_entries)
-        return [strip.view(size, -1) for strip, size in zip(strips, self.sizes, strict=True)]
+        return [strip.view(size, -1) for strip, size in zip(strips, self.layer_sizes, strict=True)]
 
     @functools.cached_property
     def _product_targets(self) -> Tensor:
@@ -93,7 +97,7 @@ class Bands:
         """
         device = self.order.device
         # These have an entry for each layer.
-        sizes = torch.tensor(self.sizes, device=device)
+        sizes = torch.tensor(self.layer_sizes, device=device)
         starts = sizes.cumsum(0) - sizes
         strip_widths = torch.tensor(self._strip_widths, device=device)
         strip_offsets = (sizes * strip_widths).cumsum(0) - sizes * strip_widths

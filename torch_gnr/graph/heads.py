@@ -44,7 +44,7 @@ class Head:
     # Whether `root` and `root_transposed` are implemented.
     has_root = True
     # Whether the Hessian leaves different indices of z's first dimension (the samples) uncoupled.
-    separable = True
+    is_separable = True
 
     @property
     def shape(self) -> torch.Size:
@@ -59,7 +59,7 @@ class Head:
         """Return S·u, where SSᵀ = ∇²ℓ."""
         raise NotImplementedError
 
-    def root_consuming(self, u: Tensor) -> Tensor:
+    def root_overwriting_input(self, u: Tensor) -> Tensor:
         """Return S·u for a `u` of just z's shape, which may be overwritten with the result."""
         return self.root(u)
 
@@ -104,10 +104,10 @@ class Squares(Diagonal):
 
     def residual(self) -> Tensor:
         """Return the vector ρ with ℓ = ‖ρ‖²/2, in the order of a dense Jacobian's rows."""
-        return by_columns(self.root(self.outputs.values))
+        return flatten_by_columns(self.root(self.outputs.values))
 
 
-def by_columns(tensor: Tensor) -> Tensor:
+def flatten_by_columns(tensor: Tensor) -> Tensor:
     """Flatten outputs of shape (samples, ...) column after column, with the samples fastest.
 
     The rows of a dense Jacobian come in this order.
@@ -117,8 +117,8 @@ def by_columns(tensor: Tensor) -> Tensor:
     return tensor.flatten(1).T.reshape(-1)
 
 
-def from_columns(flat: Tensor, shape: torch.Size) -> Tensor:
-    """Undo `by_columns` on the last dimension: (*batch, entries) becomes (*batch, *shape)."""
+def unflatten_by_columns(flat: Tensor, shape: torch.Size) -> Tensor:
+    """Undo `flatten_by_columns` so that (*batch, entries) becomes (*batch, *shape)."""
     batch_shape = flat.shape[:-1]
     if len(shape) > 1:
         flat = flat.unflatten(-1, (-1, shape[0])).mT
@@ -146,7 +146,7 @@ class Softmax(Head):
     def __post_init__(self) -> None:
         ndim = len(self.shape)
         dim_from_start = self.dim % ndim
-        self.separable = dim_from_start != 0
+        self.is_separable = dim_from_start != 0
         self.dim = dim_from_start - ndim  # It stays right under leading batch dimensions.
 
     @functools.cached_property
@@ -155,26 +155,26 @@ class Softmax(Head):
         return self.log_probabilities.exp()
 
     @functools.cached_property
-    def weighted(self) -> Tensor:
+    def weighted_probabilities(self) -> Tensor:
         """The probabilities times their sample's weight, wp, of z's shape."""
         return self.weights * self.probabilities
 
     @functools.cached_property
     def _sqrt_weighted_probabilities(self) -> Tensor:
-        return self.weighted.sqrt()
+        return self.weighted_probabilities.sqrt()
 
     def _subtract_mean(self, v: Tensor) -> Tensor:
         """Return v − ⟨p, v⟩ as a new tensor: v less its mean under each sample's probabilities."""
         return v - (self.probabilities * v).sum(self.dim, keepdim=True)
 
     def multiply(self, v: Tensor) -> Tensor:
-        return self._subtract_mean(v).mul_(self.weighted)
+        return self._subtract_mean(v).mul_(self.weighted_probabilities)
 
     def root(self, u: Tensor) -> Tensor:
         scaled = self._sqrt_weighted_probabilities * u
         return scaled - self.probabilities * scaled.sum(self.dim, keepdim=True)
 
-    def root_consuming(self, u: Tensor) -> Tensor:
+    def root_overwriting_input(self, u: Tensor) -> Tensor:
         """Return S·u. A large `u` is overwritten slice by slice, and nothing is cached for it."""
         sample_dims = [dim for dim in range(-u.ndim, 0) if dim != self.dim]
         if not sample_dims or u.numel() <= _MOST_UNSLICED_ENTRIES:
@@ -210,7 +210,7 @@ class OuterProducts(Head):
 
     def __post_init__(self) -> None:
         first_dim = -len(self.shape)
-        self.separable = self.dim != first_dim
+        self.is_separable = self.dim != first_dim
 
     def root(self, u: Tensor) -> Tensor:
         norms = self.vectors.norm(dim=self.dim, keepdim=True)
@@ -255,7 +255,7 @@ class PowerNorm(Head):
     direction: Tensor
     stretch: float
 
-    separable = False
+    is_separable = False
 
     def _apply_inner_root(self, flat: Tensor) -> Tensor:
         """Multiply vectors of shape (*batch, n) by the symmetric matrix M."""
@@ -313,7 +313,7 @@ class Convex(Head):
     function: Callable[[Tensor], Tensor]
 
     has_root = False
-    separable = False
+    is_separable = False
 
     @functools.cached_property
     def _leaf_and_gradient(self) -> tuple[Tensor, Tensor]:

@@ -31,12 +31,12 @@ def is_dtensor(tensor: Tensor) -> bool:
     return type(tensor) not in _PLAIN_TENSOR_TYPES and hasattr(tensor, "device_mesh")
 
 
-def whole(tensor: Tensor) -> Tensor:
+def gather_full_tensor(tensor: Tensor) -> Tensor:
     """Gather a `DTensor` from all processes, as a collective. Return any other tensor as it is."""
     return tensor.full_tensor() if is_dtensor(tensor) else tensor  # type: ignore[attr-defined]
 
 
-def local(tensor: Any) -> Tensor:
+def local_shard(tensor: Any) -> Tensor:
     """Return this process's shard of a `DTensor`, not a copy. Return any other tensor as it is."""
     if type(tensor) in _PLAIN_TENSOR_TYPES:
         return tensor
@@ -84,10 +84,10 @@ def shard_of(tensor: Tensor, like: Any) -> Tensor:
     sharded = distribute_tensor(
         tensor.contiguous(), like.device_mesh, like.placements, src_data_rank=None
     )
-    return local(sharded).to(tensor)
+    return local_shard(sharded).to(tensor)
 
 
-def is_flattened(parameter: Tensor) -> bool:
+def is_fsdp_flattened(parameter: Tensor) -> bool:
     """Tell whether a parameter is one of FSDP1's flat parameters, or has been merged into one."""
     return hasattr(parameter, "_is_flat_param") or hasattr(parameter, "_fsdp_flattened")
 
@@ -185,7 +185,7 @@ def mark_static(tensors: Iterable[Tensor]) -> None:
 # Fast kernels
 
 
-def where_nonzero(tensor: Tensor, other: Tensor) -> None:
+def zero_where_zero_(tensor: Tensor, other: Tensor) -> None:
     """Zero `tensor` in place wherever `other` is zero, in one pass and without a mask."""
     if torch.compiler.is_compiling():  # The compiler fuses the mask away.
         tensor.masked_fill_(other == 0, 0)
@@ -193,7 +193,7 @@ def where_nonzero(tensor: Tensor, other: Tensor) -> None:
         _HARDSHRINK_BACKWARD(tensor, other, 0, grad_input=tensor)
 
 
-each: Any = SimpleNamespace(
+foreach: Any = SimpleNamespace(
     add_=torch._foreach_add_,
     copy_=torch._foreach_copy_,
     lerp_=torch._foreach_lerp_,

@@ -66,21 +66,22 @@ class Piece(NamedTuple):
 
 
 @dataclass(eq=False)
-class Use:
+class LayerUse:
     """One call of a layer. A shared or recurrent weight has several.
 
     Attributes:
         node: The graph's node for the matrix product, convolution or embedding.
-        position: Which operand of the node the weight is.
+        weight_position: Which operand of the node the weight is.
         weight: Where the weight lies in the flat parameters.
-        flipped: Whether the weight is stored as inputs × outputs, the transpose of `nn.Linear`'s.
+        is_transposed: Whether the weight is stored as inputs × outputs, the transpose of
+            `nn.Linear`'s.
         bias: Where the bias lies, if the layer has a trainable one.
     """
 
     node: Node
-    position: int
+    weight_position: int
     weight: Piece
-    flipped: bool
+    is_transposed: bool
     bias: Piece | None = None
 
     @property
@@ -89,14 +90,14 @@ class Use:
         return GradientEdge(self.node, 0)
 
     @property
-    def is_lookup(self) -> bool:
+    def is_embedding(self) -> bool:
         """Whether the layer is an embedding."""
         return operation(self.node) == "Embedding"
 
     @property
     def reads_data(self) -> bool:
         """Whether the layer's inputs are constants, and not features that other layers learn."""
-        if self.is_lookup:
+        if self.is_embedding:
             return True
         are_inputs_second = operation(self.node) == "Addmm" or self._is_left_factor
         inputs_position = 1 if are_inputs_second else 0
@@ -133,7 +134,7 @@ class Use:
             return _unfold_patches(self.node, saved)
         return saved.T if self._is_left_factor else saved
 
-    def some_inputs(self, count: int, noise: Noise) -> Tensor:
+    def sample_inputs(self, count: int, noise: Noise) -> Tensor:
         """Return about `count` random rows of `inputs`, or all of them if there are no more.
 
         For a convolution it draws images first, so that only their patches are unfolded.
@@ -143,15 +144,15 @@ class Use:
             images_needed = count * len(images) // max(1, self.row_count)
             image_count = max(_FEWEST_SAMPLED_IMAGES, images_needed)
             if image_count < len(images):
-                images = images[noise.rows(image_count, len(images))]
+                images = images[noise.stratified_indices(image_count, len(images))]
             rows = _unfold_patches(self.node, images)
         else:
             rows = self.inputs()
         if len(rows) <= count:
             return rows
-        return rows[noise.rows(count, len(rows))]
+        return rows[noise.stratified_indices(count, len(rows))]
 
-    def outputs(self, gradient: Tensor) -> Tensor:
+    def output_gradient_rows(self, gradient: Tensor) -> Tensor:
         """Reshape a gradient with respect to the layer's result to (rows, outputs)."""
         if operation(self.node) == "Mv":
             gradient = gradient[:, None]
@@ -162,7 +163,7 @@ class Use:
     @property
     def _is_left_factor(self) -> bool:
         """Whether the layer is mm(W, x), whose rows are the columns of x and of the result."""
-        return self.position == 0 and operation(self.node) == "Mm"
+        return self.weight_position == 0 and operation(self.node) == "Mm"
 
     @property
     def _inputs_attribute(self) -> str:
@@ -203,12 +204,12 @@ class Layers(NamedTuple):
 
     Attributes:
         uses: The calls of layers, each after those that it depends on.
-        covered: The parameters that enter the graph as the weight or bias of these calls, and in no
-            other way. The layers account for their whole gradient.
+        covered_slots: The parameters that enter the graph as the weight or bias of these calls, and
+            in no other way. The layers account for their whole gradient.
     """
 
-    uses: list[Use]
-    covered: set[Slot]
+    uses: list[LayerUse]
+    covered_slots: set[Slot]
 
 
 class _Operand(NamedTuple):
@@ -222,7 +223,7 @@ class _Operand(NamedTuple):
 
 def find_layers(tape: Tape) -> Layers:
     """Find the layers of a graph. A complex parameter is never taken for a weight or a bias."""
-    layer_at: dict[Node, Use] = {}
+    layer_at: dict[Node, LayerUse] = {}
     other_operands: list[_Operand] = []
     covered = {slot for slot in tape.leaves.values() if not slot.parameter.is_complex()}
     for leaf, slot in tape.leaves.items():
@@ -245,7 +246,7 @@ def find_layers(tape: Tape) -> Layers:
         else:
             covered.discard(found.piece.slot)
     uses = [layer_at[node] for node in tape if node in layer_at]
-    return Layers(uses=uses, covered=covered)
+    return Layers(uses=uses, covered_slots=covered)
 
 
 def _follow_parameter(
@@ -281,7 +282,7 @@ def _part_of_split(split: Node, piece: Piece, result_number: int) -> Piece:
     return Piece(piece.slot, start, start + sizes[result_number])
 
 
-def _as_layer(found: _Operand) -> Use | None:
+def _as_layer(found: _Operand) -> LayerUse | None:
     """Return the layer whose weight this operand is, or None if it is no weight.
 
     Grouped and transposed convolutions are no single product with patches, and do not count.
@@ -298,7 +299,7 @@ def _as_layer(found: _Operand) -> Use | None:
         is_stored_transposed = False
     else:
         return None
-    return Use(node, found.position, found.piece, is_stored_transposed)
+    return LayerUse(node, found.position, found.piece, is_stored_transposed)
 
 
 def _node_with_bias(found: _Operand) -> Node:

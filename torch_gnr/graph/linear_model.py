@@ -15,7 +15,7 @@ from torch import Tensor
 
 from ..numerics import Noise
 from .heads import Diagonal, Softmax
-from .layers import Use
+from .layers import LayerUse
 from .products import backward
 from .recording import Recording
 from .tape import Tape, operand, operation
@@ -28,13 +28,13 @@ class LinearModel:
     """The terms of the Hessian of a generalised linear model.
 
     Attributes:
-        use: The linear layer.
+        layer: The linear layer.
         inputs: The data x, as (rows, inputs).
         second_derivatives: h, as (rows, outputs).
         probabilities: p, as (rows, outputs), or None if the loss is no softmax.
     """
 
-    use: Use
+    layer: LayerUse
     inputs: Tensor
     second_derivatives: Tensor
     probabilities: Tensor | None
@@ -65,7 +65,7 @@ def read_linear_model(recording: Recording) -> LinearModel | None:
         return None
 
     if isinstance(head, Softmax) and _takes_layer_as_logits(head, use, recording.tape):
-        second_derivatives = head.weighted
+        second_derivatives = head.weighted_probabilities
         probabilities = head.probabilities
     elif isinstance(head, Diagonal):
         diagonals = _diagonal_hessian_at_layer(head, use, recording)
@@ -76,14 +76,14 @@ def read_linear_model(recording: Recording) -> LinearModel | None:
     else:
         return None
     return LinearModel(
-        use=use,
+        layer=use,
         inputs=use.inputs().to(recording.layout.dtype),
         second_derivatives=second_derivatives,
         probabilities=probabilities,
     )
 
 
-def _takes_layer_as_logits(head: Softmax, use: Use, tape: Tape) -> bool:
+def _takes_layer_as_logits(head: Softmax, use: LayerUse, tape: Tape) -> bool:
     """Tell whether the softmax runs over the layer's outputs, after only casts and additions."""
     output_width, _ = use.widths
     if head.dim != -1 or head.shape != (use.row_count, output_width):
@@ -94,7 +94,9 @@ def _takes_layer_as_logits(head: Softmax, use: Use, tape: Tape) -> bool:
     return node is use.node
 
 
-def _diagonal_hessian_at_layer(head: Diagonal, use: Use, recording: Recording) -> Tensor | None:
+def _diagonal_hessian_at_layer(
+    head: Diagonal, use: LayerUse, recording: Recording
+) -> Tensor | None:
     """Return the loss's Hessian in the layer's outputs as (rows, outputs), if it is diagonal.
 
     It backpropagates the root of the head's Hessian twice, with random signs and without. The
@@ -104,7 +106,7 @@ def _diagonal_hessian_at_layer(head: Diagonal, use: Use, recording: Recording) -
 
     def squared_gradient(u: Tensor) -> Tensor:
         (gradient,) = backward([(head.outputs.edge, head.root(u))], [use.edge])
-        return use.outputs(gradient).to(recording.layout.dtype).square()  # type: ignore[arg-type]
+        return use.output_gradient_rows(gradient).to(recording.layout.dtype).square()  # type: ignore[arg-type]
 
     signs = Noise(0, head.outputs.values).signs(*head.shape)
     with_signs = squared_gradient(signs)

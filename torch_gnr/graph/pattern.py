@@ -38,11 +38,12 @@ class Pattern:
 
     Attributes:
         size: How many parameters there are.
-        places: Each block's indices in the flat parameters, as (blocks + 1, width).
-        owners: The blocks that each residual depends on, as (residuals, blocks per residual).
+        block_entries: Each block's indices in the flat parameters, as (blocks + 1, width).
+        residual_blocks: The blocks that each residual depends on, as (residuals, blocks per
+            residual).
         is_separate: Whether each residual depends on one block, so that the problem falls apart
             into independent fits.
-        order: For each flat parameter, where it lies in the flattened `places`.
+        entry_positions: For each flat parameter, where it lies in the flattened `block_entries`.
         colours: A colour for each block, such that blocks of one colour share no residual. That of
             the padding block is −1.
     """
@@ -53,12 +54,14 @@ class Pattern:
         padded_groups = [
             F.pad(group, (0, width - group.shape[1]), value=self.size) for group in block_groups
         ]
-        self.places = F.pad(torch.cat(padded_groups), (0, 0, 0, 1), value=self.size)
-        self._block_count = len(self.places) - 1
-        self.owners = residual_blocks % len(self.places)  # `NO_BLOCK` becomes the padding block.
+        self.block_entries = F.pad(torch.cat(padded_groups), (0, 0, 0, 1), value=self.size)
+        self._block_count = len(self.block_entries) - 1
+        self.residual_blocks = residual_blocks % len(
+            self.block_entries
+        )  # `NO_BLOCK` becomes the padding block.
         self.is_separate = residual_blocks.shape[1] == 1
-        self.order = self.places.flatten().argsort()[: self.size]
-        self.colours = colour_blocks(residual_blocks, len(self.places))
+        self.entry_positions = self.block_entries.flatten().argsort()[: self.size]
+        self.colours = colour_blocks(residual_blocks, len(self.block_entries))
 
         # If the blocks have equally many residuals, in order, a reshape can replace a scatter.
         blocks = torch.arange(self._block_count, device=residual_blocks.device)
@@ -68,23 +71,25 @@ class Pattern:
     @functools.cached_property
     def bands(self) -> Bands:
         """An order of the parameters that makes JᵀJ banded, for a direct solve."""
-        return Bands(self.places, self.owners, self.size)
+        return Bands(self.block_entries, self.residual_blocks, self.size)
 
     def gather(self, v: Tensor, padding: float = 0.0) -> Tensor:
         """Arrange a flat vector by blocks, as (blocks + 1, width)."""
-        return F.pad(v, (0, 1), value=padding)[self.places]
+        return F.pad(v, (0, 1), value=padding)[self.block_entries]
 
     def scatter(self, rows: Tensor) -> Tensor:
         """Undo `gather`: turn (blocks + 1, width) into a flat vector."""
-        return rows.flatten()[self.order]
+        return rows.flatten()[self.entry_positions]
 
-    def sums(self, values: Tensor) -> Tensor:
+    def sum_by_block(self, values: Tensor) -> Tensor:
         """Add up (residuals,) values for each block, to (blocks + 1,). It needs `is_separate`."""
         if self._has_equal_runs:
             return F.pad(values.view(self._block_count, -1).sum(1), (0, 1))
-        return values.new_zeros(len(self.places)).scatter_add_(0, self.owners[:, 0], values)
+        return values.new_zeros(len(self.block_entries)).scatter_add_(
+            0, self.residual_blocks[:, 0], values
+        )
 
-    def totals(self, left: Tensor, right: Tensor) -> Tensor:
+    def inner_products_by_block(self, left: Tensor, right: Tensor) -> Tensor:
         """Return the inner products of each `left[i]` and `right[k]` over each block's residuals.
 
         Both are (any count, residuals, blocks per residual or 1). The result is
@@ -95,19 +100,19 @@ class Pattern:
             left = left.view(len(left), self._block_count, -1).movedim(1, 0)
             right = right.view(len(right), self._block_count, -1).movedim(1, 0)
             return F.pad(left @ right.mT, (0, 0, 0, 0, 0, 1))  # Zeros for the padding block.
-        result = left.new_zeros(len(left), len(right), len(self.places))
+        result = left.new_zeros(len(left), len(right), len(self.block_entries))
         for i, k in itertools.product(range(len(left)), range(len(right))):
-            products = (left[i] * right[k]).expand(self.owners.shape)
-            result[i, k].scatter_add_(0, self.owners.flatten(), products.flatten())
+            products = (left[i] * right[k]).expand(self.residual_blocks.shape)
+            result[i, k].scatter_add_(0, self.residual_blocks.flatten(), products.flatten())
         return result.movedim(2, 0).contiguous()
 
-    def matrix(self, values: Tensor, owners: Tensor) -> Tensor:
+    def sparse_matrix(self, values: Tensor, owners: Tensor) -> Tensor:
         """Return a COO matrix of (rows, parameters), without zeros or padding.
 
         `values` is (rows, blocks per row, width). Its [i, k] goes to row i, in the columns of the
         block that the second argument has at [i, k].
         """
-        columns = self.places[owners]
+        columns = self.block_entries[owners]
         stored = ((columns < self.size) & (values != 0)).nonzero(as_tuple=True)
         indices = torch.stack([stored[0], columns[stored]])
         shape = (len(owners), self.size)
@@ -120,11 +125,11 @@ class Pattern:
         column for the k-th entry of every one of them. The result has the dtype and device of
         `like`.
         """
-        values = like.new_zeros(self.places.shape[1], *self.owners.shape)
-        colours_by_residual = self.colours[self.owners]
+        values = like.new_zeros(self.block_entries.shape[1], *self.residual_blocks.shape)
+        colours_by_residual = self.colours[self.residual_blocks]
         colour_count = int(self.colours.max()) + 1
         for colour in range(colour_count):
-            entries = self.places[self.colours == colour]
+            entries = self.block_entries[self.colours == colour]
             has_colour = colours_by_residual == colour
             widest_block = int((entries < self.size).sum(1).max())
             for k in range(widest_block):

@@ -81,7 +81,7 @@ class _DependencyProbe:
     def dependent_residuals(self, is_chosen: Tensor) -> Tensor:
         """Return a mask of the residuals that depend on any block in the mask `is_chosen`."""
         with_padding_block = F.pad(is_chosen, (0, 1))
-        by_block = with_padding_block[:, None].expand_as(self._pattern.places)
+        by_block = with_padding_block[:, None].expand_as(self._pattern.block_entries)
         is_chosen_entry = self._pattern.scatter(by_block)
         v = self._layout.zeros(self._layout.size).masked_fill_(is_chosen_entry, math.nan)
         with torch.autograd.set_detect_anomaly(False):  # It would raise at the first NaN.

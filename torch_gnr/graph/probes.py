@@ -35,11 +35,11 @@ def terms_add_up(terms: Terms, whole_loss: Term, layout: Layout, tolerance: floa
 
     jacobian = Jacobian([term.edge for term in first_order_terms], layout)
     weights = [term.weight for term in first_order_terms]
-    error = jacobian.pull(weights)
-    error -= Jacobian([whole_loss.edge], layout).pull([whole_loss.weight])
+    error = jacobian.vjp(weights)
+    error -= Jacobian([whole_loss.edge], layout).vjp([whole_loss.weight])
     # At a minimum the gradient cancels, so the error is measured against one that does not: each
     # entry of each weight gets a random factor between 0 and 2.
-    reference = jacobian.pull([weight * noise.uniform(*weight.shape) * 2 for weight in weights])
+    reference = jacobian.vjp([weight * noise.uniform(*weight.shape) * 2 for weight in weights])
     return not error.abs().max() > tolerance * reference.abs().max()
 
 
@@ -80,7 +80,7 @@ def _hessian_differs(
     return bool(is_wrong.float().mean() > _MOST_WRONG_SHARE)
 
 
-def has_products(terms: Terms, jacobian: Jacobian, layout: Layout, tolerance: float) -> bool:
+def has_valid_products(terms: Terms, jacobian: Jacobian, layout: Layout, tolerance: float) -> bool:
     """Tell whether products with the terms' curvature can be computed, and can be trusted.
 
     The remainder must have a Hessian product. For the Jacobian J of the heads' outputs,
@@ -89,9 +89,9 @@ def has_products(terms: Terms, jacobian: Jacobian, layout: Layout, tolerance: fl
     """
     noise = Noise(_PRODUCTS_SEED, layout.zeros(0))
     u = [noise.signs(*head.shape) for head in terms.heads]
-    v = jacobian.pull(u) if u else layout.zeros(layout.size)
+    v = jacobian.vjp(u) if u else layout.zeros(layout.size)
     try:
-        jv = jacobian.push(v) if u else []
+        jv = jacobian.jvp(v) if u else []
         if terms.remainder:
             Hessian(terms.remainder, layout).product(v)  # It only has to run.
     except RuntimeError as error:

@@ -64,11 +64,11 @@ class Jacobian:
         self._edges = edges
         self._layout = layout
 
-    def pull(self, u: Sequence[Tensor]) -> Tensor:
+    def vjp(self, u: Sequence[Tensor]) -> Tensor:
         """Return Jᵀu as a flat vector. `u` has a tensor in the shape of each output."""
         return self._layout.flatten(self._pullback(u))
 
-    def push(self, v: Tensor) -> list[Tensor]:
+    def jvp(self, v: Tensor) -> list[Tensor]:
         """Return Jv for a flat vector v, as a tensor in the shape of each output."""
         return [z.to(v.dtype) for z in self._pushforward(self._layout.split(v))]
 

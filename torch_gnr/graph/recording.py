@@ -37,14 +37,14 @@ class Recording:
     Attributes:
         loss: The scalar loss, with its graph.
         layout: Where each parameter lies in the optimizer's flat vectors.
-        part: The closure's index in the list of closures that `step` was given.
+        closure_index: The closure's index in the list of closures that `step` was given.
         derived: A cache for whatever other modules build from this recording.
     """
 
     def __init__(self, loss: Tensor, layout: Layout, part: int, known: ProbeResults) -> None:
         self.loss = loss
         self.layout = layout
-        self.part = part
+        self.closure_index = part
         self._probe_results = known
         self.derived: dict[object, Any] = {}
 
@@ -52,7 +52,7 @@ class Recording:
         """Return the gradient of weight·loss for each leaf (None if unused), keeping the graph."""
         return torch.autograd.grad(self.loss, leaves, weight, retain_graph=True, allow_unused=True)
 
-    def probed(self, question: str, probe: Callable[[], T]) -> T:
+    def cached_probe(self, question: str, probe: Callable[[], T]) -> T:
         """Return `probe()`, cached under `question` for all graphs of the same operations."""
         key = (self.tape.signature, question)
         if key not in self._probe_results:
@@ -69,7 +69,7 @@ class Recording:
     @property
     def epsilon(self) -> float:
         """The machine epsilon of the least precise dtype among the parameters and in the graph."""
-        return max(self.layout.epsilon, self.probed("epsilon", self.tape.coarsest_epsilon))
+        return max(self.layout.epsilon, self.cached_probe("epsilon", self.tape.coarsest_epsilon))
 
     @property
     def tolerance(self) -> float:
@@ -77,7 +77,7 @@ class Recording:
         return float(self.epsilon**_PROBE_TOLERANCE_EXPONENT)
 
     @functools.cached_property
-    def unread(self) -> Terms:
+    def unsplit_terms(self) -> Terms:
         """The whole loss as one term with its exact Hessian, or no term if it has no parameter."""
         if not self.tape.leaves:
             return Terms()
@@ -87,26 +87,26 @@ class Recording:
     def _terms_or_error(self) -> Terms | str:
         """The loss split into terms, or the text of the error that the attempt raised."""
         try:
-            return read_terms(self.tape) if self.tape.leaves else self.unread
+            return read_terms(self.tape) if self.tape.leaves else self.unsplit_terms
         except READING_ERRORS as error:
             reraise_out_of_memory(error)
             return repr(error)
 
     @property
     def unchecked_terms(self) -> Terms:
-        """The loss split into terms that no probe has checked, or `unread` if that failed.
+        """The loss split into terms that no probe has checked, or `unsplit_terms` if that failed.
 
         They are good enough for a choice that affects only speed, and on a new kind of graph they
         are much cheaper than `terms`.
         """
         terms = self._terms_or_error
-        return terms if isinstance(terms, Terms) else self.unread
+        return terms if isinstance(terms, Terms) else self.unsplit_terms
 
     @functools.cached_property
     def terms(self) -> Terms:
         """The loss split into terms that a probe has checked against autograd.
 
-        If reading or checking fails, this warns and falls back to `unread`.
+        If reading or checking fails, this warns and falls back to `unsplit_terms`.
         """
         terms = self.unchecked_terms
         if not self.tape.leaves:
@@ -122,16 +122,16 @@ class Recording:
             "used, which is slower. Pass curvature='hessian' to choose that, or report the loss.",
             stacklevel=1,
         )
-        return self.unread
+        return self.unsplit_terms
 
     def _find_fault_in(self, terms: Terms) -> str | None:
         """Probe the terms, and return why they cannot be used, or None if they can."""
         try:
-            whole_loss = self.unread.remainder[0]
+            whole_loss = self.unsplit_terms.remainder[0]
             probe = functools.partial(
                 probes.terms_add_up, terms, whole_loss, self.layout, self.tolerance
             )
-            if self.probed("terms", probe):
+            if self.cached_probe("terms", probe):
                 return None
         except READING_ERRORS as error:
             reraise_out_of_memory(error)

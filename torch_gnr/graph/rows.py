@@ -1,8 +1,8 @@
 """Dense rows of R = SᵀJ for one head of the loss, so that its Gauss-Newton matrix is RᵀR.
 
 A head is a convex function of the model's outputs z (`heads.py`). SSᵀ is its Hessian, and J is the
-Jacobian of z in the flat parameters. R has a row for each entry of z, in the order of `by_columns`.
-There are three ways to compute it:
+Jacobian of z in the flat parameters. R has a row for each entry of z, in the order of
+`flatten_by_columns`. There are three ways to compute it:
 
 - from per-sample gradients (`sample_rows.py`), with one backward pass for each column of z;
 - column by column, with a product Jv for each entry of the parameters;
@@ -14,8 +14,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..numerics import CHUNK_ENTRIES, on_unit_vectors, reraise_out_of_memory
-from .heads import Head, by_columns, from_columns
+from ..numerics import CHUNK_ENTRIES, apply_to_unit_vectors, reraise_out_of_memory
+from .heads import Head, flatten_by_columns, unflatten_by_columns
 from .products import Jacobian
 from .recording import Recording
 from .sample_rows import Rows, SampleRows
@@ -36,28 +36,28 @@ class HeadRows:
     """Computes one head's rows: from the layers where it can, and else by batched products.
 
     Attributes:
-        count: How many rows R has.
-        samples: The size of the first dimension of z.
+        row_count: How many rows R has.
+        sample_count: The size of the first dimension of z.
         passes: How many passes through the graph it takes to compute all rows.
-        lone_passes: How many passes run one after another, and not in one `vmap`. Each of those
-            pays the overhead of every node.
+        unbatched_passes: How many passes run one after another, and not in one `vmap`. Each of
+            those pays the overhead of every node.
         can_draw: Whether `blocks` can keep to a small sample of rows, without computing the others.
     """
 
     def __init__(self, head: Head, recording: Recording) -> None:
         self._head = head
-        self._graph_entries = recording.tape.entries
+        self._graph_entries = recording.tape.entry_count
         self._layout = recording.layout
         self._jacobian = Jacobian([head.outputs.edge], recording.layout)
-        self.count = head.shape.numel()
-        self.samples = head.shape[:1].numel()
-        self.passes = min(self.count, self._layout.size)
-        self.lone_passes = 1
+        self.row_count = head.shape.numel()
+        self.sample_count = head.shape[:1].numel()
+        self.passes = min(self.row_count, self._layout.size)
+        self.unbatched_passes = 1
         self._sample_rows: SampleRows | None = None
         self._draws_samples = False
         if recording.layers.uses and self.passes > _FEW_PASSES:
             self._try_per_sample_gradients(recording)
-        self.can_draw = self._draws_samples or self.count <= _FEW_ROWS
+        self.can_draw = self._draws_samples or self.row_count <= _FEW_ROWS
 
     def _try_per_sample_gradients(self, recording: Recording) -> None:
         """Switch to per-sample gradients if they take fewer passes and agree with autograd."""
@@ -70,34 +70,34 @@ class HeadRows:
             return
         self._sample_rows = sample_rows
         self.passes = passes
-        self.lone_passes = column_count
+        self.unbatched_passes = column_count
         has_few_outside_layers = sample_rows.unknown_count <= _MOST_OUTSIDE_LAYERS
-        self._draws_samples = self._head.separable and has_few_outside_layers
+        self._draws_samples = self._head.is_separable and has_few_outside_layers
 
     def blocks(
         self, count: int | None = None, seed: int = 0, residual: Tensor | None = None
     ) -> Iterator[Rows]:
         """Yield the rows of R in one or more blocks.
 
-        With a `count`, only the rows of about that many samples come, provided that they can be
+        With a `row_count`, only the rows of about that many samples come, provided that they can be
         computed without the others. The `residual` has an entry for each row, and makes the rows
         with large ones likelier to be drawn.
         """
         size = self._layout.size
         device = self._layout.device
-        all_rows = torch.arange(self.count, device=device)
-        zeros = self._layout.zeros(self.count)
+        all_rows = torch.arange(self.row_count, device=device)
+        zeros = self._layout.zeros(self.row_count)
         if self._sample_rows is not None:
             drawn_count = count if self._draws_samples else None
             parts = self._per_sample_blocks(self._sample_rows, drawn_count, seed, residual)
-            if self._head.separable:
+            if self._head.is_separable:
                 yield from parts
                 return
             block = self._apply_root(torch.cat([part.block for part in parts]))
-        elif self.count > size and self.count * self._graph_entries > _CHEAP_ROW_ENTRIES:
+        elif self.row_count > size and self.row_count * self._graph_entries > _CHEAP_ROW_ENTRIES:
             block = self._columns(torch.arange(size, device=device), applies_root=True)
         else:
-            block = on_unit_vectors(self._row, all_rows, zeros, self._graph_entries)
+            block = apply_to_unit_vectors(self._row, all_rows, zeros, self._graph_entries)
         yield Rows(block=block, indices=all_rows, scales=zeros + 1)
 
     def _per_sample_blocks(
@@ -110,15 +110,15 @@ class HeadRows:
             yield from parts
             return
         unknown = (~sample_rows.is_known).nonzero()[:, 0]
-        columns = self._columns(unknown, applies_root=self._head.separable)
+        columns = self._columns(unknown, applies_root=self._head.is_separable)
         for part in parts:
             part.block[:, unknown] = columns[part.indices] * part.scales[:, None]
             yield part
 
     def _apply_root(self, jacobian: Tensor) -> Tensor:
         """Return SᵀJ for the whole of J. Both are (rows, parameters)."""
-        columns = self._head.root_transposed(from_columns(jacobian.T, self._head.shape))
-        if columns.ndim > 2:  # Put each back in the order of `by_columns`.
+        columns = self._head.root_transposed(unflatten_by_columns(jacobian.T, self._head.shape))
+        if columns.ndim > 2:  # Put each back in the order of `flatten_by_columns`.
             columns = columns.flatten(2).mT
         return columns.reshape(self._layout.size, -1).T
 
@@ -126,16 +126,18 @@ class HeadRows:
         """Return these columns of R, or of J unless it `applies_root`, as (rows, indices)."""
 
         def column(one_hot: Tensor) -> Tensor:
-            (z,) = self._jacobian.push(one_hot)
-            return by_columns(self._head.root_transposed(z) if applies_root else z)
+            (z,) = self._jacobian.jvp(one_hot)
+            return flatten_by_columns(self._head.root_transposed(z) if applies_root else z)
 
         self._jacobian.prepare()
         like = self._layout.zeros(self._layout.size)
-        return on_unit_vectors(column, indices, like, self._graph_entries).T
+        return apply_to_unit_vectors(column, indices, like, self._graph_entries).T
 
     def _row(self, one_hot: Tensor) -> Tensor:
         """Return the row of R that a one-hot vector selects."""
-        return self._jacobian.pull([self._head.root(from_columns(one_hot, self._head.shape))])
+        return self._jacobian.vjp(
+            [self._head.root(unflatten_by_columns(one_hot, self._head.shape))]
+        )
 
 
 def _agrees_with_autograd(sample_rows: SampleRows, tolerance: float) -> bool:

@@ -20,10 +20,10 @@ from torch import Tensor
 from ..layout import Layout
 from ..numerics import Noise
 from .heads import Head
-from .layers import Layers, Use
+from .layers import Layers, LayerUse
 from .products import Jacobian, backward
 
-_OutputGradients = dict[Use, Tensor]  # The gradient δ of each layer, as (rows, outputs).
+_OutputGradients = dict[LayerUse, Tensor]  # The gradient δ of each layer, as (rows, outputs).
 
 
 class Rows(NamedTuple):
@@ -31,7 +31,7 @@ class Rows(NamedTuple):
 
     Attributes:
         block: The rows, as (rows, parameters). They are already multiplied by `scales`.
-        indices: The index of each row in R, whose rows come in the order of `by_columns`.
+        indices: The index of each row in R, whose rows come in the order of `flatten_by_columns`.
         scales: The factor of each row that makes RᵀR unbiased if rows were drawn, and else 1.
     """
 
@@ -43,7 +43,7 @@ class Rows(NamedTuple):
 class _OuterProducts(NamedTuple):
     """The two sides of one layer's products δ ⊗ a, grouped by sample."""
 
-    use: Use
+    use: LayerUse
     output_gradients: Tensor  # (samples, rows for each sample, outputs)
     inputs: Tensor  # (samples, rows for each sample, inputs)
 
@@ -64,8 +64,8 @@ class SampleRows:
     def __init__(self, head: Head, layers: Layers, layout: Layout) -> None:
         self._head = head
         self._layout = layout
-        embeddings = {use.weight.slot for use in layers.uses if use.is_lookup}
-        known_slots = layers.covered - embeddings
+        embeddings = {use.weight.slot for use in layers.uses if use.is_embedding}
+        known_slots = layers.covered_slots - embeddings
         self.uses = [use for use in layers.uses if use.weight.slot in known_slots]
 
         weights = {use.weight for use in self.uses}
@@ -79,8 +79,8 @@ class SampleRows:
         self._sample_count = head.shape[0] if head.shape else 1
         self._column_count = head.shape.numel() // self._sample_count
         # Each sample's row in a layer, or −1. Empty if the rows come in the order of the samples.
-        self._row_of_sample: dict[Use, Tensor] = {}
-        self._cached_inputs: dict[Use, Tensor] = {}
+        self._row_of_sample: dict[LayerUse, Tensor] = {}
+        self._cached_inputs: dict[LayerUse, Tensor] = {}
         # What `probe` computed. If z has a single column, no further backward pass is needed.
         self._probed_products: list[_OuterProducts] = []
 
@@ -98,7 +98,7 @@ class SampleRows:
             column_weights = sample_weights.new_ones(1)
         gradients = self._output_gradients(self._cotangent(1.0, column_weights))
         jacobian = Jacobian([self._head.outputs.edge], self._layout)
-        expected = jacobian.pull([self._cotangent(sample_weights, column_weights)]) * self.is_known
+        expected = jacobian.vjp([self._cotangent(sample_weights, column_weights)]) * self.is_known
 
         rows_divide_evenly = all(len(rows) % self._sample_count == 0 for rows in gradients.values())
         if rows_divide_evenly and self._reproduces(expected, gradients, sample_weights, tolerance):
@@ -127,7 +127,7 @@ class SampleRows:
                 column_rows = slice(first_row, first_row + self._sample_count)
                 column_residual = None if residual is None else residual[column_rows]
                 importance = self._importance(products, column_residual)
-                samples, unbiasing_weights = noise.by_importance(importance, count)
+                samples, unbiasing_weights = noise.sample_by_importance(importance, count)
                 scales = unbiasing_weights.sqrt()
                 products = [_select_samples(layer, samples, scales) for layer in products]
             for start in range(0, len(samples), rows_per_block):
@@ -142,14 +142,14 @@ class SampleRows:
         """
         u = (sample_weights * column_weights).expand(self._sample_count, -1)
         u = u.reshape(self._head.shape)
-        return self._head.root(u) if self._head.separable else u
+        return self._head.root(u) if self._head.is_separable else u
 
     def _output_gradients(self, cotangent: Tensor) -> _OutputGradients:
         """Backpropagate from z to the layers' outputs. Layers that z does not use are left out."""
         layer_outputs = [use.edge for use in self.uses]
         gradients = backward([(self._head.outputs.edge, cotangent)], layer_outputs)
         return {
-            use: use.outputs(gradient).to(self._layout.dtype)
+            use: use.output_gradient_rows(gradient).to(self._layout.dtype)
             for use, gradient in zip(self.uses, gradients, strict=True)
             if gradient is not None
         }
@@ -228,7 +228,7 @@ class SampleRows:
             right = layer.inputs[samples]
             if layer.use.bias is not None:
                 block[:, layer.use.bias.span] += left.sum(1)
-            if layer.use.flipped:
+            if layer.use.is_transposed:
                 left, right = right, left
             key = (layer.use.weight.start, left.shape[2])
             sides_by_weight.setdefault(key, []).append((left, right))

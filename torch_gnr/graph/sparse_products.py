@@ -8,7 +8,7 @@ from torch import Tensor
 _INT32_LIMIT = 2**31
 
 
-def compressed(matrix: Tensor) -> Tensor:
+def compress_for_products(matrix: Tensor) -> Tensor:
     """Convert a COO matrix to the form that is quickest to multiply by: CSR with int32 indices.
 
     It stays as it is on devices other than the CPU and CUDA, or if int32 cannot count its entries.

@@ -1,7 +1,7 @@
 """Three ways to find a Jacobian's sparsity pattern, from the cheapest to the most general.
 
 - `guessed` recognises many independent fits by the shapes of the parameters and the residuals.
-- `looked_up` reads the pattern from the indices in expressions such as `points[first]`.
+- `guess_from_lookups` reads the pattern from the indices in expressions such as `points[first]`.
 - `traced` finds it by Jacobian products alone.
 
 The first two are guesses, which the caller must check. All work on *blocks* of parameters: a block
@@ -21,7 +21,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..layout import Layout, Slot, real
+from ..layout import Layout, Slot, as_real
 from .lookups import Lookup
 from .pattern import (
     MOST_BLOCKS_PER_RESIDUAL,
@@ -32,11 +32,9 @@ from .pattern import (
     Pattern,
 )
 from .pattern_tracing import trace_residual_blocks
-from .sparse_products import compressed as compressed
-from .sparse_products import sparse_product as sparse_product
 
 
-def guessed(
+def guess_separate_fits(
     layout: Layout, shapes: Sequence[torch.Size], are_losses: bool = False
 ) -> Pattern | None:
     """Return the pattern of independent fits, one for each block, if the shapes suggest that.
@@ -69,7 +67,7 @@ def guessed(
     return Pattern(block_groups, torch.cat(blocks_by_term)[:, None])
 
 
-def looked_up(
+def guess_from_lookups(
     layout: Layout, shapes: Sequence[torch.Size], lookups: Sequence[Lookup], push: JacobianProduct
 ) -> Pattern | None:
     """Guess that the k-th row of the residuals uses the k-th row of each lookup of that length.
@@ -106,7 +104,9 @@ def looked_up(
     return pattern if pattern.colours.max() < MOST_COLOURS else None
 
 
-def traced(layout: Layout, shapes: Sequence[torch.Size], push: JacobianProduct) -> Pattern | None:
+def trace_pattern(
+    layout: Layout, shapes: Sequence[torch.Size], push: JacobianProduct
+) -> Pattern | None:
     """Find the pattern by products alone. Return None if there is little sparsity to find."""
     block_groups = _split_into_blocks(layout, shapes[0])
     residual_count = sum(shape.numel() for shape in shapes)
@@ -136,7 +136,7 @@ def _rows_of_parameter(slot: Slot, residual_shape: torch.Size, device: torch.dev
     The entries of a row run along the last dimension if that is short, or else along the first.
     Where neither is, and in a vector, each entry is a row of its own.
     """
-    shape = real(slot.parameter).shape
+    shape = as_real(slot.parameter).shape
     single_entries = torch.arange(slot.span.start, slot.span.stop, device=device)[:, None]
     # An example is a map of (height, width) values, fitted to residuals of (height, width, time).
     leading_dims = residual_shape[: len(shape)]

@@ -18,36 +18,36 @@ class Structure(NamedTuple):
     Attributes:
         layers: Uses of a parameter as the weight of a linear layer, convolution or embedding.
         hidden_layers: Those uses whose inputs are learnt features, and not the data.
-        nonlinear: Terms that are no head, or else 1 if some head's outputs are not affine in the
-            parameters. It is zero for a linear model with a convex loss.
-        coupled: Heads with a root that couple all their samples, as a soft maximum does.
-        not_squares: Losses that are not least squares.
-        kinks: Losses with a term that is an absolute value, a maximum or the like.
-        outputs: How many numbers reach the heads.
-        entries: How many numbers the graph computes: a measure of what one pass costs.
+        nonlinear_terms: Terms that are no head, or else 1 if some head's outputs are not affine in
+            the parameters. It is zero for a linear model with a convex loss.
+        coupled_heads: Heads with a root that couple all their samples, as a soft maximum does.
+        non_least_squares_losses: Losses that are not least squares.
+        kinked_losses: Losses with a term that is an absolute value, a maximum or the like.
+        output_count: How many numbers reach the heads.
+        entry_count: How many numbers the graph computes: a measure of what one pass costs.
     """
 
     layers: int
     hidden_layers: int
-    nonlinear: int
-    coupled: int
-    not_squares: int
-    kinks: int
-    outputs: int
-    entries: int
+    nonlinear_terms: int
+    coupled_heads: int
+    non_least_squares_losses: int
+    kinked_losses: int
+    output_count: int
+    entry_count: int
 
     @property
     def has_samples(self) -> bool:
         """Whether layers are applied to a batch of samples that the loss does not couple."""
-        return self.layers > 0 and not self.coupled
+        return self.layers > 0 and not self.coupled_heads
 
     @property
     def is_fitted_network(self) -> bool:
         """Whether a nonlinear model with layers is fitted by least squares."""
-        return self.layers > 0 and self.nonlinear > 0 and not self.not_squares
+        return self.layers > 0 and self.nonlinear_terms > 0 and not self.non_least_squares_losses
 
 
-def survey(recording: Recording) -> Structure:
+def read_graph_structure(recording: Recording) -> Structure:
     """Read the structure of one recording's graph. No probe checks the terms that it counts."""
     terms = recording.unchecked_terms
     tape = recording.tape
@@ -55,19 +55,19 @@ def survey(recording: Recording) -> Structure:
     return Structure(
         layers=len(layer_uses),
         hidden_layers=sum(1 for use in layer_uses if not use.reads_data),
-        nonlinear=_count_nonlinear_terms(terms, tape),
-        coupled=sum(1 for head in terms.heads if not head.separable and head.has_root),
-        not_squares=int(not terms.least_squares),
-        kinks=int(terms.has_kinks),
-        outputs=sum(head.shape.numel() for head in terms.heads),
-        entries=tape.entries,
+        nonlinear_terms=_count_nonlinear_terms(terms, tape),
+        coupled_heads=sum(1 for head in terms.heads if not head.is_separable and head.has_root),
+        non_least_squares_losses=int(not terms.is_least_squares),
+        kinked_losses=int(terms.has_kinks),
+        output_count=sum(head.shape.numel() for head in terms.heads),
+        entry_count=tape.entry_count,
     )
 
 
-def remembered_survey(recording: Recording) -> Structure:
+def cached_graph_structure(recording: Recording) -> Structure:
     """Return `survey`'s result, cached for all graphs of the same operations and size."""
-    question = f"structure at {recording.tape.entries}"
-    return recording.probed(question, lambda: survey(recording))
+    question = f"structure at {recording.tape.entry_count}"
+    return recording.cached_probe(question, lambda: read_graph_structure(recording))
 
 
 def _count_nonlinear_terms(terms: Terms, tape: Tape) -> int:

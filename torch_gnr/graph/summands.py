@@ -1,8 +1,8 @@
 """The summands of a loss: the values that its last sums add up, such as each sample's loss.
 
 An autograd graph does not keep these values, since the backward pass of a sum has no need of them.
-So while the closure runs, `call_and_note` leaves them in the metadata of each sum's node, where
-`read_summand_values` finds them later.
+So while the closure runs, `call_and_note_summands` leaves them in the metadata of each sum's node,
+where `read_summand_values` finds them later.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from torch import Tensor
 from .tape import Node, Tape, metadata, operand, operation
 from .terms import FUSED_LOSSES, Term, is_linear, loss_as_term, operand_terms
 
-_NOTE_KEY = "torch_gnr.summands"  # Where `call_and_note` writes in a node's metadata.
+_NOTE_KEY = "torch_gnr.summands"  # Where `call_and_note_summands` writes in a node's metadata.
 _MEAN_FUNCTIONS = {Tensor.mean, torch.mean}
 _REDUCING_FUNCTIONS = {Tensor.sum, torch.sum, *_MEAN_FUNCTIONS}
 # Under reduction="mean", these divide by something other than the number of summands.
@@ -30,7 +30,7 @@ class Summands(NamedTuple):
     weight: Tensor
 
 
-def call_and_note(function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
+def call_and_note_summands(function: Callable[..., Any], args: Any, kwargs: dict[str, Any]) -> Any:
     """Call a torch function. If it reduces to a scalar, leave its summands on the result's node.
 
     A loss function with a `reduction` is called a second time for them, without the reduction.

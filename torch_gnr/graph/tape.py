@@ -159,7 +159,7 @@ class Tape:
         return hash(tuple(map(type, self)))
 
     @functools.cached_property
-    def entries(self) -> int:
+    def entry_count(self) -> int:
         """How many numbers the graph computes, at least 1: a measure of what one pass costs."""
         computing_nodes = (node for node in self if operation(node) not in VIEWS)
         total = sum(
@@ -173,7 +173,7 @@ class Tape:
         epsilons = [torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point]
         return max(epsilons, default=0.0)
 
-    def computed_before(self, number: int) -> bool:
+    def has_computation_before(self, number: int) -> bool:
         """Tell whether anything was computed from a parameter before the node with this number.
 
         `number` comes from `next_node_number`. A view does not count, since it follows the

@@ -103,7 +103,7 @@ class Terms:
         return any(operation(term.edge.node) in _KINKED_OPERATIONS for term in self.remainder)
 
     @property
-    def least_squares(self) -> bool:
+    def is_least_squares(self) -> bool:
         """Whether the loss is a sum of squares of outputs, with nothing else but ridges."""
         if not self.heads or self.remainder or self.linear:
             return False
@@ -123,7 +123,7 @@ def read_terms(tape: Tape) -> Terms:
     return _split_loss(tape, find_head, can_descend)
 
 
-def read_summands(tape: Tape) -> Terms:
+def read_empirical_fisher_terms(tape: Tape) -> Terms:
     """Split the loss into the terms of its empirical Fisher matrix.
 
     Each sum c·Σfᵢ in the loss, with c > 0, gets a head with the curvature c·Σ∇fᵢ∇fᵢᵀ.

@@ -12,8 +12,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..graph.internals import gradient_of, is_dtensor, local, sharded_like
-from ..layout import Group, real, working_dtype
+from ..graph.internals import gradient_of, is_dtensor, local_shard, sharded_like
+from ..layout import Group, as_real, working_dtype
 from ..penalties import is_penalised
 from . import factors, rounding, schedule, shapes
 from .collectives import Shard, shard_along
@@ -75,13 +75,13 @@ class Bucket:
         self.reads_data = reads_data
         self.is_penalised = is_penalised(group)
         self.dtype = working_dtype([first])
-        self.like = local(first).new_empty(0, dtype=self.dtype)  # For making new tensors.
+        self.like = local_shard(first).new_empty(0, dtype=self.dtype)  # For making new tensors.
         self.widths = shapes.matrix_shape(first)
         self.sample_stride = sample_stride(*self.widths)
         self.may_be_sparse = _may_step_sparsely(first)
 
         cut = shapes.first_column_dimension(first)
-        self.local_shape = real(local(first)).shape
+        self.local_shape = as_real(local_shard(first)).shape
         self.shape = len(parameters), self.local_shape[:cut].numel(), self.local_shape[cut:].numel()
         self.shards = shard_along(first, range(cut)), shard_along(first, range(cut, first.ndim))
         self.mesh_dims = self.shards[0].mesh_dims + self.shards[1].mesh_dims
@@ -115,8 +115,8 @@ class Bucket:
     def _adopt(self, key: str, dtype: torch.dtype) -> Tensor:
         """Stack one tensor of each entry, and leave a view of the stack in its place."""
         first = self.parameters[0]
-        device = local(first).device
-        parts = [local(entry[key]).to(device, dtype).contiguous() for entry in self.entries]
+        device = local_shard(first).device
+        parts = [local_shard(entry[key]).to(device, dtype).contiguous() for entry in self.entries]
         if len(parts) > 1:
             stacked = torch.stack(parts)
             parts = list(stacked)
@@ -153,7 +153,7 @@ class Bucket:
     def _stacked(self, tensors: Sequence[Any]) -> Tensor:
         """Stack one tensor for each parameter. The result may be a view, so do not change it."""
         if not self.is_plain:
-            tensors = [real(local(tensor)) for tensor in tensors]
+            tensors = [as_real(local_shard(tensor)) for tensor in tensors]
         elif any([tensor.is_sparse for tensor in tensors]):
             tensors = [tensor.to_dense() for tensor in tensors]
         return (torch.stack([*tensors]) if len(tensors) > 1 else tensors[0]).reshape(self.shape)

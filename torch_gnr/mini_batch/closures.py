@@ -16,24 +16,19 @@ from torch import Tensor
 
 from ..closure import ranks
 from ..closure.batch import BatchModel
-from ..closure.calls import Calls
-from ..closure.forward_probe import (
-    ForwardProbe,
-    as_loss,
-    gradient_norm_here,
-    hides_change,
-    loss_here,
-    probe_forward,
-)
-from ..graph.internals import each
+from ..closure.calls import ClosureCalls
+from ..closure.comparison import loss_may_hide_new_batch
+from ..closure.evaluation import evaluate_gradient_norm, evaluate_local_loss
+from ..closure.forward_probe import ForwardProbe, as_loss, probe_forward
+from ..graph.internals import foreach
 from ..graph.recording import Recording
 from ..layout import Layout
-from ..numerics import widest
-from ..penalties import move_inside
+from ..numerics import upcast
+from ..penalties import project_parameters
 from ..report import Status, Step, StepReport
 from . import fisher, schedule, tuning, update, zero
 from .buckets import Bucket
-from .stepper import MiniBatch, Reading, Taken
+from .stepper import MiniBatchStepper, Reading, Taken
 
 _MAX_TRIALS = 12  # The next batch is a better use of time than more halvings.
 _ROUNDING_ALLOWANCE = 8  # A loss may rise by this many of its rounding units and still pass.
@@ -48,7 +43,7 @@ def is_trial_due(step: int) -> bool:
 class ClosureSteps:
     """The ways to take a mini-batch step, by what the script's closure allows."""
 
-    def __init__(self, stepper: MiniBatch) -> None:
+    def __init__(self, stepper: MiniBatchStepper) -> None:
         self._stepper = stepper
         self.untried: dict[Bucket, Tensor] = {}  # The last step, if it had a closure and no trial.
 
@@ -56,42 +51,42 @@ class ClosureSteps:
         """Give up the means to take back the last step, since another kind of step has followed."""
         self.untried = {}
 
-    def from_one_call(self, calls: Calls, clear: bool) -> Step | None:
+    def from_one_call(self, calls: ClosureCalls, clear: bool) -> Step | None:
         """Step after one plain call. A loss is only this process's own."""
-        returned = calls.plainly(clear, spare_others=False)
-        calls.share_gradients()
+        returned = calls.call_plainly(clear, spare_others=False)
+        calls.average_gradients_over_ranks()
         if all([p.grad is None for p in calls.parameters]):
             zero.sit_out()
             return None
         self.untried = {}
         loss = as_loss(returned, calls.parameters[0])
-        reading = self._stepper.read(None if loss is None else calls.sign * loss)
+        reading = self._stepper.read(None if loss is None else calls.loss_sign * loss)
         if reading is None:
             zero.sit_out()
             return self.skipped(calls, returned)
         return self._untested_step(reading, self._stepper.step(reading), returned)
 
-    def untested(self, calls: Calls, seen: ForwardProbe | None) -> Step:
+    def untested(self, calls: ClosureCalls, seen: ForwardProbe | None) -> Step:
         """Step after one plain call. `seen` stands in for what a closure does not return."""
-        returned = calls.plainly()
-        calls.share_gradients()
+        returned = calls.call_plainly()
+        calls.average_gradients_over_ranks()
         if seen:
             returned = seen.returned
         loss = as_loss(returned, calls.parameters[0])
         if loss is not None:
             returned = returned if isinstance(returned, Tensor) else loss
-            loss = ranks.mean(loss if calls.sign > 0 else -loss, calls.ranks)
+            loss = ranks.mean(loss if calls.loss_sign > 0 else -loss, calls.process_group)
         return self._without_trial(calls, loss, returned)
 
-    def _without_trial(self, calls: Calls, loss: Tensor | None, returned: Any) -> Step:
+    def _without_trial(self, calls: ClosureCalls, loss: Tensor | None, returned: Any) -> Step:
         """Step from `.grad`. A NaN loss stops that only if the last step is to blame for it."""
         reading = self._stepper.read(loss, needs_loss=bool(self.untried))
         if reading is None and self.untried:
-            calls.keep()
+            calls.save_call_effects()
             step = self._retry_from_before(calls)
             if step is not None:
                 return step
-            calls.restore_kept()
+            calls.restore_call_effects()
             reading = self._stepper.read(loss)
         if reading is None:
             return self.skipped(calls, returned)
@@ -109,9 +104,11 @@ class ClosureSteps:
         """Make the result of a step without a trial. Its figures are read only on demand."""
         report = self._stepper.plain_report(reading)
         complete = taken.record.complete if taken.record else None
-        return Step(report, returned, by_gradients=True, complete=complete)
+        return Step(report, returned, is_from_mini_batch_stepper=True, complete=complete)
 
-    def tested(self, calls: Calls, layout: Layout, seed: int, is_compared: bool = False) -> Step:
+    def tested(
+        self, calls: ClosureCalls, layout: Layout, seed: int, is_compared: bool = False
+    ) -> Step:
         """Measure the graph, and halve the step while it leaves the domain or climbs.
 
         `is_compared` says that the next step will check whether the objective is still this one.
@@ -120,18 +117,20 @@ class ClosureSteps:
         calls.on_failure(restore_state)
         seen, parts = probe_forward(calls, layout, self._graph_measurer(seed))
         from_graph = _mean_moments(parts, calls, layout)
-        calls.plainly()
-        calls.share_gradients()
-        calls.check_used([p.grad is not None for p in calls.parameters])
-        loss = widest(layout.zeros()) + seen.loss
+        calls.call_plainly()
+        calls.average_gradients_over_ranks()
+        calls.check_any_gradient([p.grad is not None for p in calls.parameters])
+        loss = upcast(layout.zeros()) + seen.loss
         reading = self._stepper.read(loss, needs_loss=True, is_trial=True)
         if reading is None:
             return self._without_trial(calls, loss, seen.returned)
-        calls.keep()
+        calls.save_call_effects()
         move = functools.partial(self._stepper.step, reading, from_graph)
         return self._try(calls, layout, seen, reading, move, restore_state, is_compared)
 
-    def solved(self, calls: Calls, batch: BatchModel, step_number: int, is_compared: bool) -> Step:
+    def solved(
+        self, calls: ClosureCalls, batch: BatchModel, step_number: int, is_compared: bool
+    ) -> Step:
         """Take a tested step whose direction CG finds on the batch's own curvature."""
         layout = batch.layout
         seen = batch.probe
@@ -141,8 +140,8 @@ class ClosureSteps:
         if is_trial_due(step_number):
             parts = list(batch.each_graph(self._graph_measurer(step_number)))
             from_graph = _mean_moments(parts, calls, layout)
-        calls.restore_kept()
-        loss = widest(layout.zeros()) + seen.loss
+        calls.restore_call_effects()
+        loss = upcast(layout.zeros()) + seen.loss
         reading = self._stepper.read(loss, needs_loss=True, is_trial=True)
         if reading is None:
             return self.skipped(calls, seen.returned)
@@ -153,7 +152,7 @@ class ClosureSteps:
 
     def _try(
         self,
-        calls: Calls,
+        calls: ClosureCalls,
         layout: Layout,
         seen: ForwardProbe,
         reading: Reading,
@@ -166,7 +165,7 @@ class ClosureSteps:
         parameters = calls.parameters
         self.untried = {}
         before = [p.clone() for p in parameters]
-        restore_parameters = functools.partial(each.copy_, parameters, before)
+        restore_parameters = functools.partial(foreach.copy_, parameters, before)
         calls.on_failure(restore_parameters)
         taken = move()
         taken.moves.steps.clear()
@@ -176,22 +175,22 @@ class ClosureSteps:
                 restore_parameters()
                 restore_state()
             report = replace(report, loss_after=report.loss, relative_steps=None)
-            return Step(report, seen.returned, end_loss=seen.loss, by_gradients=True)
+            return Step(report, seen.returned, end_loss=seen.loss, is_from_mini_batch_stepper=True)
 
         end_loss = report.loss_after
         added_loss = stepper.added_loss(reading.selection.buckets)
         report = replace(report, loss_after=end_loss + added_loss)
         end_gradient_norm = None
-        if is_compared and hides_change(seen.loss, end_loss, seen.epsilon):
-            end_gradient_norm = gradient_norm_here(calls, layout)
-        calls.restore_kept()
+        if is_compared and loss_may_hide_new_batch(seen.loss, end_loss, seen.epsilon):
+            end_gradient_norm = evaluate_gradient_norm(calls, layout)
+        calls.restore_call_effects()
         stepper.accept(taken, report.trials - 1)
         return Step(
             report,
             seen.returned,
             end_loss=end_loss,
             end_gradient_norm=end_gradient_norm,
-            by_gradients=True,
+            is_from_mini_batch_stepper=True,
         )
 
     def _graph_measurer(self, seed: int) -> Callable[[Recording], fisher.Moments]:
@@ -202,7 +201,7 @@ class ClosureSteps:
 
     def _search(
         self,
-        calls: Calls,
+        calls: ClosureCalls,
         layout: Layout,
         seen: ForwardProbe,
         reading: Reading,
@@ -219,7 +218,7 @@ class ClosureSteps:
         halvings = 0
         while halvings < _MAX_TRIALS:
             if all(map(torch.equal, calls.parameters, before)):
-                status = Status.ACCEPTED if layout.paused else Status.CONVERGED
+                status = Status.ACCEPTED if layout.is_paused else Status.CONVERGED
                 break
             added_loss = self._stepper.added_loss(reading.selection.buckets)
             loss = _trial(calls, layout, errors)
@@ -234,11 +233,11 @@ class ClosureSteps:
                 end_loss = loss
                 status = Status.ACCEPTED
                 break
-            each.lerp_(calls.parameters, before, 0.5)
+            foreach.lerp_(calls.parameters, before, 0.5)
             slope /= 2
             halvings += 1
         else:
-            calls.raise_together(errors[-1] if len(errors) == _MAX_TRIALS else None)
+            calls.raise_on_all_ranks(errors[-1] if len(errors) == _MAX_TRIALS else None)
         if taken.record:
             report = taken.record.complete(report, 1.0 if end_loss is None else 0.5**halvings)
         trials = halvings if end_loss is None else halvings + 1
@@ -247,35 +246,41 @@ class ClosureSteps:
             report = replace(report, products=taken.moves.solution.products)
         return replace(report, loss_after=end_loss, trials=trials, status=status)
 
-    def skipped(self, calls: Calls, returned: Any) -> Step:
+    def skipped(self, calls: ClosureCalls, returned: Any) -> Step:
         """Warn of a gradient that is not finite, and leave the buffers as they were before it."""
         report = self._stepper.report_skipped()
-        calls.keep()
-        calls.replay.spare_buffers()
+        calls.save_call_effects()
+        calls.replay.discard_buffer_updates()
         return Step(report, returned)
 
-    def after_error(self, calls: Calls, error: Exception) -> Step | None:
+    def after_error(self, calls: ClosureCalls, error: Exception) -> Step | None:
         """Step again from before the last step, if that is to blame for the closure's error."""
-        calls.undo()
-        if not self.untried or calls.ranks is not None:  # Other ranks would not join a second call.
+        calls.undo_step()
+        if (
+            not self.untried or calls.process_group is not None
+        ):  # Other ranks would not join a second call.
             return None
-        if not calls.may_be_the_domain(error, lambda: loss_here(calls, Layout(calls.groups))):
+        if not calls.may_be_domain_error(
+            error, lambda: evaluate_local_loss(calls, Layout(calls.groups))
+        ):
             return None
         return self._retry_from_before(calls)
 
-    def _retry_from_before(self, calls: Calls) -> Step | None:
+    def _retry_from_before(self, calls: ClosureCalls) -> Step | None:
         """Take back the last step, which had no trial. Return None if the batch is at fault."""
         layout = Layout(calls.groups)
         here = [p.clone() for p in calls.parameters]
-        come_back = functools.partial(each.copy_, calls.parameters, here)
+        come_back = functools.partial(foreach.copy_, calls.parameters, here)
         calls.on_failure(come_back)
         for bucket, steps in self.untried.items():
             update.move_back(bucket, steps)
-        move_inside(layout)
-        if not math.isfinite(ranks.mean(loss_here(calls, layout, with_gradient=True), calls.ranks)):
+        project_parameters(layout)
+        if not math.isfinite(
+            ranks.mean(evaluate_local_loss(calls, layout, with_gradient=True), calls.process_group)
+        ):
             come_back()
             return None
-        calls.take_back()
+        calls.undo_calls()
         calls.on_failure(self._stepper.restorer())
         self.untried = {}
         self._stepper.scale_trust(_TRUST_AFTER_LEAVING_DOMAIN)
@@ -305,21 +310,25 @@ def _steps_to_keep(
     return steps
 
 
-def _mean_moments(parts: list[fisher.Moments], calls: Calls, layout: Layout) -> fisher.GraphMoments:
+def _mean_moments(
+    parts: list[fisher.Moments], calls: ClosureCalls, layout: Layout
+) -> fisher.GraphMoments:
     """Add up what was measured of each closure, and average it over the processes."""
     from_graph: fisher.GraphMoments = {}
-    for (index, name), mean in ranks.mean_by_name(parts, calls.ranks, layout.zeros()).items():
-        from_graph.setdefault(layout.everything[index], {})[name] = mean
+    for (index, name), mean in ranks.mean_by_name(
+        parts, calls.process_group, layout.zeros()
+    ).items():
+        from_graph.setdefault(layout.all_parameters[index], {})[name] = mean
     return from_graph
 
 
-def _trial(calls: Calls, layout: Layout, errors: list[Exception]) -> float:
+def _trial(calls: ClosureCalls, layout: Layout, errors: list[Exception]) -> float:
     """Return the loss, which is infinite where the closure raises. Its error goes to `errors`."""
     try:
-        loss = loss_here(calls, layout)
+        loss = evaluate_local_loss(calls, layout)
     except Exception as error:
-        if not calls.may_be_the_domain(error, lambda: loss_here(calls, layout)):
+        if not calls.may_be_domain_error(error, lambda: evaluate_local_loss(calls, layout)):
             raise
         errors.append(error)
-        loss = widest(layout.zeros()) + math.inf
-    return float(ranks.mean(loss, calls.ranks))
+        loss = upcast(layout.zeros()) + math.inf
+    return float(ranks.mean(loss, calls.process_group))

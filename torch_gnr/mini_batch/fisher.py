@@ -41,8 +41,11 @@ def _sources(recording: Recording, noise: Noise) -> list[Term]:
     """Start the backward pass from random signs, through the root of the loss's Hessian."""
     terms = recording.unchecked_terms
     if terms.heads and not terms.remainder and all(head.has_root for head in terms.heads):
-        return [Term(h.outputs.edge, h.root_consuming(noise.signs(*h.shape))) for h in terms.heads]
-    return list(recording.unread.remainder)
+        return [
+            Term(h.outputs.edge, h.root_overwriting_input(noise.signs(*h.shape)))
+            for h in terms.heads
+        ]
+    return list(recording.unsplit_terms.remainder)
 
 
 def measure(recording: Recording, buckets: list[Bucket], seed: int) -> Moments:
@@ -57,9 +60,13 @@ def measure(recording: Recording, buckets: list[Bucket], seed: int) -> Moments:
 def _measure(recording: Recording, buckets: list[Bucket], seed: int) -> Moments:
     """Run the backward pass, and measure each layer's inputs and its outputs' gradients."""
     homes = {p: (bucket, k) for bucket in buckets for k, p in enumerate(bucket.parameters)}
-    noise = Noise(seed + recording.part, recording.layout.zeros())
+    noise = Noise(seed + recording.closure_index, recording.layout.zeros())
     layers = recording.layers
-    uses = [use for use in layers.uses if use.weight.slot in layers.covered and not use.is_lookup]
+    uses = [
+        use
+        for use in layers.uses
+        if use.weight.slot in layers.covered_slots and not use.is_embedding
+    ]
     uses = [use for use in uses if use.weight.span == use.weight.slot.span]
     sources = _sources(recording, noise) if uses else []
     if not sources:
@@ -72,15 +79,15 @@ def _measure(recording: Recording, buckets: list[Bucket], seed: int) -> Moments:
     for use, gradient in zip(uses, gradients, strict=True):
         index = use.weight.slot.index
         bucket, position = homes[use.weight.slot.parameter]
-        order = -1 if use.flipped else 1  # A flipped weight is stored as (inputs, outputs).
+        order = -1 if use.is_transposed else 1  # A flipped weight is stored as (inputs, outputs).
         if gradient is None or use.widths[::order] != bucket.widths:
             continue
         place = "hidden" if use.node in feeding else "head"
         found[index, place] = bucket.like.new_ones(())
-        outputs = use.outputs(gradient)
+        outputs = use.output_gradient_rows(gradient)
         if len(outputs) > _MOST_SAMPLES:
-            outputs = outputs[noise.rows(_MOST_SAMPLES, len(outputs))]
-        inputs = use.some_inputs(_MOST_SAMPLES, noise)
+            outputs = outputs[noise.stratified_indices(_MOST_SAMPLES, len(outputs))]
+        inputs = use.sample_inputs(_MOST_SAMPLES, noise)
         for side, samples in zip(SIDES[::order], (outputs, inputs), strict=True):
             if side in bucket.factors:
                 factor = _factor_of(bucket, position, side)

@@ -14,9 +14,9 @@ from itertools import chain
 import torch
 from torch import Tensor
 
-from ..graph.internals import is_plain_tensor, local, mark_static
+from ..graph.internals import is_plain_tensor, local_shard, mark_static
 from ..layout import Group, all_parameters, working_dtype
-from ..report import NOT_FINITE_EARLIER
+from ..report import NOT_FINITE_EARLIER_MESSAGE
 from . import adaptation, buckets, packs, start, step_size, tuning
 from .adaptation import Adaptation, Traits
 from .buckets import Bucket
@@ -68,7 +68,7 @@ class PackedModel:
         entries = [state[p] for p in parameters]
 
         # The table lives beside the first parameter, also if the model spans several devices.
-        device = local(parameters[0]).device if parameters else torch.device("cpu")
+        device = local_shard(parameters[0]).device if parameters else torch.device("cpu")
         self.is_cpu = device.type == "cpu"
         has_own_penalty = any(group["penalty"] is not None for group, _ in members)
         self.runs_foreign_code = has_own_penalty or not all(map(is_plain_tensor, parameters))
@@ -111,7 +111,7 @@ class PackedModel:
         """
         if not self.table.is_meta and self.has_masked_a_step:
             self.has_masked_a_step.zero_()
-            warnings.warn(NOT_FINITE_EARLIER, RuntimeWarning, stacklevel=1)
+            warnings.warn(NOT_FINITE_EARLIER_MESSAGE, RuntimeWarning, stacklevel=1)
 
     def _first_gamma(self, parameter: Tensor) -> float:
         """Return the least relative γ that the tensor starts with if it is new, before depth.

@@ -14,7 +14,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..graph.internals import each, where_nonzero
+from ..graph.internals import foreach, zero_where_zero_
 from . import tuning, update
 from .buckets import Bucket
 from .state import SAMPLE_ENTRIES
@@ -131,7 +131,7 @@ class Pack:
     def read_gradients(self) -> Tensor:
         """Copy `.grad` into the pack, and return the norm of each parameter's as a column."""
         gradients = [parameter.grad for parameter in self.parameters]
-        each.copy_(self._parameter_g, [g.to_dense() if g.is_sparse else g for g in gradients])  # type: ignore[union-attr]
+        foreach.copy_(self._parameter_g, [g.to_dense() if g.is_sparse else g for g in gradients])  # type: ignore[union-attr]
         torch.bmm(self._g_rows, self._g_columns, out=self._chunk_squares)
         return self._ownership.mm(self._flat_chunk_squares).sqrt_()
 
@@ -141,7 +141,7 @@ class Pack:
         if first.group["maximize"]:
             self._g.neg_()
         if first.coupled_decay:
-            each.add_(self._parameter_g, self.parameters, alpha=first.coupled_decay)
+            foreach.add_(self._parameter_g, self.parameters, alpha=first.coupled_decay)
         for (bucket, g), p in zip(self.gradients.items(), self.steps.values(), strict=True):
             factors = bucket.factors
             if "column" in factors:
@@ -150,7 +150,7 @@ class Pack:
                 factors["row"].multiply_rows(g, p)
             else:
                 p.copy_(g)
-        where_nonzero(self._p, self._g)
+        zero_where_zero_(self._p, self._g)
 
         torch.bmm(self._g_and_p, self._p_and_momentum, out=self._chunk_products)
         torch.mm(self._ownership, self._flat_chunk_products, out=self._products)
@@ -169,8 +169,8 @@ class Pack:
         decay = self.buckets[0].decoupled_decay
         if decay:
             kept = (1 - decay * coefficients[-1]).clamp_(min=tuning.LEAST_KEPT)
-            each.mul_(self.parameters, kept.unbind())
-        each.sub_(self.parameters, self._parameter_p)
+            foreach.mul_(self.parameters, kept.unbind())
+        foreach.sub_(self.parameters, self._parameter_p)
 
     def copy_steps(self) -> dict[Bucket, Tensor]:
         """Return a copy of each bucket's last step, which later steps do not overwrite.

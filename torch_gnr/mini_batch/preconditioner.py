@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..numerics import dots
+from ..numerics import batched_dot
 from . import schedule, tuning
 from .buckets import Bucket
 from .collectives import Reducing
@@ -111,7 +111,7 @@ def measure_sizes(bucket: Bucket) -> Reducing[tuple[Tensor, Tensor]]:
     moves as it would alone.
     """
     values = bucket.values()
-    squares = dots(values, values)
+    squares = batched_dot(values, values)
     yield squares, bucket.mesh_dims
     entries = math.prod(bucket.widths)
     all_entries = torch.full_like(squares, entries)

@@ -7,10 +7,10 @@ preconditioner B⁻¹ is diagonal, so its prox is exact.
 import torch
 from torch import Tensor
 
-from ..graph.internals import local, shard_of, sharded_like, whole
-from ..numerics import dots
+from ..graph.internals import gather_full_tensor, local_shard, shard_of, sharded_like
+from ..numerics import batched_dot
 from ..penalties import bounds_of
-from ..validation import checked_vector
+from ..validation import checked_tensor
 from .adaptation import Adaptation
 from .buckets import Bucket
 from .collectives import Reducing, run_alone
@@ -21,13 +21,13 @@ def added_loss(bucket: Bucket) -> Reducing[Tensor]:
     """Return what coupled weight decay and ψ add to the loss, for a bucket of any size."""
     group = bucket.group
     x = bucket.values()
-    total = dots(x, x).sum() * (bucket.coupled_decay / 2)
+    total = batched_dot(x, x).sum() * (bucket.coupled_decay / 2)
     if group["l1"]:
         total = total + group["l1"] * x.abs().sum()
     yield total, bucket.mesh_dims
     if group["penalty"] is None:
         return total
-    return total + group["penalty"].value(whole(bucket.parameters[0].detach()))  # type: ignore[no-any-return]
+    return total + group["penalty"].value(gather_full_tensor(bucket.parameters[0].detach()))  # type: ignore[no-any-return]
 
 
 def _inverse_metric(bucket: Bucket) -> Tensor:
@@ -40,12 +40,12 @@ def prox(bucket: Bucket, x: Tensor, step: Tensor) -> Tensor:
     (parameter,) = bucket.parameters
     group = bucket.group
     if group["penalty"] is not None:
-        before = whole(sharded_like(x.reshape(bucket.local_shape), parameter))
+        before = gather_full_tensor(sharded_like(x.reshape(bucket.local_shape), parameter))
         after = group["penalty"].prox(before, float(step))
-        after = checked_vector(after, before, "penalty's prox")
+        after = checked_tensor(after, before, "penalty's prox")
         return shard_of(after, parameter).reshape(x.shape)
     bounds = []
-    for bound in bounds_of(group, local(parameter)):
+    for bound in bounds_of(group, local_shard(parameter)):
         if bound.ndim:
             bound = shard_of(bound.expand(parameter.shape), parameter).reshape(x.shape)
         bounds.append(bound.to(x))
@@ -68,6 +68,6 @@ def projected_products(bucket: Bucket, p: Tensor, products: Tensor, table: Tenso
     direction = (x - prox(bucket, x - step * p, step)) / step
     momentum = (x - prox(bucket, x - state.length * bucket.exp_avg, step)) / state.length
     g = direction / _inverse_metric(bucket)
-    slopes = torch.stack([dots(g, direction), dots(g, momentum)], 1)
-    square = products[:, 2:] + dots(pull, pull)[:, None]
+    slopes = torch.stack([batched_dot(g, direction), batched_dot(g, momentum)], 1)
+    square = products[:, 2:] + batched_dot(pull, pull)[:, None]
     return torch.cat([slopes.where(has_stepped, products[:, :2]), square], 1)

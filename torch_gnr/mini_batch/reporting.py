@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..report import NOT_FINITE, Status, StepReport
+from ..report import NOT_FINITE_MESSAGE, Status, StepReport
 from .adaptation import Measurements
 from .solve import Solution
 from .stages import Outcome, Plan, joined
@@ -48,7 +48,11 @@ class StepRecord(NamedTuple):
         gamma = (weights * state.gamma * state.trust / state.size).sum()
         if self.outcome.is_finite is not None and not self.outcome.is_finite:
             return replace(
-                report, gamma=float(gamma), status=Status.SKIPPED, message=NOT_FINITE, trials=0
+                report,
+                gamma=float(gamma),
+                status=Status.SKIPPED,
+                message=NOT_FINITE_MESSAGE,
+                trials=0,
             )
 
         along_direction = (measured.g_dot_p / measured.p_dot_p.sqrt()).nan_to_num(0, 0, 0)

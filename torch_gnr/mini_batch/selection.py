@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..graph.internals import each
+from ..graph.internals import foreach
 from . import tuning
 from .adaptation import Adaptation, Measurements, Traits
 from .buckets import Bucket
@@ -93,7 +93,7 @@ class Selection:
         values = [by_group[group_id] for group_id in self._rate_groups]
         if values != self._rate_values:
             self.rate.zero_()
-            each.add_(self._rate_slices, values)
+            foreach.add_(self._rate_slices, values)
             self._rate_values = values
 
     def trait_vectors(self) -> Traits:

@@ -7,7 +7,7 @@ from itertools import chain
 
 from torch import Tensor
 
-from ..layout import real
+from ..layout import as_real
 from . import tuning
 
 _WIDEST_KERNEL = 32  # A tensor with a longer last dimension is a pile of matrices.
@@ -20,7 +20,7 @@ def first_column_dimension(parameter: Tensor) -> int:
 
     A convolution's columns are its inputs and its kernel. A pile of matrices is one tall matrix.
     """
-    shape = real(parameter).shape
+    shape = as_real(parameter).shape
     if len(shape) > 2 and shape[-1] > _WIDEST_KERNEL:
         return len(shape) - 1
     after_leading_ones = (k for k, size in enumerate(shape[:-2]) if size > 1)
@@ -29,7 +29,7 @@ def first_column_dimension(parameter: Tensor) -> int:
 
 def matrix_shape(parameter: Tensor) -> tuple[int, int]:
     """Return the rows and the columns. A vector is one column."""
-    shape = real(parameter).shape
+    shape = as_real(parameter).shape
     cut = first_column_dimension(parameter)
     return math.prod(shape[:cut]), math.prod(shape[cut:])
 

@@ -23,7 +23,7 @@ import torch
 from torch import Tensor
 
 from ..closure.batch import BatchModel
-from ..numerics import dots
+from ..numerics import batched_dot
 from . import preconditioner, tuning
 from .buckets import Bucket
 from .collectives import run_alone
@@ -50,7 +50,7 @@ def iteration_limit(batch: BatchModel) -> int:
     """Return the most iterations of a solve. Without a tolerance, it takes just so many."""
     if batch.tolerance is not None:
         return batch.max_iterations or tuning.ITERATIONS_FOR_A_TOLERANCE
-    doublings = int(math.log2(max(1.0, batch.samples / tuning.SMALL_BATCH)))
+    doublings = int(math.log2(max(1.0, batch.sample_count / tuning.SMALL_BATCH)))
     usual = min(tuning.LEAST_ITERATIONS + doublings, tuning.MOST_ITERATIONS)
     return min(usual, batch.max_iterations or usual)
 
@@ -64,7 +64,7 @@ def solve(
     """
     system = _System(batch, coefficients, usual_p)
     for halvings in range(tuning.MOST_SOLVES):
-        factor = gamma_factor(batch.samples) / 2**halvings
+        factor = gamma_factor(batch.sample_count) / 2**halvings
         u, is_definite = system.conjugate_gradients(factor)
         if bool(is_definite):
             return system.solution(system.as_directions(u, factor), factor, halvings)
@@ -85,8 +85,8 @@ class _System:
         self._spans = {slot.parameter: slot.span for slot in batch.layout.slots}
         self._lengths = [own.gradient_length for own in coefficients.values()]  # The c's.
         self._is_free = batch.gradient != 0
-        if batch.masked is not None:
-            self._is_free &= ~batch.masked
+        if batch.masked_entries is not None:
+            self._is_free &= ~batch.masked_entries
         self._gradient = batch.gradient * self._is_free
         self._usual_step = self._scaled_and_flat(usual_p)
         self._products = 0
@@ -141,7 +141,7 @@ class _System:
     def solution(self, p: list[Tensor], factor: float, halvings: int) -> Solution:
         """Make the `Solution` for these directions, with each tensor's ⟨g, p⟩."""
         pairs = zip(self._stacks(self._gradient), p, strict=True)
-        g_dot_p = [dots(g, own.to(g.dtype)) for g, own in pairs]
+        g_dot_p = [batched_dot(g, own.to(g.dtype)) for g, own in pairs]
         return Solution(p, g_dot_p, factor, halvings, self._products)
 
     def _product(self, v: Tensor) -> Tensor:

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..graph.internals import whole
-from ..layout import real, working_dtype
+from ..graph.internals import gather_full_tensor
+from ..layout import as_real, working_dtype
 from . import tuning
 from .shapes import ModelShapes, matrix_shape
 
@@ -116,7 +116,9 @@ class Inspector:
         """Measure a tensor once. All but its rms comes from its first rows and columns."""
         if parameter not in self._appearances:
             dtype = working_dtype([parameter])
-            matrix = real(whole(parameter.detach())).reshape(matrix_shape(parameter))
+            matrix = as_real(gather_full_tensor(parameter.detach())).reshape(
+                matrix_shape(parameter)
+            )
             norm = torch.linalg.vector_norm(matrix, dtype=dtype)
             corner = matrix[:_CORNER, :_CORNER].to(dtype).cpu()
             is_constant = corner.numel() > 1 and bool((corner == corner[0, 0]).all())

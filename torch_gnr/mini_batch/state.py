@@ -17,7 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..layout import Group, real, working_dtype
+from ..layout import Group, as_real, working_dtype
 from ..penalties import is_penalised
 from . import adaptation, factors, schedule, tuning
 from .shapes import is_tall_embedding, matrix_shape
@@ -88,7 +88,7 @@ def _factor_shapes(parameter: Tensor, group: Group, metric: str) -> dict[str, An
 
 def momentum_dtype(parameter: Tensor) -> torch.dtype:
     """Return a dtype as narrow as the parameter's. The range of float16 would not do."""
-    if real(parameter).itemsize < _FLOAT32_BYTES:
+    if as_real(parameter).itemsize < _FLOAT32_BYTES:
         return torch.bfloat16
     return parameter.dtype.to_real()
 
@@ -96,10 +96,10 @@ def momentum_dtype(parameter: Tensor) -> torch.dtype:
 def complete(entry: Entry, parameter: Tensor, group: Group, metric: str) -> None:
     """Fill in whatever the entry lacks. What no longer fits a resized parameter starts afresh."""
     like = torch.empty(0, dtype=working_dtype([parameter]), device=parameter.device)
-    if "exp_avg" not in entry or entry["exp_avg"].shape != real(parameter).shape:
+    if "exp_avg" not in entry or entry["exp_avg"].shape != as_real(parameter).shape:
         forget(entry)
         dtype = momentum_dtype(parameter)
-        entry["exp_avg"] = torch.zeros_like(real(parameter.detach()), dtype=dtype)
+        entry["exp_avg"] = torch.zeros_like(as_real(parameter.detach()), dtype=dtype)
     if "adaptation" not in entry:
         entry.update(adaptation=adaptation.initial_row(like), started=False)
     if "samples" not in entry:

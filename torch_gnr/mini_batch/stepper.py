@@ -20,7 +20,7 @@ from torch import Tensor
 from .. import rates
 from ..closure.batch import BatchModel
 from ..graph.internals import inference_mode
-from ..report import NOT_FINITE, Status, Step, StepReport
+from ..report import NOT_FINITE_MESSAGE, Status, Step, StepReport
 from . import fisher, preconditioner, proximal, stages, state, tuning, update, zero
 from .adaptation import Adaptation
 from .buckets import Bucket
@@ -55,7 +55,7 @@ class Taken(NamedTuple):
     moves: Moves
 
 
-class MiniBatch:
+class MiniBatchStepper:
     """The mini-batch stepper. All that it must keep is in `Optimizer.state`."""
 
     def __init__(self, metric: str, gamma: float) -> None:
@@ -110,7 +110,7 @@ class MiniBatch:
                 return Step(self.report_skipped())
             record = self.step(reading).record
         complete = record.complete if record else None
-        return Step(self._report_without_loss, by_gradients=True, complete=complete)
+        return Step(self._report_without_loss, is_from_mini_batch_stepper=True, complete=complete)
 
     def _plan_compiled_step(self, model: PackedModel, selection: Selection) -> Step | Plan:
         """Do what stays out of the graph: the start, and the updates of factors that are rare."""
@@ -124,7 +124,7 @@ class MiniBatch:
                     return Step(self.report_skipped())
                 model.start_new_tensors(selection)
                 refresh_factors(model, selection, gradients, due.rare)
-        selection.set_rates(rates.note(self.store.groups))
+        selection.set_rates(rates.update_lr_multipliers(self.store.groups))
         return Plan(model, selection, due.frequent, due.adaptation)
 
     def finish(self, plan: Plan, outcome: Outcome) -> Step:
@@ -133,7 +133,9 @@ class MiniBatch:
         if plan.model.is_cpu:
             plan.model.warn_of_masked_steps()
         record = StepRecord(plan, outcome)
-        return Step(self._report_without_loss, by_gradients=True, complete=record.complete)
+        return Step(
+            self._report_without_loss, is_from_mini_batch_stepper=True, complete=record.complete
+        )
 
     def _select(self, is_trial: bool) -> tuple[PackedModel, Selection]:
         """Return the model's buckets, and the selection of those that move in this step."""
@@ -205,7 +207,7 @@ class MiniBatch:
         """
         model = reading.model
         selection = reading.selection
-        selection.set_rates(rates.note(self.store.groups))
+        selection.set_rates(rates.update_lr_multipliers(self.store.groups))
         if not selection.buckets:
             zero.sit_out()
             return Taken(None, Moves({}, {}, None))
@@ -268,8 +270,8 @@ class MiniBatch:
 
     def report_skipped(self) -> StepReport:
         """Warn of a gradient that is not finite, and make the report of the step that it stops."""
-        warnings.warn(NOT_FINITE, RuntimeWarning, stacklevel=1)
-        return replace(self.plain_report(None), status=Status.SKIPPED, message=NOT_FINITE)
+        warnings.warn(NOT_FINITE_MESSAGE, RuntimeWarning, stacklevel=1)
+        return replace(self.plain_report(None), status=Status.SKIPPED, message=NOT_FINITE_MESSAGE)
 
     def _resting_gamma(self) -> float:
         """Return the mean γ that the next step starts from."""

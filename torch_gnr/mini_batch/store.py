@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from .. import frameworks
-from ..graph.internals import is_flattened
-from ..layout import Group, all_parameters, check_trainable, signature
+from ..graph.internals import is_fsdp_flattened
+from ..layout import Group, all_parameters, check_trainable, groups_signature
 from ..penalties import is_penalised
 from . import state
 from .buckets import Bucket
@@ -40,13 +40,19 @@ class StateStore:
     def _signature(self) -> object:
         """Return a value that changes whenever the entries must be reserved and packed again."""
         kinds = [(is_penalised(group), group["penalty"] is None) for group in self.groups]
-        return kinds, signature(self.groups), id(self.state), len(self.state), self.is_compiled
+        return (
+            kinds,
+            groups_signature(self.groups),
+            id(self.state),
+            len(self.state),
+            self.is_compiled,
+        )
 
     def _members(self) -> list[tuple[Group, list[Tensor]]]:
         """List each group with its trainable parameters. A shared one belongs to its last group."""
         owners = {p: group for group in self.groups for p in group["params"] if p.requires_grad}
         check_trainable(list(owners))
-        if any(map(is_flattened, owners)):
+        if any(map(is_fsdp_flattened, owners)):
             raise ValueError(
                 "FullyShardedDataParallel (FSDP1) flattens the layers, whose shapes this optimizer "
                 "needs. Shard the model with torch.distributed.fsdp.fully_shard (FSDP2)."
@@ -115,7 +121,7 @@ class StateStore:
     @torch.no_grad()
     def _pack(self) -> PackedModel:
         """Make the buckets and packs from the current groups and state, and keep them."""
-        wrapper = frameworks.sharding_optimizer()
+        wrapper = frameworks.calling_zero_optimizer()
         self.packed = PackedModel(
             self._members(),
             self.state,

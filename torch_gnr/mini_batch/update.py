@@ -21,9 +21,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..graph.internals import each, local, where_nonzero
-from ..layout import real
-from ..numerics import dots
+from ..graph.internals import foreach, local_shard, zero_where_zero_
+from ..layout import as_real
+from ..numerics import batched_dot
 from . import preconditioner, proximal, rounding, tuning
 from .adaptation import Adaptation
 from .buckets import Bucket
@@ -83,7 +83,7 @@ def find_direction(
     keep_masked_still(bucket, p, g)
 
     momentum = bucket.working_copy(bucket.exp_avg)
-    products = torch.stack([dots(g, p), dots(g, momentum), dots(p, p)], 1)
+    products = torch.stack([batched_dot(g, p), batched_dot(g, momentum), batched_dot(p, p)], 1)
     if bucket.is_penalised:
         products = proximal.projected_products(bucket, p, products, state)
     sample = bucket.sample(p)
@@ -98,7 +98,7 @@ def find_direction(
 def keep_masked_still(bucket: Bucket, p: Tensor, g: Tensor) -> Tensor:
     """Zero p in place where the gradient is zero, so that an entry the script masks stays still."""
     if bucket.mixes_entries:
-        where_nonzero(p, g)
+        zero_where_zero_(p, g)
     return p
 
 
@@ -141,8 +141,8 @@ def move(
         kept = (1 - bucket.decoupled_decay * entry_change).clamp_(min=tuning.LEAST_KEPT)
     if bucket.is_plain and bucket.active_rows is None and not bucket.is_penalised:
         if kept is not None:
-            each.mul_(bucket.parameters, kept.flatten().unbind())
-        each.sub_(bucket.parameters, bucket.unstack(steps))
+            foreach.mul_(bucket.parameters, kept.flatten().unbind())
+        foreach.sub_(bucket.parameters, bucket.unstack(steps))
     else:
         values = bucket.active_values()
         values = values - steps if kept is None else (values * kept).sub_(steps)
@@ -151,7 +151,7 @@ def move(
             values = proximal.prox(bucket, values, pull.reshape(()))
         _write_parameters(bucket, values, thresholds)
 
-    squares = dots(steps, steps)
+    squares = batched_dot(steps, steps)
     yield squares, bucket.mesh_dims
     return steps.to(p.dtype), squares
 
@@ -159,16 +159,16 @@ def move(
 def move_back(bucket: Bucket, steps: Tensor) -> None:
     """Return to where the last step started, but for rounding, decay and what a prox did."""
     for parameter, step in zip(bucket.parameters, bucket.unstack(steps), strict=True):
-        if real(parameter).shape == step.shape:  # The script may have resized it since.
-            real(parameter).add_(step)
+        if as_real(parameter).shape == step.shape:  # The script may have resized it since.
+            as_real(parameter).add_(step)
 
 
 def _write_parameters(bucket: Bucket, values: Tensor, thresholds: Tensor | None) -> None:
     """Undo `Bucket.active_values`."""
-    targets = [real(local(parameter)) for parameter in bucket.parameters]
+    targets = [as_real(local_shard(parameter)) for parameter in bucket.parameters]
     values = _narrowed(values, targets[0].dtype, thresholds)
     if bucket.active_rows is None:
-        each.copy_(targets, bucket.unstack(values))
+        foreach.copy_(targets, bucket.unstack(values))
     else:
         _write_rows(bucket, targets[0], values[0])
 

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from .. import frameworks
-from ..graph.internals import local
+from ..graph.internals import local_shard
 from ..layout import all_parameters, working_dtype
 from .collectives import gather_rows
 from .signals import POOLED_TOTALS
@@ -16,7 +16,7 @@ from .signals import POOLED_TOTALS
 
 def gather(row: Tensor) -> Tensor:
     """Stack one vector from each rank."""
-    wrapper = frameworks.sharding_optimizer()
+    wrapper = frameworks.calling_zero_optimizer()
     return gather_rows(row, wrapper.process_group if wrapper else None)
 
 
@@ -27,17 +27,17 @@ def alone(row: Tensor) -> Tensor:
 
 def on_any_rank(flag: bool) -> bool:
     """Tell whether any rank's flag is set."""
-    wrapper = frameworks.sharding_optimizer()
+    wrapper = frameworks.calling_zero_optimizer()
     return flag if wrapper is None else bool(gather(_zeros(wrapper, 1) + flag).any())
 
 
 def sit_out() -> None:
     """Take part in a step that moves nothing here, so that no other rank waits."""
     if on_any_rank(False):  # Another rank adapts γ in this step.
-        gather(_zeros(frameworks.sharding_optimizer(), POOLED_TOTALS))
+        gather(_zeros(frameworks.calling_zero_optimizer(), POOLED_TOTALS))
 
 
 def _zeros(wrapper: Any, length: int) -> Tensor:
     """Make a vector of zeros on the device and in the working dtype of the wrapper's parameters."""
     parameters = all_parameters(wrapper.param_groups)
-    return local(parameters[0]).new_zeros(length, dtype=working_dtype(parameters))
+    return local_shard(parameters[0]).new_zeros(length, dtype=working_dtype(parameters))

@@ -41,7 +41,7 @@ def test_products_and_solves(kind, count):
         matrix.add(*pair, descent=0.0)
     matrix = SecantMatrix(matrix.pairs, metric, 0, x)
     if kind == "changed":
-        matrix.rebase()
+        matrix.recompute_for_new_metric()
     wanted = dense_bfgs(b, pairs[-4:])
     torch.testing.assert_close(columns(matrix.product, x), wanted)
     for damping in (0.0, 0.3, 1e6):

@@ -5,7 +5,7 @@ from torch import nn
 
 from tests.support import columns, dense_gauss_newton, functional, point_of, run
 from torch_gnr import GradRegNewton
-from torch_gnr.full_batch.metrics.factors import measure
+from torch_gnr.full_batch.metrics.factors import measure_factors
 from torch_gnr.full_batch.metrics.kronecker import KroneckerMetric
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -21,7 +21,7 @@ def test_one_layer_under_squares_has_exactly_kronecker_curvature(kind):
     outputs, at = functional(model, x)
     wanted = dense_gauss_newton(outputs, lambda z: z.square().mean(), at)
     with point_of(model.parameters(), lambda: model(x).square().mean()) as point:
-        factors = measure(point, widest=100, exact=False, seed=0)
+        factors = measure_factors(point, widest=100, exact=False, seed=0)
     metric = KroneckerMetric("kronecker", factors, (0, 0, 0), at)
     torch.testing.assert_close(factors.scale * metric.matrix, wanted)
     torch.testing.assert_close(columns(metric.solve, at), metric.matrix.inverse())
@@ -37,7 +37,7 @@ def test_attention_gets_factors_and_a_wide_layer_a_diagonal():
         return F.cross_entropy(head(norm(attention(h, h, h)[0])).flatten(0, 1), text.flatten())
 
     with point_of(nn.ModuleList([table, attention, norm, head]).parameters(), closure) as point:
-        factors = measure(point, widest=100, exact=False, seed=0)
+        factors = measure_factors(point, widest=100, exact=False, seed=0)
     found = {
         (*part.block[1:3], kind, factor.ndim)
         for part in factors.blocks

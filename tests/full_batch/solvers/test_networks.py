@@ -38,7 +38,7 @@ def test_momentum_moves_the_centre_of_the_damping(rows, gamma, share):
     network, closure, g, matrix = fit(rows)
     last, damping = 0.01 * torch.randn(len(g)) - g, g.norm() / gamma
     with point_of(network.parameters(), closure) as point:
-        (model := local_model(point)).carry(last, 2.0)
+        (model := local_model(point)).set_momentum(last, 2.0)
         step = model.trial(gamma).step
     expected = torch.linalg.solve(matrix + damping * torch.eye(len(g)), damping * share * last - g)
     torch.testing.assert_close(step, expected)
@@ -47,7 +47,7 @@ def test_momentum_moves_the_centre_of_the_damping(rows, gamma, share):
 def test_momentum_never_turns_a_trial_uphill():
     network, closure, g, _ = fit(60)
     with point_of(network.parameters(), closure) as point:
-        (model := local_model(point)).carry(100 * g / g.norm(), 1.0)
+        (model := local_model(point)).set_momentum(100 * g / g.norm(), 1.0)
         assert all(model.trial(gamma).step @ g < 0 for gamma in (1e-6, 1e-2, 1.0, 100.0))
 
 
@@ -55,10 +55,10 @@ def test_the_count_of_fitted_directions_is_near_the_dense_trace():
     a, x = torch.randn(300, 400) * torch.logspace(0, -6, 400), torch.ones(400, requires_grad=True)
     values = torch.linalg.eigvalsh(2 * a @ a.T)
     with point_of([x], lambda: (a @ x).square().sum()) as point:
-        system = direct.Dual(curvature_at(point, "gauss_newton"), Identity(point.x))
+        system = direct.DualSystem(curvature_at(point, "gauss_newton"), Identity(point.x))
         for damping in (1e-4, 1e-1):
             expected = (values / (values + damping)).sum().item()
-            assert system.fitted_rows(damping) == pytest.approx(expected, rel=0.25)
+            assert system.count_fitted_directions(damping) == pytest.approx(expected, rel=0.25)
 
 
 @pytest.fixture
@@ -66,8 +66,10 @@ def equation(monkeypatch):
     """u′ = u(1 − u) on many points, and the number of rows in each of its direct solves."""
     monkeypatch.setattr(tuning, "FEWEST_SKETCH_ROWS", 30)
     monkeypatch.setattr(tuning, "SKETCH_WORK", 1)
-    sizes, build = [], direct.Dual.__init__
-    monkeypatch.setattr(direct.Dual, "__init__", lambda *a: (sizes.append(a[1].rows), build(*a))[1])
+    sizes, build = [], direct.DualSystem.__init__
+    monkeypatch.setattr(
+        direct.DualSystem, "__init__", lambda *a: (sizes.append(a[1].rows), build(*a))[1]
+    )
     model, t = mlp(1, 20, 20, 1), torch.linspace(0, 3, 900)[:, None].requires_grad_()
 
     def closure():

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 from tests.support import minimized, point_of, run
 from torch_gnr import GradRegNewton
-from torch_gnr.full_batch.curvatures.patterns import Patterns
+from torch_gnr.full_batch.curvatures.patterns import SparsityFinder
 from torch_gnr.full_batch.metrics.base import Identity
 from torch_gnr.full_batch.solvers.banded import BandedSystem
 
@@ -57,7 +57,7 @@ def test_fits_that_only_look_separate_are_solved_together():
         return LOSSES["poisson"](curve((p + p.roll(1, 0) / 2) / 1.5), y)
 
     with point_of([p], loss) as point:
-        assert Patterns().curvature(point, True) is None
+        assert SparsityFinder().curvature(point, True) is None
     minimized([p], loss)
     assert torch.autograd.grad(loss(), p)[0].abs().max() < 1e-3
 
@@ -79,8 +79,8 @@ def test_a_banded_solve_is_the_dense_one():
     matrix = 2 * jacobian.T @ jacobian + (0.3 + 0.01) * torch.eye(180)
     vector = torch.randn(180)
     with point_of([x], lambda: residuals(x).square().sum(), weight_decay=0.3) as point:
-        curvature = Patterns().curvature(point, False)
-        assert len(curvature.pattern.bands.sizes) > 2
+        curvature = SparsityFinder().curvature(point, False)
+        assert len(curvature.pattern.bands.layer_sizes) > 2
         solved = BandedSystem(curvature, Identity(vector)).inverse(0.01, vector)
     torch.testing.assert_close(solved, torch.linalg.solve(matrix, vector))
 

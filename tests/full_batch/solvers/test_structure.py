@@ -8,7 +8,7 @@ from torch import nn
 
 from tests.support import columns, flat, minimized, point_of, run
 from torch_gnr import GradRegNewton
-from torch_gnr.full_batch.curvatures.patterns import Patterns
+from torch_gnr.full_batch.curvatures.patterns import SparsityFinder
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -141,24 +141,24 @@ def test_the_sparse_curvature_is_the_dense_one(kind):
         )
         wanted = 2 * jacobian.T @ jacobian + 0.3 * torch.eye(jacobian.shape[1])
         with point_of(parameters, lambda: residuals(*parameters).square().sum(), 0.3) as point:
-            curvature = Patterns().curvature(point, opening=False)
+            curvature = SparsityFinder().curvature(point, opening=False)
             assert curvature.measure(pattern := pattern or curvature.pattern)
             torch.testing.assert_close(columns(curvature.product, point.x), wanted)
             torch.testing.assert_close(curvature.diagonal(), wanted.diagonal())
-        assert curvature.pattern.owners.shape[1] == 2 + (kind == "a chain")
+        assert curvature.pattern.residual_blocks.shape[1] == 2 + (kind == "a chain")
         for p in parameters:
             p.data += 1e-4 * torch.randn_like(p)
 
 
 def test_lookups_give_the_pattern_without_tracing(monkeypatch):
     (x,), residuals = coupled("distances")
-    monkeypatch.delattr("torch_gnr.graph.sparsity.traced")
+    monkeypatch.delattr("torch_gnr.graph.sparsity.trace_pattern")
 
     def anchored():
         return residuals(x).square().sum() + (x[0] - 1).square().sum()
 
     with point_of([x], anchored) as point:
-        curvature = Patterns().curvature(point, opening=True)
+        curvature = SparsityFinder().curvature(point, opening=True)
         jacobian = torch.autograd.functional.jacobian(residuals, x).flatten(1)
         wanted = 2 * jacobian.T @ jacobian
         wanted.diagonal()[:2] += 2
@@ -168,7 +168,7 @@ def test_lookups_give_the_pattern_without_tracing(monkeypatch):
 def test_a_dense_problem_has_no_pattern():
     (x,) = leaves(torch.rand(90))
     with point_of([x], lambda: (x.cumsum(0).sin() - 0.5).square().sum()) as point:
-        assert Patterns().curvature(point, False) is None
+        assert SparsityFinder().curvature(point, False) is None
 
 
 @pytest.mark.parametrize("bounds", [None, (-1.0, 1.0)])

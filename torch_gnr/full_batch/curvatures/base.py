@@ -10,7 +10,7 @@ from torch import Tensor
 from ...closure import ranks
 from ...numerics import identity, is_zero
 from ...protocols import Curvature
-from ...validation import checked_vector
+from ...validation import checked_tensor
 from ..objective import Point
 
 # A guess at how many numbers one product handles, for a curvature whose graph cannot be counted.
@@ -26,20 +26,20 @@ class CurvatureAtPoint:
         ridge: The diagonal of the ridge, or one number for all entries.
         rows: The number of rows of a root R with H = RᵀR + ridge, or None if there is none at hand.
         outputs: How many numbers the model hands to the loss.
-        least_squares: Whether H is the Gauss-Newton matrix of a sum of squares.
+        is_least_squares: Whether H is the Gauss-Newton matrix of a sum of squares.
         products: How many products with H have been taken, other than with its dense matrix.
         jacobian_passes: How many passes through the graph have built a Jacobian or a dense matrix.
     """
 
     rows: int | None = None
     outputs = 0
-    least_squares = False
+    is_least_squares = False
     jacobian_passes = 0
 
     def __init__(self, name: str, point: Point) -> None:
         self.name = name
         self.point = point
-        self.ridge = point.objective.facts.decay
+        self.ridge = point.objective.facts.weight_decay
         self.products = 0
         self._matrix: Tensor | None = None
 
@@ -118,8 +118,8 @@ class UserCurvature(CurvatureAtPoint):
     def _product(self, v: Tensor) -> Tensor:
         """Call the user's product with the parameters at x, and average it over the processes."""
         objective = self.point.objective
-        objective.place(self.point.x)
+        objective.write_parameters(self.point.x)
         with torch.enable_grad():
             product = self._curvature.product(self.point.x, v)
-        product = checked_vector(product, v, "curvature's product")
-        return ranks.mean(product, objective.calls.ranks)
+        product = checked_tensor(product, v, "curvature's product")
+        return ranks.mean(product, objective.calls.process_group)

@@ -15,7 +15,7 @@ from ...graph.heads import Diagonal, Head, OuterProducts, PowerNorm, Softmax, Sq
 from ...graph.products import backward
 from ...graph.recording import Recording
 from ...graph.tape import operation
-from ...graph.terms import Terms, read_summands
+from ...graph.terms import Terms, read_empirical_fisher_terms
 from ...protocols import Curvature
 from ..objective import Point
 from .base import CurvatureAtPoint, RankOne, UserCurvature
@@ -37,7 +37,7 @@ def gauss_newton_terms(recording: Recording) -> Terms:
 
 def hessian_terms(recording: Recording) -> Terms:
     """Select the exact Hessian, by leaving the whole loss in the remainder."""
-    return recording.unread
+    return recording.unsplit_terms
 
 
 def fisher_terms(recording: Recording) -> Terms:
@@ -49,7 +49,7 @@ def fisher_terms(recording: Recording) -> Terms:
         if isinstance(head, Softmax) and operation(terms.sources[head].edge.node) == "LogSoftmax"
     ]
     if not cross_entropies or len(cross_entropies) < len(terms.heads) or terms.remainder:
-        return read_summands(recording.tape)
+        return read_empirical_fisher_terms(recording.tape)
 
     # PyTorch sums a cross entropy over classes and samples at once, but each fᵢ is one sample.
     outer_products: list[Head] = []
@@ -71,7 +71,7 @@ def weighted_gauss_newton_terms(recording: Recording) -> Terms:
 def _without_rank_one_part(head: Head) -> Head:
     """Return a head without the rank-one part of its Hessian. Raise for an unsuitable kind."""
     if isinstance(head, Softmax):
-        return Diagonal(head.outputs, head.weighted)
+        return Diagonal(head.outputs, head.weighted_probabilities)
     if isinstance(head, PowerNorm):
         return replace(head, stretch=0.0)
     if isinstance(head, Squares):
@@ -159,7 +159,7 @@ def _selected_curvature(point: Point, name: str) -> RecordedCurvature:
 
 def _rank_one_fisher(point: Point) -> RankOne:
     """Return (p − 2)·ggᵀ/(c‖u‖ᵖ), the rank-one part of the Hessian of the loss c‖u‖ᵖ/p."""
-    p = max(point.each(_exponent_of_power_norm))
+    p = max(point.map_graphs(_exponent_of_power_norm))
     coefficient = (p - 2) / (p * point.loss) if point.loss > 0 else 0.0
     return RankOne("rank_one_fisher", point, coefficient)
 

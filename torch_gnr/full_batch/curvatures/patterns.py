@@ -22,7 +22,7 @@ from .separate_sums import SeparateSums
 from .sparse import SparseCurvature
 
 
-class Patterns:
+class SparsityFinder:
     """Finds a problem's sparsity pattern, and keeps it between steps.
 
     It is not saved in a checkpoint, since a resumed run finds the same pattern again.
@@ -40,9 +40,9 @@ class Patterns:
         takes many products, so it then waits for a Newton step, unless the closure looks up rows.
         """
         recording = point.graph()
-        if recording is None or not point.objective.is_whole:
+        if recording is None or not point.objective.has_single_graph:
             return None
-        if point.structure.not_squares:
+        if point.structure.non_least_squares_losses:
             return self._separate_sums_curvature(point, recording)
         return self._least_squares_curvature(point, recording, opening)
 
@@ -56,15 +56,17 @@ class Patterns:
         if self._problem_key != problem_key:
             has_dense_layers = _has_dense_layers(recording)
             self._problem_key = problem_key
-            self._may_trace = layout.size > tuning.SMALL and not has_dense_layers
-            self._pattern = None if has_dense_layers else sparsity.guessed(layout, shapes)
+            self._may_trace = layout.size > tuning.SMALL_PROBLEM_SIZE and not has_dense_layers
+            self._pattern = (
+                None if has_dense_layers else sparsity.guess_separate_fits(layout, shapes)
+            )
 
         must_wait = is_opening and not _has_lookups(recording)
         may_trace_now = self._may_trace and not must_wait
         if self._pattern is None and not may_trace_now:
             return None
         curvature = SparseCurvature(point)
-        if not (curvature.least_squares and curvature.has_products):
+        if not (curvature.is_least_squares and curvature.has_products):
             return None
         if self._pattern is not None and curvature.measure(self._pattern):
             return curvature
@@ -100,7 +102,7 @@ class Patterns:
             if is_measured and (not is_new_problem or curvature.fits_are_separate()):
                 return curvature
         self._pattern = None
-        objective.calls.note_summands(False)
+        objective.calls.set_keeps_summands(False)
         return None
 
 
@@ -111,13 +113,13 @@ def _guess_pattern_of_summands(point: Point, shapes: list[torch.Size]) -> sparsi
     keeping the summands, and the guess is made from their true shapes.
     """
     layout = point.objective.layout
-    if sparsity.guessed(layout, shapes, are_losses=True) is None:
+    if sparsity.guess_separate_fits(layout, shapes, are_losses=True) is None:
         return None
     summands = read_summand_values(point.record_with_summands().tape)
     if not summands:
         return None
     true_shapes = [part.values.shape for part in summands]
-    return sparsity.guessed(layout, true_shapes, are_losses=True)
+    return sparsity.guess_separate_fits(layout, true_shapes, are_losses=True)
 
 
 def _find_pattern(
@@ -131,12 +133,12 @@ def _find_pattern(
         found_lookups = lookups.read_lookups(recording.tape)
     except READING_ERRORS:
         found_lookups = []
-    pattern = sparsity.looked_up(
+    pattern = sparsity.guess_from_lookups(
         recording.layout, shapes, found_lookups, curvature.jacobian_product
     )
     if pattern is not None and curvature.measure(pattern):
         return pattern
-    pattern = sparsity.traced(recording.layout, shapes, curvature.jacobian_product)
+    pattern = sparsity.trace_pattern(recording.layout, shapes, curvature.jacobian_product)
     if pattern is not None and curvature.measure(pattern):
         return pattern
     return None
@@ -153,4 +155,4 @@ def _has_dense_layers(recording: Recording) -> bool:
     A weight that is its operation's first operand does not count. It is an embedding, or the left
     factor of a product, and its rows may have nothing in common.
     """
-    return any(use.position != 0 for use in recording.layers.uses)
+    return any(use.weight_position != 0 for use in recording.layers.uses)

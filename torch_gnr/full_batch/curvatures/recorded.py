@@ -20,14 +20,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...graph.heads import Squares, by_columns, from_columns
-from ...graph.probes import has_products
+from ...graph.heads import Squares, flatten_by_columns, unflatten_by_columns
+from ...graph.probes import has_valid_products
 from ...graph.products import Hessian, Jacobian
 from ...graph.recording import Recording
 from ...graph.routes import Routes
 from ...graph.rows import HeadRows
 from ...graph.terms import Terms
-from ...numerics import CHUNK_ENTRIES, gram, is_zero, on_unit_vectors, widest
+from ...numerics import CHUNK_ENTRIES, apply_to_unit_vectors, gram, is_zero, upcast
 from .. import tuning
 from ..objective import Point
 from .base import CurvatureAtPoint
@@ -53,7 +53,7 @@ class _GraphCurvature:
         self.head_rows: list[HeadRows] = []  # `RecordedCurvature._head_rows` fills it when needed.
         self._layout = recording.layout
         self._tape = recording.tape
-        self._graph_entries = recording.tape.entries
+        self._graph_entries = recording.tape.entry_count
 
     @functools.cached_property
     def routes(self) -> Routes:
@@ -70,15 +70,15 @@ class _GraphCurvature:
         has_remainder = bool(self.terms.remainder)
         if not heads:
             return self._remainder_hessian.product(v) if has_remainder else torch.zeros_like(v)
-        output_changes = zip(heads, self.jacobian.push(v), strict=True)
-        product = self.jacobian.pull([head.multiply(change) for head, change in output_changes])
+        output_changes = zip(heads, self.jacobian.jvp(v), strict=True)
+        product = self.jacobian.vjp([head.multiply(change) for head, change in output_changes])
         return product + self._remainder_hessian.product(v) if has_remainder else product
 
     def matrix(self, x: Tensor) -> Tensor:
         """Return this graph's part of the dense H, from batched products with the unit vectors."""
         self.product(x)  # This records the graphs of a product, which cannot be done inside `vmap`.
         indices = torch.arange(len(x), device=x.device)
-        columns = widest(on_unit_vectors(self.product, indices, x, self._graph_entries))
+        columns = upcast(apply_to_unit_vectors(self.product, indices, x, self._graph_entries))
         return (columns + columns.T) / 2
 
 
@@ -107,7 +107,7 @@ class RecordedCurvature(CurvatureAtPoint):
         is_recognised: Whether any head or ridge was found. If not, H is the exact Hessian.
         has_products: Whether products can be taken. They cannot if an operation has a missing or
             wrong second derivative.
-        has_rows: Whether each graph's part of H has a root.
+        has_root: Whether each graph's part of H has a root.
     """
 
     def __init__(self, name: str, select: Selection, point: Point) -> None:
@@ -116,17 +116,17 @@ class RecordedCurvature(CurvatureAtPoint):
         self._root: Tensor | None = None
         self._drawn_rows: _DrawnRows | None = None
 
-        counts = _TermCounts._make(point.count(self._count_terms))
+        counts = _TermCounts._make(point.count_over_graphs(self._count_terms))
         self.outputs = counts.outputs
         self.is_recognised = counts.heads + counts.ridges > 0
         self.has_products = counts.graphs_without_products == 0
-        self.has_rows = counts.graphs_without_root == 0
-        self.least_squares = name == "gauss_newton" and counts.graphs_not_least_squares == 0
+        self.has_root = counts.graphs_without_root == 0
+        self.is_least_squares = name == "gauss_newton" and counts.graphs_not_least_squares == 0
         # The rows of other processes are not at hand.
-        is_distributed = point.objective.calls.ranks is not None
-        self.rows = counts.outputs if self.has_rows and not is_distributed else None
+        is_distributed = point.objective.calls.process_group is not None
+        self.rows = counts.outputs if self.has_root and not is_distributed else None
         if counts.ridges > 0:
-            self.ridge = self.ridge + point.total(self._ridge_of)
+            self.ridge = self.ridge + point.sum_over_graphs(self._ridge_of)
 
     def _part_of(self, recording: Recording) -> _GraphCurvature:
         """Return one graph's part of H, which is built once for each graph and selection."""
@@ -140,15 +140,15 @@ class RecordedCurvature(CurvatureAtPoint):
         terms = part.terms
 
         def test_products() -> bool:
-            return has_products(terms, part.jacobian, recording.layout, recording.tolerance)
+            return has_valid_products(terms, part.jacobian, recording.layout, recording.tolerance)
 
-        products_work = recording.probed(self.name, test_products)
+        products_work = recording.cached_probe(self.name, test_products)
         return _TermCounts(
             heads=len(terms.heads),
             ridges=len(terms.ridges),
             outputs=sum(head.shape.numel() for head in terms.heads),
             graphs_without_root=int(not part.has_root),
-            graphs_not_least_squares=int(not terms.least_squares),
+            graphs_not_least_squares=int(not terms.is_least_squares),
             graphs_without_products=int(not products_work),
         )
 
@@ -164,7 +164,7 @@ class RecordedCurvature(CurvatureAtPoint):
         """Return Hv without the ridge: by the root if that is built, and else by the graphs."""
         if self._root is not None:
             return (self._root @ v) @ self._root
-        return self.point.total(lambda recording: self._part_of(recording).product(v))
+        return self.point.sum_over_graphs(lambda recording: self._part_of(recording).product(v))
 
     # The root and the dense matrix
 
@@ -175,21 +175,25 @@ class RecordedCurvature(CurvatureAtPoint):
             part.head_rows = [HeadRows(head, recording) for head in part.terms.heads]
         return part.head_rows
 
-    def _blocks(self, recording: Recording, share: float = 1.0, seed: int = 0) -> Iterator[Tensor]:
+    def _root_chunks(
+        self, recording: Recording, share: float = 1.0, seed: int = 0
+    ) -> Iterator[Tensor]:
         """Yield one graph's rows of R in chunks, for about this share of each head's samples.
 
         A head for which that would be few samples keeps all of them.
         """
         for head_rows in self._head_rows(recording):
-            count = int(share * head_rows.samples)
-            is_sampled = tuning.FEWEST_DRAWN_SAMPLES <= count < head_rows.samples
+            count = int(share * head_rows.sample_count)
+            is_sampled = tuning.FEWEST_DRAWN_SAMPLES <= count < head_rows.sample_count
             chunks = head_rows.blocks(count if is_sampled else None, seed)
             yield from (chunk.block for chunk in chunks)
 
     def root(self) -> Tensor:
         """Return R, with H = RᵀR + ridge. Products use it from then on."""
         if self._root is None:
-            chunks_by_graph = self.point.each(lambda recording: list(self._blocks(recording)))
+            chunks_by_graph = self.point.map_graphs(
+                lambda recording: list(self._root_chunks(recording))
+            )
             chunks = [chunk for graph_chunks in chunks_by_graph for chunk in graph_chunks]
             if not chunks:
                 self._root = self.point.x[None, :][:0]  # The shape is (0, parameters).
@@ -203,17 +207,19 @@ class RecordedCurvature(CurvatureAtPoint):
     def _build_matrix(self) -> Tensor:
         """Return the dense H without the ridge: as RᵀR if there is a root, or else by products."""
         if self._root is not None:
-            return gram(widest(self._root))
-        if self.has_rows:
-            return self.point.total(self._gram_of_root)
-        return self.point.total(lambda recording: self._part_of(recording).matrix(self.point.x))
+            return gram(upcast(self._root))
+        if self.has_root:
+            return self.point.sum_over_graphs(self._gram_of_root)
+        return self.point.sum_over_graphs(
+            lambda recording: self._part_of(recording).matrix(self.point.x)
+        )
 
     def _gram_of_root(self, recording: Recording, share: float = 1.0, seed: int = 0) -> Tensor:
         """Return one graph's RᵀR, summed over chunks so that R is never in memory as a whole."""
         size = recording.layout.size
-        total = widest(recording.layout.zeros()).new_zeros(size, size)
-        for chunk in self._blocks(recording, share, seed):
-            total += gram(widest(chunk))
+        total = upcast(recording.layout.zeros()).new_zeros(size, size)
+        for chunk in self._root_chunks(recording, share, seed):
+            total += gram(upcast(chunk))
         return total
 
     def diagonal(self) -> Tensor:
@@ -227,7 +233,7 @@ class RecordedCurvature(CurvatureAtPoint):
 
     def draw_matrix(self, share: float, seed: int) -> None:
         """Replace H by a dense estimate from about this share of the samples. It has no root."""
-        self._matrix = self.point.total(
+        self._matrix = self.point.sum_over_graphs(
             lambda recording: self._gram_of_root(recording, share, seed)
         )
         self.rows = None
@@ -238,15 +244,17 @@ class RecordedCurvature(CurvatureAtPoint):
 
         Each head must also be able to build some of its rows without the others.
         """
-        if not (self.least_squares and self.point.objective.is_whole and is_zero(self.ridge)):
+        if not (
+            self.is_least_squares and self.point.objective.has_single_graph and is_zero(self.ridge)
+        ):
             return False
-        all_head_rows = next(self.point.each(self._head_rows))
+        all_head_rows = next(self.point.map_graphs(self._head_rows))
         return all(head_rows.can_draw for head_rows in all_head_rows)
 
     def draw_root(self, count: int, seed: int) -> None:
         """Replace R and the residuals by a random sample of about `count` of their rows."""
-        (all_head_rows,) = self.point.each(self._head_rows)
-        row_counts = [head_rows.count for head_rows in all_head_rows]
+        (all_head_rows,) = self.point.map_graphs(self._head_rows)
+        row_counts = [head_rows.row_count for head_rows in all_head_rows]
         residuals = self._residual_at(self.point).split(row_counts)
         # A small term, such as a boundary condition, matters more than its number of rows says.
         weights = [len(residual) ** 0.5 for residual in residuals]
@@ -257,7 +265,7 @@ class RecordedCurvature(CurvatureAtPoint):
         first_row = 0
         for head_rows, residual, weight in zip(all_head_rows, residuals, weights, strict=True):
             wanted_rows = int(count * weight / sum(weights))
-            wanted_samples = max(1, wanted_rows * head_rows.samples // head_rows.count)
+            wanted_samples = max(1, wanted_rows * head_rows.sample_count // head_rows.row_count)
             for drawn in head_rows.blocks(wanted_samples, seed, residual):
                 chunks.append(drawn.block)
                 indices.append(drawn.indices + first_row)
@@ -290,7 +298,7 @@ class RecordedCurvature(CurvatureAtPoint):
 
     def _dense_passes_of(self, recording: Recording) -> int:
         """Return how many passes through one graph build its part of the dense matrix."""
-        if not self.has_rows:
+        if not self.has_root:
             return recording.layout.size
         return sum(head_rows.passes for head_rows in self._head_rows(recording))
 
@@ -301,13 +309,13 @@ class RecordedCurvature(CurvatureAtPoint):
         def costs_of(recording: Recording) -> list[int]:
             tape = recording.tape
             unbatched_passes = 1
-            if self.has_rows:
-                unbatched_passes = sum(rows.lone_passes for rows in self._head_rows(recording))
-            entries = self._dense_passes_of(recording) * tape.entries
+            if self.has_root:
+                unbatched_passes = sum(rows.unbatched_passes for rows in self._head_rows(recording))
+            entries = self._dense_passes_of(recording) * tape.entry_count
             nodes = unbatched_passes * len(tape.consumers)
             return [entries, nodes]
 
-        return self.point.count(costs_of)
+        return self.point.count_over_graphs(costs_of)
 
     # The residuals of least squares, in the order of R's rows
 
@@ -322,7 +330,9 @@ class RecordedCurvature(CurvatureAtPoint):
         def residuals_of(recording: Recording) -> list[Tensor]:
             return [head.residual() for head in recording.terms.heads if type(head) is Squares]
 
-        pieces = [piece for graph_pieces in point.each(residuals_of) for piece in graph_pieces]
+        pieces = [
+            piece for graph_pieces in point.map_graphs(residuals_of) for piece in graph_pieces
+        ]
         return self._join_residuals(pieces)
 
     def _join_residuals(self, pieces: list[Tensor]) -> Tensor:
@@ -348,7 +358,7 @@ class RecordedCurvature(CurvatureAtPoint):
             if outputs is None:
                 return torch.zeros_like(start_residual)
             pairs = zip(part.terms.heads, outputs, strict=True)
-            residual = self._join_residuals([by_columns(head.root(z)) for head, z in pairs])
+            residual = self._join_residuals([flatten_by_columns(head.root(z)) for head, z in pairs])
         if residual.shape != start_residual.shape:
             return torch.zeros_like(start_residual)
         return residual - start_residual
@@ -379,9 +389,9 @@ class RecordedCurvature(CurvatureAtPoint):
             sizes = [head.shape.numel() for head in heads]
             *pieces, remaining = remaining.split([*sizes, len(remaining) - sum(sizes)])
             output_gradients = [
-                head.root(from_columns(piece, head.shape))
+                head.root(unflatten_by_columns(piece, head.shape))
                 for head, piece in zip(heads, pieces, strict=True)
             ]
-            return part.jacobian.pull(output_gradients)
+            return part.jacobian.vjp(output_gradients)
 
-        return self.point.total(product_of)
+        return self.point.sum_over_graphs(product_of)

@@ -31,7 +31,7 @@ _LEAST_FUSED_SCALE = 1e-9
 
 
 @dataclass
-class Pairs:
+class SecantPairs:
     """The pairs (s, y) that are kept between steps, each scaled so that ⟨s, y⟩ = 1.
 
     Attributes:
@@ -95,7 +95,7 @@ class SecantMatrix:
     """
 
     def __init__(
-        self, pairs: Pairs | None, metric: MetricAtPoint, capacity: int, x: Tensor
+        self, pairs: SecantPairs | None, metric: MetricAtPoint, capacity: int, x: Tensor
     ) -> None:
         """Copy the `pairs`, or start with room for `capacity` of them. Vectors will be like `x`."""
         self.metric = metric
@@ -103,7 +103,7 @@ class SecantMatrix:
         self._is_host_float64 = x.is_cpu and x.dtype == torch.float64
         if pairs is None:
             gram = torch.zeros(2 * capacity, 2 * capacity, dtype=torch.float64, device="cpu")
-            pairs = Pairs(vectors=x.new_empty(0, 2, len(x)), gram=gram)
+            pairs = SecantPairs(vectors=x.new_empty(0, 2, len(x)), gram=gram)
         self.count = pairs.count
         self._sigma = pairs.sigma
         self._gram = pairs.gram.clone(memory_format=torch.contiguous_format)
@@ -119,9 +119,9 @@ class SecantMatrix:
         return min(self.count, self._capacity)
 
     @property
-    def pairs(self) -> Pairs:
+    def pairs(self) -> SecantPairs:
         """The pairs as they are now. They share its memory, so do not change this matrix later."""
-        return Pairs(
+        return SecantPairs(
             vectors=self._vectors[: self._stored_count],
             gram=self._gram,
             count=self.count,
@@ -197,7 +197,7 @@ class SecantMatrix:
         self._sigma = 0.0
         self._renew_views()
 
-    def rebase(self) -> None:
+    def recompute_for_new_metric(self) -> None:
         """Compute G and σ again, after the metric B has changed."""
         for slot in range(self._stored_count):
             self._write_gram_rows(slot, self._vectors[slot])

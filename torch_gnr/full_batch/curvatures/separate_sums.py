@@ -9,9 +9,9 @@ import math
 import torch
 from torch import Tensor
 
-from ...graph.sparsity import Pattern
+from ...graph.pattern import Pattern
 from ...graph.summands import read_summand_values
-from ...numerics import Noise, widest
+from ...numerics import Noise, upcast
 from .. import tuning
 from ..objective import Point
 from .choice import hessian_terms
@@ -44,10 +44,10 @@ class SeparateSums(SparseCurvature):
         self.losses = self._sum_for_each_fit(summands, self.point)
         self.loss_magnitudes = self._sum_for_each_fit(summands.abs(), self.point)
 
-        width = pattern.places.shape[1]
+        width = pattern.block_entries.shape[1]
         columns = []
         for unit in torch.eye(width, dtype=summands.dtype, device=summands.device):
-            unit_in_every_fit = pattern.scatter(unit.expand(pattern.places.shape))
+            unit_in_every_fit = pattern.scatter(unit.expand(pattern.block_entries.shape))
             # This class's own `_product` needs the blocks, so the product is taken by the graph.
             columns.append(pattern.gather(RecordedCurvature._product(self, unit_in_every_fit)))
         hessians = torch.stack(columns, 1).nan_to_num_(0, 0, 0)
@@ -63,16 +63,16 @@ class SeparateSums(SparseCurvature):
         """
         start = self.point
         pattern = self.pattern
-        is_moved = Noise(0, start.x).signs(len(pattern.places)) > 0
+        is_moved = Noise(0, start.x).signs(len(pattern.block_entries)) > 0
         x = pattern.gather(start.x)
         distances = tuning.SEPARATION_PROBE * (x.abs() + tuning.SEPARATION_PROBE)
         downhill = -pattern.gather(start.gradient).sign()
         moved_x = pattern.scatter(x + distances * downhill * is_moved[:, None])
-        penalty = start.objective.term
+        penalty = start.objective.composite_term
         if penalty is not None:
             moved_x = penalty.project(moved_x)
 
-        losses, _ = self.losses_at(start.objective.at(moved_x))
+        losses, _ = self.losses_at(start.objective.evaluate_at(moved_x))
         noise = tuning.NOISE_IN_ROUNDING_UNITS * start.objective.epsilon * self.loss_magnitudes
         is_unchanged = (losses - self.losses).abs() <= noise
         return bool((is_unchanged | is_moved).all())
@@ -93,14 +93,16 @@ class SeparateSums(SparseCurvature):
         if point.recording is None:
             return None
         parts = read_summand_values(point.recording.tape)
-        if not parts or sum(part.values.numel() for part in parts) != len(self.pattern.owners):
+        if not parts or sum(part.values.numel() for part in parts) != len(
+            self.pattern.residual_blocks
+        ):
             return None
         return torch.cat([(part.weight * part.values).flatten() for part in parts])
 
     def _sum_for_each_fit(self, summands: Tensor, point: Point) -> Tensor:
         """Add up each fit's summands and its weight decay, to the shape (fits,)."""
         weighted_squares = self.pattern.gather(self.ridge * point.x**2).sum(1)
-        return self.pattern.sums(summands) + weighted_squares / 2
+        return self.pattern.sum_by_block(summands) + weighted_squares / 2
 
     def _product(self, v: Tensor) -> Tensor:
         """Return Hv without the ridge, by the blocks."""
@@ -121,7 +123,7 @@ def _with_absolute_eigenvalues(blocks: Tensor) -> Tensor:
     scales = scales.where(scales > 0, 1)
     entry_scales = scales[:, None] * scales[..., None]
     # This runs on the host, since not every device has an eigendecomposition.
-    scaled = widest((indefinite / entry_scales).cpu()).nan_to_num(0, 0, 0)
+    scaled = upcast((indefinite / entry_scales).cpu()).nan_to_num(0, 0, 0)
     eigenvalues, eigenvectors = torch.linalg.eigh(scaled)
     positive = (eigenvectors * eigenvalues.abs()[:, None]) @ eigenvectors.mT
     blocks[is_indefinite] = positive.to(blocks.dtype).to(blocks.device) * entry_scales

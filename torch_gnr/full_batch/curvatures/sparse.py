@@ -11,7 +11,8 @@ import math
 import torch
 from torch import Tensor
 
-from ...graph.sparsity import Pattern, compressed, sparse_product
+from ...graph.pattern import Pattern
+from ...graph.sparse_products import compress_for_products, sparse_product
 from ..objective import Point
 from .choice import gauss_newton_terms
 from .recorded import RecordedCurvature
@@ -35,7 +36,7 @@ class SparseCurvature(RecordedCurvature):
 
     def __init__(self, point: Point) -> None:
         super().__init__("gauss_newton", gauss_newton_terms, point)
-        (self._graph_part,) = point.each(self._part_of)
+        (self._graph_part,) = point.map_graphs(self._part_of)
 
     def _as_residuals(self, outputs: list[Tensor]) -> Tensor:
         """Weight the heads' outputs, or changes of them, and join them into (residuals,)."""
@@ -48,7 +49,7 @@ class SparseCurvature(RecordedCurvature):
         self.jacobian_passes += 1
         jacobian = self._graph_part.jacobian
         # `each` first puts the parameters back at this point, where the graph was recorded.
-        return next(self.point.each(lambda _: self._as_residuals(jacobian.push(v))))
+        return next(self.point.map_graphs(lambda _: self._as_residuals(jacobian.jvp(v))))
 
     def measure(self, pattern: Pattern) -> bool:
         """Find J, the blocks and their losses under a pattern, and tell whether it is right.
@@ -60,7 +61,7 @@ class SparseCurvature(RecordedCurvature):
         # The passes that found the pattern are not counted, since a resumed run repeats them.
         self.jacobian_passes = 0
         self.jacobian_values = pattern.jacobian(self.jacobian_product, point.x)
-        self.blocks = pattern.totals(self.jacobian_values, self.jacobian_values)
+        self.blocks = pattern.inner_products_by_block(self.jacobian_values, self.jacobian_values)
         diagonals = self.blocks.diagonal(0, 1, 2)
         diagonals.add_(pattern.gather(self.ridge + torch.zeros_like(point.x)))
         self.losses, residual = self.losses_at(point)
@@ -68,7 +69,7 @@ class SparseCurvature(RecordedCurvature):
 
         errors = pattern.gather(point.gradient) - self.block_gradients(residual, point.x)
         gradient_scales = diagonals.sum(1).sqrt() * self.losses.sqrt()  # About ‖J‖·‖ρ‖.
-        tolerance = next(point.each(lambda recording: recording.tolerance))
+        tolerance = next(point.map_graphs(lambda recording: recording.tolerance))
         return bool((errors.norm(dim=1) <= tolerance * gradient_scales).all())
 
     def losses_at(self, point: Point) -> tuple[Tensor, Tensor]:
@@ -85,19 +86,23 @@ class SparseCurvature(RecordedCurvature):
         else:
             residual = torch.full_like(self.jacobian_values[:1], math.inf)
         squared_parameters = self.pattern.gather(self.ridge * point.x**2).sum(1)
-        squared_residuals = self.pattern.totals(residual, residual)[:, 0, 0]
+        squared_residuals = self.pattern.inner_products_by_block(residual, residual)[:, 0, 0]
         return (squared_residuals + squared_parameters) / 2, residual
 
     def block_gradients(self, residual: Tensor, x: Tensor) -> Tensor:
         """Return Jᵀρ + ridge·x as (blocks, width): the gradient at x, if J is the same there."""
-        from_residuals = self.pattern.totals(self.jacobian_values, residual)[..., 0]
+        from_residuals = self.pattern.inner_products_by_block(self.jacobian_values, residual)[
+            ..., 0
+        ]
         return from_residuals + self.pattern.gather(self.ridge * x)
 
     @functools.cached_property
     def _jacobian_and_transpose(self) -> tuple[Tensor, Tensor]:
         """J and Jᵀ as sparse matrices, each in the layout that is quickest to multiply by."""
-        jacobian = self.pattern.matrix(self.jacobian_values.permute(1, 2, 0), self.pattern.owners)
-        return compressed(jacobian), compressed(jacobian.t())
+        jacobian = self.pattern.sparse_matrix(
+            self.jacobian_values.permute(1, 2, 0), self.pattern.residual_blocks
+        )
+        return compress_for_products(jacobian), compress_for_products(jacobian.t())
 
     def _product(self, v: Tensor) -> Tensor:
         """Return JᵀJv, by two sparse products."""

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ...layout import Layout, real_size
-from ...numerics import identity, inverse_from_root, norm_from_square, widest
+from ...numerics import identity, inverse_from_cholesky, upcast, weighted_norm
 from ...protocols import Metric
-from ...validation import checked_vector
+from ...validation import checked_tensor
 
 # Rounding can leave a small positive pivot in a Cholesky factor where the true one is zero. So a
 # pivot must exceed this many rounding errors of its diagonal entry, times the root of the size.
@@ -38,7 +38,7 @@ class MetricAtPoint:
 
     def dual_norm(self, g: Tensor, solved: Tensor | None = None) -> float:
         """Return ‖g‖* = √⟨g, B⁻¹g⟩ for one vector. `solved` is B⁻¹g, if the caller has it."""
-        return norm_from_square(g, self.solve, solved)
+        return weighted_norm(g, self.solve, solved)
 
     @functools.cached_property
     def matrix(self) -> Tensor:
@@ -56,13 +56,13 @@ class MetricAtPoint:
     @functools.cached_property
     def _cholesky_factor(self) -> Tensor:
         """The lower triangular L with B = LLᵀ, in float64 where the device has it."""
-        return torch.linalg.cholesky_ex(widest(self.matrix))[0]
+        return torch.linalg.cholesky_ex(upcast(self.matrix))[0]
 
     def whiten(self, v: Tensor, transposed: bool = False) -> Tensor:
         """Return L⁻¹v, or L⁻ᵀv if `transposed`, for B = LLᵀ. It is in float64 where possible."""
         # The vectors are rows, so L⁻¹v is the solution x of x·Lᵀ = v.
         triangle = self._cholesky_factor if transposed else self._cholesky_factor.T
-        rows = widest(v).reshape(-1, self._size)
+        rows = upcast(v).reshape(-1, self._size)
         solved = torch.linalg.solve_triangular(triangle, rows, upper=not transposed, left=False)
         return solved.reshape(v.shape)
 
@@ -87,7 +87,7 @@ class DiagonalMetric(MetricAtPoint):
         return self._entries
 
     def whiten(self, v: Tensor, transposed: bool = False) -> Tensor:
-        return widest(v) * widest(self._entries).rsqrt()
+        return upcast(v) * upcast(self._entries).rsqrt()
 
 
 class Identity(DiagonalMetric):
@@ -109,7 +109,7 @@ class DenseMetric(MetricAtPoint):
     def __init__(self, matrix: Tensor) -> None:
         super().__init__("tensor", like=matrix)
         self.matrix = matrix
-        self._inverse = inverse_from_root(self._cholesky_factor).to(matrix.dtype)
+        self._inverse = inverse_from_cholesky(self._cholesky_factor).to(matrix.dtype)
 
     def multiply(self, v: Tensor) -> Tensor:
         return v @ self.matrix
@@ -139,10 +139,10 @@ class UserMetric(MetricAtPoint):
         if v.ndim > 1:
             return torch.stack([self._call_for_each_vector(method_name, row) for row in v])
         result = getattr(self._metric, method_name)(v)
-        return checked_vector(result, v, f"metric's {method_name}")
+        return checked_tensor(result, v, f"metric's {method_name}")
 
 
-def check_tensor(metric: Tensor) -> None:
+def check_metric_tensor(metric: Tensor) -> None:
     """Raise a ValueError unless the user's tensor is a positive diagonal or definite matrix."""
     is_vector = metric.ndim == 1
     is_square_matrix = metric.ndim == 2 and metric.shape[0] == metric.shape[1]
@@ -172,12 +172,12 @@ def _is_asymmetric(matrix: Tensor) -> bool:
 def _is_positive_definite(matrix: Tensor) -> bool:
     """Tell whether a symmetric matrix is positive definite by more than rounding could explain."""
     epsilon = torch.finfo(matrix.dtype).eps
-    factor, has_failed = torch.linalg.cholesky_ex(widest(matrix))
+    factor, has_failed = torch.linalg.cholesky_ex(upcast(matrix))
     least_pivots = len(matrix) ** 0.5 * _PIVOT_ROUNDING_ERRORS * epsilon * matrix.diagonal()
     return not has_failed and bool((factor.diagonal().square() > least_pivots).all())
 
 
-def from_tensor(metric: Tensor, layout: Layout) -> MetricAtPoint:
+def metric_from_tensor(metric: Tensor, layout: Layout) -> MetricAtPoint:
     """Return the metric for the user's vector or matrix.
 
     The tensor may span either the parameters that the step moves, or all of the optimizer's.
@@ -192,7 +192,7 @@ def from_tensor(metric: Tensor, layout: Layout) -> MetricAtPoint:
 
 def _restrict_to_moving_parameters(metric: Tensor, layout: Layout) -> Tensor:
     """Drop the rows and columns of frozen parameters from a tensor that spans all parameters."""
-    sizes = [real_size(parameter) for parameter in layout.everything]
+    sizes = [real_size(parameter) for parameter in layout.all_parameters]
     if len(metric) != sum(sizes):
         raise ValueError(
             f"metric has shape {tuple(metric.shape)}, but the parameters have {layout.size} "

@@ -11,7 +11,7 @@ is lowered to a multiple of its own entry of f.
 import torch
 from torch import Tensor
 
-from ...numerics import inverse_from_root, widest
+from ...numerics import inverse_from_cholesky, upcast
 
 # An input that is small because it is rare needs damping, and one in small units does not.
 _COMMON_INPUT_DENSITY = 0.5  # An input that is not zero in a larger share of rows is not rare,
@@ -50,11 +50,11 @@ class DampedFactor:
             damped = factor + added.diag()
             is_well_damped = mean_damping > _LIGHT_DAMPING
             root, has_failed = torch.linalg.cholesky_ex(
-                damped if is_well_damped else widest(damped)
+                damped if is_well_damped else upcast(damped)
             )
             if not has_failed:
                 self._matrix = damped
-                self._inverse = inverse_from_root(root).to(damped.dtype).contiguous()
+                self._inverse = inverse_from_cholesky(root).to(damped.dtype).contiguous()
 
     def apply(self, operand: Tensor, inverse: bool, from_left: bool = False) -> Tensor:
         """Multiply an operand by the factor, or by its `inverse`.

@@ -21,11 +21,11 @@ from torch import Tensor
 
 from ...closure.ranks import mean_by_name
 from ...graph.heads import Head
-from ...graph.layers import Use
+from ...graph.layers import LayerUse
 from ...graph.products import Gradients, backward
 from ...graph.recording import Recording
 from ...graph.terms import Term
-from ...layout import Layout, Slot, real
+from ...layout import Layout, Slot, as_real
 from ...numerics import Noise, gram
 from .. import tuning
 from ..objective import Point
@@ -77,14 +77,16 @@ class Factors:
     ridge: Tensor | float = 0.0
 
 
-def measure(point: Point, widest: float, exact: bool, seed: int) -> Factors:
+def measure_factors(point: Point, widest: float, exact: bool, seed: int) -> Factors:
     """Measure the factors at a point, over all closures and processes.
 
     A factor that is wider than `widest` is kept as its diagonal. Large layers are measured on a
     sample of rows. If `exact`, the diagonal of an input factor is at least what all rows give.
     """
-    sums_by_closure = point.each(lambda recording: _GraphSums(recording, widest, exact, seed).sums)
-    sums = mean_by_name(sums_by_closure, point.objective.calls.ranks, point.x)
+    sums_by_closure = point.map_graphs(
+        lambda recording: _GraphSums(recording, widest, exact, seed).sums
+    )
+    sums = mean_by_name(sums_by_closure, point.objective.calls.process_group, point.x)
     scale = sums.get((None, "scale"), point.x.new_zeros(()))
     divisor = scale.clamp(min=torch.finfo(scale.dtype).tiny)
 
@@ -117,7 +119,7 @@ def _add_floor_to_diagonals(
     """
     floor: Tensor | int = 0
     if layers and outside_layers:
-        floor = tuning.LEAST_EFFECT * _least_effect_of_a_bias(layers)
+        floor = tuning.LEAST_EFFECT_OVER_BIAS * _least_effect_of_a_bias(layers)
     for factors in outside_layers:
         parameter = x.narrow(0, factors.block.start, factors.block.inputs)
         mean_square = parameter.square().mean().clamp(min=1)
@@ -146,10 +148,10 @@ def _backward_passes(recording: Recording, noise: Noise) -> Iterator[list[Term]]
     """
     heads = recording.terms.heads
     if not heads or not all(head.has_root for head in heads):
-        yield recording.unread.remainder
+        yield recording.unsplit_terms.remainder
         return
     column_count = max(head.shape[1:].numel() for head in heads)
-    if column_count > tuning.EXACT_COLUMNS:
+    if column_count > tuning.MOST_OUTPUTS_WITH_OWN_PASS:
         yield [Term(head.outputs.edge, head.root(noise.signs(*head.shape))) for head in heads]
         return
     for column in range(column_count):
@@ -176,7 +178,7 @@ class _GraphSums:
         self._widest_dense = widest_dense
         self._has_exact_diagonal = has_exact_diagonal
         self._zero = recording.layout.zeros()  # It also gives the dtype and device of all sums.
-        self._noise = Noise(seed * _SEED_STRIDE + recording.part, self._zero)
+        self._noise = Noise(seed * _SEED_STRIDE + recording.closure_index, self._zero)
         self.sums: _Sums = {}
 
         uses_by_block, slots_in_blocks = find_blocks(recording.layers.uses)
@@ -188,7 +190,9 @@ class _GraphSums:
             self._add_inputs(block, use)
         for terms in _backward_passes(recording, self._noise):
             if terms:
-                self._add_backward_pass(terms, starts_at_loss=terms is recording.unread.remainder)
+                self._add_backward_pass(
+                    terms, starts_at_loss=terms is recording.unsplit_terms.remainder
+                )
 
     def _add(self, block: Block | None, kind: _Kind, value: Tensor | int) -> None:
         """Add a value to one of the sums."""
@@ -204,11 +208,11 @@ class _GraphSums:
             )
         return is_dense
 
-    def _add_inputs(self, block: Block, use: Use) -> None:
+    def _add_inputs(self, block: Block, use: LayerUse) -> None:
         """Add one call's number of rows, its Σaaᵀ, and how often each of its inputs is not zero."""
         row_count = use.row_count
         self._add(block, "rows", row_count)
-        if use.is_lookup:
+        if use.is_embedding:
             # An embedding's inputs are one-hot, so Σaaᵀ is a diagonal of counts.
             ones = self._zero.new_ones(row_count)
             counts = self._zero.new_zeros(block.inputs).index_add_(0, use.inputs().long(), ones)
@@ -216,7 +220,7 @@ class _GraphSums:
             return
 
         is_dense = self._is_kept_dense(block.inputs)
-        rows = use.some_inputs(_sample_size(block.inputs), self._noise).to(self._zero)
+        rows = use.sample_inputs(_sample_size(block.inputs), self._noise).to(self._zero)
         if block.has_bias:
             rows = torch.cat([rows, rows.new_ones(len(rows), 1)], 1)
         to_all_rows = row_count / max(1, len(rows))
@@ -251,25 +255,29 @@ class _GraphSums:
         for u in output_gradients:
             self._add(None, "scale", u.to(self._zero).square().sum())
 
-    def _add_outputs(self, block: Block, use: Use, gradient: Tensor | None) -> None:
+    def _add_outputs(self, block: Block, use: LayerUse, gradient: Tensor | None) -> None:
         """Add one call's Σδδᵀ, which is zero if the backward pass did not reach it."""
         is_dense = self._is_kept_dense(block.outputs)
         if gradient is None:
             rows = self._zero.new_zeros(1, block.outputs)
         else:
-            rows = use.outputs(gradient).to(self._zero)
+            rows = use.output_gradient_rows(gradient).to(self._zero)
         row_count = len(rows)
         sample_size = _sample_size(block.outputs)
         if row_count > sample_size and row_count * block.outputs**2 > _CHEAP_FACTOR_FLOPS:
-            rows = rows[self._noise.rows(sample_size, row_count)]
+            rows = rows[self._noise.stratified_indices(sample_size, row_count)]
         to_all_rows = row_count / max(1, len(rows))
         self._add(block, "outputs", _second_moments(rows, is_dense) * to_all_rows)
 
     def _add_diagonal(self, slot: Slot, gradient: Tensor) -> None:
         """Add the squared gradient of a parameter outside the layers."""
-        squares = real(gradient).to(self._zero).square().reshape(-1)
+        squares = as_real(gradient).to(self._zero).square().reshape(-1)
         block = Block(
-            start=slot.span.start, outputs=1, inputs=len(squares), flipped=0, bias=NO_BIAS
+            start=slot.span.start,
+            outputs=1,
+            inputs=len(squares),
+            is_transposed=0,
+            bias_start=NO_BIAS,
         )
         self._add(block, "diagonal", squares)
 

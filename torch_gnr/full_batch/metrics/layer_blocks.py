@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...graph.layers import Piece, Use
+from ...graph.layers import LayerUse, Piece
 from ...layout import Slot
 
 NO_BIAS = -1
@@ -22,25 +22,25 @@ class Block(NamedTuple):
         outputs: How many outputs the layer has.
         inputs: How many inputs it has, without the bias.
         flipped: 1 if the weight is stored as inputs × outputs, and 0 if as outputs × inputs.
-        bias: The index of the bias's first entry, or `NO_BIAS`.
+        bias_start: The index of the bias's first entry, or `NO_BIAS`.
     """
 
     start: int
     outputs: int
     inputs: int
-    flipped: int
-    bias: int
+    is_transposed: int
+    bias_start: int
 
     @property
     def has_bias(self) -> bool:
         """Whether the block includes a bias."""
-        return self.bias >= 0
+        return self.bias_start >= 0
 
     def index_ranges(self) -> list[range]:
         """Return the indices of the weight in the flat parameters, and then those of any bias."""
         ranges = [range(self.start, self.start + self.outputs * self.inputs)]
         if self.has_bias:
-            ranges.append(range(self.bias, self.bias + self.outputs))
+            ranges.append(range(self.bias_start, self.bias_start + self.outputs))
         return ranges
 
 
@@ -52,7 +52,7 @@ def read_block(block: Block, v: Tensor) -> Tensor:
     weight = _view_weight(block, v)
     if not block.has_bias:
         return weight
-    bias = v[..., block.bias : block.bias + block.outputs, None]
+    bias = v[..., block.bias_start : block.bias_start + block.outputs, None]
     return torch.cat([weight, bias], -1)
 
 
@@ -60,23 +60,23 @@ def write_block(block: Block, matrix: Tensor, v: Tensor) -> None:
     """Copy a matrix, shaped as `read_block` returns it, into the block's entries of v."""
     _view_weight(block, v).copy_(matrix[..., : block.inputs])
     if block.has_bias:
-        v[..., block.bias : block.bias + block.outputs] = matrix[..., -1]
+        v[..., block.bias_start : block.bias_start + block.outputs] = matrix[..., -1]
 
 
 def _view_weight(block: Block, v: Tensor) -> Tensor:
     """View the weight's entries of flat vectors as (..., outputs, inputs)."""
     flat = v[..., block.start : block.start + block.outputs * block.inputs]
-    if block.flipped:
+    if block.is_transposed:
         return flat.unflatten(-1, (block.inputs, -1)).mT
     return flat.unflatten(-1, (-1, block.inputs))
 
 
-def find_blocks(uses: list[Use]) -> tuple[dict[Block, list[Use]], set[Slot]]:
+def find_blocks(uses: list[LayerUse]) -> tuple[dict[Block, list[LayerUse]], set[Slot]]:
     """Return the calls of layers that measure each block, and the parameters that blocks hold.
 
     A parameter goes into blocks only if they cover each of its entries exactly once.
     """
-    uses_by_weight: dict[Piece, list[Use]] = {}
+    uses_by_weight: dict[Piece, list[LayerUse]] = {}
     for use in uses:
         uses_by_weight.setdefault(use.weight, []).append(use)
     weight_slots = _slots_covered_once(list(uses_by_weight))
@@ -95,20 +95,20 @@ def find_blocks(uses: list[Use]) -> tuple[dict[Block, list[Use]], set[Slot]]:
         if use.bias is not None and use.bias.slot in bias_slots:
             bias_start = use.bias.start
         outputs, inputs = use.widths
-        block = Block(use.weight.start, outputs, inputs, int(use.flipped), bias_start)
+        block = Block(use.weight.start, outputs, inputs, int(use.is_transposed), bias_start)
         uses_by_block[block] = group
     return uses_by_block, weight_slots | bias_slots
 
 
-def _uses_of_main_kind(uses: list[Use]) -> list[Use]:
+def _uses_of_main_kind(uses: list[LayerUse]) -> list[LayerUse]:
     """Keep those calls of one weight that apply it in the same way, and so can share factors.
 
     A tied embedding takes the output layer's factors. A weight that is also applied transposed, by
     a derivative inside the closure, takes those of its forward use.
     """
-    main = next((use for use in uses if not use.is_lookup), uses[0])
-    kind = (main.is_lookup, main.flipped, main.widths)
-    return [use for use in uses if (use.is_lookup, use.flipped, use.widths) == kind]
+    main = next((use for use in uses if not use.is_embedding), uses[0])
+    kind = (main.is_embedding, main.is_transposed, main.widths)
+    return [use for use in uses if (use.is_embedding, use.is_transposed, use.widths) == kind]
 
 
 def _slots_covered_once(pieces: list[Piece]) -> set[Slot]:

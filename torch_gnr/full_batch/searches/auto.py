@@ -38,13 +38,15 @@ class AutoSearch(Search):
         first_gamma = gamma
         rejected_length = math.inf  # Of the last rejected step. It is infinite until there is one.
         blind_rejections = 0
-        while model.trials < tuning.MAX_TRIALS and blind_rejections < tuning.MOST_BLIND_TRIALS:
+        while (
+            model.trials < tuning.MAX_TRIALS and blind_rejections < tuning.MOST_TRIALS_BELOW_NOISE
+        ):
             trial = model.trial(gamma)
             if trial is None:
                 gamma /= 2
                 continue
             if rejected_length == math.inf and model.needs_larger_gamma(trial):
-                gamma *= tuning.BLIND_GROWTH
+                gamma *= tuning.GAMMA_GROWTH_BELOW_NOISE
                 continue
             if not trial.has_moved:
                 break
@@ -57,7 +59,7 @@ class AutoSearch(Search):
                     continue
 
             noise = model.loss_noise
-            is_blind = abs(trial.predicted) <= noise and trial.decrease >= -noise
+            is_blind = abs(trial.predicted_decrease) <= noise and trial.decrease >= -noise
             if is_blind:
                 best = trial
                 passes = passes_by_gradients(model, best)
@@ -70,7 +72,7 @@ class AutoSearch(Search):
                 return _lengthen_while_linear(model, best)
 
             if is_blind:
-                if not model.checks_gradient:
+                if not model.needs_gradient_check:
                     break  # H is exact, so only rounding can have kept the gradient up.
                 blind_rejections += 1
             rejected_length = model.length(trial.step)
@@ -86,13 +88,15 @@ def _halving_would_waste_trials(rejected: Trial) -> bool:
 
     With many parameters a trial is cheap beside a step that is too short, so γ is always halved.
     """
-    is_far_off = -math.inf < rejected.decrease < tuning.FAR_OFF_GAIN * abs(rejected.predicted)
-    return is_far_off and len(rejected.x) <= tuning.SMALL
+    is_far_off = (
+        -math.inf < rejected.decrease < tuning.FAR_OFF_GAIN * abs(rejected.predicted_decrease)
+    )
+    return is_far_off and len(rejected.x) <= tuning.SMALL_PROBLEM_SIZE
 
 
 def _passes_by_loss(model: LocalModel, trial: Trial) -> bool:
     """Tell whether the loss fell by enough of the prediction, or enough for the paper's test."""
-    required = tuning.ENOUGH_GAIN * trial.predicted
+    required = tuning.ENOUGH_GAIN * trial.predicted_decrease
     if trial.decrease >= required and required > 0:
         return True
     return passes_progress_test(model, trial)
@@ -110,10 +114,12 @@ def passes_by_gradients(model: LocalModel, trial: Trial) -> bool:
     estimated_decrease = -sum_of_slopes / 2 - trial.penalty_change
 
     required_shrinkage = 0.0
-    if not model.checks_gradient:  # H is exact, so even a loose solve shrinks the gradient clearly.
+    if (
+        not model.needs_gradient_check
+    ):  # H is exact, so even a loose solve shrinks the gradient clearly.
         required_shrinkage = tuning.LOOSEST_RESIDUAL * min(1.0, model.least_learning_rate)
     has_shrunk = trial.grad_norm < (1 - required_shrinkage) * model.grad_norm
-    return estimated_decrease >= tuning.ENOUGH_GAIN * trial.predicted and has_shrunk
+    return estimated_decrease >= tuning.ENOUGH_GAIN * trial.predicted_decrease and has_shrunk
 
 
 def _lengthen_while_linear(model: LocalModel, best: Trial) -> Outcome:
@@ -121,22 +127,26 @@ def _lengthen_while_linear(model: LocalModel, best: Trial) -> Outcome:
 
     A longer trial is cheaper than another step. Return the last good one, and the next step's γ.
     """
-    while best.decrease > tuning.LINEAR_GAIN * best.predicted and best.gamma < LARGEST_GAMMA:
-        longer = model.trial(best.gamma * tuning.LINEAR_GROWTH)
+    while (
+        best.decrease > tuning.LINEAR_GAIN * best.predicted_decrease and best.gamma < LARGEST_GAMMA
+    ):
+        longer = model.trial(best.gamma * tuning.GAMMA_GROWTH_WHILE_LINEAR)
         if longer is None or model.trials >= tuning.MAX_TRIALS:
             break
-        promises_more = longer.predicted > _WORTHWHILE_LENGTHENING * best.predicted
-        if not (promises_more and longer.decrease > longer.predicted):
+        promises_more = (
+            longer.predicted_decrease > _WORTHWHILE_LENGTHENING * best.predicted_decrease
+        )
+        if not (promises_more and longer.decrease > longer.predicted_decrease):
             break
         if not longer.has_finite_gradient:
             break
         # One parameter on a long slope must not drag a few others far up the walls of a valley.
-        if len(longer.x) <= tuning.SMALL and not passes_progress_test(model, longer):
+        if len(longer.x) <= tuning.SMALL_PROBLEM_SIZE and not passes_progress_test(model, longer):
             break
         best.point.recording = None  # Frees its graph, although the caller still holds the trial.
         best = longer
 
-    was_needlessly_short = best.decrease > tuning.TIMID_GAIN * best.predicted
+    was_needlessly_short = best.decrease > tuning.TOO_SHORT_GAIN * best.predicted_decrease
     growth = _TIMID_GROWTH if was_needlessly_short else 2
     return best, best.gamma * growth
 
@@ -152,10 +162,10 @@ def _correct_for_nonlinearity(model: LocalModel, uncorrected: Trial) -> Trial:
     if not isinstance(system, System):
         return uncorrected
     curvature = system.curvature
-    if not (isinstance(curvature, RecordedCurvature) and curvature.least_squares):
+    if not (isinstance(curvature, RecordedCurvature) and curvature.is_least_squares):
         return uncorrected
     gamma = uncorrected.gamma
-    predicted = uncorrected.predicted
+    predicted = uncorrected.predicted_decrease
     good_decrease = tuning.GOOD_GAIN * predicted
     if not -math.inf < uncorrected.decrease < good_decrease:
         return uncorrected
@@ -168,7 +178,7 @@ def _correct_for_nonlinearity(model: LocalModel, uncorrected: Trial) -> Trial:
         if correction is None or not model.length(correction) <= longest_correction:
             break
         corrected = Trial(model, gamma, uncorrected.x + model.learning_rates * correction)
-        corrected.predicted = predicted
+        corrected.predicted_decrease = predicted
 
         # The closure is called only if the Jacobian expects the correction to be worth it.
         expected_gain = curvature.linearised_decrease(residual_change, corrected.step - best.step)

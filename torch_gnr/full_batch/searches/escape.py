@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ...numerics import Noise, widest
+from ...numerics import Noise, upcast
 from .. import tuning
 from ..curvatures.base import CurvatureAtPoint
 from ..objective import Point
@@ -27,16 +27,16 @@ class Surroundings:
     Attributes:
         noise: How much the objective changes if only the last digits of the parameters do.
         least_gain: The smallest decrease that is clearly more than that noise.
-        is_flat: Whether the objective is constant nearby. It is true until `lower_point` has
+        is_flat: Whether the objective is constant nearby. It is true until `find_lower_point` has
             seen otherwise.
     """
 
     def __init__(self, start: Point) -> None:
         x = start.x
         self._start = start
-        self._penalty = start.objective.term
+        self._penalty = start.objective.composite_term
         self._random = Noise(0, x)
-        self._value = start.whole
+        self._value = start.full_value
         # Probes move each entry relative to its magnitude. A zero takes the largest, or else 1.
         self._magnitudes = torch.where(x != 0, x.abs(), x.abs().max().clamp(min=1))
 
@@ -45,7 +45,7 @@ class Surroundings:
         self.least_gain = tuning.NOISE_IN_ROUNDING_UNITS * self.noise
         self._clear_rise = max(self.least_gain, tuning.CLEAR_RISE * abs(self._value))
 
-    def lower_point(self, hessian: CurvatureAtPoint | None, brief: bool) -> Point | None:
+    def find_lower_point(self, hessian: CurvatureAtPoint | None, brief: bool) -> Point | None:
         """Return a point with a clearly lower objective, or None if the probes find none.
 
         They go along the least curved direction of the `hessian`, if there is one, then towards
@@ -69,7 +69,9 @@ class Surroundings:
         self.is_flat = self._is_flat_along(random_direction)
 
         parts_to_shrink = [x]
-        if 1 < len(x) <= tuning.TINY:  # So few entries can also be shrunk one at a time.
+        if (
+            1 < len(x) <= tuning.TINY_PROBLEM_SIZE
+        ):  # So few entries can also be shrunk one at a time.
             parts_to_shrink.extend(x.diag())
         for part in parts_to_shrink:
             if not part.any():
@@ -89,8 +91,8 @@ class Surroundings:
             feasible = objective.layout.rounded(x)
         else:
             feasible = self._penalty.project(x)
-        point = objective.at(feasible)
-        change = point.whole - self._value
+        point = objective.evaluate_at(feasible)
+        change = point.full_value - self._value
         if not math.isfinite(change):
             return point, math.inf
         return point, change
@@ -145,7 +147,7 @@ class Surroundings:
         Saturated sigmoids and vanished exponentials come back to life as parameters shrink.
         """
         x = self._start.x
-        shares = (*tuning.PROBE_SHARES, 0.0)
+        shares = (*tuning.SHRINKING_PROBE_SHARES, 0.0)
         return self._first_lower(x - part + share * part for share in shares)
 
     def _least_curved_direction(self, hessian: CurvatureAtPoint) -> tuple[float, Tensor]:
@@ -155,7 +157,7 @@ class Surroundings:
         error, and the vector is in the parameters' own units.
         """
         basis, products = self._lanczos_basis(hessian)
-        projected = widest((basis @ products.T).cpu()).nan_to_num(0, 0, 0)
+        projected = upcast((basis @ products.T).cpu()).nan_to_num(0, 0, 0)
         eigenvalues, eigenvectors = torch.linalg.eigh(projected)
         lowest = float(eigenvalues[0])
         highest = float(eigenvalues[-1])

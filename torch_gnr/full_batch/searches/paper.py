@@ -15,7 +15,7 @@ def halve_until(
 ) -> Outcome:
     """Run Algorithm 3: halve γ until a trial is accepted, then double it for the next step.
 
-    If none is accepted, γ stays as it was. If the trials ran out, `model.gave_up` is set.
+    If none is accepted, γ stays as it was. If the trials ran out, `model.has_given_up` is set.
     """
     for halvings in range(max_trials):
         trial = model.trial(gamma / 2**halvings)
@@ -25,9 +25,9 @@ def halve_until(
             return None, gamma
         if accepts(model, trial) and trial.has_finite_gradient:
             return trial, 2 * trial.gamma
-        if abs(trial.predicted) <= model.rounding_error:
+        if abs(trial.predicted_decrease) <= model.rounding_error:
             return None, gamma  # The loss could not show what a shorter trial promises.
-    model.gave_up = True
+    model.has_given_up = True
     return None, gamma
 
 

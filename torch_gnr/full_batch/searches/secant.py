@@ -30,30 +30,31 @@ class SecantSearch(Search):
         has_rejected = False
         blind_rejections = 0  # Of trials whose gain is too small for the loss to show.
         while (
-            model.trials < tuning.MAX_SECANT_TRIALS and blind_rejections < tuning.MOST_BLIND_TRIALS
+            model.trials < tuning.MAX_SECANT_TRIALS
+            and blind_rejections < tuning.MOST_TRIALS_BELOW_NOISE
         ):
             trial = model.trial(gamma)
-            if trial is None or trial.predicted < 0:
+            if trial is None or trial.predicted_decrease < 0:
                 # Rounding has made H singular or indefinite. If it has no pairs, γ is at fault.
                 if self._matrix.count == 0:
                     gamma /= 2
                 self._matrix.forget()
                 continue
             if not has_rejected and model.needs_larger_gamma(trial):
-                gamma *= tuning.BLIND_GROWTH
+                gamma *= tuning.GAMMA_GROWTH_BELOW_NOISE
                 continue
             if not trial.has_moved:
                 break
 
             noise = model.loss_noise
-            is_blind = trial.predicted <= noise and trial.decrease >= -noise
+            is_blind = trial.predicted_decrease <= noise and trial.decrease >= -noise
             if is_blind:
                 passes = passes_by_gradients(model, trial)
             else:
-                passes = trial.decrease >= tuning.ENOUGH_SECANT_GAIN * trial.predicted
+                passes = trial.decrease >= tuning.ENOUGH_SECANT_GAIN * trial.predicted_decrease
             if passes and trial.has_finite_gradient:
                 self._add_pair(model, trial)
-                growth = 2 if has_rejected else tuning.SECANT_GROWTH
+                growth = 2 if has_rejected else tuning.SECANT_GAMMA_GROWTH
                 return trial, gamma * growth
 
             has_rejected = True
@@ -79,9 +80,9 @@ class SecantSearch(Search):
         H also gets the decrease of the loss, if that is far above rounding and there is no penalty.
         """
         gradient_change = trial.point.gradient - model.start.gradient
-        descent = 2 * trial.predicted
+        descent = 2 * trial.predicted_decrease
         is_precise = descent > tuning.PRECISE_DECREASE * model.loss_noise
-        has_penalty = model.start.objective.term is not None
+        has_penalty = model.start.objective.composite_term is not None
         decrease = trial.decrease if is_precise and not has_penalty else None
         self._matrix.add(trial.step, gradient_change, descent, decrease)
 
@@ -91,6 +92,6 @@ def _share_to_minimum_of_parabola(trial: Trial) -> float:
 
     The result is a share of the trial's step, and at most 1.
     """
-    if trial.predicted == 0:
+    if trial.predicted_decrease == 0:
         return 1.0
-    return 1 / max(2 - trial.decrease / trial.predicted, 1)
+    return 1 / max(2 - trial.decrease / trial.predicted_decrease, 1)

@@ -28,7 +28,7 @@ def first_gammas(x: Tensor, scales: Tensor, losses: Tensor, multiplier: float) -
     """
     largest = losses.sqrt().mul_(multiplier * tuning.FIRST_FIT_GAMMA)
     lengths = torch.linalg.vector_norm(x * scales.sqrt(), dim=1).mul_(multiplier)
-    gammas = lengths.clamp(largest * tuning.LEAST_FIT_SHARE, largest)
+    gammas = lengths.clamp(largest * tuning.LEAST_FIRST_GAMMA_SHARE, largest)
     gammas = gammas.where(lengths.bool(), largest)  # Parameters that are all zero give no hint.
     return gammas.clamp_(min=torch.finfo(gammas.dtype).tiny)
 
@@ -74,7 +74,7 @@ class SeparateSearch(Search):
         fits.run_trials()
         trial = fits.accepted_trial()
         if trial is None:
-            # `LocalModel.promise` judges convergence by the outcomes. It gets one that sums up all.
+            # The convergence check reads the outcomes. It gets one that sums up all fits.
             model.outcomes[:] = [(fits.predicted_at_largest_first_gammas(), 0.0)]
         self.gammas = fits.gammas
         return trial, gamma
@@ -194,7 +194,9 @@ class _FitsUnderTrial:
                 # The step's report has room for one γ.
                 self._trial.gamma = float(self.gammas[self._grad_norms > 0].median())
                 return self._trial
-            self._model.start.objective.saw_nan_gradient |= math.isfinite(self._trial.point.loss)
+            self._model.start.objective.has_seen_nan_gradient |= math.isfinite(
+                self._trial.point.loss
+            )
             self._best = self._x.where(is_broken[:, None], self._best)
             self.gammas = (self.gammas / _NAN_GRADIENT_DIVISOR).where(is_broken, self.gammas)
         return None

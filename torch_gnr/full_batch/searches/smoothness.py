@@ -91,7 +91,7 @@ class _SmoothnessBound:
         start = model.start
         x = start.x + h
         linear_change = self._curvature.product(x - start.x)  # x − start.x is h after rounding.
-        error = start.objective.at(x).gradient - start.gradient - linear_change
+        error = start.objective.evaluate_at(x).gradient - start.gradient - linear_change
 
         # Rounding x to its dtype changes the gradient in proportion to Hx.
         rounded_terms = (start.gradient, linear_change, self._curvature.product(x))
@@ -104,7 +104,7 @@ class _SmoothnessBound:
         return model.grad_norm * length / error_norm, error
 
 
-def estimate(model: LocalModel, guess: float, directions: int) -> float:
+def estimate_smoothness(model: LocalModel, guess: float, directions: int) -> float:
     """Estimate γ(x) from above, along this many rays. `guess` is the γ to start from.
 
     The first ray is the method's own step, and the second that of steepest descent in the metric.
@@ -156,7 +156,7 @@ class SmoothnessSearch(Search):
 
     def run(self, model: LocalModel, gamma: float) -> Outcome:
         """Return the accepted trial and its own γ, which is the next estimate's first guess."""
-        smoothness = min(estimate(model, gamma, self.directions), _LARGEST_RADIUS)
+        smoothness = min(estimate_smoothness(model, gamma, self.directions), _LARGEST_RADIUS)
         model.trials = 0  # The estimate's own solve does not count as a trial.
         trial, _ = halve_until(passes_progress_test, model, smoothness, self.max_trials)
         if trial is None:

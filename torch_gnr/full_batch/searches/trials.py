@@ -16,13 +16,13 @@ import math
 import torch
 from torch import Tensor
 
-from ...numerics import NotFinite, is_zero, norm_from_square
+from ...numerics import NonFiniteCurvature, is_zero, weighted_norm
 from .. import tuning
 from ..curvatures.base import RankOne
 from ..objective import Point
 from ..solvers.base import System
 from ..solvers.composite import CompositeSystem
-from ..solvers.krylov import Krylov
+from ..solvers.krylov import KrylovSystem
 
 # γ stays in this range, so that repeated doubling or halving cannot overflow or reach zero.
 LARGEST_GAMMA = 2.0**100
@@ -54,8 +54,9 @@ class Trial:
         is_finite: Whether the step is finite.
         has_moved: Whether anything is left of the step after rounding.
         penalty_change: ψ(x⁺) − ψ(x).
-        predicted: −(⟨g, step⟩ + ψ(x⁺) − ψ(x))/2, the least decrease that the quadratic model
-            promises. On a quadratic loss, Newton's step gains just this, and a short step twice it.
+        predicted_decrease: −(⟨g, step⟩ + ψ(x⁺) − ψ(x))/2, the least decrease that the quadratic
+            model promises. On a quadratic loss, Newton's step gains just this, and a short step
+            twice it.
     """
 
     def __init__(
@@ -71,31 +72,31 @@ class Trial:
         self.is_finite = math.isfinite(slope)  # Any NaN or infinity in the step reaches the slope.
         self.has_moved = slope != 0 or bool(self.step.any())
 
-        penalty = start.objective.term
+        penalty = start.objective.composite_term
         self.penalty_change = 0.0
         if self.is_finite and penalty is not None:
             self.penalty_change = penalty.change(start.x, self.x)
-        self.predicted = -(slope + self.penalty_change) / 2
+        self.predicted_decrease = -(slope + self.penalty_change) / 2
 
         # Only these parts of the model are kept, so that a trial does not keep the solver alive.
         self._start = start
         self._metric = model.metric
         self._outcomes = model.outcomes
-        self._checks_gradient = model.checks_gradient
+        self._checks_gradient = model.needs_gradient_check
         self._needs_only_gradient = model.system.curvature.name == "secant"
 
     @functools.cached_property
     def point(self) -> Point:
         """The objective at x⁺. The first use calls the closure, and adds to `model.outcomes`."""
-        point = self._start.objective.at(self.x, self._needs_only_gradient)
-        change = point.value - self._start.value + self.penalty_change
-        self._outcomes.append((self.predicted, change))
+        point = self._start.objective.evaluate_at(self.x, self._needs_only_gradient)
+        change = point.smooth_value - self._start.smooth_value + self.penalty_change
+        self._outcomes.append((self.predicted_decrease, change))
         return point
 
     @property
     def decrease(self) -> float:
         """The actual decrease F(x) − F(x⁺), which is minus infinity if F(x⁺) is not finite."""
-        decrease = self._start.value - self.point.value - self.penalty_change
+        decrease = self._start.smooth_value - self.point.smooth_value - self.penalty_change
         return decrease if math.isfinite(decrease) else -math.inf
 
     @functools.cached_property
@@ -105,14 +106,14 @@ class Trial:
         return gradient if self.subgradient is None else gradient + self.subgradient
 
     @functools.cached_property
-    def natural(self) -> Tensor:
+    def preconditioned_gradient(self) -> Tensor:
         """The preconditioned gradient B⁻¹F′(x⁺)."""
         return self._metric.solve(self.gradient)
 
     @functools.cached_property
     def grad_norm(self) -> float:
         """The dual norm ‖F′(x⁺)‖*."""
-        return self._metric.dual_norm(self.gradient, self.natural)
+        return self._metric.dual_norm(self.gradient, self.preconditioned_gradient)
 
     @property
     def has_finite_gradient(self) -> bool:
@@ -123,7 +124,7 @@ class Trial:
         # A root of squares has no gradient where it is zero, so a loss of zero is always checked.
         needs_check = self._checks_gradient or self.point.loss == 0
         if needs_check and not math.isfinite(self.grad_norm):
-            self._start.objective.saw_nan_gradient |= self.decrease > 0
+            self._start.objective.has_seen_nan_gradient |= self.decrease > 0
             return False
         return True
 
@@ -146,15 +147,15 @@ class LocalModel:
         rounding_error: One rounding error of the objective's value.
         loss_noise: The error of that value as a long sum. A smaller change means nothing.
         trials: How many trials the search has asked for.
-        gave_up: Whether one of the paper's searches ran out of trials.
+        has_given_up: Whether one of the paper's searches ran out of trials.
         outcomes: The predicted decrease and the actual change F(x⁺) − F(x) of each trial at which
             the closure was called.
-        checks_gradient: Whether a trial's gradient must be checked before it is accepted. The
+        needs_gradient_check: Whether a trial's gradient must be checked before it is accepted. The
             caller clears it for a linear model, whose H is exact, and whose gradient is finite and
             not zero wherever the loss is finite.
     """
 
-    checks_gradient = True
+    needs_gradient_check = True
 
     def __init__(self, system: System | CompositeSystem, gradient: Tensor, norm: float) -> None:
         self.system = system
@@ -162,20 +163,20 @@ class LocalModel:
         self.grad_norm = norm
         self.start = system.curvature.point
         self.metric = system.metric
-        self.learning_rates, self.least_learning_rate = self.start.objective.rates
+        self.learning_rates, self.least_learning_rate = self.start.objective.learning_rates
 
-        magnitude = abs(self.start.whole)
+        magnitude = abs(self.start.full_value)
         if magnitude == 0:  # The penalty may have cancelled the loss.
-            magnitude = abs(self.start.value)
+            magnitude = abs(self.start.smooth_value)
         self.rounding_error = self.start.objective.epsilon * magnitude
         self.loss_noise = tuning.NOISE_IN_ROUNDING_UNITS * self.rounding_error
 
         self.trials = 0
-        self.gave_up = False
+        self.has_given_up = False
         self.outcomes: list[tuple[float, float]] = []
         self._momentum: tuple[Tensor, float] | None = None  # B·m, and the γ from which all counts.
 
-    def carry(self, step: Tensor, gamma: float) -> None:
+    def set_momentum(self, step: Tensor, gamma: float) -> None:
         """Add momentum: let the damping pull each trial towards `step`, in place of zero.
 
         With m = `step`, a trial then solves (H + λB)d = λBm − g. For a γ below `gamma`, m shrinks
@@ -191,7 +192,7 @@ class LocalModel:
 
     def length(self, step: Tensor) -> float:
         """Return the length of a step in the metric, ⟨step, B·step⟩^½."""
-        return norm_from_square(step, self.metric.multiply)
+        return weighted_norm(step, self.metric.multiply)
 
     def trial(self, gamma: float) -> Trial | None:
         """Solve for the trial of this γ, and count it. The closure is not called yet.
@@ -201,7 +202,7 @@ class LocalModel:
         self.trials += 1
         try:
             trial = self._solve(gamma)
-        except NotFinite:
+        except NonFiniteCurvature:
             self._drop_curvature()
             trial = self._solve(gamma)
         if trial is None or not trial.is_finite:
@@ -220,7 +221,7 @@ class LocalModel:
 
         direction = self.system.direction(damping)
         if direction is None:
-            build_fallback = self.system.steadier
+            build_fallback = self.system.build_fallback
             if build_fallback is None:
                 return None
             self.system = build_fallback()
@@ -261,37 +262,37 @@ class LocalModel:
         # Without weight decay the matrix is λB, which CG solves in one iteration.
         iterations = 1 if is_zero(zero.ridge) else _FALLBACK_ITERATIONS
         accuracy = (_FALLBACK_TOLERANCE, iterations)
-        self.system = Krylov(zero, self.metric, accuracy, capacity=iterations)
+        self.system = KrylovSystem(zero, self.metric, accuracy, capacity=iterations)
 
     def needs_larger_gamma(self, trial: Trial) -> bool:
         """Tell whether a trial is too short for the loss to show, and a larger γ would lengthen it.
 
         This may cost a solve, but no call of the closure at a new point.
         """
-        if abs(trial.predicted) > self.loss_noise or trial.gamma >= LARGEST_GAMMA:
+        if abs(trial.predicted_decrease) > self.loss_noise or trial.gamma >= LARGEST_GAMMA:
             return False
-        longer = self._solve(trial.gamma * tuning.BLIND_GROWTH)
+        longer = self._solve(trial.gamma * tuning.GAMMA_GROWTH_BELOW_NOISE)
         if longer is None or not longer.is_finite:
             return False
         if longer.has_moved:
-            return longer.predicted > _WORTHWHILE_GROWTH * trial.predicted
+            return longer.predicted_decrease > _WORTHWHILE_GROWTH * trial.predicted_decrease
         if not isinstance(self.system, System):
             return True
         # The longer step was rounded away too. If it was nearly γ long, γ is still what limits it.
         direction = self.system.direction(self.damping(longer.gamma))
         return direction is not None and self.length(direction) >= longer.gamma / 2
 
-    def mispredicts(self, trial: Trial) -> bool:
+    def mispredicts_gradient(self, trial: Trial) -> bool:
         """Tell whether the gradient at a trial is far from the predicted one, g + H·step.
 
         That takes no product with H: by the step's equation, g + H·step = (1 − lr)·g − λB·step.
         """
         damping_term = self.damping(trial.gamma) * self.metric.multiply(trial.step)
         error = trial.gradient + damping_term - (1 - self.learning_rates) * self.gradient
-        allowed = tuning.MISPREDICTION * self.least_learning_rate * self.grad_norm
+        allowed = tuning.MOST_GRADIENT_MISPREDICTION * self.least_learning_rate * self.grad_norm
         return self.metric.dual_norm(error) > allowed
 
-    def promise(self) -> float:
+    def largest_suggested_decrease(self) -> float:
         """Return the largest decrease that the trials suggest, after all of them were rejected.
 
         Each trial gives a parabola, from the loss and slope at x and the loss at x⁺. At a smooth
@@ -310,7 +311,7 @@ class LocalModel:
         # Only near trials count. A long one may have reached a plateau, where no parabola fits.
         least_predicted = min((predicted for predicted, _ in usable), default=0.0)
         unit = max(self.rounding_error, least_predicted / _SHORTEST_TRIAL_IN_ROUNDING_UNITS)
-        near_limit = tuning.NEAR_TRIALS * unit
+        near_limit = tuning.NEAR_TRIAL_ROUNDING_UNITS * unit
         dips = [
             _dip_of_parabola(predicted, change)
             for predicted, change in usable

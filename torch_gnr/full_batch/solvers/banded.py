@@ -14,7 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...numerics import widest
+from ...numerics import upcast
 from ..curvatures.sparse import SparseCurvature
 from ..metrics.base import MetricAtPoint
 from .base import System
@@ -37,7 +37,7 @@ class BandedSystem(System):
         super().__init__(curvature, metric)
         self._bands = curvature.pattern.bands
         # Layer k's strip holds the blocks [k, k−1] and [k, k] of JᵀJ, side by side.
-        self._strips = self._bands.gram(widest(curvature.jacobian_values))
+        self._strips = self._bands.gram(upcast(curvature.jacobian_values))
         self._factorised_damping: float | None = None
         self._factor: list[_LayerFactor] | None = None
 
@@ -48,14 +48,16 @@ class BandedSystem(System):
             self._factorised_damping = damping
         if self._factor is None:
             return None
-        ordered = widest(vector)[self._bands.order, None]
-        solution = _solve_with_factor(self._factor, ordered, self._bands.sizes).to(vector.dtype)
+        ordered = upcast(vector)[self._bands.order, None]
+        solution = _solve_with_factor(self._factor, ordered, self._bands.layer_sizes).to(
+            vector.dtype
+        )
         return torch.empty_like(vector).index_copy_(0, self._bands.order, solution)
 
     def _factorise(self, damping: float) -> list[_LayerFactor] | None:
         """Return each layer's rows of L, or None if H + λB is not positive definite."""
-        added_diagonal = widest(damping * self.metric.diagonal() + self.curvature.ridge)
-        layer_diagonals = added_diagonal[self._bands.order].split(self._bands.sizes)
+        added_diagonal = upcast(damping * self.metric.diagonal() + self.curvature.ridge)
+        layer_diagonals = added_diagonal[self._bands.order].split(self._bands.layer_sizes)
         factor = []
         failures = []  # They are read together at the end, to wait for the device only once.
         triangle = added_diagonal.new_zeros(0, 0)  # That of the previous layer.

@@ -14,7 +14,7 @@ from ..curvatures.secant import SecantCurvature
 from ..metrics.base import MetricAtPoint
 
 
-class Sample(NamedTuple):
+class SampledSolverState(NamedTuple):
     """What the solver of a large linear model, in `sampled.py`, keeps between steps.
 
     Attributes:
@@ -38,13 +38,14 @@ class System:
         name: The kind of solver, as a step's report gives it.
         max_corrections: How many second-order corrections of one trial are worth their cost.
         sample: What the solver keeps for the next step, if anything.
-        steadier: Builds the more robust solver that takes over if rounding makes this one fail.
+        build_fallback: Builds the more robust solver that takes over if rounding makes this one
+            fail.
     """
 
     name = "direct"
     max_corrections = 1
-    sample: Sample | None = None
-    steadier: "Callable[[], System] | None" = None
+    sample: SampledSolverState | None = None
+    build_fallback: "Callable[[], System] | None" = None
 
     def __init__(self, curvature: CurvatureAtPoint, metric: MetricAtPoint) -> None:
         self.curvature = curvature

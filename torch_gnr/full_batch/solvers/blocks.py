@@ -12,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...graph.sparsity import compressed
-from ...numerics import identity, solve_with_root, widest
+from ...graph.sparse_products import compress_for_products
+from ...numerics import identity, solve_with_cholesky, upcast
 from ..curvatures.sparse import SparseCurvature
 from ..metrics.base import MetricAtPoint
 from .base import System
@@ -55,11 +55,11 @@ class BlockSystem(System):
         """
         gather = self.curvature.pattern.gather
         start = self.curvature.point
-        penalty = start.objective.term
+        penalty = start.objective.composite_term
         box = None
         if penalty is not None:
             box = Box(low=gather(penalty.low), high=gather(penalty.high))
-        learning_rates = start.objective.layout.per_entry("lr")
+        learning_rates = start.objective.layout.option_per_entry("lr")
         if isinstance(learning_rates, Tensor):
             learning_rates = gather(learning_rates, padding=1.0)
         matrices = self._damped_blocks(dampings[:, None])
@@ -67,7 +67,7 @@ class BlockSystem(System):
 
     def _damped_blocks(self, damping: float | Tensor) -> Tensor:
         """Return the diagonal blocks of H + λB, for one λ or a column with one for each block."""
-        return widest(self.curvature.blocks) + (damping * self.metric_diagonals).diag_embed()
+        return upcast(self.curvature.blocks) + (damping * self.metric_diagonals).diag_embed()
 
     def _block_inverse(self, damping: float, like: Tensor) -> Tensor | None:
         """Return the inverses of the damped blocks as one sparse (parameters, parameters) matrix.
@@ -79,11 +79,11 @@ class BlockSystem(System):
         if failures.any():
             return None
         width = factors.shape[1]
-        inverses = solve_with_root(factors[:, None], identity(width, factors)).to(like)
-        row_of_each_parameter = inverses.flatten(0, 1)[pattern.order]
-        block_of_each_parameter = pattern.order // width
-        return compressed(
-            pattern.matrix(row_of_each_parameter[:, None], block_of_each_parameter[:, None])
+        inverses = solve_with_cholesky(factors[:, None], identity(width, factors)).to(like)
+        row_of_each_parameter = inverses.flatten(0, 1)[pattern.entry_positions]
+        block_of_each_parameter = pattern.entry_positions // width
+        return compress_for_products(
+            pattern.sparse_matrix(row_of_each_parameter[:, None], block_of_each_parameter[:, None])
         )
 
 
@@ -93,7 +93,7 @@ class Box(NamedTuple):
     low: Tensor
     high: Tensor
 
-    def holds(self, x: Tensor, g: Tensor) -> Tensor:
+    def is_held_at_bound(self, x: Tensor, g: Tensor) -> Tensor:
         """Tell which entries lie at a bound that descent along −g pushes them against."""
         return ((x <= self.low) & (g > 0)) | ((x >= self.high) & (g < 0))
 
@@ -120,7 +120,7 @@ def solve_blocks(
         return x.sub(steps, alpha=rates)
 
     y = x
-    is_free = ~box.holds(x, g)
+    is_free = ~box.is_held_at_bound(x, g)
     width = x.shape[1]
     for _ in range(width):  # Each round but the last holds at least one more entry.
         # A held entry gets a row and column of the identity and a gradient of zero, so it stays.
@@ -145,5 +145,5 @@ def _solve_by_lu(matrices: Tensor, vectors: Tensor) -> Tensor:
 def _solve_by_cholesky(matrices: Tensor, vectors: Tensor) -> Tensor:
     """Solve a batch of systems. One that is not positive definite gets NaN."""
     factors, failures = torch.linalg.cholesky_ex(matrices)
-    solutions = solve_with_root(factors, vectors)
+    solutions = solve_with_cholesky(factors, vectors)
     return solutions.masked_fill_(failures.bool()[:, None], math.nan)

@@ -16,7 +16,7 @@ import math
 import torch
 from torch import Tensor
 
-from ...numerics import NotFinite, solve_with_root, widest
+from ...numerics import NonFiniteCurvature, solve_with_cholesky, upcast
 from ..curvatures.base import CurvatureAtPoint
 from ..metrics.base import MetricAtPoint
 from .krylov import Accuracy, conjugate_gradients
@@ -66,7 +66,9 @@ class _Subproblem:
         diagonal = system.metric.diagonal()
         if system.is_dense:
             diagonal = system.curvature.diagonal().abs() + damping * diagonal
-        self.scales = self._penalty.even(diagonal * system.inverse_sqrt_lr**2)
+        self.scales = self._penalty.average_over_custom_penalties(
+            diagonal * system.inverse_sqrt_lr**2
+        )
         self.lipschitz = self._first_lipschitz_estimate()
         self.subgradient = self._penalty.nearest_subgradient(self.y, -self.gradient)
 
@@ -92,7 +94,7 @@ class _Subproblem:
         product = self._product(move)
         curvature = float(product @ move)
         if not math.isfinite(curvature):
-            raise NotFinite
+            raise NonFiniteCurvature
         if curvature < 0:
             raise _NotPositiveDefinite
         return product, curvature
@@ -100,12 +102,12 @@ class _Subproblem:
     def optimality_error(self) -> float:
         """Return the preconditioned norm of ∇q + ψ′ at y, which is zero at the solution."""
         residual = self.gradient + self.subgradient
-        return float(widest(residual * self.scales.rsqrt()).norm())
+        return float(upcast(residual * self.scales.rsqrt()).norm())
 
     def rounding_error(self) -> float:
         """Return the `optimality_error` that the last digits of x and of g alone can cause."""
         magnitudes = self.gradient.abs() + self.lipschitz * self.scales * self.x.abs()
-        norm = float(widest(magnitudes * self.scales.rsqrt()).norm())
+        norm = float(upcast(magnitudes * self.scales.rsqrt()).norm())
         return torch.finfo(magnitudes.dtype).eps * norm
 
     def proximal_step(self, origin: Tensor, gradient: Tensor) -> None:
@@ -171,7 +173,7 @@ class _Subproblem:
         penalty = self._penalty
         reduced_gradient = self.gradient + penalty.nearest_subgradient(self.y, -self.gradient)
         side = torch.where(self.y != 0, self.y, -reduced_gradient)
-        has_l1 = penalty.weights > 0
+        has_l1 = penalty.l1_weights > 0
         low = torch.where(has_l1 & (side >= 0), penalty.low.clamp(min=0), penalty.low)
         high = torch.where(has_l1 & (side <= 0), penalty.high.clamp(max=0), penalty.high)
         return reduced_gradient, low, high
@@ -201,7 +203,7 @@ class _Subproblem:
         factor, failure = torch.linalg.cholesky_ex(matrix[free_indices][:, free_indices])
         if failure:
             raise _NotPositiveDefinite
-        free_solution = solve_with_root(factor, (target / system.inverse_sqrt_lr)[free_indices])
+        free_solution = solve_with_cholesky(factor, (target / system.inverse_sqrt_lr)[free_indices])
         solution = torch.zeros_like(target).index_copy_(0, free_indices, free_solution)
         return solution / system.inverse_sqrt_lr
 
@@ -219,15 +221,17 @@ class CompositeSystem:
         self, curvature: CurvatureAtPoint, metric: MetricAtPoint, dense: bool, accuracy: Accuracy
     ) -> None:
         objective = curvature.point.objective
-        assert objective.term is not None
+        assert objective.composite_term is not None
         self.curvature = curvature
         self.metric = metric
-        self.penalty = objective.term
+        self.penalty = objective.composite_term
         self.is_dense = dense
         self.name = "direct" if dense else "cg"
         self._tolerance, self._max_iterations = accuracy
 
-        learning_rates = torch.zeros_like(curvature.point.x) + objective.layout.per_entry("lr")
+        learning_rates = torch.zeros_like(curvature.point.x) + objective.layout.option_per_entry(
+            "lr"
+        )
         self.inverse_sqrt_lr = torch.where(learning_rates > 0, learning_rates.rsqrt(), 1)  # S.
         if dense:
             curvature.matrix()  # All products use the matrix from now on.
@@ -243,7 +247,7 @@ class CompositeSystem:
             rounding_error = problem.rounding_error()
             if first_error > rounding_error:
                 target_error = max(self._tolerance * first_error, rounding_error)
-                if self.penalty.separable:
+                if self.penalty.is_separable:
                     self._run_active_set(problem, target_error)
                 else:
                     self._run_fista(problem, target_error)

@@ -4,7 +4,7 @@ Most curvatures have a root R of the shape (rows, parameters), with H = RᵀR + 
 the diagonal from weight decay. For least squares, R is the Jacobian of the residuals ρ: g = Rᵀρ.
 
 - `PrimalSystem` factorises H + λB, of the size parameters². It needs no root.
-- `Dual` factorises RB⁻¹Rᵀ + λI, of the size rows², which is smaller for few rows.
+- `DualSystem` factorises RB⁻¹Rᵀ + λI, of the size rows², which is smaller for few rows.
 - `SpectralSystem` takes the SVD of R, which serves every λ. It never multiplies R by itself, which
   would square the condition number.
 """
@@ -14,7 +14,15 @@ import math
 import torch
 from torch import Tensor
 
-from ...numerics import Noise, NotFinite, gram, has_float64, is_zero, solve_with_root, widest
+from ...numerics import (
+    Noise,
+    NonFiniteCurvature,
+    gram,
+    has_float64,
+    is_zero,
+    solve_with_cholesky,
+    upcast,
+)
 from .. import tuning
 from ..curvatures.base import CurvatureAtPoint
 from ..curvatures.recorded import RecordedCurvature
@@ -34,17 +42,17 @@ def direct_system(curvature: CurvatureAtPoint, metric: MetricAtPoint) -> System:
 
     system: System
     if uses_dual(curvature, identity_metric=isinstance(metric, Identity)):
-        system = Dual(curvature, metric)
+        system = DualSystem(curvature, metric)
     else:
         system = PrimalSystem(curvature, metric)
     # RᵀR is positive semidefinite, so only rounding can fail Cholesky, and an SVD avoids that.
     if longer_side * size <= tuning.LARGEST_SVD_ENTRIES:
-        system.steadier = lambda: SpectralSystem(curvature, metric)
+        system.build_fallback = lambda: SpectralSystem(curvature, metric)
     return system
 
 
 def uses_dual(curvature: CurvatureAtPoint, identity_metric: bool) -> bool:
-    """Tell whether the `Dual` solver applies, and has a smaller matrix than the `PrimalSystem` one.
+    """Tell whether `DualSystem` applies, and has a smaller matrix than `PrimalSystem`.
 
     It can only add a ridge to λ, so any ridge must be a multiple of B.
     """
@@ -56,9 +64,9 @@ def uses_dual(curvature: CurvatureAtPoint, identity_metric: bool) -> bool:
 
 
 def _check_finite(matrix: Tensor) -> None:
-    """Raise `NotFinite` if a matrix has NaN or infinite entries, which no damping can mend."""
+    """Raise `NonFiniteCurvature` if a matrix has NaN or infinity, which no damping can mend."""
     if not math.isfinite(matrix.sum().item()):
-        raise NotFinite
+        raise NonFiniteCurvature
 
 
 class _DampedCholesky:
@@ -82,7 +90,7 @@ class _DampedCholesky:
             self._factorised_damping = damping
         if self._factor is None:
             return None
-        return solve_with_root(self._factor, vector)
+        return solve_with_cholesky(self._factor, vector)
 
     def _factorise(self, damping: float) -> Tensor | None:
         """Return the lower Cholesky factor for this λ, or None if there is none."""
@@ -100,7 +108,7 @@ class PrimalSystem(System):
 
     def __init__(self, curvature: CurvatureAtPoint, metric: MetricAtPoint) -> None:
         super().__init__(curvature, metric)
-        self._cholesky = _DampedCholesky(widest(curvature.matrix()), metric, curvature.ridge)
+        self._cholesky = _DampedCholesky(upcast(curvature.matrix()), metric, curvature.ridge)
 
     def inverse(self, damping: float, vector: Tensor) -> Tensor | None:
         """Return (H + λB)⁻¹·vector, or None if the factorisation fails."""
@@ -123,7 +131,7 @@ class _RootSystem(System):
 
     def direction(self, damping: float) -> Tensor | None:
         """Return −(H + λB)⁻¹g, from the residuals if they account for all of g."""
-        if self.curvature.least_squares and is_zero(self.curvature.ridge):
+        if self.curvature.is_least_squares and is_zero(self.curvature.ridge):
             return self._fit_residual(damping, -self.curvature.start_residual)
         return super().direction(damping)
 
@@ -132,7 +140,7 @@ class _RootSystem(System):
         return self._fit_residual(damping, self.curvature.root() @ step - residual_change)
 
 
-class Dual(_RootSystem):
+class DualSystem(_RootSystem):
     """The solver for fewer rows than parameters, which factorises the kernel K = RB⁻¹Rᵀ.
 
     It rests on (RᵀR + λB)⁻¹Rᵀ = B⁻¹Rᵀ(K + λI)⁻¹. A ridge is added to λ: see `uses_dual`.
@@ -140,33 +148,33 @@ class Dual(_RootSystem):
 
     def __init__(self, curvature: RecordedCurvature, metric: MetricAtPoint) -> None:
         super().__init__(curvature, metric)
-        self._root = widest(curvature.root())
+        self._root = upcast(curvature.root())
         if isinstance(metric, Identity):
             self._preconditioned_root = self._root  # RB⁻¹.
             kernel = gram(self._root.T)
         else:
-            self._preconditioned_root = widest(metric.solve(curvature.root()))
+            self._preconditioned_root = upcast(metric.solve(curvature.root()))
             kernel = self._preconditioned_root @ self._root.T
         self._ridge = float(curvature.ridge)
         self._cholesky = _DampedCholesky(kernel, Identity(kernel[0]), self._ridge)
 
     def _fit_residual(self, damping: float, residual: Tensor) -> Tensor | None:
         """Return B⁻¹Rᵀ(K + λI)⁻¹ρ."""
-        row_weights = self._cholesky.solve(damping, widest(residual))
+        row_weights = self._cholesky.solve(damping, upcast(residual))
         if row_weights is None:
             return None
         return (row_weights @ self._preconditioned_root).to(residual.dtype)
 
     def inverse(self, damping: float, vector: Tensor) -> Tensor | None:
         """Return (H + λB)⁻¹v by Woodbury's formula, as (B⁻¹v − B⁻¹Rᵀ(K + λI)⁻¹RB⁻¹v)/λ."""
-        preconditioned = widest(self.metric.solve(vector))
+        preconditioned = upcast(self.metric.solve(vector))
         row_weights = self._cholesky.solve(damping, self._root @ preconditioned)
         if row_weights is None:
             return None
         remainder = preconditioned - row_weights @ self._preconditioned_root
         return (remainder / (damping + self._ridge)).to(vector.dtype)
 
-    def fitted_rows(self, damping: float) -> float:
+    def count_fitted_directions(self, damping: float) -> float:
         """Estimate how many directions the damped step fits, which is the trace of K(K + λI)⁻¹.
 
         That is rows − λ·trace((K + λI)⁻¹), where one vector of random signs estimates the trace.
@@ -210,7 +218,7 @@ class SpectralSystem(_RootSystem):
 
     def _fit_residual(self, damping: float, residual: Tensor) -> Tensor:
         """Apply the formula in the class's docstring."""
-        coefficients = self._from_residual.mv(widest(residual)).div_(self._eigenvalues + damping)
+        coefficients = self._from_residual.mv(upcast(residual)).div_(self._eigenvalues + damping)
         return self._to_parameters.mv(coefficients).to(self._dtype)
 
     def inverse(self, damping: float, vector: Tensor) -> Tensor:

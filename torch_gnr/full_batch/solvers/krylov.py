@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ...numerics import NotFinite
+from ...numerics import NonFiniteCurvature
 from ..curvatures.base import CurvatureAtPoint
 from ..metrics.base import MetricAtPoint
 from .base import System
@@ -32,7 +32,8 @@ def conjugate_gradients(
     """Solve operator(x) = target by preconditioned CG, in constant memory.
 
     It stops once the residual's preconditioned norm has shrunk by the factor `tolerance`. It
-    returns None if it meets negative curvature, and raises `NotFinite` if a product is not finite.
+    returns None if it meets negative curvature, and raises `NonFiniteCurvature` if a product is not
+    finite.
     """
     # The target is scaled to entries of at most 1, so that its squares stay within the dtype.
     scale = target.abs().max().clamp(min=torch.finfo(target.dtype).tiny)
@@ -58,7 +59,7 @@ def conjugate_gradients(
         if previous_value == 0:
             break  # The solution was exact already, and this iteration divided zero by zero.
         if not math.isfinite(curvature_value):
-            raise NotFinite
+            raise NonFiniteCurvature
         if curvature_value <= 0:
             return None
         solution = next_solution
@@ -68,7 +69,7 @@ def conjugate_gradients(
     return solution * scale
 
 
-class Krylov(System):
+class KrylovSystem(System):
     """The CG solver in its Lanczos form, whose products with H serve every λ.
 
     B⁻¹(H + λB) = B⁻¹H + λI has the same Krylov space for every λ. The Lanczos method builds a basis
@@ -192,7 +193,7 @@ class Krylov(System):
         diagonal_entry, squared_length = torch.stack([overlaps[-1], product @ new_vector]).tolist()
         length = math.sqrt(max(squared_length, 0.0))
         if not math.isfinite(diagonal_entry + squared_length):
-            raise NotFinite
+            raise NonFiniteCurvature
 
         if count == len(self._basis):
             grown = product.new_empty(min(2 * count, self._capacity + 1), 2, len(product))

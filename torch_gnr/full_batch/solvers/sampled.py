@@ -17,12 +17,12 @@ import torch
 from torch import Tensor
 
 from ...graph.linear_model import LinearModel
-from ...numerics import Noise, gram, solve_with_root
+from ...numerics import Noise, gram, solve_with_cholesky
 from .. import tuning
 from ..curvatures.base import CurvatureAtPoint
-from ..metrics.factors import Block
-from ..metrics.kronecker import KroneckerMetric, read_block, write_block
-from .base import Sample, System
+from ..metrics.kronecker import KroneckerMetric
+from ..metrics.layer_blocks import Block, read_block, write_block
+from .base import SampledSolverState, System
 from .krylov import Accuracy, Operator, conjugate_gradients
 
 _LEAST_ROWS_PER_SAMPLED_ROW = 2  # A sample of more than half of the rows saves too little.
@@ -32,9 +32,9 @@ _BLOCK_DIAGONAL_BOOST = 1.01  # A block comes from few rows, and could otherwise
 _BLOCK_DAMPING_DIVISOR = 4  # λ will fall while the blocks are in use, so they get less of it.
 
 
-def pays(model: LinearModel, x: Tensor) -> bool:
+def is_worth_sampling(model: LinearModel, x: Tensor) -> bool:
     """Tell whether sampling pays: the blocks fit in memory, and the sample is few of the rows."""
-    outputs, inputs = model.use.widths
+    outputs, inputs = model.layer.widths
     block_bytes = outputs * inputs**2 * x.element_size()
     fits_in_memory = inputs <= tuning.WIDEST_FACTOR and block_bytes <= tuning.MOST_BLOCK_BYTES
     sampled_rows = max(tuning.SAMPLED_ROWS_PER_INPUT * inputs, len(x))
@@ -54,7 +54,7 @@ class SampledSystem(System):
         curvature: CurvatureAtPoint,
         metric: KroneckerMetric,
         model: LinearModel,
-        sample: Sample | None,
+        sample: SampledSolverState | None,
         seed: int,
         slow: bool,
         accuracy: Accuracy,
@@ -73,17 +73,17 @@ class SampledSystem(System):
         self._random = Noise(seed, x)
 
         self._layer = _locate_layer(model)
-        self._has_bias = self._layer.bias >= 0
+        self._has_bias = self._layer.bias_start >= 0
         self._ridge = read_block(self._layer, torch.zeros_like(x) + curvature.ridge)
 
         if sample is None or len(sample.leverage) != len(model.inputs):
-            sample = Sample(leverage=self._measure_leverage())
-        self.sample: Sample = sample
+            sample = SampledSolverState(leverage=self._measure_leverage())
+        self.sample: SampledSolverState = sample
         # How much each row adds to each output's block of H, with the shape (rows, outputs).
         self._importance = model.diagonals() * sample.leverage[:, None]
 
         count = max(int(tuning.SAMPLED_ROWS_PER_INPUT * self._layer.inputs), len(x))
-        rows, weights = self._random.by_importance(self._importance.sum(1), count)
+        rows, weights = self._random.sample_by_importance(self._importance.sum(1), count)
         self._drawn_inputs = model.inputs.index_select(0, rows)
         self._drawn_second_derivatives = model.second_derivatives[rows] * weights[:, None]
         self._drawn_probabilities = None
@@ -156,7 +156,7 @@ class SampledSystem(System):
         count = int(tuning.BLOCK_ROWS_PER_INPUT * self._layer.inputs)
         transposed_factors = []
         for output in range(self._layer.outputs):
-            rows, weights = self._random.by_importance(self._importance[:, output], count)
+            rows, weights = self._random.sample_by_importance(self._importance[:, output], count)
             inputs = self._model.inputs.index_select(0, rows)
             if self._has_bias:
                 inputs = torch.cat([inputs, inputs.new_ones(len(rows), 1)], 1)
@@ -190,15 +190,15 @@ class SampledSystem(System):
         """
         matrix = read_block(self._layer, residual)
         if self._drawn_probabilities is None:
-            return self._flatten(solve_with_root(factors, matrix))
+            return self._flatten(solve_with_cholesky(factors, matrix))
         shift = matrix.mean(0)
-        solved = solve_with_root(factors, matrix - shift)
+        solved = solve_with_cholesky(factors, matrix - shift)
         return self._flatten(solved - solved.mean(0) + shift / shift_curvature)
 
 
 def _locate_layer(model: LinearModel) -> Block:
     """Return where the model's weight and bias are among the flat parameters."""
-    use = model.use
+    use = model.layer
     outputs, inputs = use.widths
     bias_start = use.bias.start if use.bias else -1
-    return Block(use.weight.start, outputs, inputs, use.flipped, bias_start)
+    return Block(use.weight.start, outputs, inputs, use.is_transposed, bias_start)
