@@ -103,7 +103,7 @@ def test_a_fit_without_points_leaves_the_others_alone():
         result = curve_fit(decay, T, y, [1, 1, 1], nan_policy="omit")
     assert "determine height, rate, floor in fit [1]" in str(caught[-1].message)
     assert result.errors[1].isinf().all()
-    assert result.status[3] == "converged"
+    assert result.converged.tolist() == [True, False, True, True]
     assert_like_scipy(result.values[3], result.covariance[3], decay, T, y[3], [1, 1, 1])
 
 
@@ -132,6 +132,7 @@ def spoiled(value):
         ({"p0": np.ones((5, 3))}, r"p0 has shape \(5, 3\).*\(2, 3, 3\)"),
         ({"sigma": np.ones(7)}, r"sigma has shape \(7,\)"),
         ({"sigma": spoiled(0) ** 2}, r"sigma is not positive in fit \[1, 2\]"),
+        ({"sigma": np.tril(np.ones((30, 30)))}, "not symmetric"),
         ({"bounds": (2, 3)}, "outside the bounds"),
         ({"p0": [1, -1e9, 1]}, "f is NaN or infinite at p0"),
         ({"loss": "l1"}, "loss must be one of"),

@@ -217,3 +217,10 @@ def test_a_peak_outside_the_data_casts_no_doubt_on_the_derivatives():
     with pytest.warns(RuntimeWarning) as caught:
         curve_fit(curve, T, 0.01 * noise(2), [0.35, -2.07, 0.4, 0])
     assert not any("derivative" in str(warning.message) for warning in caught)
+
+
+def test_one_parameter_with_a_flat_transposed_jacobian_and_no_limit():
+    y = 2 * T + 0.1 * noise()
+    options = {"jac": lambda t, slope: t, "col_deriv": True, "maxfev": math.inf}
+    values, _ = curve_fit(lambda t, slope: slope * t, T, y, [1], **options)
+    assert values[0] == pytest.approx(T @ y / (T @ T))

@@ -32,6 +32,8 @@ class Answers:
         self.covariance[rows] = fits.covariance(self._is_absolute)
         self.losses[rows] = fits.losses
         is_converged = fits.is_resolved | (fits.is_at_minimum() & ~is_out_of_steps)
+        if self._task.problem.kept is not None:  # A fit without any point has found nothing.
+            is_converged &= self._task.problem.point_counts(rows) > 0
         failure_codes = STALLED + is_out_of_steps.long()  # OUT_OF_STEPS follows STALLED.
         self.statuses[rows] = failure_codes.masked_fill_(is_converged, CONVERGED)
 

@@ -12,6 +12,7 @@ from ..numerics import identity
 from .arrays import as_tensor, as_tensor_if_numeric, mask_of
 
 _OMIT = "Remove such points, or pass nan_policy='omit' to leave out those that are NaN."
+_MOST_ASYMMETRY = 1e-5  # Of a covariance, over its largest entry. It allows for float32 rounding.
 
 
 class Problem:
@@ -111,6 +112,8 @@ class Problem:
             self.check(sigma > 0, "sigma is not positive", "Give each point's standard deviation.")
             self._weights = 1 / sigma
             return
+        if (sigma - sigma.T).abs().max() > _MOST_ASYMMETRY * sigma.abs().max():
+            raise ValueError("sigma is a matrix, but not symmetric. Give the points' covariance.")
         unit = identity(self.points, sigma)
         sigmas = sigma[None] if kept is None else sigma.where(kept[:, None] & kept[..., None], unit)
         roots, failed = torch.linalg.cholesky_ex(sigmas)

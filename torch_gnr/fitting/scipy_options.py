@@ -5,7 +5,10 @@ import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
 from ..validation import check_count, check_range
+from .arrays import as_tensor
 
 _METHODS = (None, "lm", "trf", "dogbox")
 _SCHEMES = (None, "2-point", "3-point", "cs")
@@ -37,7 +40,8 @@ def parse_scipy_options(method: str | None, jac: Any, keywords: dict[str, Any]) 
         raise ValueError("curve_fit takes no args. Bind them to f, as with functools.partial.")
     maxfev = keywords.pop("maxfev", None)
     max_nfev = keywords.pop("max_nfev", None)
-    max_steps = int(maxfev or max_nfev or 0) or None
+    limit = maxfev or max_nfev
+    max_steps = int(min(limit, sys.maxsize)) if limit else None
     if max_steps is not None:
         check_count("maxfev", max_steps)
     tolerances = {name: keywords.pop(name, None) for name in ("ftol", "xtol", "gtol")}
@@ -54,7 +58,11 @@ def parse_scipy_options(method: str | None, jac: Any, keywords: dict[str, Any]) 
 
 def _transposed(jac: Callable[..., Any]) -> Callable[..., Any]:
     """Wrap a `jac` that returns (parameters, points), as under `col_deriv`, to transpose it."""
-    return lambda *arguments: [list(row) for row in zip(*jac(*arguments), strict=True)]
+
+    def transposed(*arguments: Any) -> Tensor:
+        return as_tensor(jac(*arguments), None).t()
+
+    return transposed
 
 
 def __getattr__(name: str) -> type[Warning]:
