@@ -80,7 +80,7 @@ def groups_signature(groups: Sequence[Group]) -> list[object]:
 
 
 def _layout_key(groups: Sequence[Group]) -> tuple[list[object], list[bool]]:
-    """Return all that a `Layout` depends on: the `signature`, and which groups have `lr=0`."""
+    """Return all that a `Layout` depends on: `groups_signature`, and which groups have `lr=0`."""
     return groups_signature(groups), [not group["lr"] for group in groups]
 
 
@@ -99,8 +99,8 @@ class Layout:
             gradient.
         slots: The place of each parameter that is in the vector.
         parameters: The parameter of each slot.
-        moving: [`Slot.index`, number of entries] for each slot. These plain values are saved with
-            the state, to tell whether its vectors still fit.
+        indices_and_sizes: [`Slot.index`, number of entries] for each slot. These plain values are
+            saved with the state, to tell whether its vectors still fit.
         groups: The groups that have a slot.
         size: The length of the vector.
         device: The device of the vector, which is that of the first parameter.

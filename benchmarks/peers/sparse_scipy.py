@@ -1,4 +1,4 @@
-"""SciPy's `is_least_squares` on a sparse problem, given the sparsity pattern of the Jacobian.
+"""SciPy's `least_squares` on a sparse problem, given the sparsity pattern of the Jacobian.
 
 SciPy takes one flat vector of variables: all the parameter tensors, one after another.
 """

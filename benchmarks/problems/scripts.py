@@ -23,7 +23,7 @@ from benchmarks.problems.networks import (
 
 Split = tuple[Tensor, ...]  # Tensors with one row for each sample.
 
-_HELD_OUT_DIGITS = 1500  # Few enough to evaluate a split in one batch.
+_HELD_OUT_DIGITS = 1500  # Few enough to evaluate a split in a single forward pass.
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ class NotRepeatable(Exception):
 
 
 class Capture(TorchFunctionMode):
-    """Watches one call of one closure, holds back its `backward`, and keeps it differentiable.
+    """Intercepts one closure call's operations, defers its `backward`, and keeps its graph.
 
     Attributes:
         backward: The `backward` calls that were held back.

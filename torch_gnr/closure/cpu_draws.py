@@ -14,8 +14,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 class CpuDrawDetector(TorchDispatchMode):
     """Notices whether this thread draws from PyTorch's global CPU generator.
 
-    Just before the first draw, it rewinds the generator to `first_state`. So the watched call gets
-    the same random numbers as the step's first call.
+    Just before the first draw, it rewinds the generator to `first_state`. So this call gets the
+    same random numbers as the step's first call.
     """
 
     def __init__(self, first_state: Tensor) -> None:

@@ -21,7 +21,7 @@ from .context import DO_NOTHING, AnyContextManager, CallContext
 def watch_modules(context: CallContext, capture: Capture | None = None) -> AnyContextManager:
     """Install a `ModuleWatcher` at once, and return the context whose exit removes it.
 
-    Only the first call of a run and the calls with a `capture` are watched. Others pay nothing.
+    Only the first call of a run and the calls with a `capture` get the hook. Others pay nothing.
     """
     is_first_call_of_run = context.known.modules_with_buffers is None
     if not is_first_call_of_run and capture is None:

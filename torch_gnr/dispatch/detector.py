@@ -117,7 +117,7 @@ class StochasticityDetector:
     ) -> bool:
         """Note and return whether the objective has changed since the end of the last step.
 
-        `seen` has the loss at this step's start. `again` and `last_end_gradient_norm` call the
+        `seen` has the loss at this step's start. `again` and `gradient_norm` call the
         closure there once more, for its loss and its gradient's norm, and are used only if needed.
         If the last step left no loss, or both losses are zero, no comparison is counted.
         """

@@ -68,7 +68,7 @@ NAMES = ("linear", *ROBUST, "poisson")
 
 
 class Robust(Loss):
-    """The loss s²·ρ((r/s)²) of SciPy's `is_least_squares`, with Huber's covariance."""
+    """The loss s²·ρ((r/s)²) of SciPy's `least_squares`, with Huber's covariance."""
 
     def __init__(self, name: str, scale: float) -> None:
         self._rho = ROBUST[name]

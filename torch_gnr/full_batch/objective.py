@@ -308,11 +308,11 @@ class Point:
 
     @functools.cached_property
     def structure(self) -> Structure:
-        """What the graphs look like. Each shape of graph is surveyed only once in a run."""
+        """What the graphs look like. Each shape of graph is read only once in a run."""
         return Structure._make(self.count_over_graphs(cached_graph_structure))
 
     def refresh_structure(self) -> None:
-        """Survey the graphs again. A remembered survey may miss a change in their constants."""
+        """Read the graphs' structure again, since the cache may miss a change in constants."""
         self.structure = Structure._make(self.count_over_graphs(read_graph_structure))
 
     def is_finite(self) -> bool:

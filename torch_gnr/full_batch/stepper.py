@@ -94,7 +94,7 @@ class FullBatchStepper:
 
         After a drift, the new gradient undoes almost none of the last step's slope. A new
         mini-batch undoes about half. The test says nothing about a model that has room to fit each
-        batch on its own, since its step on one batch would not matter to the next.
+        batch on its own, since its step on one mini-batch would not matter to the next.
         """
         move_over_slope = self.state.last_move_over_slope
         if (
@@ -148,7 +148,7 @@ class FullBatchStepper:
         is_exact: bool,
         is_compared: bool,
     ) -> Step:
-        """Take one step from `start_point`.
+        """Take one step from `start`.
 
         The parameters get their new values and the state is replaced only after the last call of
         the closure, so a call that raises loses nothing.
@@ -156,9 +156,9 @@ class FullBatchStepper:
         Args:
             start: The objective at the parameters' values.
             steps: How many steps the run has taken.
-            changed: Whether this is another objective than the last step ended on.
-            batches: Whether the objective is one of many mini-batches.
-            exact: Whether two calls of the closure at one point have always agreed exactly.
+            has_objective_changed: Whether this is another objective than the last step ended on.
+            is_mini_batch: Whether the objective is one of many mini-batches.
+            is_exact: Whether two calls of the closure at one point have always agreed exactly.
             is_compared: Whether the next step must be able to tell another batch from this one.
         """
         objective = start.objective

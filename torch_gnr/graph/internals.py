@@ -57,7 +57,7 @@ def gradient_of(parameter: Any) -> Tensor | None:
 
 
 def sharded_like(own: Tensor, like: Any) -> Tensor:
-    """Undo `local`: wrap this process's shard `own` as a `DTensor` that is laid out as `like` is.
+    """Undo `local_shard`: wrap this process's shard `own` as a `DTensor` laid out like `like`.
 
     If `like` is no `DTensor`, return `own` as it is.
     """

@@ -79,7 +79,7 @@ class HeadRows:
     ) -> Iterator[Rows]:
         """Yield the rows of R in one or more blocks.
 
-        With a `row_count`, only the rows of about that many samples come, provided that they can be
+        With a `count`, only the rows of about that many samples come, provided that they can be
         computed without the others. The `residual` has an entry for each row, and makes the rows
         with large ones likelier to be drawn.
         """

@@ -27,7 +27,7 @@ def compress_for_products(matrix: Tensor) -> Tensor:
 
 
 def sparse_product(matrix: Tensor, vector: Tensor) -> Tensor:
-    """Return matrix @ vector, for a matrix from `compressed`.
+    """Return matrix @ vector, for a matrix from `compress_for_products`.
 
     Devices such as MPS may lack the sparse kernel, so there the product is made of dense ones.
     """

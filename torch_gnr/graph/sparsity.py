@@ -1,8 +1,9 @@
 """Three ways to find a Jacobian's sparsity pattern, from the cheapest to the most general.
 
-- `guessed` recognises many independent fits by the shapes of the parameters and the residuals.
+- `guess_separate_fits` recognises many independent fits by the shapes of the parameters and the
+  residuals.
 - `guess_from_lookups` reads the pattern from the indices in expressions such as `points[first]`.
-- `traced` finds it by Jacobian products alone.
+- `trace_pattern` finds it by Jacobian products alone.
 
 The first two are guesses, which the caller must check. All work on *blocks* of parameters: a block
 is a row of a parameter, together with the same row of every parameter that has as many rows.

@@ -65,7 +65,7 @@ def read_graph_structure(recording: Recording) -> Structure:
 
 
 def cached_graph_structure(recording: Recording) -> Structure:
-    """Return `survey`'s result, cached for all graphs of the same operations and size."""
+    """Return `read_graph_structure`'s result, cached for graphs of the same operations and size."""
     question = f"structure at {recording.tape.entry_count}"
     return recording.cached_probe(question, lambda: read_graph_structure(recording))
 

@@ -79,7 +79,7 @@ def _measure(recording: Recording, buckets: list[Bucket], seed: int) -> Moments:
     for use, gradient in zip(uses, gradients, strict=True):
         index = use.weight.slot.index
         bucket, position = homes[use.weight.slot.parameter]
-        order = -1 if use.is_transposed else 1  # A flipped weight is stored as (inputs, outputs).
+        order = -1 if use.is_transposed else 1  # A transposed weight is (inputs, outputs).
         if gradient is None or use.widths[::order] != bucket.widths:
             continue
         place = "hidden" if use.node in feeding else "head"

@@ -1,6 +1,6 @@
 """Finds out whether a problem has a sparse Jacobian, or consists of many separate fits.
 
-A `sparsity.Pattern` says which blocks of parameters each residual depends on. There are three ways
+A `Pattern` says which blocks of parameters each residual depends on. There are three ways
 to find one, which are tried from the cheapest:
 
 1. Guess separate fits from the shapes of the residuals and the parameters.

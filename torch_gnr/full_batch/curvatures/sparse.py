@@ -1,7 +1,7 @@
 """The Gauss-Newton matrix H = JᵀJ + ridge of a sum of squares whose Jacobian J is sparse.
 
 The loss is ‖ρ‖²/2 for the residuals ρ. A `Pattern` groups the parameters into *blocks* of at most
-`width` entries, and lists the few blocks that each residual depends on, which it calls its owners.
+`width` entries, and lists the few blocks that each residual depends on (`residual_blocks`).
 Its `gather` turns a flat vector into the shape (blocks, width), and its `scatter` turns that back.
 """
 
@@ -26,7 +26,7 @@ class SparseCurvature(RecordedCurvature):
 
     These attributes exist only after `measure`:
         pattern: Which blocks each residual depends on.
-        jacobian_values: The nonzeros of J, with the shape (width, residuals, owners).
+        jacobian_values: The nonzeros of J, with the shape (width, residuals, blocks per residual).
         blocks: The blocks on H's diagonal, with the ridge, as (blocks, width, width).
         losses: The sum of the terms that each block has a part in, as (blocks,).
         loss_magnitudes: What the rounding errors of those losses are relative to.
@@ -48,7 +48,7 @@ class SparseCurvature(RecordedCurvature):
         """Return Jv by a pass through the graph, which needs no pattern."""
         self.jacobian_passes += 1
         jacobian = self._graph_part.jacobian
-        # `each` first puts the parameters back at this point, where the graph was recorded.
+        # `map_graphs` first puts the parameters back at this point, where the graph was recorded.
         return next(self.point.map_graphs(lambda _: self._as_residuals(jacobian.jvp(v))))
 
     def measure(self, pattern: Pattern) -> bool:

@@ -21,7 +21,7 @@ class Block(NamedTuple):
         start: The index of the weight's first entry.
         outputs: How many outputs the layer has.
         inputs: How many inputs it has, without the bias.
-        flipped: 1 if the weight is stored as inputs × outputs, and 0 if as outputs × inputs.
+        is_transposed: 1 if the weight is stored as inputs × outputs, and 0 if as outputs × inputs.
         bias_start: The index of the bias's first entry, or `NO_BIAS`.
     """
 

@@ -2,6 +2,6 @@
 
 
 class Rates:
-    """`pickles.upgraded` reads only whether the rate was meant for this optimizer."""
+    """`pickles.upgraded` reads only whether `lr` was meant for this optimizer."""
 
     trusted = False
