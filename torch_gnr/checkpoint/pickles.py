@@ -1,6 +1,10 @@
 """Converts whole optimizers that earlier releases pickled.
 
 The classes that those pickles refer to stay importable through `old_modules/`.
+
+Early releases kept what they knew of `lr` in the attribute `_first_rates`. It becomes an
+`LrHistory` under the key "rates". An `lr` is *literal* if it multiplies the step as it stands, and
+is not taken for Adam's learning rate and rescaled (see `rates.py`).
 """
 
 from collections import defaultdict

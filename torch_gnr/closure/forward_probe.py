@@ -1,6 +1,8 @@
 """The forward probe: what a recorded call shows without a backward pass.
 
 It is the cheap way to learn the loss at the start of a step. Each graph is dropped at once.
+
+A *trial* is a candidate step, which is tested by evaluating the closure at its end.
 """
 
 from collections.abc import Callable

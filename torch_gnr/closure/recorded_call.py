@@ -1,5 +1,8 @@
 """A recorded call: the closure's `backward()` is held back, so that its graph survives.
 
+A `backward()` call that is *held back* is noted and not run, since running it would free the graph
+that curvature products need. It runs after all if the closure then uses `.grad` (`deferred.py`).
+
 The loss of the call depends on what the closure does:
 
     it calls `backward`         the sum of the tensors on which it did
@@ -33,6 +36,7 @@ class RecordedCall(NamedTuple):
         recording: The loss that is to be minimized, with its graph.
         capture: What the closure was seen to do, and the `backward` calls that were held back.
         first_node_number: The sequence number of the first autograd node that the call made.
+            Autograd numbers its nodes in order, so one with a lower number is older than the call.
     """
 
     returned: Any
@@ -46,8 +50,8 @@ def record_one_closure(
 ) -> RecordedCall:
     """Call a closure, and keep its graph. `index` is its place in the list of closures.
 
-    If it `is_captured`, each of its operations passes through `Capture`. Otherwise only
-    `torch.autograd.backward` is replaced, which is quicker.
+    If `is_captured` is true, each of the closure's operations passes through `Capture`, a
+    `TorchFunctionMode`. Otherwise only `torch.autograd.backward` is replaced, which is quicker.
     """
     known = context.known
     capture = Capture(context.parameters, context.replay, keeps_summands=known.keeps_summands)

@@ -5,6 +5,8 @@ is too dear for a mini-batch step. So the first call of the closure depends on w
 
     a full batch    A recorded call. If it shows a mini-batch after all, it is taken back.
     mini-batches    A forward probe, for the loss alone. Once they are certain, no call at all.
+
+A *trial* is a candidate step, which is tested by evaluating the closure at its end.
 """
 
 import copy

@@ -57,7 +57,7 @@ class Dispatcher(Run):
     def step_without_closure(
         self, groups: Sequence[Group], state: State, is_compiled: bool
     ) -> Step | Plan | None:
-        """Step from `.grad` as it stands. If it `is_compiled`, the step may be only planned."""
+        """Step from `.grad` as it stands. Under `torch.compile`, this may return only a `Plan`."""
         self.mini_batch.store.bind(groups, state)
         if not any([group["lr"] for group in groups]):
             # This is how `torch.distributed.checkpoint` asks for state.

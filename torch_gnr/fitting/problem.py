@@ -77,7 +77,7 @@ class Problem:
         self.has_bounds = bool((((low > -math.inf) | (high < math.inf)) & ~is_fixed).any())
 
     def leave_out_gaps(self, xdata: Any, x: Tensor | None, is_own: bool, omits: bool) -> None:
-        """Leave out the points that a mask hides or, if it `omits`, that are NaN. Refuse others."""
+        """Leave out masked points, and NaN ones if `omits` is true. Refuse other NaN points."""
         if omits:
             self._leave_out(self.y.isnan())
         gaps = None if x is None else mask_of(xdata, x)

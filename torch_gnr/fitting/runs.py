@@ -117,7 +117,7 @@ def _fit_thoroughly(
 
 
 class _ManyFits(SeparateFits):
-    """The fits in `rows`. If it `checks`, their derivatives are checked where they start."""
+    """The fits in `rows`. If `checks` is true, their derivatives are checked at the start."""
 
     def __init__(self, task: Task, rows: Tensor, checks: bool, tick: Tick) -> None:
         self._task = task

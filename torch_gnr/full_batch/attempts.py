@@ -2,6 +2,8 @@
 
 Each way chooses the curvature H, the metric B and a solver for H + λB, and lets a search try values
 of γ. Its result is an `Attempt`. A step usually makes one, and the convergence check makes more.
+
+A *trial* is a candidate step, which is tested by evaluating the closure at its end.
 """
 
 import functools

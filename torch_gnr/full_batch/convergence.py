@@ -8,6 +8,8 @@ a verdict ends the check:
 3. Report a stall if the rejected trials promised a gain that rounding cannot explain.
 4. Probe around the point, for a way off a saddle or a plateau.
 5. Report a stall if the loss is flat all around, and otherwise convergence.
+
+A *trial* is a candidate step, which is tested by evaluating the closure at its end.
 """
 
 from typing import NamedTuple

@@ -6,6 +6,8 @@ Jacobian J: one number that the loss receives from the model.
 
 Read a constant as `tuning.NAME` where it is used, so that tests can replace it. Limits that only
 come from floating point or from a solver's storage stand beside the code that needs them.
+
+A *trial* is a candidate step, which is tested by evaluating the closure at its end.
 """
 
 # --------------------------------------------------------------------------------------------------

@@ -6,6 +6,8 @@ Its Hessian in the layer's weight is a sum over the rows xᵢ of the data,
 
 so a solver can estimate it from a sample of rows, without the graph. pᵢ holds the probabilities
 of a softmax. For a loss that acts on each output alone, the term hᵢpᵢᵀ is absent.
+
+A *head* is a convex function that the loss applies to the model's outputs (see `heads.py`).
 """
 
 from dataclasses import dataclass

@@ -1,6 +1,8 @@
 """Probes: checks, on random vectors, of what was read from a graph against what autograd computes.
 
 Each check asks whether an error is too large, so NaN passes: it is no evidence of a misreading.
+
+A *head* is a convex function that the loss applies to the model's outputs (see `heads.py`).
 """
 
 import torch

@@ -1,6 +1,8 @@
 """Products with the Jacobian and the Hessian, on the activations that one forward pass saved.
 
 None of them calls the closure again. Vectors in parameter space are flat, as `Layout` orders them.
+An output is named by its `GradientEdge`, its place in the autograd graph, so that the tensor itself
+need not be kept.
 """
 
 import functools

@@ -123,7 +123,7 @@ class HeadRows:
         return columns.reshape(self._layout.size, -1).T
 
     def _columns(self, indices: Tensor, applies_root: bool) -> Tensor:
-        """Return these columns of R, or of J unless it `applies_root`, as (rows, indices)."""
+        """Return these columns of R, or of J if `applies_root` is false, as (rows, indices)."""
 
         def column(one_hot: Tensor) -> Tensor:
             (z,) = self._jacobian.jvp(one_hot)

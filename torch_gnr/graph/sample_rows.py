@@ -9,6 +9,8 @@ layers' outputs. With the layer's inputs a, that sample's row of J is
 where r runs over the rows of the layer that serve sample i. This takes one backward pass for each
 column c, and not one for each output. A layer such as BatchNorm breaks the assumption, so
 `SampleRows.probe` tests it against autograd first.
+
+A *head* is a convex function that the loss applies to the model's outputs (see `heads.py`).
 """
 
 from collections.abc import Iterator

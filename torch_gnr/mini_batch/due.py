@@ -19,7 +19,7 @@ class Due(NamedTuple):
     """What is due in one step."""
 
     adaptation: bool  # Whether the step adapts the step size γ.
-    read: bool  # Whether the host looks at the gradient, even where that means a wait.
+    read: bool  # Whether the host checks the gradient, even if it must synchronise for that.
     rare: dict[Bucket, Refresh]  # The updates of factors that come before the step.
     frequent: list[Refresh | None]  # For each loose bucket, its update inside the step, if any.
 
@@ -59,7 +59,7 @@ def _is_update_due(bucket: Bucket) -> bool:
 def refresh_factors(
     model: PackedModel, selection: Selection, gradients: Gradients, due: dict[Bucket, Refresh]
 ) -> None:
-    """Take the gradients into these buckets' factors."""
+    """Update the Kronecker factors of the buckets in `due` from their gradients."""
     matrices = dict(zip(selection.loose, gradients.matrices, strict=True))
     for pack in selection.packs:
         matrices |= pack.gradients

@@ -45,8 +45,8 @@ class PackedModel:
     ) -> None:
         """Sort the `members` into buckets and packs, and make their state views of those.
 
-        If the model `is_partial`, as under ZeRO, other processes move the rest of `whole_groups`.
-        A step that `is_compiled` has no packs: the compiler fuses small operations by itself.
+        If `is_partial` is true, as under ZeRO, other processes move the rest of `whole_groups`.
+        If `is_compiled` is true, there are no packs: the compiler fuses small operations by itself.
         """
         self.is_partial = is_partial
         self._is_compiled = is_compiled

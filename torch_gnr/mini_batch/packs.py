@@ -2,7 +2,9 @@
 
 A *bucket* is a stack of parameters of one shape, and a *pack* is such a buffer of several buckets.
 A small tensor costs more in calls than in arithmetic. A pack takes the step of `update.py` for all
-its buckets at once, and changes nothing but the rounding. Trials and CG use the buckets themselves.
+its buckets at once, and changes nothing but the rounding. Steps that a closure tests, and steps
+solved by conjugate gradients, use the buckets themselves.
+
 g is the gradient, p the preconditioned gradient, and m the momentum.
 
 The buffers have the shape (chunks, `_CHUNK`). Each tensor fills whole chunks, padded with zeros.

@@ -36,7 +36,7 @@ def precondition(bucket: Bucket, g: Tensor, halfway: Tensor | None = None) -> Re
 def update_factors(
     bucket: Bucket, g: Tensor, loss_gradients: Tensor, refresh: Refresh
 ) -> Reducing[Tensor]:
-    """Take the objective's gradient `g` into the factors. Return it times the new column factor.
+    """Update the factors from the objective's gradient `g`. Return `g` times the new column factor.
 
     Each factor measures the gradient after the other has evened it out.
     """

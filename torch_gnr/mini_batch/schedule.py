@@ -25,7 +25,7 @@ def is_adaptation_due(age: int) -> bool:
 
 
 def is_read_due(age: int) -> bool:
-    """Tell whether the host looks at this step's gradient, where that means a wait."""
+    """Tell whether the host checks this step's gradient, where that needs a synchronisation."""
     return is_due(age, tuning.READ_INTERVAL, tuning.EAGER_UPDATES)
 
 

@@ -1,10 +1,12 @@
-"""The host's part of a step from `.grad`: it decides what is due, and then runs `stages.py`.
+"""The host's part of a step from `.grad`: it decides which updates are due, and runs `stages.py`.
 
-On a CPU, each step checks at once that the gradient is finite. Elsewhere that would be a wait, so
-most steps mask themselves on the device, and the host looks only every few steps.
+On a CPU, each step checks at once that the gradient is finite. Elsewhere that would be a device
+synchronisation, so most steps are *masked*: they turn into a no-op on the device if the gradient is
+not finite. The host then synchronises to check only every few steps.
 
-A *masked* step is a no-op if its gradient is not finite. A *bucket* is a stack of parameters of one
-shape. A *trial* is a step that a closure then tests, and that can be taken back.
+A *bucket* is a stack of parameters of one shape, and its *factors* are the Kronecker factors of its
+preconditioner. γ is a tensor's step size. A *trial* is a step that a closure then tests, and that
+can be taken back. The *trust* is a multiplier of γ, at most 1, which falls when trials fail.
 """
 
 import contextlib
@@ -43,7 +45,7 @@ class Reading(NamedTuple):
     gradients: Gradients
     due: Due
     is_trial: bool  # Whether they are for a step that can be taken back.
-    loss: float | None = None  # The loss as it was given.
+    loss: float | None = None  # The closure's loss, if there is one and the host has read it.
     added_loss: float = 0.0  # What weight decay and a penalty add to the loss.
     unread_loss: Tensor | None = None  # The sum of those two, if the host has not read it.
 
@@ -51,7 +53,7 @@ class Reading(NamedTuple):
 class Taken(NamedTuple):
     """A step that has moved the parameters."""
 
-    record: StepRecord | None  # None if no tensor had both a gradient and a rate.
+    record: StepRecord | None  # None if no tensor had both a gradient and a nonzero `lr`.
     moves: Moves
 
 
@@ -59,7 +61,7 @@ class MiniBatchStepper:
     """The mini-batch stepper. All that it must keep is in `Optimizer.state`."""
 
     def __init__(self, metric: str, gamma: float) -> None:
-        """Take the optimizer's options of these names. `gamma` multiplies every tensor's γ."""
+        """Store the optimizer's `metric` and `gamma` options. The latter multiplies every γ."""
         self.metric = "kronecker" if metric == "auto" else metric
         self.store = StateStore(self.metric, gamma)
         self._repeats_batches = False
@@ -81,13 +83,14 @@ class MiniBatchStepper:
         )
 
     def expect_repeated_batches(self, is_expected: bool) -> None:
-        """Say whether the script takes several steps on each batch, which shortens them."""
+        """Set whether the user's loop takes several steps on each batch, which caps the trust."""
         self._repeats_batches = is_expected
 
     def step_from_gradients(self, is_compiled: bool) -> Step | Plan | None:
         """Take a step without a closure. Return None if no parameter has a gradient.
 
-        If it `is_compiled`, the result may be a plan for `stages.ordinary_step` and `finish`.
+        Under `torch.compile`, the result may be a `Plan`. The caller must then pass it to
+        `stages.ordinary_step`, which is the compiled part, and its outcome to `finish`.
         """
         self.store.is_compiled = is_compiled
         parameters = (p for group in self.store.groups for p in group["params"] if p.requires_grad)
@@ -113,7 +116,7 @@ class MiniBatchStepper:
         return Step(self._report_without_loss, is_from_mini_batch_stepper=True, complete=complete)
 
     def _plan_compiled_step(self, model: PackedModel, selection: Selection) -> Step | Plan:
-        """Do what stays out of the graph: the start, and the updates of factors that are rare."""
+        """Run a compiled step's eager part: initialise new tensors, and do rare factor updates."""
         due = find_due(selection, is_compiled=True)
         if due.read:
             model.warn_of_masked_steps()
@@ -128,7 +131,7 @@ class MiniBatchStepper:
         return Plan(model, selection, due.frequent, due.adaptation)
 
     def finish(self, plan: Plan, outcome: Outcome) -> Step:
-        """Complete a compiled step."""
+        """Count a compiled step and build its report, after `stages.ordinary_step` has run."""
         _count_step(plan.selection)
         if plan.model.is_cpu:
             plan.model.warn_of_masked_steps()
@@ -147,7 +150,8 @@ class MiniBatchStepper:
     ) -> Reading | None:
         """Collect `.grad`. Return None if it is not finite, or if a loss that is needed is not.
 
-        If the host does not look in this step, the gradients carry that as `is_finite`.
+        A loss is needed if `needs_loss` is true. A masked step never returns None: the result of
+        its check stays on the device, as `Reading.gradients.is_finite`.
         """
         return self._read(*self._select(is_trial), loss, needs_loss, is_trial)
 
@@ -159,12 +163,12 @@ class MiniBatchStepper:
         needs_loss: bool,
         is_trial: bool,
     ) -> Reading | None:
-        """Do what `read` does, for a selection that is already made."""
+        """Collect and check `.grad` as `read` does, for buckets that are already selected."""
         gradients = stages.collect(selection)
         total_norm = gradients.norms.sum()
         losses = [] if loss is None else [loss, *self._added_losses(selection.buckets)]
         due = find_due(selection, is_compiled=False)
-        # After a loss that was not finite, each step is read, so that it can be taken back at once.
+        # After a loss that was not finite, each step synchronises, so it can be undone at once.
         must_read = model.is_cpu or due.read or is_trial or self._has_left_the_domain
         if not must_read and _can_be_masked(model, selection):
             total_loss = sum(losses[1:], losses[0]) if losses else None
@@ -203,7 +207,8 @@ class MiniBatchStepper:
     ) -> Taken:
         """Move the parameters. A trial leaves the momentum as it is, until `accept` is called.
 
-        With a `batch`, the direction is solved for by CG on its curvature.
+        `from_graph` has Fisher statistics from the closure's graph, which first update the factors.
+        With a `batch`, conjugate gradients (CG) solve for the direction on that batch's curvature.
         """
         model = reading.model
         selection = reading.selection
@@ -229,8 +234,9 @@ class MiniBatchStepper:
         return Taken(StepRecord(plan, outcome, moves.solution, reading.unread_loss), moves)
 
     def accept(self, taken: Taken, halvings: int) -> None:
-        """Finish a trial that has passed: update the momentum, and apply the paper's rule to γ.
+        """Finish a trial that has passed: update the momentum and the trust.
 
+        The trust is halved for each of the trial's `halvings`, and doubled if it needed none.
         Without CG the directions are worked out again, which spares a copy during the trials.
         """
         _, by_bucket, solution = taken.moves
@@ -245,7 +251,10 @@ class MiniBatchStepper:
         Adaptation.from_table(self.store.model().table).trust.mul_(factor).clamp_(max=limit)
 
     def restorer(self) -> Callable[[], None]:
-        """Return a function that restores the state, if no momentum is changed in place."""
+        """Save the state and each group's `lr` history, and return a function that restores them.
+
+        The momentum is not copied, so it must not be changed in place in the meantime.
+        """
         groups = self.store.groups
         live = self.store.state
         group_rates = [group["rates"] for group in groups]
@@ -261,7 +270,7 @@ class MiniBatchStepper:
         return restore
 
     def plain_report(self, reading: Reading | None) -> StepReport:
-        """Make a report without the figures on the device. Without a reading, nothing moved."""
+        """Make a report that needs no result of the step. `reading` is None if nothing moved."""
         if reading is None:
             return replace(self._report_without_loss, gamma=self._resting_gamma(), trials=0)
         if reading.loss is None:
@@ -300,7 +309,8 @@ def _count_step(selection: Selection) -> None:
 def _without_autograd(model: PackedModel) -> contextlib.AbstractContextManager[object]:
     """Return a context that turns autograd off.
 
-    Inference mode makes small operations cheaper still, but others' code may not support it.
+    Inference mode makes small operations cheaper still, but a user's penalty or a tensor subclass
+    may not support it.
     """
     return torch.no_grad() if model.runs_foreign_code else inference_mode()
 

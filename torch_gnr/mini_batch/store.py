@@ -133,7 +133,7 @@ class StateStore:
         return self.packed
 
     def moving_buckets(self) -> tuple[PackedModel, list[Bucket]]:
-        """Find the buckets that have gradients and a rate. A bucket or a pack moves whole."""
+        """Find the buckets that have gradients and `lr` ≠ 0. A bucket or a pack moves whole."""
         model = self.model()
         if all([parameter.grad is not None for parameter in model.parameters]):
             return model, [bucket for bucket in model.buckets if bucket.group["lr"]]

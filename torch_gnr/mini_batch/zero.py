@@ -21,7 +21,7 @@ def gather(row: Tensor) -> Tensor:
 
 
 def alone(row: Tensor) -> Tensor:
-    """Do what `gather` does, without the wrapper."""
+    """Stack this process's vector alone, as (1, entries): `gather` without ZeRO."""
     return row[None]
 
 

@@ -275,7 +275,7 @@ class SecantMatrix:
 class SecantCurvature(CurvatureAtPoint):
     """A `SecantMatrix` as the curvature at a point.
 
-    The gradients in the pairs include weight decay, so there is no ridge to add.
+    The gradients in the pairs include weight decay, so it is not added to H again.
     """
 
     def __init__(self, point: Point, matrix: SecantMatrix) -> None:

@@ -2,6 +2,8 @@
 
 The loss is a sum of *summands*, each of which depends on the parameters of one fit. Its Hessian is
 then block diagonal, with the shape (fits, width, width), and each fit has a loss of its own.
+
+The *ridge* is the diagonal part of H, such as weight decay.
 """
 
 import math

@@ -3,6 +3,8 @@
 The loss is ‖ρ‖²/2 for the residuals ρ. A `Pattern` groups the parameters into *blocks* of at most
 `width` entries, and lists the few blocks that each residual depends on (`residual_blocks`).
 Its `gather` turns a flat vector into the shape (blocks, width), and its `scatter` turns that back.
+
+The *ridge* is the diagonal part of H, such as weight decay.
 """
 
 import functools

@@ -8,8 +8,8 @@ outputs, and the gradient g of a parameter outside the layers:
 
 The Gauss-Newton matrix is then about scale·(G ⊗ A) on a layer, and scale·diag(D) elsewhere. The
 division by the scale makes ‖d‖ in this metric about the root-mean-square change that a step d
-causes in the model's outputs. If the loss has no convex heads to take u from, its own gradient is
-backpropagated.
+causes in the model's outputs. If the loss has no *heads* (convex functions of the outputs) to take
+u from, its own gradient is backpropagated.
 """
 
 from collections.abc import Iterator

@@ -5,8 +5,12 @@ diag(hᵢ), or diag(hᵢ) − hᵢpᵢᵀ for a softmax with the probabilities p
 
     H·V = Σᵢ Cᵢ·V·aᵢ·aᵢᵀ + ridge·V.
 
-The sum runs over rows that are drawn in proportion to their importance, and weighted so that it is
-unbiased. If CG is slow with the metric B as preconditioner, it gets one block of H for each output.
+The *ridge* is the diagonal part of H, such as weight decay. The sum runs over rows that are drawn
+in proportion to how much they add to H, and weighted so that it is unbiased.
+
+CG solves with H + λB, where λ is the damping and the metric B measures a step's length. It is first
+preconditioned by B. If that is slow, the preconditioner becomes block diagonal, with one block of H
+for each output.
 
 Matrices such as V have the shape (outputs, inputs), with the bias as one more column.
 """
@@ -61,7 +65,8 @@ class SampledSystem(System):
     ) -> None:
         """Draw this step's rows.
 
-        `sample` is what the last step kept, and `slow` says that its CG took many products.
+        `sample` holds the leverages and the preconditioner's blocks from the last step, and not its
+        rows. `slow` says that the last step's CG took many products with H.
         """
         super().__init__(curvature, metric)
         self._kronecker_metric = metric
@@ -141,7 +146,7 @@ class SampledSystem(System):
         return vector
 
     def _needs_new_blocks(self) -> bool:
-        """Tell whether to build blocks: first when CG is slow, and again when H has moved."""
+        """Tell whether to build blocks: first when CG is slow, and again once ‖g‖* has fallen."""
         if self.sample.blocks is None:
             return self._was_slow
         return self._grad_norm < tuning.REBUILD_BLOCKS_AT * self.sample.grad_norm
