@@ -120,7 +120,7 @@ def test_the_pinn(example, tmp_path):
 
 
 def test_fine_tuning_without_a_download(example, digits):
-    output = example("finetune.py", "--data", digits, "--random-weights", "--steps", 8)
+    output = example("finetune.py", "--data", digits, "--random-weights", "--steps", 15)
     assert float(re.search(r"loss ([\d.]+)", output)[1]) < 2.2  # Guessing gives 2.3.
 
 

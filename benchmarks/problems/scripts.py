@@ -42,7 +42,7 @@ class Script:
 
     model: nn.Module
     loss: Callable[..., Tensor]
-    mnist_splits: list[Split]
+    splits: list[Split]
     batch_size: int
     steps: int
     is_scheduled: bool = False

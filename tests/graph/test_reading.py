@@ -63,7 +63,7 @@ def test_rows_come_in_bounded_chunks(monkeypatch):
     monkeypatch.setattr(rows, "CHUNK_ENTRIES", 1)
     model, x = mlp(2, 5, 1), torch.randn(1000, 2)
     with point_of(model.parameters(), lambda: model(x).square().sum()) as point:
-        blocks = list(curvature_at(point, "auto")._blocks(point.recording))
+        blocks = list(curvature_at(point, "auto")._root_chunks(point.recording))
     assert max(map(len, blocks)) == 256
     outputs, at = functional(model, x)
     wanted = 2**0.5 * torch.func.jacfwd(outputs)(at)[:, 0]

@@ -27,8 +27,8 @@ class ClosureKnowledge:
             generator on the CPU.
     """
 
-    def __init__(self, named: OptionalProcessGroup = None) -> None:
-        self.user_process_group = named
+    def __init__(self, user_process_group: OptionalProcessGroup = None) -> None:
+        self.user_process_group = user_process_group
         self.ddp_process_group: OptionalProcessGroup = None
         self.modules_with_buffers: weakref.WeakSet[nn.Module] | None = None
         self.probe_results: ProbeResults = {}

@@ -118,10 +118,10 @@ class Pattern:
         shape = (len(owners), self.size)
         return torch.sparse_coo_tensor(indices, values[stored], shape, check_invariants=False)
 
-    def jacobian(self, push: JacobianProduct, like: Tensor) -> Tensor:
+    def jacobian(self, jvp: JacobianProduct, like: Tensor) -> Tensor:
         """Compute the nonzeros of J, as (width, residuals, blocks per residual).
 
-        Blocks of one colour share no residual, so one call of `push`, which is v ↦ Jv, gives the
+        Blocks of one colour share no residual, so one call of `jvp`, which is v ↦ Jv, gives the
         column for the k-th entry of every one of them. The result has the dtype and device of
         `like`.
         """
@@ -135,7 +135,7 @@ class Pattern:
             for k in range(widest_block):
                 # The padding of narrower blocks lands in an extra last entry, which is cut off.
                 v = like.new_zeros(self.size + 1).index_fill_(0, entries[:, k], 1)
-                torch.where(has_colour, push(v[:-1])[:, None], values[k], out=values[k])
+                torch.where(has_colour, jvp(v[:-1])[:, None], values[k], out=values[k])
         return values
 
 

@@ -9,7 +9,7 @@ The first two are guesses, which the caller must check. All work on *blocks* of 
 is a row of a parameter, together with the same row of every parameter that has as many rows.
 
 The residuals are those of all terms of the loss, flattened and concatenated. `shapes` has the shape
-of each term's residuals, and `push` is the product v ↦ Jv for all of them.
+of each term's residuals, and `jvp` is the product v ↦ Jv for all of them.
 """
 
 import functools
@@ -69,7 +69,7 @@ def guess_separate_fits(
 
 
 def guess_from_lookups(
-    layout: Layout, shapes: Sequence[torch.Size], lookups: Sequence[Lookup], push: JacobianProduct
+    layout: Layout, shapes: Sequence[torch.Size], lookups: Sequence[Lookup], jvp: JacobianProduct
 ) -> Pattern | None:
     """Guess that the k-th row of the residuals uses the k-th row of each lookup of that length.
 
@@ -87,7 +87,7 @@ def guess_from_lookups(
     for term, shape in enumerate(shapes):
         count = shape.numel()
         if blocks_by_term[term] is None:
-            term_jvp = functools.partial(_slice_of_product, push, slice(start, start + count))
+            term_jvp = functools.partial(_slice_of_product, jvp, slice(start, start + count))
             blocks_by_term[term] = trace_residual_blocks(layout, block_groups, count, term_jvp)
         start += count
 
@@ -106,13 +106,13 @@ def guess_from_lookups(
 
 
 def trace_pattern(
-    layout: Layout, shapes: Sequence[torch.Size], push: JacobianProduct
+    layout: Layout, shapes: Sequence[torch.Size], jvp: JacobianProduct
 ) -> Pattern | None:
     """Find the pattern by products alone. Return None if there is little sparsity to find."""
     block_groups = _split_into_blocks(layout, shapes[0])
     residual_count = sum(shape.numel() for shape in shapes)
     residual_blocks = trace_residual_blocks(
-        layout, block_groups, residual_count, push, gives_up_early=True
+        layout, block_groups, residual_count, jvp, gives_up_early=True
     )
     if residual_blocks is None:
         return None

@@ -28,7 +28,7 @@ from ..penalties import project_parameters
 from ..report import Status, Step, StepReport
 from . import fisher, schedule, tuning, update, zero
 from .buckets import Bucket
-from .stepper import MiniBatchStepper, Reading, Taken
+from .stepper import MiniBatchStepper, Reading, TakenStep
 
 _MAX_TRIALS = 12  # The next batch is a better use of time than more halvings.
 _ROUNDING_ALLOWANCE = 8  # A loss may rise by this many of its rounding units and still pass.
@@ -56,13 +56,13 @@ class ClosureSteps:
         returned = calls.call_plainly(clear, spare_others=False)
         calls.average_gradients_over_ranks()
         if all([p.grad is None for p in calls.parameters]):
-            zero.sit_out()
+            zero.join_without_stepping()
             return None
         self.untried = {}
         loss = as_loss(returned, calls.parameters[0])
         reading = self._stepper.read(None if loss is None else calls.loss_sign * loss)
         if reading is None:
-            zero.sit_out()
+            zero.join_without_stepping()
             return self.skipped(calls, returned)
         return self._untested_step(reading, self._stepper.step(reading), returned)
 
@@ -100,7 +100,7 @@ class ClosureSteps:
             self.untried = _steps_to_keep(reading, taken, earlier)
         return self._untested_step(reading, taken, returned)._replace(loss=reading.loss)
 
-    def _untested_step(self, reading: Reading, taken: Taken, returned: Any) -> Step:
+    def _untested_step(self, reading: Reading, taken: TakenStep, returned: Any) -> Step:
         """Make the result of a step without a trial. Its figures are read only on demand."""
         report = self._stepper.plain_report(reading)
         complete = taken.record.complete if taken.record else None
@@ -156,7 +156,7 @@ class ClosureSteps:
         layout: Layout,
         seen: ForwardProbe,
         reading: Reading,
-        move: Callable[[], Taken],
+        move: Callable[[], TakenStep],
         restore_state: Callable[[], None],
         is_compared: bool,
     ) -> Step:
@@ -205,7 +205,7 @@ class ClosureSteps:
         layout: Layout,
         seen: ForwardProbe,
         reading: Reading,
-        taken: Taken,
+        taken: TakenStep,
         before: list[Tensor],
     ) -> StepReport:
         """Halve the step until a trial passes. `loss_after` is the closure's own there, or None."""
@@ -291,7 +291,7 @@ class ClosureSteps:
 
 
 def _steps_to_keep(
-    reading: Reading, taken: Taken, earlier: dict[Bucket, Tensor]
+    reading: Reading, taken: TakenStep, earlier: dict[Bucket, Tensor]
 ) -> dict[Bucket, Tensor]:
     """Return the last step that moved anything, by bucket, so that it can be taken back.
 

@@ -173,7 +173,7 @@ class PackedModel:
                 self._start(parameter, entry, inspector)
         moving.has_started = True
 
-    def warm_up_heads(self, moving: Selection, from_graph: GraphMoments) -> None:
+    def warm_up_last_layers(self, moving: Selection, from_graph: GraphMoments) -> None:
         """Give the small last layer of a new network a long warm-up, unless `lr` has a schedule.
 
         While the features change quickly, its steps mostly add noise. A schedule takes that out by

@@ -50,7 +50,7 @@ class Reading(NamedTuple):
     unread_loss: Tensor | None = None  # The sum of those two, if the host has not read it.
 
 
-class Taken(NamedTuple):
+class TakenStep(NamedTuple):
     """A step that has moved the parameters."""
 
     record: StepRecord | None  # None if no tensor had both a gradient and a nonzero `lr`.
@@ -96,7 +96,7 @@ class MiniBatchStepper:
         parameters = (p for group in self.store.groups for p in group["params"] if p.requires_grad)
         with_gradient = next((p for p in parameters if p.grad is not None), None)
         if with_gradient is None:
-            zero.sit_out()
+            zero.join_without_stepping()
             return None
         device_type = with_gradient.device.type
         if device_type != "meta" and torch.is_autocast_enabled(device_type):
@@ -109,7 +109,7 @@ class MiniBatchStepper:
         with _without_autograd(model):
             reading = self._read(model, selection, None, needs_loss=False, is_trial=False)
             if reading is None:
-                zero.sit_out()
+                zero.join_without_stepping()
                 return Step(self.report_skipped())
             record = self.step(reading).record
         complete = record.complete if record else None
@@ -204,7 +204,7 @@ class MiniBatchStepper:
         reading: Reading,
         from_graph: fisher.GraphMoments | None = None,
         batch: BatchModel | None = None,
-    ) -> Taken:
+    ) -> TakenStep:
         """Move the parameters. A trial leaves the momentum as it is, until `accept` is called.
 
         `from_graph` has Fisher statistics from the closure's graph, which first update the factors.
@@ -214,13 +214,13 @@ class MiniBatchStepper:
         selection = reading.selection
         selection.set_rates(rates.update_lr_multipliers(self.store.groups))
         if not selection.buckets:
-            zero.sit_out()
-            return Taken(None, Moves({}, {}, None))
+            zero.join_without_stepping()
+            return TakenStep(None, Moves({}, {}, None))
         if not selection.has_started:
             model.start_new_tensors(selection)
         due = reading.due
         if from_graph:
-            model.warm_up_heads(selection, from_graph)
+            model.warm_up_last_layers(selection, from_graph)
             for bucket in selection.buckets:
                 fisher.update_factors(bucket, from_graph)
             due = find_due(selection, is_compiled=False)  # A gradient now has less weight.
@@ -231,9 +231,9 @@ class MiniBatchStepper:
         plan = Plan(model, selection, due.frequent, adapts, reading.is_trial)
         outcome, moves = stages.take_step(plan, reading.gradients, batch)
         _count_step(selection)
-        return Taken(StepRecord(plan, outcome, moves.solution, reading.unread_loss), moves)
+        return TakenStep(StepRecord(plan, outcome, moves.solution, reading.unread_loss), moves)
 
-    def accept(self, taken: Taken, halvings: int) -> None:
+    def accept(self, taken: TakenStep, halvings: int) -> None:
         """Finish a trial that has passed: update the momentum and the trust.
 
         The trust is halved for each of the trial's `halvings`, and doubled if it needed none.
@@ -318,7 +318,9 @@ def _without_autograd(model: PackedModel) -> contextlib.AbstractContextManager[o
 def _direction(bucket: Bucket) -> Tensor:
     """Precondition `.grad` with the factors as they stand."""
     g = bucket.objective_gradients(bucket.gradients())
-    return update.keep_masked_still(bucket, run_alone(preconditioner.precondition(bucket, g)), g)
+    return update.keep_frozen_entries_still(
+        bucket, run_alone(preconditioner.precondition(bucket, g)), g
+    )
 
 
 def _on_host(scalars: list[Tensor]) -> list[float]:

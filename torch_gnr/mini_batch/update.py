@@ -80,7 +80,7 @@ def find_direction(
         yield from _update_sizes(bucket, state)
     p = yield from preconditioner.precondition(bucket, g, halfway)
     del halfway
-    keep_masked_still(bucket, p, g)
+    keep_frozen_entries_still(bucket, p, g)
 
     momentum = bucket.working_copy(bucket.exp_avg)
     products = torch.stack([batched_dot(g, p), batched_dot(g, momentum), batched_dot(p, p)], 1)
@@ -95,7 +95,7 @@ def find_direction(
     return Direction(p.to(bucket.exp_avg.dtype), products, sample[:, None])
 
 
-def keep_masked_still(bucket: Bucket, p: Tensor, g: Tensor) -> Tensor:
+def keep_frozen_entries_still(bucket: Bucket, p: Tensor, g: Tensor) -> Tensor:
     """Zero p in place where the gradient is zero, so that an entry the script masks stays still."""
     if bucket.mixes_entries:
         zero_where_zero_(p, g)

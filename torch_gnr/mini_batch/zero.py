@@ -31,7 +31,7 @@ def on_any_rank(flag: bool) -> bool:
     return flag if wrapper is None else bool(gather(_zeros(wrapper, 1) + flag).any())
 
 
-def sit_out() -> None:
+def join_without_stepping() -> None:
     """Take part in a step that moves nothing here, so that no other rank waits."""
     if on_any_rank(False):  # Another rank adapts γ in this step.
         gather(_zeros(frameworks.calling_zero_optimizer(), POOLED_TOTALS))
