@@ -210,9 +210,9 @@ class GradRegNewton(torch.optim.Optimizer):
 
         Args:
             closure: A closure that reevaluates the model and returns the loss. It may call
-                `backward()` on the loss. It is called once at the start and once for each trial
-                step. A list of closures stands for the sum of their losses. If a closure raises
-                an exception, the parameters, buffers and optimizer state are restored.
+                `backward()` on the loss. It may be called several times, at the start and at each
+                trial step. A list of closures stands for the sum of their losses. If a closure
+                raises an exception, the parameters, buffers and optimizer state are restored.
 
         Returns:
             The closure's loss before the step, detached, or `None` if there is no closure.

@@ -56,7 +56,7 @@ _OVERSHOOTING_LR = 5.0  # A literal `lr` of this or more can ruin the run.
 
 _EFFECT_OF_LITERAL_LR = "it shortens every step"
 _EFFECT_OF_ADAM_LR = (
-    "on mini-batches its largest value stands for 1, and on one batch it shortens every step"
+    "on mini-batches its largest value stands for 1, and on a full batch it shortens every step"
 )
 
 

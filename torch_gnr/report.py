@@ -80,7 +80,8 @@ class StepReport:
         grad_norm: The norm of the gradient before the step: the dual norm ‖g‖* = ⟨g, B⁻¹g⟩^½ of
             the metric B.
         gamma: The step radius γ of the accepted trial step. If none was accepted, the γ that the
-            next step starts from. On mini-batches, the mean over the layers.
+            next step starts from. On mini-batches, its mean over all entries, relative to the size
+            of each parameter.
         trials: Number of values of γ that were tried.
         products: Number of matrix-vector products with the curvature, plus the passes through the
             autograd graph that built a Jacobian.

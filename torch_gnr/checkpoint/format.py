@@ -88,6 +88,6 @@ def _decode_run(run: tuple[Any, ...]) -> list[Any]:
         return json.loads(run[0], object_hook=resolve_reference)
     except (IndexError, ValueError):
         raise records.DamagedStateDict(
-            "a part of its run is missing. A run on one batch must be loaded on every rank, "
+            "a part of its run is missing. A full-batch run must be loaded on every rank, "
             "without broadcast_from_rank0"
         ) from None
