@@ -1,6 +1,8 @@
 """Under `minimize` and `max_iter`, a step starts from the last one's trial where that is safe."""
 
+import numpy as np
 import pytest
+import scipy.optimize
 import torch
 from scipy.optimize import rosen, rosen_der
 from torch import nn
@@ -139,3 +141,25 @@ def test_a_long_recurrence_gets_secant_steps():
     reports = run(GradRegNewton(parameters, stochastic=False), closure, 2)
     assert {(report.curvature, report.metric) for report in reports} == {("secant", "identity")}
     assert reports[-1].loss_after < 0.01 and flat(parameters).isfinite().all()
+
+
+@pytest.mark.parametrize("error", [1e-6, 1e-5, 1e-4, 1e-3, 1e-2])
+def test_an_inexact_gradient_ends_a_small_fit_soon_and_near_its_answer(error):
+    t, y = torch.linspace(0, 2, 8), torch.linspace(2, 0.3, 8)
+    p = torch.tensor([1.0, 1.0], requires_grad=True)
+    calls = 0
+
+    def closure():
+        nonlocal calls
+        calls += 1
+        error_in_slope = error * (p - p.detach()).sum() * t.sin()
+        return (p[0] * (-p[1] * t).exp() + error_in_slope - y).square().sum()
+
+    optimizer = GradRegNewton([p])
+    optimizer.minimize(closure, progress=False)
+    answer, _ = scipy.optimize.curve_fit(
+        lambda t, a, b: a * np.exp(-b * t), t.tolist(), y.tolist(), ftol=1e-15, xtol=1e-15
+    )
+    assert optimizer.stop_reason in ("converged", "stalled")
+    assert calls < 300
+    assert p.tolist() == pytest.approx(answer, abs=error)

@@ -4,6 +4,7 @@ It adds these to halving γ until the paper's test passes:
 
 - A trial also passes if the loss falls by a share of the predicted decrease.
 - A weak least-squares trial gets second-order corrections, which need no new Jacobian.
+- On a small problem, γ falls by more than half where halving would waste trials.
 - While the loss falls as if it were linear, longer trials follow at once.
 - If a trial's gain is within the loss's rounding noise, γ grows. If that cannot help, the gradients
   judge the trial. Such a trial is called blind, and a few rejected ones end the search.
@@ -25,6 +26,8 @@ _SAME_LENGTH = 0.99  # At this length λ does not matter at all yet,
 _SAME_LENGTH_DIVISOR = 8  # so γ is divided by this, and not just halved.
 
 _FAR_OFF_DIVISOR = 4  # Shortens the step after a trial that was far worse than predicted.
+_POLISHING_DIVISOR = 16  # Shortens it after repeated failures to gain in the last digits.
+_CLEAR_SHRINKAGE = 0.1  # The share of the gradient's norm that a doubtful trial must remove.
 _TIMID_GROWTH = 4  # Multiplies γ, in place of doubling, after a step that was needlessly short.
 _WORTHWHILE_LENGTHENING = 2  # A longer trial must multiply the predicted decrease by more.
 _LONGEST_CORRECTION = 0.5  # Of the step's length. A longer one is not of second order.
@@ -62,7 +65,8 @@ class AutoSearch(Search):
             is_blind = abs(trial.predicted_decrease) <= noise and trial.decrease >= -noise
             if is_blind:
                 best = trial
-                passes = passes_by_gradients(model, best)
+                is_in_doubt = has_rejected and best.decrease <= 0
+                passes = passes_by_gradients(model, best, is_in_doubt)
             else:
                 best = _correct_for_nonlinearity(model, trial)
                 passes = _passes_by_loss(model, best)
@@ -76,11 +80,25 @@ class AutoSearch(Search):
                     break  # H is exact, so only rounding can have kept the gradient up.
                 blind_rejections += 1
             rejected_length = model.length(trial.step)
-            if _halving_would_waste_trials(best):
+            if has_rejected and _only_polishes(model, best):
+                gamma = min(gamma, rejected_length) / _POLISHING_DIVISOR
+            elif _halving_would_waste_trials(best):
                 gamma = min(gamma, rejected_length) / _FAR_OFF_DIVISOR
             else:
                 gamma /= 2
         return None, first_gamma
+
+
+def _only_polishes(model: LocalModel, rejected: Trial) -> bool:
+    """Tell whether a small problem's trial promised a gain only in the loss's last digits.
+
+    If such trials fail again and again, the gradient is likely inexact, as that of an adaptive ODE
+    solver is. Halving γ down to the rounding error would then cost more than the whole fit.
+    """
+    if len(rejected.x) > tuning.SMALL_PROBLEM_SIZE:
+        return False
+    start = model.start
+    return abs(rejected.predicted_decrease) < start.objective.epsilon**0.5 * abs(start.full_value)
 
 
 def _halving_would_waste_trials(rejected: Trial) -> bool:
@@ -102,11 +120,18 @@ def _passes_by_loss(model: LocalModel, trial: Trial) -> bool:
     return passes_progress_test(model, trial)
 
 
-def passes_by_gradients(model: LocalModel, trial: Trial) -> bool:
+def passes_by_gradients(model: LocalModel, trial: Trial, is_in_doubt: bool = False) -> bool:
     """Judge a trial whose gain is too small for the loss to show, by the gradients at its ends.
 
     The trapezoid rule estimates the decrease as −⟨g + g⁺, step⟩/2. That must be enough, and the
     gradient must have shrunk.
+
+    Args:
+        model: The model that gave the trial.
+        trial: The trial.
+        is_in_doubt: Whether a longer trial was rejected, and this one does not lower the loss.
+            The gradient must then shrink clearly. Otherwise a slightly inexact gradient would lead
+            uphill for ever, in steps that are each too short for the loss to refuse.
     """
     if trial.decrease == -math.inf:
         return False
@@ -114,10 +139,11 @@ def passes_by_gradients(model: LocalModel, trial: Trial) -> bool:
     estimated_decrease = -sum_of_slopes / 2 - trial.penalty_change
 
     required_shrinkage = 0.0
-    if (
-        not model.needs_gradient_check
-    ):  # H is exact, so even a loose solve shrinks the gradient clearly.
-        required_shrinkage = tuning.LOOSEST_RESIDUAL * min(1.0, model.least_learning_rate)
+    if not model.needs_gradient_check:  # H is exact, so even a loose solve gains this much.
+        required_shrinkage = tuning.LOOSEST_RESIDUAL
+    elif is_in_doubt:
+        required_shrinkage = _CLEAR_SHRINKAGE
+    required_shrinkage *= min(1.0, model.least_learning_rate)
     has_shrunk = trial.grad_norm < (1 - required_shrinkage) * model.grad_norm
     return estimated_decrease >= tuning.ENOUGH_GAIN * trial.predicted_decrease and has_shrunk
 
