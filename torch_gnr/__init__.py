@@ -17,7 +17,7 @@ from .protocols import Curvature, Metric, Penalty
 from .report import Status, StepReport
 from .solver_settings import ConjugateGradients, DirectSolver
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Pickled optimizers of earlier releases refer to modules that no longer exist. This makes the
 # stand-ins in that folder importable under those names.
