@@ -19,7 +19,7 @@ class Due(NamedTuple):
     """What is due in one step."""
 
     adaptation: bool  # Whether the step adapts the step size γ.
-    read: bool  # Whether the host checks the gradient, even if it must synchronise for that.
+    host_read: bool  # Whether the host checks the gradient, even if that needs a synchronisation.
     rare: dict[Bucket, Refresh]  # The updates of factors that come before the step.
     frequent: list[Refresh | None]  # For each loose bucket, its update inside the step, if any.
 
@@ -35,9 +35,9 @@ def find_due(selection: Selection, is_compiled: bool) -> Due:
         adaptation |= schedule.is_adaptation_due(bucket.factor_age)
         is_any_update_due |= _is_update_due(bucket)
     first = selection.buckets[:1]
-    read = not (first and selection.has_started) or schedule.is_read_due(first[0].factor_age)
+    host_read = not (first and selection.has_started) or schedule.is_read_due(first[0].factor_age)
     if not is_any_update_due:
-        return Due(adaptation, read, {}, selection.no_refreshes)
+        return Due(adaptation, host_read, {}, selection.no_refreshes)
 
     rare: dict[Bucket, Refresh] = {}
     frequent: dict[Bucket, Refresh] = {}
@@ -45,7 +45,7 @@ def find_due(selection: Selection, is_compiled: bool) -> Due:
         is_settled = not is_compiled or bucket.factor_age >= tuning.EARLY_DAMPING_STEPS
         updates = frequent if bucket.is_wide and is_settled else rare
         updates[bucket] = preconditioner.refresh_of(bucket)
-    return Due(adaptation, read or bool(rare), rare, [*map(frequent.get, selection.loose)])
+    return Due(adaptation, host_read or bool(rare), rare, [*map(frequent.get, selection.loose)])
 
 
 def _is_update_due(bucket: Bucket) -> bool:

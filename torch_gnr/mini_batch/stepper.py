@@ -118,7 +118,7 @@ class MiniBatchStepper:
     def _plan_compiled_step(self, model: PackedModel, selection: Selection) -> Step | Plan:
         """Run a compiled step's eager part: initialise new tensors, and do rare factor updates."""
         due = find_due(selection, is_compiled=True)
-        if due.read:
+        if due.host_read:
             model.warn_of_masked_steps()
         if due.rare or not selection.has_started:
             with _without_autograd(model):
@@ -169,7 +169,7 @@ class MiniBatchStepper:
         losses = [] if loss is None else [loss, *self._added_losses(selection.buckets)]
         due = find_due(selection, is_compiled=False)
         # After a loss that was not finite, each step synchronises, so it can be undone at once.
-        must_read = model.is_cpu or due.read or is_trial or self._has_left_the_domain
+        must_read = model.is_cpu or due.host_read or is_trial or self._has_left_the_domain
         if not must_read and _can_be_masked(model, selection):
             total_loss = sum(losses[1:], losses[0]) if losses else None
             checked = total_norm

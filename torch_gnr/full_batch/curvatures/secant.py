@@ -254,21 +254,23 @@ class SecantMatrix:
         along_steps = self.metric.multiply(weights[0::2] @ self._rows[0::2])
         return self._sigma * metric_times_v - along_steps - weights[1::2] @ self._rows[1::2]
 
-    def inverse(self, damping: float, vector: Tensor, natural: Tensor, sign: int = 1) -> Tensor:
-        """Return sign·(H + λB)⁻¹·vector. `natural` is B⁻¹·vector, which the caller already has."""
+    def inverse(
+        self, damping: float, vector: Tensor, preconditioned: Tensor, sign: int = 1
+    ) -> Tensor:
+        """Return sign·(H + λB)⁻¹·vector. The caller passes B⁻¹·vector as `preconditioned`."""
         t = 1 / (self._sigma + damping)
         if self.count == 0:
-            return natural * (sign * t)
-        overlaps = self._overlaps(natural, vector)
+            return preconditioned * (sign * t)
+        overlaps = self._overlaps(preconditioned, vector)
         if self._has_identity_metric and _LEAST_FUSED_SCALE < t < 1 / _LEAST_FUSED_SCALE:
             weights = self._solve_small_system(overlaps, t)
-            return natural.addmv(self._columns, weights, beta=sign * t, alpha=sign * t**2)
+            return preconditioned.addmv(self._columns, weights, beta=sign * t, alpha=sign * t**2)
 
         # Here t is applied twice, so that t² cannot overflow or vanish.
         weights = self._solve_small_system(overlaps.mul_(t), t)
         if self._has_identity_metric:
-            return natural.addmv(self._columns, weights).mul_(sign * t)
-        with_changes = natural + self.metric.solve(weights[1::2] @ self._rows[1::2])
+            return preconditioned.addmv(self._columns, weights).mul_(sign * t)
+        with_changes = preconditioned + self.metric.solve(weights[1::2] @ self._rows[1::2])
         return with_changes.addmv(self._columns[:, 0::2], weights[0::2]).mul_(sign * t)
 
 

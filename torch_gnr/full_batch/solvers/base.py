@@ -100,11 +100,11 @@ class SecantSystem(System):
     It provides only `direction`.
     """
 
-    def __init__(self, curvature: SecantCurvature, natural: Tensor) -> None:
-        """`natural` is the preconditioned gradient B⁻¹g, which the caller already has."""
+    def __init__(self, curvature: SecantCurvature, preconditioned_gradient: Tensor) -> None:
+        """Take the curvature with B⁻¹g, which the caller already has."""
         super().__init__(curvature, curvature.secant_matrix.metric)
         self._matrix = curvature.secant_matrix
-        self._preconditioned_gradient = natural
+        self._preconditioned_gradient = preconditioned_gradient
 
     def direction(self, damping: float) -> Tensor:
         """Return −(H + λB)⁻¹g."""
