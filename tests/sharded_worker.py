@@ -26,10 +26,10 @@ STEPS, BATCH = 10, 16
 def problem():
     """Dense, low-rank and diagonal factors, uneven and empty shards, and two layers alike."""
     torch.manual_seed(0)
-    first = nn.Linear(5, 162), nn.LayerNorm(162)
-    model = nn.Sequential(*first, nn.Linear(162, 162), nn.Tanh(), nn.Linear(162, 162), nn.Tanh())
+    first = nn.Linear(5, 258), nn.LayerNorm(258)
+    model = nn.Sequential(*first, nn.Linear(258, 258), nn.Tanh(), nn.Linear(258, 258), nn.Tanh())
     x = torch.randn(STEPS * BATCH, 5).double() * torch.logspace(-2, 1, 5)
-    return model.append(nn.Linear(162, 1)).double(), x, x.sum(1, True).sin()
+    return model.append(nn.Linear(258, 1)).double(), x, x.sum(1, True).sin()
 
 
 def trained(model, optimizer, x, y, ways=1, rank=0):

@@ -18,6 +18,7 @@ from torch_gnr.mini_batch import tuning
 # name: (hidden width, batch, whether there is a closure, options)
 RUNS = {
     "gradient": (140, 32, False, {"weight_decay": 0.01}),
+    "wide": (260, 32, False, {}),
     "decoupled": (8, 32, False, {"weight_decay": 0.1, "decoupled_weight_decay": True}),
     "gradient with l1": (8, 32, False, {"l1": 1e-3, "bounds": (-1, 1)}),
     "mini-batches": (8, 32, True, {}),

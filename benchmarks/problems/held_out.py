@@ -1,4 +1,4 @@
-"""Twelve training scripts that were written after the defaults were fixed.
+"""Twelve training scripts on which no constant of the optimizer was chosen.
 
 They show what to expect of an untried model. Do not tune a default on them.
 """

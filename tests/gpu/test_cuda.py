@@ -17,6 +17,13 @@ BATCH = 64
 
 def wide():
     """It has dense factors, low-rank ones, and a layer whose factors are updated in the step."""
+    tokens = nn.Linear(6, 8 * 32), nn.Unflatten(1, (8, 32))
+    hidden = mlp(32, 288, 288, 16, activation=nn.ReLU)
+    return nn.Sequential(*tokens, *hidden, nn.Flatten(), nn.Linear(8 * 16, 3))
+
+
+def wide_on_few_rows():
+    """Its wide layer has a gradient of low rank, and so uses only a part of its factors."""
     return mlp(6, 288, 288, 16, 3)
 
 
@@ -81,7 +88,7 @@ def no_waits():
 
 
 @pytest.mark.parametrize("closure", [False, True])
-@pytest.mark.parametrize("make", [wide, convolutional, attention, Recurrent])
+@pytest.mark.parametrize("make", [wide, wide_on_few_rows, convolutional, attention, Recurrent])
 def test_mini_batch_steps(gpu, make, closure):
     there, here = (Training(make, device, weight_decay=1e-4) for device in (gpu, "cpu"))
     first = here.train(0)

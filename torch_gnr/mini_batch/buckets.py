@@ -15,7 +15,7 @@ from torch import Tensor
 from ..graph.internals import gradient_of, is_dtensor, local_shard, sharded_like
 from ..layout import Group, as_real, working_dtype
 from ..penalties import is_penalised
-from . import factors, rounding, schedule, shapes
+from . import factors, rounding, schedule, shapes, tuning
 from .collectives import Shard, shard_along
 from .state import FACTOR_KEYS, SAMPLE_ENTRIES, SIDES, State, momentum_dtype, sample_stride
 
@@ -41,7 +41,9 @@ def pack(
             memberships.append([p])
             continue
         sharding = getattr(p, "device_mesh", None), getattr(p, "placements", None)
-        kind = p.shape, p.dtype, p.device, sharding, state[p]["factor_age"]
+        width = schedule.effective_width(min(shapes.matrix_shape(p)), state[p]["gradient_rank"])
+        timing = state[p]["factor_age"], schedule.update_interval(width)
+        kind = p.shape, p.dtype, p.device, sharding, timing
         # All processes must form the same buckets, so shards count as even.
         entries = p.numel() / (p.device_mesh.size() if is_dtensor(p) else 1)  # type: ignore[attr-defined]
         capacity = _CPU_ENTRIES if p.is_cpu else _DEVICE_ENTRIES
@@ -98,9 +100,16 @@ class Bucket:
         self.mixes_entries = any(type(f) is not factors.Factor for f in self.factors.values())
         """Whether a factor is more than diagonal, so that one entry's gradient moves others."""
         self._sample_places = self._locate_sample() if self.mesh_dims else None
-        short_side = min(self.widths) if self.mixes_entries else 1
-        self.update_interval = schedule.update_interval(short_side)
-        self.is_wide = schedule.is_wide(short_side)
+        short_side = min(self.widths)
+        highest_rank = self.entries[0]["gradient_rank"]
+        self.effective_width = schedule.effective_width(short_side, highest_rank)
+        scheduled_width = self.effective_width if self.mixes_entries else 1
+        self.update_interval = schedule.update_interval(scheduled_width)
+        self.is_wide = schedule.is_wide(scheduled_width)
+        self.has_wide_shape = self.mixes_entries and schedule.is_wide(short_side)
+        if self.has_wide_shape and not self.is_wide:
+            for side, factor in self.factors.items():
+                self.factors[side] = factor.truncated(tuning.NARROW_RANK)
 
         self._rounding_phase: Tensor | None = None
         if self.exp_avg.dtype != self.dtype:

@@ -75,6 +75,14 @@ class Factor:
         self.width = tensors["squares"].shape[1]
         vars(self).update(tensors)
 
+    def truncated(self, rank: int) -> "Factor":
+        """View this factor with at most so many directions. Only a low-rank factor has any."""
+        return self
+
+    def update_from_earlier_moments(self, moments: Tensor, settings: UpdateSettings) -> None:
+        """Update from moments that were measured before the factor's rank may have changed."""
+        self.update(moments, settings)
+
     def precondition(self, g: Tensor) -> Reducing[Tensor]:
         """Return Pg as a new tensor, for a `g` of (parameters, this side, the other side)."""
         yield from ()
@@ -181,6 +189,17 @@ class LowRankFactor(Factor):
 
     root: Tensor  # S.
     correction: Tensor  # U. Its columns are also the probes of the next power iteration.
+
+    def truncated(self, rank: int) -> Factor:
+        """View the first directions. The others stay in the state as they are."""
+        first = {"root": self.root[..., :rank], "correction": self.correction[..., :rank]}
+        return LowRankFactor(self.tensors | first, self.shard)
+
+    def update_from_earlier_moments(self, moments: Tensor, settings: UpdateSettings) -> None:
+        """Leave out the moments of probes that are gone. If some are missing, do nothing."""
+        columns = 1 + self.correction.shape[-1]
+        if moments.shape[-1] >= columns:
+            self.update(moments[..., :columns], settings)
 
     def precondition(self, g: Tensor) -> Reducing[Tensor]:
         """Return D²g − U(Uᵀg), in the memory order of g."""

@@ -104,5 +104,6 @@ def update_factors(bucket: Bucket, measured: GraphMoments) -> None:
         for side in SIDES:
             if side in measured.get(parameter, ()):
                 settings = preconditioner.settings_for(bucket, side, refresh, from_graph=True)
-                _factor_of(bucket, position, side).update(measured[parameter][side], settings)
+                factor = _factor_of(bucket, position, side)
+                factor.update_from_earlier_moments(measured[parameter][side], settings)
                 bucket.entries[position]["graph_age"] = bucket.factor_age + _FRESH_STEPS

@@ -69,7 +69,7 @@ def _gradient_weight(bucket: Bucket) -> float | Tensor:
     age = bucket.factor_age
     settled = tuning.FACTOR_WEIGHT / (1 if bucket.is_wide else schedule.slowdown(age))
     usual = max(settled, tuning.LEAST_FACTOR_WEIGHT, 2 / (age + 2))
-    if schedule.is_wide(min(bucket.widths)):
+    if schedule.is_wide(bucket.effective_width):
         return usual
     graph_ages = [entry["graph_age"] for entry in bucket.entries]
     weights = [tuning.WEIGHT_BESIDE_GRAPH if age < until else usual for until in graph_ages]

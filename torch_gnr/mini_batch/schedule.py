@@ -1,6 +1,8 @@
-"""Which steps update the factors and adapt γ. It follows from the count of steps alone.
+"""Which steps update the factors and adapt γ.
 
-So all ranks decide alike, a resumed run repeats, and the host need not look at any tensor.
+It follows from the count of steps and a layer's width alone. So all processes decide alike, a
+resumed run repeats, and the host need not look at any tensor. A layer's *width* is its shorter
+side, or the rank of its gradient if that is lower (see `gradient_rank.py`).
 A tensor's *age* is the number of gradients that its factors have seen.
 """
 
@@ -29,13 +31,26 @@ def is_read_due(age: int) -> bool:
     return is_due(age, tuning.READ_INTERVAL, tuning.EAGER_UPDATES)
 
 
+def is_rank_due(age: int) -> bool:
+    """Tell whether this step measures the rank of a tensor's gradient, if that still matters."""
+    power = tuning.RANK_MEASUREMENT_GROWTH
+    while power < age:
+        power *= tuning.RANK_MEASUREMENT_GROWTH
+    return age in (0, power)
+
+
+def effective_width(short_side: int, gradient_rank: int) -> int:
+    """Return the width that a layer is treated by. A `gradient_rank` of 0 is one not measured."""
+    return min(short_side, gradient_rank) if gradient_rank else short_side
+
+
 def is_wide(width: int) -> bool:
-    """Tell whether a layer with this shorter side has its factors updated all the time."""
+    """Tell whether a layer of this width has its factors updated all the time."""
     return width > max(tuning.UPDATE_INTERVALS)
 
 
 def update_interval(width: int) -> int:
-    """Return the steps between two updates of the factors, for a layer with this shorter side."""
+    """Return the steps between two updates of the factors, for a layer of this width."""
     intervals = (steps for most, steps in tuning.UPDATE_INTERVALS.items() if width <= most)
     return next(intervals, tuning.WIDE_UPDATE_INTERVAL)
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..graph.internals import foreach
-from . import tuning
+from . import gradient_rank, tuning
 from .adaptation import Adaptation, Measurements, Traits
 from .buckets import Bucket
 from .packs import Pack
@@ -72,6 +72,7 @@ class Selection:
         dense = [bucket for bucket in buckets if not bucket.may_be_sparse]
         timings = {(b.factor_age, b.update_interval, b.is_wide): b for b in dense}
         self.timed_buckets = [*timings.values(), *(b for b in buckets if b.may_be_sparse)]
+        self.buckets_to_rank = [*filter(gradient_rank.can_change, buckets)]
         self.no_refreshes: list[Refresh | None] = [None] * len(self.loose)
         self.has_penalty = any(bucket.is_penalised for bucket in buckets)
         self.is_on_one_device = all(bucket.like.device == traits.device for bucket in buckets)

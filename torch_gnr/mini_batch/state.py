@@ -28,6 +28,7 @@ State = MutableMapping[Tensor, Entry]
 HOST_VALUES: Entry = {
     "factor_age": 0,  # How many gradients the tensor has had since its factors were new.
     "graph_age": 0,  # Until that age, a measurement from the graph is still fresh.
+    "gradient_rank": 0,  # The highest that was measured, or 0. See `gradient_rank.py`.
     "started": False,  # Whether `start.py` has chosen where its step size starts.
     "is_new": False,  # Whether it was untrained at the start.
     "solved": False,  # Whether full-batch steps have put it near its place.
@@ -114,7 +115,7 @@ def complete(entry: Entry, parameter: Tensor, group: Group, metric: str) -> None
         forget(entry, FACTOR_KEYS)
         for key, shape in shapes.items():
             entry[key] = factors.initial_tensor(key.partition("_")[2], shape, like)
-        entry.update(factor_age=0, graph_age=0)
+        entry.update(factor_age=0, graph_age=0, gradient_rank=0)
 
 
 def forget(entry: Entry, keys: Iterable[str] = KEYS) -> None:

@@ -23,7 +23,18 @@ from .. import rates
 from ..closure.batch import BatchModel
 from ..graph.internals import inference_mode
 from ..report import NOT_FINITE_MESSAGE, Status, Step, StepReport
-from . import fisher, preconditioner, proximal, stages, state, tuning, update, zero
+from . import (
+    fisher,
+    gradient_rank,
+    preconditioner,
+    proximal,
+    schedule,
+    stages,
+    state,
+    tuning,
+    update,
+    zero,
+)
 from .adaptation import Adaptation
 from .buckets import Bucket
 from .collectives import run_alone, run_coalesced
@@ -143,7 +154,12 @@ class MiniBatchStepper:
     def _select(self, is_trial: bool) -> tuple[PackedModel, Selection]:
         """Return the model's buckets, and the selection of those that move in this step."""
         model, moving = self.store.moving_buckets()
-        return model, model.select(moving, uses_packs=not is_trial)
+        selection = model.select(moving, uses_packs=not is_trial)
+        if selection.buckets_to_rank and _measure_due_ranks(selection):
+            self.store.reserve(always=True)
+            model, moving = self.store.moving_buckets()
+            selection = model.select(moving, uses_packs=not is_trial)
+        return model, selection
 
     def read(
         self, loss: Tensor | None, needs_loss: bool = False, is_trial: bool = False
@@ -298,6 +314,16 @@ def _can_be_masked(model: PackedModel, selection: Selection) -> bool:
         return False
     is_sparse = any([p.grad is not None and p.grad.is_sparse for p in selection.parameters])
     return bool(selection.buckets) and not is_sparse
+
+
+def _measure_due_ranks(selection: Selection) -> bool:
+    """Measure the gradients' ranks that are due. Return whether the buckets must be made again."""
+    due = [b for b in selection.buckets_to_rank if schedule.is_rank_due(b.factor_age)]
+    if not due:
+        return False
+    is_out_of_date = gradient_rank.measure(due)
+    selection.buckets_to_rank = [*filter(gradient_rank.can_change, selection.buckets_to_rank)]
+    return is_out_of_date
 
 
 def _count_step(selection: Selection) -> None:

@@ -126,7 +126,7 @@ BIAS_CAUTION = 0.2
 
 # The weight of a measurement in a factor. It is large: stiff directions change within a few steps.
 FACTOR_WEIGHT = 0.25
-# Steps between two updates of a narrow layer's factors, by an upper limit on its shorter side.
+# Steps between two updates of a narrow layer's factors, by an upper limit on its width.
 UPDATE_INTERVALS = {128: 8, 256: 4}
 # Steps between two updates of a wide layer's factors: one beyond all limits of `UPDATE_INTERVALS`.
 WIDE_UPDATE_INTERVAL = 2
@@ -146,6 +146,14 @@ DENSE_WIDTH = 128
 NARROW_RANK = 32
 # The rank of a low-rank factor in a wide layer, as a share of the layer's shorter side.
 RANK_SHARE = 0.25
+# A gradient's singular values under this share of the largest do not count towards its rank.
+RANK_TOLERANCE = 1e-6
+# A gradient's rank is read from a square sketch this wide. It must exceed the limits of
+# `UPDATE_INTERVALS` clearly, since a sketch shrinks its last singular values.
+RANK_SKETCH_WIDTH = 320
+# While a gradient's rank is low, it is measured again whenever the step count has grown by this
+# factor. The first gradients may be degenerate, as behind a layer that starts at zero.
+RANK_MEASUREMENT_GROWTH = 8
 # The largest rank of any low-rank factor.
 LARGEST_RANK = 128
 # The damping of a factor's diagonal, over its mean. Less would fit the noise of rare inputs.
