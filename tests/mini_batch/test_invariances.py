@@ -103,3 +103,18 @@ def test_packing_small_tensors_changes_only_the_rounding(float64, monkeypatch, o
         assert bool(optimizer._dispatcher.mini_batch.store.model().packs) == bool(largest_packed)
         ends.append((flat(model), reports[-1].relative_steps))
     torch.testing.assert_close(*ends)
+
+
+def test_a_layer_and_an_embedding_of_one_shape_may_share_a_group():
+    """A closure's graph feeds the factors of the layer, and not those of the embedding."""
+
+    def train(arrange):
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.Embedding(12, 12), *mlp(12, 12, 3))
+        tokens = torch.randint(12, (400,))
+        optimizer = GradRegNewton(arrange(list(model.parameters())))
+        loss = lambda x, y: F.cross_entropy(model(x), y)  # noqa: E731
+        train_on_batches(optimizer, loss, (tokens, tokens % 3), 40, 12)
+        return flat(model)
+
+    torch.testing.assert_close(train(list), train(ARRANGEMENTS["a group each"]))

@@ -42,7 +42,7 @@ def pack(
             continue
         sharding = getattr(p, "device_mesh", None), getattr(p, "placements", None)
         width = schedule.effective_width(min(shapes.matrix_shape(p)), state[p]["gradient_rank"])
-        timing = state[p]["factor_age"], schedule.update_interval(width)
+        timing = state[p]["factor_age"], state[p]["graph_age"], schedule.update_interval(width)
         kind = p.shape, p.dtype, p.device, sharding, timing
         # All processes must form the same buckets, so shards count as even.
         entries = p.numel() / (p.device_mesh.size() if is_dtensor(p) else 1)  # type: ignore[attr-defined]
@@ -120,6 +120,10 @@ class Bucket:
     def factor_age(self) -> int:
         """How many gradients the factors have seen."""
         return int(self.entries[0]["factor_age"])
+
+    def must_be_split(self) -> bool:
+        """Tell whether a graph has fed only some of the factors, so that their schedules differ."""
+        return len({entry["graph_age"] for entry in self.entries}) > 1
 
     def _adopt(self, key: str, dtype: torch.dtype) -> Tensor:
         """Stack one tensor of each entry, and leave a view of the stack in its place."""

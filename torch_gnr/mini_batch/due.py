@@ -41,7 +41,9 @@ def find_due(selection: Selection, is_compiled: bool) -> Due:
 
     rare: dict[Bucket, Refresh] = {}
     frequent: dict[Bucket, Refresh] = {}
-    for bucket in filter(_is_update_due, selection.buckets):
+    for bucket in selection.buckets:
+        if not _is_update_due(bucket) or _is_left_to_the_graph(bucket):
+            continue
         is_settled = not is_compiled or bucket.factor_age >= tuning.EARLY_DAMPING_STEPS
         updates = frequent if bucket.is_wide and is_settled else rare
         updates[bucket] = preconditioner.refresh_of(bucket)
@@ -54,6 +56,15 @@ def _is_update_due(bucket: Bucket) -> bool:
     return schedule.is_update_due(
         bucket.factor_age, bucket.update_interval, bucket.is_wide, is_sparse
     )
+
+
+def _is_left_to_the_graph(bucket: Bucket) -> bool:
+    """Tell whether an update can be skipped, since a closure's graph feeds the bucket's factors."""
+    age = bucket.factor_age
+    is_fed = age < bucket.entries[0]["graph_age"]
+    if bucket.is_wide or not is_fed:
+        return False
+    return not schedule.is_update_due_beside_graph(age, bucket.update_interval)
 
 
 def refresh_factors(

@@ -49,6 +49,7 @@ class PackedModel:
         If `is_compiled` is true, there are no packs: the compiler fuses small operations by itself.
         """
         self.is_partial = is_partial
+        self.is_out_of_date = False  # Whether a parameter's schedule has left that of its bucket.
         self._is_compiled = is_compiled
         self._shapes = ModelShapes(all_parameters(whole_groups))
         self._multiplier = multiplier

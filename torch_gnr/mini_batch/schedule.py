@@ -76,3 +76,11 @@ def is_update_due(age: int, interval: int, is_wide: bool, is_sparse: bool) -> bo
     else:
         longest = interval * slowdown(age)
     return is_due(age, longest, tuning.EAGER_UPDATES)
+
+
+def is_update_due_beside_graph(age: int, interval: int) -> bool:
+    """Tell whether a gradient updates a narrow layer's factors, which a closure's graph feeds too.
+
+    The graph is measured often at the start, so the gradient needs no early phase of its own.
+    """
+    return age % (interval * max(slowdown(age), tuning.SLOWDOWN_BESIDE_GRAPH)) == 0

@@ -155,7 +155,9 @@ class MiniBatchStepper:
         """Return the model's buckets, and the selection of those that move in this step."""
         model, moving = self.store.moving_buckets()
         selection = model.select(moving, uses_packs=not is_trial)
-        if selection.buckets_to_rank and _measure_due_ranks(selection):
+        if selection.buckets_to_rank:
+            model.is_out_of_date |= _measure_due_ranks(selection)
+        if model.is_out_of_date:
             self.store.reserve(always=True)
             model, moving = self.store.moving_buckets()
             selection = model.select(moving, uses_packs=not is_trial)
@@ -239,6 +241,7 @@ class MiniBatchStepper:
             model.warm_up_last_layers(selection, from_graph)
             for bucket in selection.buckets:
                 fisher.update_factors(bucket, from_graph)
+            model.is_out_of_date = any(bucket.must_be_split() for bucket in selection.buckets)
             due = find_due(selection, is_compiled=False)  # A gradient now has less weight.
         if due.rare:
             refresh_factors(model, selection, reading.gradients, due.rare)

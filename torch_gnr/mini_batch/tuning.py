@@ -194,6 +194,9 @@ REPEATED_TRUST = 0.5
 GRAPH_SETTLING_STEPS = 90
 # The weight of a gradient in a narrow layer's factors, while the autograd graph feeds them too.
 WEIGHT_BESIDE_GRAPH = 0.07
+# While the autograd graph feeds a narrow layer's factors, their updates from the gradient are at
+# least this many times rarer.
+SLOWDOWN_BESIDE_GRAPH = 4
 # The last layer's warm-up lasts this × (the hidden layers' entries ÷ its own)² steps.
 HEAD_WARM_UP = 0.3
 # The most steps that the last layer's warm-up lasts.
