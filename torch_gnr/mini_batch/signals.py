@@ -15,6 +15,7 @@ from torch import Tensor
 
 from . import tuning
 from .adaptation import HISTORY_STEPS, Adaptation, Measurements, Traits
+from .records import replaced
 
 Gather = Callable[[Tensor], Tensor]
 """Stacks a vector from each optimizer that shares the model, as under ZeRO."""
@@ -99,7 +100,8 @@ def _observe_norms(
     change = (1 - weight).addcmul(window.mean(relative.square_()), weight).sqrt_()
     usual_norm, usual_gradient_norm = (usual * change).unbind()
     tiny = torch.finfo(norms.dtype).tiny
-    return state._replace(
+    return replaced(
+        state,
         usual_norm=usual_norm,
         usual_gradient_norm=usual_gradient_norm,
         norm_over_peak=(state.norm_over_peak * change[1]).clamp_(tiny, 1),
@@ -118,7 +120,7 @@ def _observe_slope(
     divisor = tuning.EVIDENCE_MEMORY_DIVISOR
     weight = (divisor / (state.observations + (divisor + 1))).clamp_(min=tuning.EVIDENCE_WEIGHT)
     mean_evidence = state.mean_evidence.lerp(evidence, window.weight(weight))
-    return state._replace(slope_rms=slope_rms, mean_evidence=mean_evidence), evidence
+    return replaced(state, slope_rms=slope_rms, mean_evidence=mean_evidence), evidence
 
 
 def _observe_model(
@@ -169,7 +171,8 @@ def _observe_model(
     weight = moving_weight(tuning.DEPENDENCE_PRIOR_STEPS + 1, tuning.DEPENDENCE_WEIGHT)
     # The first gradients of a deep network often vanish, and hide layers that soon matter.
     inverse_depth = state.inverse_depth.where(state.observations > 0, 1 / matrices.clamp(min=1))
-    state = state._replace(
+    state = replaced(
+        state,
         correlation=state.correlation.lerp(cosine, weight),
         persistence=state.persistence.lerp(lasting_cosine, weight),
         volatility=state.volatility.lerp(log_change, moving_weight(0, tuning.DEPENDENCE_WEIGHT)),

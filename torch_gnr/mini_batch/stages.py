@@ -21,6 +21,7 @@ from .buckets import Bucket
 from .collectives import run_coalesced
 from .model import PackedModel
 from .preconditioner import Refresh
+from .records import replaced
 from .selection import Numbers, Selection
 from .signals import compare_directions
 from .step_size import Coefficients
@@ -65,7 +66,7 @@ def ordinary_step(plan: Plan) -> Outcome:
     """Step from `.grad`. If a gradient is not finite, nothing changes."""
     with torch.no_grad(), torch.autocast(plan.model.table.device.type, enabled=False):
         gradients = collect(plan.selection)
-        masked = gradients._replace(is_finite=gradients.norms.sum().isfinite())
+        masked = replaced(gradients, is_finite=gradients.norms.sum().isfinite())
         outcome, _ = take_step(plan, masked)
     return outcome
 
@@ -215,7 +216,7 @@ def _split(
             in_batch = max(1, len(bucket.active_rows) * bucket.widths[1])
             active = columns.active_entries[first_row].to(own.scale)
             weight = (own.momentum_weight * active / in_batch).clamp_(max=1)
-            own = own._replace(momentum_weight=weight)
+            own = replaced(own, momentum_weight=weight)
         by_bucket[bucket] = own
         first_row += len(bucket.parameters)
     return parts[:packs], by_bucket

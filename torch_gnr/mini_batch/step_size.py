@@ -26,6 +26,7 @@ from torch import Tensor
 
 from . import tuning
 from .adaptation import Adaptation, Measurements, Traits
+from .records import replaced
 from .signals import Gather, Signals, observe
 
 # A gradient counts as noise only while its norm stays close to its peak, so the power is high.
@@ -48,7 +49,8 @@ class Coefficients(NamedTuple):
 
     def lengthened(self, factor: float) -> "Coefficients":
         """Return the coefficients for a γ that is `factor` times as large."""
-        return self._replace(
+        return replaced(
+            self,
             momentum_length=factor * self.momentum_length,
             direct_length=factor * self.direct_length,
             entry_change=factor * self.entry_change,
@@ -93,12 +95,13 @@ def adapt(
     independence = _independence(state)
     elapsed = signals.steps * independence * _unscheduled_share(state, signals, rate)
     tested_gamma = _tested_gamma(state, signals, rate)
-    state = state._replace(clock=state.clock + elapsed, steps=state.steps + signals.steps)
+    state = replaced(state, clock=state.clock + elapsed, steps=state.steps + signals.steps)
     lower, upper = _envelope(state, traits, independence)
     gamma = tested_gamma.clamp_(lower, upper)
     momentum_age = _momentum_age(state, signals)
     length = gamma * state.active_entries.sqrt()
-    state = state._replace(
+    state = replaced(
+        state,
         observations=state.observations + signals.steps,
         momentum_age=momentum_age + 1,
         rate=rate,
