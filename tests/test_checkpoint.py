@@ -181,9 +181,10 @@ def test_earlier_formats_also_load_by_being_written_to_the_state(version):
     assert written.train(4, 8) == wanted.train(4, 8)
 
 
+@pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("name", ["contest", "gradient"])
-def test_a_distributed_checkpoint_of_format_2_loads_once_it_is_one_file(tmp_path, name):
-    saved, wanted = resumed_from(FIXTURES / f"{name}_v2.pt")
+def test_an_earlier_distributed_checkpoint_loads_once_it_is_one_file(tmp_path, name, version):
+    saved, wanted = resumed_from(FIXTURES / f"{name}_v{version}.pt")
     names, (group,) = [*dict(wanted.model.named_parameters())], saved["optimizer"]["param_groups"]
     state = dict(zip(names, saved["optimizer"]["state"].values(), strict=True))
     dcp.save({"state": state, "param_groups": [{**group, "params": names}]}, checkpoint_id=tmp_path)

@@ -1,7 +1,9 @@
 """`curve_fit` against SciPy's, and against NIST's certified standard errors."""
 
+import contextlib
 import math
 import os
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,7 +11,8 @@ import scipy.optimize
 import torch
 
 from benchmarks.problems import nist_problems
-from torch_gnr import curve_fit
+from torch_gnr import GradRegNewton, curve_fit
+from torch_gnr.fitting import arrays
 
 pytestmark = pytest.mark.filterwarnings("error")
 T = np.linspace(0, 4, 30)
@@ -182,3 +185,23 @@ def test_a_trial_that_overflows_casts_no_doubt_on_the_derivatives():
     y = 4e6 * (-0.01 * t).exp() + 1e4 * torch.randn_like(t)
     fit = curve_fit(lambda t, height, rate: height * (-rate * t).exp(), t, y, p0=[1e5, 0.1])
     assert abs(fit.values[1] - 0.01) < 4 * fit.errors[1]
+
+
+@pytest.mark.parametrize("has_float64", [True, False])
+@pytest.mark.parametrize("is_collinear", [True, False])
+def test_only_a_fit_that_the_data_leave_open_gets_the_thorough_search(
+    monkeypatch, has_float64, is_collinear
+):
+    monkeypatch.setattr(arrays, "has_float64", lambda device: has_float64)
+    t = torch.linspace(0, 4, 30)
+
+    def curve(t, first, second):
+        return first * t + second * (t if is_collinear else t**2)
+
+    minimize = GradRegNewton.minimize
+    spying = mock.patch.object(GradRegNewton, "minimize", autospec=True, side_effect=minimize)
+    warning = pytest.warns(match="do not determine") if is_collinear else contextlib.nullcontext()
+    with spying as spy, warning:
+        fit = curve_fit(curve, t, 3 * t + 0.01 * torch.randn(30), p0=[1, 1])
+    assert fit.values.dtype == (torch.float64 if has_float64 else torch.float32)
+    assert spy.called == is_collinear

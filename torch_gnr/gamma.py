@@ -56,15 +56,17 @@ def estimate_gamma(
 ) -> float:
     """Estimate the gradient-normalised smoothness γ(x) at the parameters' current values.
 
-    γ(x) is the radius around x within which the curvature H predicts the gradient well. The
-    definition is tested along a few directions only, so the estimate can be too large but not too
-    small. The parameters are left unchanged.
+    γ(x) is the radius around x within which the curvature H predicts the gradient g well. By
+    Definition 1 of arXiv:2506.13710, ‖∇f(x + h) − g − Hh‖* ≤ ‖g‖*‖h‖/γ for the steps h with ‖h‖ ≤ γ
+    in a local region. This is tested along a few directions only, so the estimate can be too large
+    but not too small. The parameters are left unchanged.
 
     Args:
         params: Iterable of the parameters that make up x.
         closure: A closure that reevaluates the model and returns the loss, or a list of closures
             whose losses are summed.
-        curvature: The matrix H, as in `GradRegNewton`. `"secant"` is not supported.
+        curvature: The matrix H, as in `GradRegNewton`. `"secant"` is not supported, so `"auto"`
+            uses H = 0 if the closure has no second derivative.
         metric: The matrix B that defines the norms, as in `GradRegNewton`.
         directions: Number of directions along which the definition is tested.
 
@@ -74,13 +76,29 @@ def estimate_gamma(
     """
     search = SmoothnessSearch(directions=directions)
     options = parse_options(curvature=curvature, metric=metric, solver="auto", search=search)
-    group = dict(params=list(params), lr=1.0, weight_decay=0.0, l1=0.0, bounds=None, penalty=None)
+    parameters = _as_parameter_list(params)
+    group = dict(params=parameters, lr=1.0, weight_decay=0.0, l1=0.0, bounds=None, penalty=None)
     with evaluate_current_point([group], closure) as start:
         if curvature_at(start, curvature) is None:
             if curvature == "secant":
                 raise ValueError("A secant H needs a run's steps. Name another curvature.")
             options = dataclasses.replace(options, curvature="zero")
-        model = Attempts(options, FullBatchState(), MetricBuilder(options), start).newton_model()
-        if not isinstance(model, LocalModel):  # The point is stationary.
+        attempts = Attempts(options, FullBatchState(), MetricBuilder(options), start)
+        model = attempts.newton_model()
+        if not isinstance(model, LocalModel):  # A stationary point has no model.
             return math.inf
         return estimate_smoothness(model, _FIRST_GUESS, directions)
+
+
+def _as_parameter_list(params: Iterable[Tensor]) -> list[Tensor]:
+    """Return the parameters as a list without repeats, or raise if they are not parameters."""
+    if isinstance(params, Tensor):
+        raise TypeError("params must be an iterable of tensors, but is one tensor. Pass [tensor].")
+    parameters = list(params)
+    for parameter in parameters:
+        if not isinstance(parameter, Tensor):
+            raise TypeError(
+                f"params must hold tensors, but has a {type(parameter).__name__}. Pass the "
+                "parameters themselves, as model.parameters() gives them."
+            )
+    return list(dict.fromkeys(parameters))

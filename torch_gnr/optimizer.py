@@ -27,7 +27,7 @@ from .closure.capture import Closure
 from .closure.deferred import NoLoss
 from .closure.interrupts import ThreadSettings
 from .dispatch.dispatcher import Dispatcher
-from .full_batch.short_path import SeparateFits, step_separate_fits
+from .full_batch.separate_fits import SeparateFits, step_separate_fits
 from .graph.internals import compiler_skips_frame, has_step_hooks, is_under_compile
 from .groups import check_group, check_group_numbers
 from .layout import Group, trainable_parameters

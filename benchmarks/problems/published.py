@@ -1,9 +1,10 @@
 """Published test functions for unconstrained minimisation, each with its standard starting point.
 
 The first group are least-squares problems of Moré, Garbow and Hillstrom (1981), which are written
-as residual vectors. The second group, named in capitals, are scalable functions of the CUTEst
-collection, which are written as scalars. All take a float64 vector. Their constants and one-letter
-names belong to the published formulas.
+as residual vectors. `FUNCTIONS` gives each as the sum of its squared residuals. The second group,
+named in capitals, are scalable functions of the CUTEst collection, which are written as scalars.
+All take a float64 vector as long as their starting point. Their constants and one-letter names
+belong to the published formulas.
 """
 
 import math

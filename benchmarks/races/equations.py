@@ -1,4 +1,7 @@
-"""Races on small least-squares problems: NIST's certified fits, and hard systems of equations."""
+"""Races on small least-squares problems: NIST's certified fits, and hard systems of equations.
+
+The problems are deterministic, so the races ignore `seeds`.
+"""
 
 import time
 from collections.abc import Callable
@@ -37,7 +40,10 @@ class _Case(NamedTuple):
 def _solver_row(
     name: str, cases: dict[str, _Case], solutions: dict[str, Solution], seconds: float
 ) -> dict[str, object]:
-    """Return one solver's row of the table, from its solution of each case."""
+    """Return one solver's row of the table, from its solution of each case.
+
+    Our optimizer computes one Jacobian in each step, so its Jacobians are counted as its steps.
+    """
     missed = [title for title, case in cases.items() if not case.is_solved_by(solutions[title].x)]
     jacobian_count = sum(solution.jacobian_count for solution in solutions.values())
     return {
@@ -50,7 +56,7 @@ def _solver_row(
 
 
 def _compare_solvers(cases: dict[str, _Case]) -> Result:
-    """Run each solver once on each case, and give its total time and the cases that it missed.
+    """Run each solver once on each case, and give its total CPU time and the cases that it missed.
 
     The solvers take turns on each case, so that a slow spell of the machine hits all alike.
     """

@@ -159,3 +159,14 @@ def test_loading_shares_no_tensor_and_keeps_the_precision():
     wanted = copy.deepcopy(first.optimizer.state_dict())
     first.train(2)
     assert_identical(second.optimizer.state_dict(), wanted)
+
+
+def test_many_small_tensors_on_a_device_need_no_table_far_larger_than_they_are():
+    """A pack sums its chunks with a matrix of (parameters, chunks), which grows quadratically."""
+    sizes = [size for size in range(1000, 1010) for _ in range(150)]
+    parameters = [torch.zeros(size, device="meta", requires_grad=True) for size in sizes]
+    optimizer = GradRegNewton(parameters)
+    store = optimizer._dispatcher.mini_batch.store
+    store.bind(optimizer.param_groups, optimizer.state)
+    tables = [pack._ownership.numel() for pack in store.model().packs]
+    assert 0 < max(tables) < 3 * sum(sizes)

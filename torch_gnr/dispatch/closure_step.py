@@ -212,7 +212,7 @@ class ClosureStep:
 
     def _undo_fit_to_repeated_batch(self, start: Point) -> bool:
         """Undo the run's first full-batch steps if they fitted a batch that was merely repeated."""
-        if not self._run.full_batch.return_to_entry_if_lower(start):
+        if not self._run.full_batch.return_to_takeover_if_lower(start):
             return False
         self.detector.repeats_batches = True
         self._run.mini_batch.expect_repeated_batches(True)
@@ -246,19 +246,19 @@ class ClosureStep:
         stepper = self._run.full_batch
         detector = self.detector
         follows_first_mini_batch_step = detector.steps == 1 and not stepper.has_state
-        is_exact = not detector.jitter
+        is_deterministic = not detector.jitter
         step = stepper.step(
             start,
             detector.steps,
             self._has_objective_changed,
             is_mini_batch,
-            is_exact,
+            is_deterministic,
             self._will_be_compared,
         )
         if self._may_repeat_batches and self._is_detecting and follows_first_mini_batch_step:
-            stepper.remember_entry(start)
+            stepper.remember_takeover(start)
         elif self._has_objective_changed or detector.steps > _MOST_STEPS_ON_A_BATCH:
-            stepper.forget_entry()
+            stepper.forget_takeover()
 
         rates.update_lr_multipliers(self._calls.groups)
         has_just_settled = self._run.detector.change_bits > 0 and detector.change_bits == 0

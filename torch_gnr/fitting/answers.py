@@ -16,9 +16,9 @@ CONVERGED, STALLED, OUT_OF_STEPS = range(3)  # The status codes, which index `ST
 class Answers:
     """The outcome of all fits, with one row for each, filled in as they end."""
 
-    def __init__(self, task: Task, is_absolute: bool) -> None:
+    def __init__(self, task: Task, absolute_sigma: bool) -> None:
         self._task = task
-        self._is_absolute = is_absolute  # Whether `sigma` gives the errors' size.
+        self._absolute_sigma = absolute_sigma  # Whether `sigma` gives the errors' size.
         count, parameters = task.problem.start.shape
         self.values = task.problem.start.clone()
         self.covariance = self.values.new_empty(count, parameters, parameters)
@@ -29,9 +29,11 @@ class Answers:
         """Store the outcome of these fits. Their Jacobians decide whether they converged."""
         rows = fits.rows
         self.values[rows] = self._task.derivatives.with_fixed(fits.polished(), rows)
-        self.covariance[rows] = fits.covariance(self._is_absolute)
+        self.covariance[rows] = fits.covariance(self._absolute_sigma)
         self.losses[rows] = fits.losses
-        is_converged = fits.is_resolved | (fits.is_at_minimum() & ~is_out_of_steps)
+        is_converged = fits.meets_tolerance_or_rounding_limit | (
+            fits.is_step_negligible & ~is_out_of_steps
+        )
         if self._task.problem.kept is not None:  # A fit without any point has found nothing.
             is_converged &= self._task.problem.point_counts(rows) > 0
         failure_codes = STALLED + is_out_of_steps.long()  # OUT_OF_STEPS follows STALLED.

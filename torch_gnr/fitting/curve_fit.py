@@ -98,8 +98,8 @@ def curve_fit(
             _check_counts(problem)
         derivatives = Derivatives(_with_jac(curve, options, problem), problem)
         task = Task(problem, derivatives, loss_function, _tolerances(options, derivatives, problem))
-        with progress_bar(len(problem.y), progress) as tick:
-            answers = solve(task, options.max_steps, absolute_sigma, tick)
+        with progress_bar(len(problem.y), progress) as advance:
+            answers = solve(task, options.max_steps, absolute_sigma, advance)
 
         result = answers.result(problem, _parameter_names(f, problem.start.shape[1]))
         if gives_arrays and result.status == "max_steps":  # A script for SciPy counts on this.

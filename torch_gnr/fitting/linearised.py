@@ -1,4 +1,9 @@
-"""Some fits at one point each: their residuals, their Jacobians, and what follows from those."""
+"""The residuals, Jacobians, convergence tests and covariances of curve fits at given parameters.
+
+The parameters `p` are (fits, parameters), and the residuals (fits, points). `rows`, of shape
+(fits,), says which of the problem's curves these are. A *gain* is a decrease of the loss. A *unit*
+Gram matrix is JᵀJ with the columns of the Jacobian J scaled to length 1.
+"""
 
 import functools
 import math
@@ -8,26 +13,31 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..full_batch.short_path import QuadraticModels
+from ..full_batch.separate_fits import QuadraticModels
 from ..numerics import identity
 from .derivatives import Derivatives
 from .loss_functions import Loss
 from .problem import Problem
 
-_WELL_CONDITIONED = 1e-3  # The least pivot of a unit Gram matrix whose Cholesky factor is used.
+# A unit Gram matrix is well conditioned if its Cholesky factor's diagonal is above this.
+_LEAST_CHOLESKY_DIAGONAL = 1e-3
 _NOISE_MULTIPLE = 1e4  # A curve's rounding errors add up over its operations.
-_INVISIBLE_GAINS = 4  # An undamped step may promise so many times the gain that ends a fit.
+# A step's gain counts as invisible up to this multiple of the least one that rounding lets show.
+_INVISIBLE_GAINS = 2
 _NEGLIGIBLE_SHIFT = 1e-2  # Of a standard error. A fit that cannot go on is converged within it.
 _RIDGE_UNITS = 1e3  # Rounding units added to a unit Gram matrix, so that a singular one factors.
+# The ridge alone puts about its root on the Cholesky factor's diagonal, which is much in float32.
+# A well-conditioned matrix has at least this multiple of that root there.
+_RIDGE_MARGIN = 3
 
 
 class Tolerances(NamedTuple):
     """A fit is finished once any of these is met, as in SciPy. The user sets all but the first."""
 
-    resolution: float  # What a Gauss-Newton step would gain, over the loss.
-    gain: float  # The same ratio, as the user's `ftol` limits it.
-    step: float  # The step's length, over that of the parameters.
-    gradient: float  # The cosine between the residuals and each column of the Jacobian.
+    resolution: float  # The built-in limit on a Gauss-Newton step's gain, over the loss.
+    gain: float  # `ftol`, the user's limit on the same ratio.
+    step: float  # `xtol`, the limit on the step's length over that of the parameters.
+    gradient: float  # `gtol`, the limit on the cosine between the residuals and each column of J.
 
 
 class Task(NamedTuple):
@@ -53,10 +63,10 @@ class Task(NamedTuple):
 class _NewtonStep(NamedTuple):
     """The undamped Gauss-Newton step of each fit."""
 
-    steps: Tensor
-    gains: Tensor  # What it would take off the loss.
+    steps: Tensor  # (JᵀJ)⁻¹Jᵀr, which is to be subtracted from p: (fits, parameters).
+    gains: Tensor  # What the step would take off the loss: (fits,).
     meets_tolerance: Tensor
-    least_pivots: Tensor  # Of the Gram matrix with a unit diagonal.
+    least_cholesky_diagonals: Tensor  # Of the unit Gram matrix: (fits,).
 
 
 class Linearised:
@@ -67,7 +77,7 @@ class Linearised:
         self.p = p
         self.rows = rows
         self._y = task.data(rows)
-        self._matters: Tensor | None = None  # Which fits' derivatives count, if not all.
+        self._needs_jacobian: Tensor | None = None  # A mask of the fits. None stands for all.
         self._evaluation = task.derivatives.evaluate(p, rows)
         self.residuals = self._evaluation.values
         self.transformed = task.loss.transform(self.residuals, self._y)
@@ -76,34 +86,42 @@ class Linearised:
     @functools.cached_property
     def _plain_jacobian(self) -> Tensor:
         """The Jacobian of the residuals before the loss transforms them."""
-        return self._task.derivatives.jacobian(self.p, self.rows, self._evaluation, self._matters)
+        return self._task.derivatives.jacobian(
+            self.p, self.rows, self._evaluation, self._needs_jacobian
+        )
 
     def checked(self) -> "Linearised":
-        """Return this object if its Jacobian is right, and otherwise a new one whose is."""
+        """Return this object if its Jacobian is right, and otherwise a new one whose is.
+
+        A failed check switches `derivatives` to a simpler method or to finite differences.
+        """
         derivatives = self._task.derivatives
         if derivatives.check(self.p, self.rows, self.residuals, self._plain_jacobian):
             return self
         return Linearised(self._task, self.p, self.rows).checked()
 
-    def models(self, ceilings: Tensor | None) -> QuadraticModels:
-        """Return quadratic models of half of each loss, as `SeparateFits.models` does.
+    def quadratic_models(self, ceilings: Tensor | None) -> QuadraticModels:
+        """Return the quadratic model of half of each loss, for the optimizer.
 
-        If no half loss is below its ceiling, the Jacobian is not computed.
+        `ceilings`, of shape (fits,), is what each half loss must fall below for its trial step to
+        pass. If none does, the Jacobian is not computed.
         """
         halves = self.losses * 0.5
         if ceilings is not None:
-            self._matters = halves < ceilings
-            if not self._matters.any():
+            self._needs_jacobian = halves < ceilings
+            if not self._needs_jacobian.any():  # Only the losses of failed trials are read.
                 zeros = self.p.new_zeros(*self.p.shape, self.p.shape[1])
-                return QuadraticModels(halves, zeros[:, 0], zeros, halves)
-        least_gains = self._least_gains
+                return QuadraticModels(
+                    losses=halves, gradients=zeros[:, 0], matrices=zeros, stopping_gains=halves
+                )
+        stopping_gains = self._least_visible_gains
         tolerances = self._task.tolerances
         if tolerances.gain or tolerances.step or tolerances.gradient:
-            least_gains = least_gains.masked_fill(self.is_finished, math.inf)
-        return QuadraticModels(halves, self.half_gradient, self.gram, least_gains)
+            stopping_gains = stopping_gains.masked_fill(self.meets_tolerance, math.inf)
+        return QuadraticModels(halves, self.half_gradient, self.gram, stopping_gains)
 
     @functools.cached_property
-    def _least_gains(self) -> Tensor:
+    def _least_visible_gains(self) -> Tensor:
         """The least change of half of each loss that stands out from its rounding error."""
         error = self._rounding_error
         least = self.losses.sqrt().add_(error).mul_(error)
@@ -134,7 +152,7 @@ class Linearised:
         problem = self._task.problem
         tolerances = self._task.tolerances
         lengths = self.gram.diagonal(0, 1, 2).sqrt()
-        scales = lengths.reciprocal().nan_to_num_(math.nan, 0)
+        scales = lengths.reciprocal().nan_to_num_(nan=math.nan, posinf=0)
         g = self.half_gradient
         if problem.has_bounds:
             at_low = (self.p <= problem.low[self.rows]) & (g > 0)
@@ -155,12 +173,12 @@ class Linearised:
         if tolerances.step:
             is_met |= unit_steps.norm(dim=1) <= tolerances.step * (lengths * self.p).norm(dim=1)
         has_effect = (lengths > 0) | problem.take(problem.is_fixed, self.rows)
-        least_pivots = (root.diagonal(0, 1, 2) * has_effect).amin(1)
+        least_cholesky_diagonals = (root.diagonal(0, 1, 2) * has_effect).amin(1)
         return _NewtonStep(
             steps=unit_steps * scales,
             gains=gains,
             meets_tolerance=is_met,
-            least_pivots=least_pivots,
+            least_cholesky_diagonals=least_cholesky_diagonals,
         )
 
     @functools.cached_property
@@ -176,13 +194,16 @@ class Linearised:
     @functools.cached_property
     def _has_invisible_gain(self) -> Tensor:
         """Whether each fit's Gauss-Newton step would gain too little for its loss to show."""
-        invisible = self._least_gains.add(self._squared_rounding_error, alpha=_NOISE_MULTIPLE)
-        return self._newton.gains <= invisible.mul_(_INVISIBLE_GAINS)
+        invisible = self._least_visible_gains.add(
+            self._squared_rounding_error, alpha=_NOISE_MULTIPLE
+        )
+        half_gains = self._newton.gains / 2
+        return half_gains <= invisible.mul_(_INVISIBLE_GAINS)
 
     @property
-    def is_resolved(self) -> Tensor:
+    def meets_tolerance_or_rounding_limit(self) -> Tensor:
         """Whether each fit meets a tolerance, or its loss could not show what is left to gain."""
-        return self.is_finished | self._has_invisible_gain
+        return self.meets_tolerance | self._has_invisible_gain
 
     def polished(self) -> Tensor:
         """Return p after a last step that is too short for the loss, but still gains digits."""
@@ -190,28 +211,34 @@ class Linearised:
         moved = self.p - self._newton.steps
         if problem.has_bounds:
             moved.clamp_(problem.low[self.rows], problem.high[self.rows])
-        return moved.where((self._has_invisible_gain & self.is_determined)[:, None], self.p)
+        return moved.where((self._has_invisible_gain & self.is_well_conditioned)[:, None], self.p)
 
     @property
-    def is_finished(self) -> Tensor:
+    def meets_tolerance(self) -> Tensor:
         """Whether each fit meets a tolerance."""
         return self._newton.meets_tolerance
 
     @functools.cached_property
-    def is_determined(self) -> Tensor:
+    def is_well_conditioned(self) -> Tensor:
         """Whether the data clearly determine every free parameter of each fit."""
-        return self._newton.least_pivots > _WELL_CONDITIONED
+        ridge = _RIDGE_UNITS * torch.finfo(self.p.dtype).eps
+        threshold = max(_LEAST_CHOLESKY_DIAGONAL, _RIDGE_MARGIN * math.sqrt(ridge))
+        return self._newton.least_cholesky_diagonals > threshold
 
-    def is_at_minimum(self) -> Tensor:
-        """Tell whether each fit's Jacobian is finite, and shows it to be at a minimum."""
+    @property
+    def is_step_negligible(self) -> Tensor:
+        """Whether each fit's Gauss-Newton step is finite, and tiny beside the standard errors."""
         variances = self.losses / self._task.problem.point_counts(self.rows).clamp(min=1)
         return (
             self._newton.gains
             <= _NEGLIGIBLE_SHIFT**2 * variances + _NOISE_MULTIPLE * self._squared_rounding_error
         )
 
-    def covariance(self, is_absolute: bool) -> Tensor:
-        """Return each fit's covariance. It is infinite for what the data leave open."""
+    def covariance(self, absolute_sigma: bool) -> Tensor:
+        """Return the covariances, of shape (fits, parameters, parameters).
+
+        An entry is infinite if the data do not determine one of its two parameters.
+        """
         task = self._task
         weights = task.loss.information(self.residuals, self._y)
         jacobian = self._plain_jacobian
@@ -222,7 +249,7 @@ class Linearised:
         inverse = _inverse_gram(jacobian, has_effect, is_fixed, task.derivatives.accuracy)
         points = task.problem.point_counts(self.rows)
         free_parameters = (~is_fixed).sum(1)
-        variances = task.loss.variances(self.residuals, points, free_parameters, is_absolute)
+        variances = task.loss.variances(self.residuals, points, free_parameters, absolute_sigma)
         variances = variances[:, None, None]
         covariance = (inverse * variances).where(
             inverse.isfinite() & variances.isfinite(), math.inf
@@ -239,7 +266,7 @@ def _inverse_gram(
     root, failed = torch.linalg.cholesky_ex(unit @ unit.mT + is_fixed.diag_embed())
     half = torch.linalg.solve_triangular(root, identity(root.shape[1], root), upper=False)
     inverse = half.mT @ half
-    is_hard = (failed != 0) | ~(inverse.diagonal(0, 1, 2).amax(1) < _WELL_CONDITIONED**-2)
+    is_hard = (failed != 0) | ~(inverse.diagonal(0, 1, 2).amax(1) < _LEAST_CHOLESKY_DIAGONAL**-2)
     if is_hard.any():
         inverse[is_hard] = _inverse_by_svd(unit[is_hard], accuracy)
     return inverse / (lengths * lengths.mT)
@@ -254,5 +281,7 @@ def _inverse_by_svd(unit: Tensor, accuracy: float) -> Tensor:
     vectors = parts.Vh.to(unit.device)
     is_known = values > max(accuracy, torch.finfo(unit.dtype).eps * max(width, points))
     root = (vectors / values).where(is_known, 0)
-    is_loose = (vectors * ~is_known).abs().amax(1) > accuracy**0.5
-    return (root.mT @ root).masked_fill(is_loose[:, None] | is_loose[..., None], math.inf)
+    is_undetermined = (vectors * ~is_known).abs().amax(1) > accuracy**0.5
+    return (root.mT @ root).masked_fill(
+        is_undetermined[:, None] | is_undetermined[..., None], math.inf
+    )

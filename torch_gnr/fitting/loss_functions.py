@@ -32,10 +32,10 @@ class Loss:
         return None
 
     def variances(
-        self, residuals: Tensor, points: Tensor, parameters: Tensor, is_absolute: bool
+        self, residuals: Tensor, points: Tensor, parameters: Tensor, absolute_sigma: bool
     ) -> Tensor:
         """Return what multiplies each fit's covariance. It is infinite if nothing shows it."""
-        if is_absolute:
+        if absolute_sigma:
             return residuals.new_ones(len(residuals))
         degrees_of_freedom = points - parameters
         variances = residuals.square().sum(1) / degrees_of_freedom
@@ -93,10 +93,10 @@ class Robust(Loss):
         return first * residuals, first + 2 * z * self._rho.second(z)
 
     def variances(
-        self, residuals: Tensor, points: Tensor, parameters: Tensor, is_absolute: bool
+        self, residuals: Tensor, points: Tensor, parameters: Tensor, absolute_sigma: bool
     ) -> Tensor:
         """Return E[ψ²]/E[ψ′]²: over the residuals, or over the normal errors that `sigma` gives."""
-        if is_absolute:
+        if absolute_sigma:
             errors = torch.linspace(
                 -_NORMAL_RANGE,
                 _NORMAL_RANGE,
@@ -138,7 +138,7 @@ class Poisson(Loss):
         return means.rsqrt().where(means > 0, 0)
 
     def variances(
-        self, residuals: Tensor, points: Tensor, parameters: Tensor, is_absolute: bool
+        self, residuals: Tensor, points: Tensor, parameters: Tensor, absolute_sigma: bool
     ) -> Tensor:
         return residuals.new_ones(len(residuals))
 

@@ -9,18 +9,18 @@ from tqdm import tqdm
 
 _BAR_DELAY = 2.0  # Seconds. A shorter run shows no bar.
 
-Tick = Callable[[int], None]
-"""Takes how many more fits are done, for the progress bar."""
+AdvanceProgress = Callable[[int], None]
+"""A function that takes how many more fits are done. With 0, it only keeps the bar alive."""
 
 
 @contextlib.contextmanager
-def progress_bar(count: int, is_shown: bool) -> Iterator[Tick]:
+def progress_bar(count: int, is_shown: bool) -> Iterator[AdvanceProgress]:
     """Yield a function that takes how many more fits are done. The bar is made when it is due."""
     start = time.monotonic()
     bars: list[tqdm[Any]] = []
     done = 0
 
-    def tick(more: int) -> None:
+    def advance(more: int) -> None:
         nonlocal done
         done += more
         if is_shown and not bars and time.monotonic() - start > _BAR_DELAY:
@@ -29,8 +29,8 @@ def progress_bar(count: int, is_shown: bool) -> Iterator[Tick]:
             bar.update(done - bar.n)
 
     try:
-        yield tick
-        tick(count - done)
+        yield advance
+        advance(count - done)
     finally:
         for bar in bars:
             bar.close()

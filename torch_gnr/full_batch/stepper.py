@@ -30,8 +30,8 @@ class FullBatchStepper:
 
     Attributes:
         state: What one step hands to the next, and what a checkpoint saves.
-        may_carry_end_point: Whether another step follows in a loop in which no other code can run.
-            That step can then start from this one's end point without calling the closure.
+        may_carry_end_point: Whether the next step follows with no user code in between, as with
+            `max_iter`. It can then start from this one's end point without calling the closure.
     """
 
     def __init__(self, options: Options, gamma: float) -> None:
@@ -46,29 +46,27 @@ class FullBatchStepper:
 
     @property
     def has_state(self) -> bool:
-        """Whether this stepper has taken a step, and no mini-batch step has come since."""
+        """Whether this stepper has taken a step. `Run` replaces it after a mini-batch step."""
         return bool(self.state.moving_parameters)
 
     # Undoing steps that fitted a mini-batch which the script merely repeated
 
-    def remember_entry(self, start: Point) -> None:
+    def remember_takeover(self, start: Point) -> None:
         """Keep the point at which full-batch steps took over, so that they can be undone."""
         self.state.entered_at = start.x
 
-    def forget_entry(self) -> None:
-        """Accept the steps since `remember_entry` for good."""
+    def forget_takeover(self) -> None:
+        """Accept the steps since `remember_takeover` for good."""
         self.state.entered_at = None
 
-    def return_to_entry_if_lower(self, start: Point) -> bool:
-        """Move back to the remembered entry if a new batch has a lower loss there. Tell if so."""
-        entry = self.state.entered_at
+    def return_to_takeover_if_lower(self, start: Point) -> bool:
+        """Move back to the takeover's point if a new batch has a lower loss there. Tell if so."""
+        takeover_x = self.state.entered_at
         objective = start.objective
-        if entry is None or self.state.moving_parameters != objective.layout.indices_and_sizes:
+        if takeover_x is None or not self._state_fits(objective.layout):
             return False
-        loss_at_entry = objective.evaluate_at(
-            entry.to(start.x)
-        ).loss  # This moves the parameters there.
-        if loss_at_entry < start.loss:
+        at_takeover = objective.evaluate_at(takeover_x.to(start.x))  # It moves the parameters.
+        if at_takeover.loss < start.loss:
             return True
         objective.write_parameters(start.x)
         return False
@@ -92,15 +90,12 @@ class FullBatchStepper:
     def has_only_drifted(self, start: Point) -> bool:
         """Tell whether a changed objective has only drifted, as it does under an outer loop.
 
-        After a drift, the new gradient undoes almost none of the last step's slope. A new
-        mini-batch undoes about half. The test says nothing about a model that has room to fit each
-        batch on its own, since its step on one mini-batch would not matter to the next.
+        With the last move d, the ratio ⟨new gradient, d⟩/⟨old gradient, d⟩ is near 0 after a drift,
+        and about −½ on a new mini-batch. The test says nothing about a model that has room to fit
+        each batch on its own, since its step on one mini-batch would not matter to the next.
         """
         move_over_slope = self.state.last_move_over_slope
-        if (
-            move_over_slope is None
-            or self.state.moving_parameters != start.objective.layout.indices_and_sizes
-        ):
+        if move_over_slope is None or not self._state_fits(start.objective.layout):
             return False
         structure = start.structure
         most_parameters = max(tuning.MOST_PARAMETERS_FOR_DRIFT, structure.output_count)
@@ -145,21 +140,21 @@ class FullBatchStepper:
         steps: int,
         has_objective_changed: bool,
         is_mini_batch: bool,
-        is_exact: bool,
-        is_compared: bool,
+        is_deterministic: bool,
+        will_be_compared: bool,
     ) -> Step:
         """Take one step from `start`.
 
-        The parameters get their new values and the state is replaced only after the last call of
-        the closure, so a call that raises loses nothing.
+        Trials write to the parameters, and `ClosureCalls` restores them if a call raises. The state
+        is replaced only after the last call of the closure, so such a call loses nothing.
 
         Args:
             start: The objective at the parameters' values.
             steps: How many steps the run has taken.
             has_objective_changed: Whether this is another objective than the last step ended on.
             is_mini_batch: Whether the objective is one of many mini-batches.
-            is_exact: Whether two calls of the closure at one point have always agreed exactly.
-            is_compared: Whether the next step must be able to tell another batch from this one.
+            is_deterministic: Whether calls of the closure at one point have always agreed exactly.
+            will_be_compared: Whether the next step must be able to tell a new batch from this one.
         """
         objective = start.objective
         if not start.is_finite():
@@ -181,8 +176,8 @@ class FullBatchStepper:
         if verdict is None:
             iterate = iterate_on_mini_batch if is_mini_batch else iterate_on_full_batch
             verdict = iterate(attempts)
-        if verdict.status == Status.STALLED and is_exact:
-            # A closure that gives another loss in each call stalls too. This raises if so.
+        if verdict.status == Status.STALLED and is_deterministic:
+            # A stall may be the first sign of a random closure. Call it again, and raise if it is.
             start.check_repeated_call(gradient_too=False)
 
         end = verdict.attempt.end
@@ -190,10 +185,12 @@ class FullBatchStepper:
         report = _build_report(attempts, verdict, is_stochastic)
         largest_change = self._record_move(state, start, end)
 
-        may_carry_end = self.may_carry_end_point and is_exact and has_moved and not is_mini_batch
+        may_carry_end = (
+            self.may_carry_end_point and is_deterministic and has_moved and not is_mini_batch
+        )
         self._carried_point = objective.carry(start, end) if may_carry_end else None
         end_gradient_norm = None
-        is_next_call_compared = is_compared and has_moved and self._carried_point is None
+        is_next_call_compared = will_be_compared and has_moved and self._carried_point is None
         if is_next_call_compared and loss_may_hide_new_batch(
             start.loss, end.loss, objective.epsilon
         ):
@@ -209,12 +206,14 @@ class FullBatchStepper:
             largest_entry_change=largest_change,
         )
 
+    def _state_fits(self, layout: Layout) -> bool:
+        """Tell whether the state is about the same parameters, of the same sizes, as the layout."""
+        return self.state.moving_parameters == layout.indices_and_sizes
+
     def _working_copy_of_state(self, layout: Layout) -> FullBatchState:
         """Return a shallow copy of the state that fits this layout, for the step to write to."""
-        if self.state.moving_parameters != layout.indices_and_sizes:
-            return FullBatchState(
-                self.state.gamma, moving_parameters=layout.indices_and_sizes
-            )  # Only γ still applies.
+        if not self._state_fits(layout):  # Only γ still applies.
+            return FullBatchState(self.state.gamma, moving_parameters=layout.indices_and_sizes)
         if layout is not self._layout:
             return copy_to(self.state, layout.device, layout.dtype)
         return copy.copy(self.state)
@@ -226,7 +225,7 @@ class FullBatchStepper:
         """
         move = end.x - start.x
         largest_change = float(move.abs().max()) if self._options.tolerance_change else math.inf
-        if end is not start:
+        if end is not start:  # Off a saddle the slope is zero, and the quotient is not finite.
             state.last_move_over_slope = move.div_(move @ start.gradient)
         return largest_change
 

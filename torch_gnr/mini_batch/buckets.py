@@ -30,7 +30,7 @@ def _may_step_sparsely(parameter: Tensor) -> bool:
     return is_large and shapes.is_tall_embedding(parameter) and not parameter.is_complex()
 
 
-def pack(
+def make_buckets(
     parameters: Sequence[Tensor], group: Group, state: State, model: shapes.ModelShapes
 ) -> list["Bucket"]:
     """Put the parameters of a group into buckets."""

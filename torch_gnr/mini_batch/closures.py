@@ -107,11 +107,11 @@ class ClosureSteps:
         return Step(report, returned, is_from_mini_batch_stepper=True, complete=complete)
 
     def tested(
-        self, calls: ClosureCalls, layout: Layout, seed: int, is_compared: bool = False
+        self, calls: ClosureCalls, layout: Layout, seed: int, will_be_compared: bool = False
     ) -> Step:
         """Measure the graph, and halve the step while it leaves the domain or climbs.
 
-        `is_compared` says that the next step will check whether the objective is still this one.
+        `will_be_compared` says that the next step checks whether the objective is still this one.
         """
         restore_state = self._stepper.restorer()
         calls.on_failure(restore_state)
@@ -126,10 +126,10 @@ class ClosureSteps:
             return self._without_trial(calls, loss, seen.returned)
         calls.save_call_effects()
         move = functools.partial(self._stepper.step, reading, from_graph)
-        return self._try(calls, layout, seen, reading, move, restore_state, is_compared)
+        return self._try(calls, layout, seen, reading, move, restore_state, will_be_compared)
 
     def solved(
-        self, calls: ClosureCalls, batch: BatchModel, step_number: int, is_compared: bool
+        self, calls: ClosureCalls, batch: BatchModel, step_number: int, will_be_compared: bool
     ) -> Step:
         """Take a tested step whose direction CG finds on the batch's own curvature."""
         layout = batch.layout
@@ -147,7 +147,7 @@ class ClosureSteps:
             return self.skipped(calls, seen.returned)
         calls.set_gradients()  # A product may call closures, which may zero `.grad` in place.
         move = functools.partial(self._stepper.step, reading, from_graph, batch)
-        step = self._try(calls, layout, seen, reading, move, restore_state, is_compared)
+        step = self._try(calls, layout, seen, reading, move, restore_state, will_be_compared)
         return step._replace(report=replace(step.report, curvature=batch.curvature, solver="cg"))
 
     def _try(
@@ -158,7 +158,7 @@ class ClosureSteps:
         reading: Reading,
         move: Callable[[], TakenStep],
         restore_state: Callable[[], None],
-        is_compared: bool,
+        will_be_compared: bool,
     ) -> Step:
         """Move, test the new point, and either finish the step or take it back."""
         stepper = self._stepper
@@ -181,7 +181,7 @@ class ClosureSteps:
         added_loss = stepper.added_loss(reading.selection.buckets)
         report = replace(report, loss_after=end_loss + added_loss)
         end_gradient_norm = None
-        if is_compared and loss_may_hide_new_batch(seen.loss, end_loss, seen.epsilon):
+        if will_be_compared and loss_may_hide_new_batch(seen.loss, end_loss, seen.epsilon):
             end_gradient_norm = evaluate_gradient_norm(calls, layout)
         calls.restore_call_effects()
         stepper.accept(taken, report.trials - 1)
@@ -193,7 +193,7 @@ class ClosureSteps:
             is_from_mini_batch_stepper=True,
         )
 
-    def _graph_measurer(self, seed: int) -> Callable[[Recording], fisher.Moments]:
+    def _graph_measurer(self, seed: int) -> Callable[[Recording], fisher.MomentsByIndex]:
         """Return the function that measures the layers of one closure's graph."""
         return functools.partial(
             fisher.measure, buckets=self._stepper.store.model().buckets, seed=seed
@@ -311,10 +311,10 @@ def _steps_to_keep(
 
 
 def _mean_moments(
-    parts: list[fisher.Moments], calls: ClosureCalls, layout: Layout
-) -> fisher.GraphMoments:
+    parts: list[fisher.MomentsByIndex], calls: ClosureCalls, layout: Layout
+) -> fisher.MomentsByParameter:
     """Add up what was measured of each closure, and average it over the processes."""
-    from_graph: fisher.GraphMoments = {}
+    from_graph: fisher.MomentsByParameter = {}
     for (index, name), mean in ranks.mean_by_name(
         parts, calls.process_group, layout.zeros()
     ).items():

@@ -1,4 +1,8 @@
-"""What the schedule asks of one step, and the updates of factors that come before it.
+"""Decides which periodic tasks are due in a step, and runs those that come before it.
+
+The tasks are adapting the step size γ, checking the gradient on the host, and updating the
+preconditioner's Kronecker factors. `schedule.py` has their intervals, and says which layers count
+as *wide*: their factors are updated every few steps throughout the run.
 
 A *bucket* is a stack of parameters of one shape. It is *loose* if it is stepped by itself, and not
 in a *pack*, the flat buffer that small buckets share.
@@ -20,34 +24,42 @@ class Due(NamedTuple):
 
     adaptation: bool  # Whether the step adapts the step size γ.
     host_read: bool  # Whether the host checks the gradient, even if that needs a synchronisation.
-    rare: dict[Bucket, Refresh]  # The updates of factors that come before the step.
-    frequent: list[Refresh | None]  # For each loose bucket, its update inside the step, if any.
+    updates_before_step: dict[Bucket, Refresh]  # Of factors. They run eagerly, after that check.
+    updates_in_step: list[Refresh | None]  # For each loose bucket, that of its factors, if any.
 
 
 def find_due(selection: Selection, is_compiled: bool) -> Due:
-    """Look up what the schedule asks of this step.
+    """Look up which tasks are due in this step.
 
-    A compiled graph takes in a wide layer's updates only once their settings have settled.
+    A wide layer's factors are updated inside the step, and all others before it. Under
+    `torch.compile`, a wide layer's join the others until their early damping has ended, since each
+    new damping would compile the step again.
     """
     adaptation = False
     is_any_update_due = False
     for bucket in selection.timed_buckets:
         adaptation |= schedule.is_adaptation_due(bucket.factor_age)
         is_any_update_due |= _is_update_due(bucket)
-    first = selection.buckets[:1]
-    host_read = not (first and selection.has_started) or schedule.is_read_due(first[0].factor_age)
+    host_read = True
+    if selection.buckets and selection.has_started:
+        host_read = schedule.is_read_due(selection.buckets[0].factor_age)
     if not is_any_update_due:
         return Due(adaptation, host_read, {}, selection.no_refreshes)
 
-    rare: dict[Bucket, Refresh] = {}
-    frequent: dict[Bucket, Refresh] = {}
+    before_step: dict[Bucket, Refresh] = {}
+    in_step: dict[Bucket, Refresh] = {}
     for bucket in selection.buckets:
-        if not _is_update_due(bucket) or _is_left_to_the_graph(bucket):
+        if not _is_update_due(bucket) or _can_skip_update(bucket):
             continue
         is_settled = not is_compiled or bucket.factor_age >= tuning.EARLY_DAMPING_STEPS
-        updates = frequent if bucket.is_wide and is_settled else rare
+        updates = in_step if bucket.is_wide and is_settled else before_step
         updates[bucket] = preconditioner.refresh_of(bucket)
-    return Due(adaptation, host_read or bool(rare), rare, [*map(frequent.get, selection.loose)])
+    return Due(
+        adaptation=adaptation,
+        host_read=host_read or bool(before_step),
+        updates_before_step=before_step,
+        updates_in_step=[in_step.get(bucket) for bucket in selection.loose],
+    )
 
 
 def _is_update_due(bucket: Bucket) -> bool:
@@ -58,24 +70,24 @@ def _is_update_due(bucket: Bucket) -> bool:
     )
 
 
-def _is_left_to_the_graph(bucket: Bucket) -> bool:
-    """Tell whether an update can be skipped, since a closure's graph feeds the bucket's factors."""
+def _can_skip_update(bucket: Bucket) -> bool:
+    """Tell whether to skip an update from the gradient, since `fisher.py` measures the factors."""
     age = bucket.factor_age
-    is_fed = age < bucket.entries[0]["graph_age"]
-    if bucket.is_wide or not is_fed:
+    expiry_age = bucket.entries[0]["graph_age"]  # Of the last measurement from an autograd graph.
+    if bucket.is_wide or age >= expiry_age:
         return False
     return not schedule.is_update_due_beside_graph(age, bucket.update_interval)
 
 
 def refresh_factors(
-    model: PackedModel, selection: Selection, gradients: Gradients, due: dict[Bucket, Refresh]
+    model: PackedModel, selection: Selection, gradients: Gradients, refreshes: dict[Bucket, Refresh]
 ) -> None:
-    """Update the Kronecker factors of the buckets in `due` from their gradients."""
+    """Update the Kronecker factors of the buckets in `refreshes` from their gradients."""
     matrices = dict(zip(selection.loose, gradients.matrices, strict=True))
     for pack in selection.packs:
         matrices |= pack.gradients
     computations = [
         update.refresh(bucket, matrices[bucket], model.table_of[bucket], refresh)
-        for bucket, refresh in due.items()
+        for bucket, refresh in refreshes.items()
     ]
     run_coalesced(computations)

@@ -20,7 +20,7 @@ from ..report import NOT_FINITE_EARLIER_MESSAGE
 from . import adaptation, buckets, packs, start, step_size, tuning
 from .adaptation import Adaptation, Traits
 from .buckets import Bucket
-from .fisher import GraphMoments
+from .fisher import MomentsByParameter
 from .packs import Pack
 from .selection import Numbers, Selection
 from .shapes import ModelShapes, matrix_shape
@@ -58,8 +58,8 @@ class PackedModel:
         self.packs: list[Pack] = []
         loose = []
         for group, parameters in members:
-            own_buckets = buckets.pack(parameters, group, state, self._shapes)
-            own_packs = [] if is_compiled else packs.pack(own_buckets)
+            own_buckets = buckets.make_buckets(parameters, group, state, self._shapes)
+            own_packs = [] if is_compiled else packs.make_packs(own_buckets)
             packed = {bucket for pack in own_packs for bucket in pack.buckets}
             self.packs += own_packs
             loose += [bucket for bucket in own_buckets if bucket not in packed]
@@ -174,7 +174,7 @@ class PackedModel:
                 self._start(parameter, entry, inspector)
         moving.has_started = True
 
-    def warm_up_last_layers(self, moving: Selection, from_graph: GraphMoments) -> None:
+    def warm_up_last_layers(self, moving: Selection, from_graph: MomentsByParameter) -> None:
         """Give the small last layer of a new network a long warm-up, unless `lr` has a schedule.
 
         While the features change quickly, its steps mostly add noise. A schedule takes that out by
@@ -185,7 +185,7 @@ class PackedModel:
         ]
         entries = {p: e for b in young for p, e in zip(b.parameters, b.entries, strict=True)}
         hidden = {p for p in entries if "hidden" in from_graph.get(p, ())}
-        heads = {p for p in entries if "head" in from_graph.get(p, ())} - hidden
+        heads = {p for p in entries if "last" in from_graph.get(p, ())} - hidden
         if not heads or not hidden or not all(entries[p]["is_new"] for p in hidden | heads):
             return
         ratio = sum(p.numel() for p in hidden) / sum(p.numel() for p in heads)

@@ -26,6 +26,7 @@ _CHUNK = 128  # The entries in a row of a buffer. Sums are taken by chunk, and t
 _LARGEST_TENSOR = 2**16  # For more entries, the calls no longer matter.
 _CPU_ENTRIES = 2**18  # A larger pack falls out of a CPU's cache.
 _DEVICE_ENTRIES = 2**21  # A pack keeps two scratch buffers of its size.
+_MOST_OWNERSHIP_ENTRIES = 2**22  # A pack also keeps a matrix of the shape (parameters, chunks).
 
 
 def _entries(bucket: Bucket) -> int:
@@ -44,18 +45,25 @@ def _may_be_packed(bucket: Bucket) -> bool:
     return is_ordinary and not bucket.is_wide and math.prod(bucket.widths) <= _LARGEST_TENSOR
 
 
-def pack(buckets: Sequence[Bucket]) -> list["Pack"]:
+def _fit_in_one_pack(buckets: list[Bucket]) -> bool:
+    """Tell whether a pack of these buckets would stay within the limits on its memory."""
+    entries = sum(map(_entries, buckets))
+    parameters = sum(len(bucket.parameters) for bucket in buckets)
+    capacity = _CPU_ENTRIES if buckets[0].like.is_cpu else _DEVICE_ENTRIES
+    return entries <= capacity and parameters * entries // _CHUNK <= _MOST_OWNERSHIP_ENTRIES
+
+
+def make_packs(buckets: Sequence[Bucket]) -> list["Pack"]:
     """Put the small buckets of one group into packs. A bucket that would be alone stays out."""
-    members: list[list[Bucket]] = []
+    memberships: list[list[Bucket]] = []
     open_packs: dict[object, list[Bucket]] = {}
     for bucket in filter(_may_be_packed, buckets):
         kind = bucket.dtype, bucket.like.device
-        capacity = _CPU_ENTRIES if bucket.like.is_cpu else _DEVICE_ENTRIES
-        if kind not in open_packs or sum(map(_entries, [*open_packs[kind], bucket])) > capacity:
+        if kind not in open_packs or not _fit_in_one_pack([*open_packs[kind], bucket]):
             open_packs[kind] = []
-            members.append(open_packs[kind])
+            memberships.append(open_packs[kind])
         open_packs[kind].append(bucket)
-    return [Pack(own) for own in members if len(own) > 1]
+    return [Pack(members) for members in memberships if len(members) > 1]
 
 
 class Pack:
@@ -67,7 +75,8 @@ class Pack:
         self.parameters = [parameter for bucket in buckets for parameter in bucket.parameters]
         like = buckets[0].like
 
-        # The last chunk belongs to no tensor. Samples that need padding read its zeros.
+        # The last chunk is spare, and all zeros. Samples that need padding read it. It is listed
+        # under the first parameter, to whose sums it adds nothing.
         chunks = [_chunks_of_each(bucket) for bucket in buckets for _ in bucket.parameters]
         owners = [row for row, count in enumerate(chunks) for _ in range(count)] + [0]
         # `_owners` gives each chunk's parameter. `_ownership`, (parameters, chunks), is the same
@@ -79,15 +88,15 @@ class Pack:
 
         # Each view that a step needs is made here, since a view costs as much as an operation.
         buffers = like.new_zeros(3, len(owners), _CHUNK)
-        self._g, self._p, self._momentum = buffers.unbind()  # The steps replace p.
+        self._g, self._p, self._momentum = buffers.unbind()  # `move` overwrites p with the step.
         self._flat_p = self._p.flatten()
         self._g_rows = self._g[:, None]
         self._g_columns = self._g[..., None]
         self._chunk_squares = like.new_zeros(len(owners), 1, 1)
         self._flat_chunk_squares = self._chunk_squares[:, 0]
-        self._g_and_p = buffers[:2].transpose(0, 1)
-        self._p_and_momentum = buffers[1:].permute(1, 2, 0)
-        self._chunk_products = like.new_zeros(len(owners), 2, 2)
+        self._g_and_p = buffers[:2].transpose(0, 1)  # (chunks, 2, `_CHUNK`)
+        self._p_and_momentum = buffers[1:].permute(1, 2, 0)  # (chunks, `_CHUNK`, 2)
+        self._chunk_products = like.new_zeros(len(owners), 2, 2)  # The product of those two.
         self._flat_chunk_products = self._chunk_products.flatten(1)
         self._products = like.new_zeros(len(chunks), 4)  # ⟨g, p⟩, ⟨g, m⟩, ⟨p, p⟩ and ⟨p, m⟩.
         self._sample = like.new_zeros(len(self._sample_places))
@@ -120,7 +129,10 @@ class Pack:
         return [view for bucket, matrices in pairs for view in bucket.unstack(matrices)]
 
     def _locate_samples(self, padding: int) -> Tensor:
-        """List the places in the flat buffer of the entries that `Bucket.sample` would take."""
+        """List the places in the flat buffer of the entries on which directions are compared.
+
+        They are those that `Bucket.sample` takes. The place `padding` stands for missing ones.
+        """
         places: list[int] = []
         start = 0
         for bucket in self.buckets:
@@ -138,7 +150,10 @@ class Pack:
         return self._ownership.mm(self._flat_chunk_squares).sqrt_()
 
     def find_direction(self) -> update.Direction:
-        """Do what `update.find_direction` does, to the gradients that were read last."""
+        """Precondition the gradients that were read last, as `update.find_direction` does.
+
+        Return p, its products of shape (parameters, 3), and a sample of its entries.
+        """
         first = self.buckets[0]
         if first.group["maximize"]:
             self._g.neg_()
@@ -160,7 +175,10 @@ class Pack:
         return self._direction
 
     def move(self, coefficients: Tensor) -> None:
-        """Do what `update.move` does. The rows of `coefficients` are those of `Coefficients`."""
+        """Update the momentum, apply decoupled weight decay and step, as `update.move` does.
+
+        `coefficients` has the shape (fields of `Coefficients`, parameters).
+        """
         if coefficients.dtype != self._p.dtype or coefficients.device != self._p.device:
             coefficients = coefficients.to(self._p)
         torch.index_select(coefficients, 1, self._owners, out=self._chunk_coefficients)
@@ -170,7 +188,8 @@ class Pack:
         self._p.mul_(direct_length).addcmul_(self._momentum, momentum_length)
         decay = self.buckets[0].decoupled_decay
         if decay:
-            kept = (1 - decay * coefficients[-1]).clamp_(min=tuning.LEAST_KEPT)
+            entry_change = coefficients[-1]  # lr·γ
+            kept = (1 - decay * entry_change).clamp_(min=tuning.LEAST_KEPT)
             foreach.mul_(self.parameters, kept.unbind())
         foreach.sub_(self.parameters, self._parameter_p)
 

@@ -1,11 +1,16 @@
 """One step as a function of tensors: find the directions, adapt γ, and move.
 
 The host's decisions are all in a `Plan`. Nothing here reads a tensor on the host or branches on its
-value, unless CG is asked for. So `torch.compile` makes one graph of `ordinary_step`.
+value, unless conjugate gradients (CG) are asked for. So `torch.compile` makes one graph of
+`ordinary_step`. γ is a tensor's step size, and p its preconditioned gradient, the *direction*.
+`update.py` has the formula of the step.
 
 A *bucket* is a stack of parameters of one shape, and a *pack* is several small buckets in one flat
-buffer. A bucket that is not stepped through a pack is *loose*. A *masked* step makes itself a no-op
-on the device if its gradient is not finite.
+buffer. A bucket that is not stepped through a pack is *loose*. The *selection* is the buckets that
+move in this step. Its `Numbers` have one row for each parameter: the state of γ (`table`), some
+entries of earlier directions (`samples`), and the last steps' `Measurements` (`history`).
+
+A *masked* step makes itself a no-op on the device if its gradient is not finite.
 """
 
 from collections.abc import Sequence
@@ -38,7 +43,7 @@ class Plan(NamedTuple):
 
 
 class Gradients(NamedTuple):
-    """The gradients of a selection. Those of its packs are in the packs' own buffers."""
+    """The gradients of a selection. Those of its packs are in the packs' of_bucket buffers."""
 
     matrices: list[Tensor]  # Of the loose buckets. The step consumes them, to free them early.
     norms: Tensor  # (parameters, 1)
@@ -78,7 +83,9 @@ def collect(selection: Selection) -> Gradients:
     if matrices:
         pairs = zip(selection.loose, matrices, strict=True)
         norms += run_coalesced([update.gradient_norms(*pair) for pair in pairs])
-    return Gradients(matrices, joined(norms, selection.ones) if norms else selection.ones)
+    if not norms:  # No parameter moves.
+        return Gradients(matrices, selection.traits.new_zeros(0, 1))
+    return Gradients(matrices, joined(norms, like=selection.traits))
 
 
 def take_step(
@@ -88,34 +95,47 @@ def take_step(
     selection = plan.selection
     is_finite = gradients.is_finite
     numbers = plan.model.numbers(selection)
-    changing = [] if is_finite is None else _changing_tensors(plan, numbers)
-    before = [tensor.clone() for tensor in changing]
+    # A masked step copies the state that it is about to change, so that it can undo that.
+    state_tensors = [] if is_finite is None else _changing_tensors(plan, numbers)
+    saved_state = [(tensor, tensor.clone()) for tensor in state_tensors]
 
     directions = _directions(plan, gradients, numbers.table)
     history = _measure(selection, gradients.norms, directions, numbers)
-    coefficients = _coefficients(plan, numbers)
+    coefficients = _adapt_and_choose_coefficients(plan, numbers)
     if is_finite is not None:
-        for tensor, old in zip(changing, before, strict=True):
-            tensor.copy_(tensor.where(is_finite, old))
-        is_masked = ~is_finite
-        coefficients.masked_fill_(is_masked, 0)
-        for direction in directions:
-            direction.p.masked_fill_(is_masked, 0)
-        plan.model.has_masked_a_step.logical_or_(is_masked)
+        _undo_unless_finite(plan, is_finite, saved_state, coefficients, directions)
     plan.model.store(selection, numbers)
 
     loose_p = [direction.p for direction in directions[len(selection.packs) :]]
     solution = None
     if batch is not None:
-        solution = solve.solve(batch, _split(coefficients, numbers.columns, selection)[1], loose_p)
+        _, by_bucket = _split(coefficients, numbers.columns, selection)
+        solution = solve.solve(batch, by_bucket, loose_p)
         loose_p = [p.clone() for p in solution.p]
         coefficients = torch.stack(Coefficients(*coefficients).lengthened(solution.gamma_factor))
 
     for_packs, by_bucket = _split(coefficients, numbers.columns, selection)
-    for pack, own in zip(selection.packs, for_packs, strict=True):
-        pack.move(own)
+    for pack, pack_coefficients in zip(selection.packs, for_packs, strict=True):
+        pack.move(pack_coefficients)
     steps, squares = _move_loose_buckets(by_bucket, loose_p, plan.is_trial)
     return Outcome(history, coefficients, squares, is_finite), Moves(steps, by_bucket, solution)
+
+
+def _undo_unless_finite(
+    plan: Plan,
+    is_finite: Tensor,
+    saved_state: list[tuple[Tensor, Tensor]],
+    coefficients: Tensor,
+    directions: list[update.Direction],
+) -> None:
+    """Unless `is_finite`, restore each tensor from its copy, and zero what the step would add."""
+    for tensor, saved in saved_state:
+        tensor.copy_(tensor.where(is_finite, saved))
+    is_masked = ~is_finite
+    coefficients.masked_fill_(is_masked, 0)
+    for direction in directions:
+        direction.p.masked_fill_(is_masked, 0)
+    plan.model.has_masked_a_step.logical_or_(is_masked)
 
 
 def _changing_tensors(plan: Plan, numbers: Numbers) -> list[Tensor]:
@@ -145,18 +165,25 @@ def _directions(plan: Plan, gradients: Gradients, table: Tensor) -> list[update.
 def _measure(
     selection: Selection, norms: Tensor, directions: list[update.Direction], numbers: Numbers
 ) -> Tensor:
-    """Compare the directions with the earlier ones. Add this step to the history, and copy that."""
+    """Compare the directions with earlier ones, and append the `Measurements` to the history.
+
+    Return a copy of the new history, of shape (parameters, steps × fields).
+    """
     products = joined([direction.products for direction in directions], numbers.table)
     samples = joined([direction.sample for direction in directions], numbers.table)
     cosines = compare_directions(numbers.samples, samples, selection.sample_weights)
-    history = torch.cat([numbers.recent_history, selection.ones, norms, products, cosines], 1)
+    is_counted = selection.ones
+    history = torch.cat([numbers.recent_history, is_counted, norms, products, cosines], 1)
     numbers.flat_history.copy_(history)
     return history
 
 
-def _coefficients(plan: Plan, numbers: Numbers) -> Tensor:
-    """Choose how far each tensor steps. Return the fields of `Coefficients` as rows."""
-    state = numbers.columns
+def _adapt_and_choose_coefficients(plan: Plan, numbers: Numbers) -> Tensor:
+    """Adapt γ if that is due, and choose how far each tensor steps. `numbers` changes in place.
+
+    The result has the shape (fields of `Coefficients`, parameters).
+    """
+    state = numbers.columns  # Views of `numbers.table`, so they follow the copy below.
     selection = plan.selection
     usual_norm = state.usual_norm
     if plan.adapts:
@@ -178,12 +205,15 @@ def _coefficients(plan: Plan, numbers: Numbers) -> Tensor:
 def _move_loose_buckets(
     coefficients: dict[Bucket, Coefficients], directions: list[Tensor], is_trial: bool
 ) -> tuple[dict[Bucket, Tensor], list[Tensor]]:
-    """Move their parameters. Return the steps, and their squared norms."""
+    """Move the loose buckets' parameters. Return the steps, and their squared norms."""
     if not directions:
         return {}, []
-    pairs = zip(coefficients.items(), directions, strict=True)
-    moves = run_coalesced([update.move(bucket, p, own, is_trial) for (bucket, own), p in pairs])
-    steps = {bucket: own for bucket, (own, _) in zip(coefficients, moves, strict=True)}
+    computations = [
+        update.move(bucket, p, coefficients[bucket], is_trial)
+        for bucket, p in zip(coefficients, directions, strict=True)
+    ]
+    moves = run_coalesced(computations)
+    steps = {bucket: step for bucket, (step, _) in zip(coefficients, moves, strict=True)}
     return steps, [squares for _, squares in moves]
 
 
@@ -210,13 +240,14 @@ def _split(
     by_bucket = {}
     first_row = sum(selection.counts[:packs])
     for bucket, part in zip(selection.loose, parts[packs:], strict=True):
-        own = Coefficients(*part[..., None, None].to(bucket.like).unbind())
+        of_bucket = Coefficients(*part[..., None, None].to(bucket.like).unbind())
         if bucket.active_rows is not None:
-            # A row's momentum moves only in its share of the steps, so each of those weighs more.
+            # With a sparse gradient, a row's momentum is updated only when the row is in the batch.
+            # So the weight is multiplied by the active entries over this batch's entries.
             in_batch = max(1, len(bucket.active_rows) * bucket.widths[1])
-            active = columns.active_entries[first_row].to(own.scale)
-            weight = (own.momentum_weight * active / in_batch).clamp_(max=1)
-            own = replaced(own, momentum_weight=weight)
-        by_bucket[bucket] = own
+            active = columns.active_entries[first_row].to(of_bucket.scale)
+            weight = (of_bucket.momentum_weight * active / in_batch).clamp_(max=1)
+            of_bucket = replaced(of_bucket, momentum_weight=weight)
+        by_bucket[bucket] = of_bucket
         first_row += len(bucket.parameters)
     return parts[:packs], by_bucket

@@ -27,7 +27,7 @@ State = MutableMapping[Tensor, Entry]
 
 HOST_VALUES: Entry = {
     "factor_age": 0,  # How many gradients the tensor has had since its factors were new.
-    "graph_age": 0,  # Until that age, a measurement from the graph is still fresh.
+    "graph_age": 0,  # The "factor_age" at which a measurement from the autograd graph expires.
     "gradient_rank": 0,  # The highest that was measured, or 0. See `gradient_rank.py`.
     "started": False,  # Whether `start.py` has chosen where its step size starts.
     "is_new": False,  # Whether it was untrained at the start.

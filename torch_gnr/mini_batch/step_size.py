@@ -9,7 +9,7 @@ normalised hypergradient, from −1 to 1. The test is greedy and noisy, so γ st
 
     level = γ₀ · width · depth · independence · (‖g‖ over its peak)^¼ / √(1 + clock/50)
     upper = level · size · 2·(1 + 2·max(0, mean evidence)²)
-    lower = level · √(first size · size) · caution · warm-up / (1 + noise·clock/42)
+    lower = level · √(first size · size) · caution · warm-up / (1 + noise·independence·clock/42)
 
 The *clock* counts steps, but more slowly under a schedule or dependent batches. The *caution* is 1
 for new weights and less for trained ones. A step multiplies γ by lr and by the *trust*, which is 1

@@ -131,15 +131,15 @@ class MiniBatchStepper:
         due = find_due(selection, is_compiled=True)
         if due.host_read:
             model.warn_of_masked_steps()
-        if due.rare or not selection.has_started:
+        if due.updates_before_step or not selection.has_started:
             with _without_autograd(model):
                 gradients = stages.collect(selection)
                 if not math.isfinite(gradients.norms.sum().item()):
                     return Step(self.report_skipped())
                 model.start_new_tensors(selection)
-                refresh_factors(model, selection, gradients, due.rare)
+                refresh_factors(model, selection, gradients, due.updates_before_step)
         selection.set_rates(rates.update_lr_multipliers(self.store.groups))
-        return Plan(model, selection, due.frequent, due.adaptation)
+        return Plan(model, selection, due.updates_in_step, due.adaptation)
 
     def finish(self, plan: Plan, outcome: Outcome) -> Step:
         """Count a compiled step and build its report, after `stages.ordinary_step` has run."""
@@ -220,7 +220,7 @@ class MiniBatchStepper:
     def step(
         self,
         reading: Reading,
-        from_graph: fisher.GraphMoments | None = None,
+        from_graph: fisher.MomentsByParameter | None = None,
         batch: BatchModel | None = None,
     ) -> TakenStep:
         """Move the parameters. A trial leaves the momentum as it is, until `accept` is called.
@@ -243,11 +243,11 @@ class MiniBatchStepper:
                 fisher.update_factors(bucket, from_graph)
             model.is_out_of_date = any(bucket.must_be_split() for bucket in selection.buckets)
             due = find_due(selection, is_compiled=False)  # A gradient now has less weight.
-        if due.rare:
-            refresh_factors(model, selection, reading.gradients, due.rare)
+        if due.updates_before_step:
+            refresh_factors(model, selection, reading.gradients, due.updates_before_step)
 
         adapts = zero.on_any_rank(due.adaptation) if model.is_partial else due.adaptation
-        plan = Plan(model, selection, due.frequent, adapts, reading.is_trial)
+        plan = Plan(model, selection, due.updates_in_step, adapts, reading.is_trial)
         outcome, moves = stages.take_step(plan, reading.gradients, batch)
         _count_step(selection)
         return TakenStep(StepRecord(plan, outcome, moves.solution, reading.unread_loss), moves)

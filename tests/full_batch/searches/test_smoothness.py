@@ -48,3 +48,16 @@ def test_the_search_uses_the_estimate():
     reports = run(optimizer, lambda: x.exp().sum(), 3)
     assert [report.gamma for report in reports] == pytest.approx([math.e] * 3, rel=1e-6)
     assert x.item() == pytest.approx(2 - 3 / (1 + 1 / math.e))
+
+
+def test_params_must_be_an_iterable_of_tensors():
+    x = torch.ones(2, requires_grad=True)
+    with pytest.raises(TypeError, match=r"Pass \[tensor\]"):
+        estimate_gamma(x, lambda: x.exp().sum())
+    with pytest.raises(TypeError, match="has a dict"):
+        estimate_gamma([{"params": [x]}], lambda: x.exp().sum())
+
+
+def test_a_parameter_that_is_listed_twice_counts_once():
+    x = torch.ones(1, requires_grad=True)
+    assert estimate_gamma([x, x], lambda: x.exp().sum()) == pytest.approx(math.e, rel=1e-6)

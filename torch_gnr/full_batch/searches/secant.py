@@ -1,4 +1,9 @@
-"""The default search for secant (L-BFGS) steps, which learns from rejected trials too."""
+"""The default search for secant (L-BFGS) steps, which learns from rejected trials too.
+
+A *trial* is a candidate step −(H + λB)⁻¹g, for the gradient g and the metric B. The damping is
+λ = ‖g‖*/γ, so γ limits the step's length. H is the L-BFGS matrix, which is built from *pairs* of a
+step and the change of the gradient along it.
+"""
 
 import math
 
@@ -28,14 +33,15 @@ class SecantSearch(Search):
         """Return the accepted trial and the next step's γ, or None and the unchanged γ."""
         first_gamma = gamma
         has_rejected = False
-        blind_rejections = 0  # Of trials whose gain is too small for the loss to show.
+        rejections_below_noise = 0  # Their gains are too small for the loss to show.
         while (
             model.trials < tuning.MAX_SECANT_TRIALS
-            and blind_rejections < tuning.MOST_TRIALS_BELOW_NOISE
+            and rejections_below_noise < tuning.MOST_TRIALS_BELOW_NOISE
         ):
             trial = model.trial(gamma)
             if trial is None or trial.predicted_decrease < 0:
-                # Rounding has made H singular or indefinite. If it has no pairs, γ is at fault.
+                # Rounding has made H singular or indefinite, so drop its pairs. Without any, γ is
+                # at fault.
                 if self._matrix.count == 0:
                     gamma /= 2
                 self._matrix.forget()
@@ -47,8 +53,8 @@ class SecantSearch(Search):
                 break
 
             noise = model.loss_noise
-            is_blind = trial.predicted_decrease <= noise and trial.decrease >= -noise
-            if is_blind:
+            is_below_noise = trial.predicted_decrease <= noise and trial.decrease >= -noise
+            if is_below_noise:
                 passes = passes_by_gradients(model, trial)
             else:
                 passes = trial.decrease >= tuning.ENOUGH_SECANT_GAIN * trial.predicted_decrease
@@ -58,8 +64,8 @@ class SecantSearch(Search):
                 return trial, gamma * growth
 
             has_rejected = True
-            if is_blind:
-                blind_rejections += 1
+            if is_below_noise:
+                rejections_below_noise += 1
             gamma = self._backtrack(model, trial, gamma)
         return None, first_gamma
 
@@ -69,7 +75,7 @@ class SecantSearch(Search):
         share = _share_to_minimum_of_parabola(rejected)
         if share > tuning.LEAST_TRUSTED_SHARE and rejected.has_finite_gradient:
             self._add_pair(model, rejected)
-        if not length < math.inf:
+        if not math.isfinite(length):
             return gamma / 2
         safe_share = min(_MOST_BACKTRACKING_SHARE, max(share, _LEAST_BACKTRACKING_SHARE))
         return min(gamma / 2, length * safe_share)
@@ -80,7 +86,7 @@ class SecantSearch(Search):
         H also gets the decrease of the loss, if that is far above rounding and there is no penalty.
         """
         gradient_change = trial.point.gradient - model.start.gradient
-        descent = 2 * trial.predicted_decrease
+        descent = 2 * trial.predicted_decrease  # −⟨g, step⟩, if there is no penalty.
         is_precise = descent > tuning.PRECISE_DECREASE * model.loss_noise
         has_penalty = model.start.objective.composite_term is not None
         decrease = trial.decrease if is_precise and not has_penalty else None

@@ -1,9 +1,12 @@
 """A direct solve for a sparse problem that is long and thin, such as a chain of poses.
 
 CG needs about as many iterations as such a problem is long, to bend it as a whole. But
-`graph/bands.py` sorts its parameters into layers, each of which is coupled only to the layers next
-to it. (They are those of a breadth-first search, not of a network.) A = H + λB is then block
-tridiagonal, and its Cholesky factor L has two blocks for each layer k:
+`graph/bands.py` sorts its parameters into the layers of a breadth-first search, each of which is
+coupled only to the layers next to it.
+
+The system's matrix is A = H + λB, with the damping λ and the diagonal metric B. H is JᵀJ plus a
+diagonal *ridge*, such as weight decay. In the layers' order A is block tridiagonal, and its
+Cholesky factor L has two blocks for each layer k:
 
     L[k, k−1] = A[k, k−1]·L[k−1, k−1]⁻ᵀ
     L[k, k]   = cholesky(A[k, k] − L[k, k−1]·L[k, k−1]ᵀ)
@@ -30,13 +33,14 @@ class _LayerFactor(NamedTuple):
 class BandedSystem(System):
     """The block-tridiagonal Cholesky solver. B must be diagonal.
 
-    The factor of the latest λ is kept, because the correction of a trial solves with it again.
+    The factor of the latest λ is kept, since a step's second-order correction has the same λ.
     """
 
     def __init__(self, curvature: SparseCurvature, metric: MetricAtPoint) -> None:
         super().__init__(curvature, metric)
         self._bands = curvature.pattern.bands
-        # Layer k's strip holds the blocks [k, k−1] and [k, k] of JᵀJ, side by side.
+        # Layer k's strip holds the blocks [k, k−1] and [k, k] of JᵀJ, side by side. Its shape is
+        # (this layer's size, the previous layer's size + this layer's size).
         self._strips = self._bands.gram(upcast(curvature.jacobian_values))
         self._factorised_damping: float | None = None
         self._factor: list[_LayerFactor] | None = None
@@ -49,9 +53,8 @@ class BandedSystem(System):
         if self._factor is None:
             return None
         ordered = upcast(vector)[self._bands.order, None]
-        solution = _solve_with_factor(self._factor, ordered, self._bands.layer_sizes).to(
-            vector.dtype
-        )
+        solution = _solve_with_factor(self._factor, ordered, self._bands.layer_sizes)
+        solution = solution.to(vector.dtype)
         return torch.empty_like(vector).index_copy_(0, self._bands.order, solution)
 
     def _factorise(self, damping: float) -> list[_LayerFactor] | None:

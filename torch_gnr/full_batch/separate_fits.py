@@ -5,9 +5,10 @@ Each fit is one row of the parameter tensor, of shape (fits, n), and has its own
 
     d = −(H + λB)⁻¹g,    λ = ‖g‖*/γ,    B = the diagonal of H, which may only fall slowly.
 
-A trial passes if the loss falls by a share of the predicted gain, −⟨g, d⟩/2. The solver and the
-rule for γ are those of `searches/separate.py`. No fit waits for another, and one that has ended
-costs nothing.
+Here g is the gradient, H the Gauss-Newton matrix, and ‖g‖* = ⟨g, B⁻¹g⟩^½. So γ limits the length of
+a step. A *trial* is one candidate step. It passes if the loss falls by a share of the predicted
+gain, −⟨g, d⟩/2. The solver and the rule for γ are those of `searches/separate.py`. No fit waits for
+another, and one that has ended costs nothing.
 """
 
 import math
@@ -31,19 +32,19 @@ class QuadraticModels(NamedTuple):
         losses: The losses, of shape (fits,).
         gradients: Their gradients g, of shape (fits, n).
         matrices: Their Gauss-Newton matrices H, of shape (fits, n, n).
-        least_gains: A fit ends once its step promises no more than this. Of shape (fits,).
+        stopping_gains: A fit ends once its step promises no more than this. Of shape (fits,).
     """
 
     losses: Tensor
     gradients: Tensor
     matrices: Tensor
-    least_gains: Tensor
+    stopping_gains: Tensor
 
 
 class SeparateFits:
     """A closure for one parameter tensor of shape (fits, n), in which each row is a fit of its own.
 
-    A subclass provides `max_trials` and `models`. A step sets the other attributes.
+    A subclass provides `max_trials` and `quadratic_models`. A step sets the other attributes.
 
     Attributes:
         max_trials: How many trials one step may take.
@@ -57,10 +58,11 @@ class SeparateFits:
     last_losses: Tensor
     unfinished: Tensor
 
-    def models(self, x: Tensor, rows: Tensor, ceilings: Tensor | None) -> QuadraticModels:
+    def quadratic_models(self, x: Tensor, rows: Tensor, ceilings: Tensor | None) -> QuadraticModels:
         """Evaluate the fits whose indices are `rows` at x, of shape (len(rows), n).
 
-        Derivatives are not needed where a loss is above its ceiling, and may be NaN there.
+        `ceilings`, of shape (len(rows),), is the loss that each trial must get below, or None at
+        the start. Derivatives are not needed where a loss is above it, and may be NaN there.
         """
         raise NotImplementedError
 
@@ -98,24 +100,24 @@ class _ActiveFits(NamedTuple):
 
 
 @torch.no_grad()
-def step_separate_fits(problem: SeparateFits, group: Group, multiplier: float) -> Step:
+def step_separate_fits(closure: SeparateFits, group: Group, multiplier: float) -> Step:
     """Run trials until every fit has ended or `max_trials` is reached, and move the group's tensor.
 
     `multiplier` is the optimizer's `gamma`, which scales each fit's first γ.
     """
     (parameter,) = group["params"]
-    fits = _start_fits(problem, group, multiplier)
-    problem.first_losses = fits.models.losses
-    problem.last_losses = fits.models.losses.clone()
+    fits = _start_fits(closure, group, multiplier)
+    closure.first_losses = fits.models.losses
+    closure.last_losses = fits.models.losses.clone()
     trials = 0
     while True:
         trial_x, predicted_gains = _propose_trial(fits)
-        has_ended = predicted_gains.abs() <= fits.models.least_gains
+        has_ended = predicted_gains.abs() <= fits.models.stopping_gains
         ended_count = int(has_ended.count_nonzero())
-        is_done = trials == problem.max_trials or ended_count == has_ended.numel()
+        is_done = trials == closure.max_trials or ended_count == has_ended.numel()
         if ended_count or is_done:
             parameter.index_copy_(0, fits.rows, fits.x)
-            problem.last_losses.index_copy_(0, fits.rows, fits.models.losses)
+            closure.last_losses.index_copy_(0, fits.rows, fits.models.losses)
         if is_done:
             break
         if ended_count:
@@ -123,10 +125,10 @@ def step_separate_fits(problem: SeparateFits, group: Group, multiplier: float) -
             fits = fits.select(remaining)
             trial_x = trial_x[remaining]
             predicted_gains = predicted_gains[remaining]
-        fits = _run_trial(problem, fits, trial_x, predicted_gains)
+        fits = _run_trial(closure, fits, trial_x, predicted_gains)
         trials += 1
 
-    problem.unfinished = fits.rows[~has_ended]
+    closure.unfinished = fits.rows[~has_ended]
     report = StepReport(
         loss=None,
         loss_after=None,
@@ -134,7 +136,7 @@ def step_separate_fits(problem: SeparateFits, group: Group, multiplier: float) -
         gamma=multiplier,
         trials=trials,
         products=0,
-        status=Status.ACCEPTED if len(problem.unfinished) else Status.CONVERGED,
+        status=Status.ACCEPTED if len(closure.unfinished) else Status.CONVERGED,
         curvature="gauss_newton",
         metric="diagonal",
         solver="direct",
@@ -142,16 +144,18 @@ def step_separate_fits(problem: SeparateFits, group: Group, multiplier: float) -
     return Step(report)
 
 
-def _start_fits(problem: SeparateFits, group: Group, multiplier: float) -> _ActiveFits:
+def _start_fits(closure: SeparateFits, group: Group, multiplier: float) -> _ActiveFits:
     """Evaluate all fits at the parameters' values, and choose their first B and γ."""
     x = group["params"][0].detach().clone()
     rows = torch.arange(len(x), device=x.device)
-    models = problem.models(x, rows, None)
+    models = closure.quadratic_models(x, rows, None)
     if not math.isfinite(models.matrices.sum()):
         # A fit without a finite model cannot start. With a gradient of zero, it ends at once.
         is_broken = ~models.matrices.sum((1, 2)).isfinite()
-        models.matrices[is_broken] = 0
-        models.gradients[is_broken] = 0
+        models = models._replace(
+            matrices=models.matrices.masked_fill(is_broken[:, None, None], 0),
+            gradients=models.gradients.masked_fill(is_broken[:, None], 0),
+        )
 
     diagonals = models.matrices.diagonal(0, 1, 2)
     if not diagonals.all():
@@ -172,7 +176,7 @@ def _start_fits(problem: SeparateFits, group: Group, multiplier: float) -> _Acti
 def _propose_trial(fits: _ActiveFits) -> tuple[Tensor, Tensor]:
     """Solve (H + λB)d = −g for each fit, within its bounds.
 
-    Return x + d, of shape (active, n), and the least gain that each model promises, −⟨g, d⟩/2.
+    Return x + d, of shape (active, n), and the predicted gains −⟨g, d⟩/2, of shape (active,).
     """
     gradients = fits.models.gradients
     free_gradients = gradients  # Without the entries that push against a bound.
@@ -189,7 +193,7 @@ def _propose_trial(fits: _ActiveFits) -> tuple[Tensor, Tensor]:
 
 
 def _run_trial(
-    problem: SeparateFits, fits: _ActiveFits, trial_x: Tensor, predicted_gains: Tensor
+    closure: SeparateFits, fits: _ActiveFits, trial_x: Tensor, predicted_gains: Tensor
 ) -> _ActiveFits:
     """Evaluate the fits at `trial_x`, move those that have gained enough, and adapt each γ."""
     old = fits.models
@@ -198,7 +202,7 @@ def _run_trial(
         trial_x = trial_x.where((predicted_gains > 0)[:, None], fits.x)
         predicted_gains = predicted_gains.where(predicted_gains > 0, math.inf)
     ceilings = old.losses.sub(predicted_gains, alpha=tuning.ENOUGH_GAIN)
-    new = problem.models(trial_x, fits.rows, ceilings)
+    new = closure.quadratic_models(trial_x, fits.rows, ceilings)
     has_passed = new.losses < ceilings
     if not math.isfinite(new.matrices.sum()):
         has_passed &= new.matrices.sum((1, 2)).isfinite()

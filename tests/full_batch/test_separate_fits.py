@@ -8,7 +8,7 @@ import scipy.optimize
 import torch
 
 from torch_gnr import GradRegNewton
-from torch_gnr.full_batch.short_path import QuadraticModels, SeparateFits
+from torch_gnr.full_batch.separate_fits import QuadraticModels, SeparateFits
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -22,7 +22,7 @@ class Valleys(SeparateFits):
         self.minima = minima
         self.evaluated = []
 
-    def models(self, x, rows, ceilings):
+    def quadratic_models(self, x, rows, ceilings):
         self.evaluated.append(rows.tolist())
         u, v = x.unbind(1)
         residuals = torch.stack([10 * (v - u**2), self.minima[rows] - u], 1)
@@ -70,8 +70,8 @@ def test_fits_that_run_out_of_trials_are_named_and_no_worse():
 
 def test_a_fit_without_a_finite_model_stays_and_spoils_no_other():
     class Broken(Valleys):
-        def models(self, x, rows, ceilings):
-            found = super().models(x, rows, ceilings)
+        def quadratic_models(self, x, rows, ceilings):
+            found = super().quadratic_models(x, rows, ceilings)
             found.matrices[rows == 0] = math.nan
             return found
 
