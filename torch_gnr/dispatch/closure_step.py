@@ -6,7 +6,9 @@ is too dear for a mini-batch step. So the first call of the closure depends on w
     a full batch    A recorded call. If it shows a mini-batch after all, it is taken back.
     mini-batches    A forward probe, for the loss alone. Once they are certain, no call at all.
 
-A *trial* is a candidate step, which is tested by evaluating the closure at its end.
+A *recorded* call holds the closure's `backward()` back, so that the graph survives. A *forward
+probe* is a recorded call whose graph is dropped at once. A *trial* is a candidate step, which is
+tested by evaluating the closure at its end. CG is conjugate gradients.
 """
 
 import copy
@@ -40,9 +42,10 @@ _MOST_STEPS_ON_A_BATCH = 16  # A script that takes more steps on an objective me
 
 
 class ClosureStep:
-    """Lives for one step. `detector` is a working copy, which is dropped if the step fails."""
+    """One step with a closure. `detector` is a working copy, which is dropped if the step fails."""
 
     def __init__(self, run: Run, calls: ClosureCalls, repeats_closure: bool) -> None:
+        """`repeats_closure` says that the next steps are known to get the same closures."""
         self._run = run
         self._options = run.options
         self._calls = calls
@@ -53,10 +56,13 @@ class ClosureStep:
         self._may_repeat_batches = not (repeats_closure or run.options.line_search_fn)
         self._probe: ForwardProbe | None = None
         self._has_objective_changed = False  # Since the end of the last step.
-        self._term: CompositeTerm | None = None  # It is set together with `_layout`.
+        self._term: CompositeTerm | None = None  # The penalties and bounds. `_layout` sets it.
 
     def take(self) -> Step | None:
-        """Take the step. A closure that cannot be called again gives only its gradient."""
+        """Take the step. Return None if no parameter got a gradient.
+
+        A closure that cannot be called again gives only its gradient.
+        """
         calls = self._calls
         accumulates = frameworks.keeps_earlier_gradients(calls.closures[0])
         reason = "Lightning's closure is a part of the batch" if accumulates else self._obstacle()
@@ -89,6 +95,7 @@ class ClosureStep:
         return None
 
     def _take_with_repeatable_closure(self) -> Step | None:
+        """Step from a recorded call if one is needed, and otherwise from the gradient."""
         if self._expects_full_batch() or not self._probe_shows_mini_batch():
             with recording_settings(twice_differentiable=True):
                 step = self._take_from_recorded_call()
@@ -129,13 +136,14 @@ class ClosureStep:
             self._probe, self._loss_again, self._gradient_norm
         )
         if needs_structure and self._probe.calls_autograd_grad:
-            return False  # Only the recorded graph can tell whether it is an equation.
+            return False  # Only the recorded graph can tell a differential equation.
         regime = self._regime(lambda: Structure(*self._calls.sum_counts(counts)), lambda: False)
         return regime is Regime.MINI_BATCH
 
     def _regime(
         self, read_structure: Callable[[], Structure], is_equation: Callable[[], bool]
     ) -> Regime:
+        """Ask `choose_regime`, which calls the two costly functions only if it needs them."""
         situation = Situation(
             options=self._options,
             detector=self.detector,
@@ -150,7 +158,10 @@ class ClosureStep:
         return choose_regime(situation)
 
     def _cg_serves_mini_batches(self) -> bool:
-        """Tell whether the mini-batch stepper can use the named parts. Its CG has no prox."""
+        """Tell whether the mini-batch stepper's CG can serve the user's curvature or solver.
+
+        It cannot if a group has a penalty or bounds, since it has no proximal step.
+        """
         if not self._options.solves_batches_by_cg:
             return False
         return not any(map(is_penalised, self._calls.groups))
@@ -158,7 +169,10 @@ class ClosureStep:
     # Steps from a recorded call
 
     def _take_from_recorded_call(self) -> Step | None:
-        """Return None if the call shows that an ordinary mini-batch step is due."""
+        """Make a recorded call, and take a full-batch step or a mini-batch step with CG from it.
+
+        Return None if the call shows that an ordinary mini-batch step is due instead.
+        """
         options = self._options
         stepper = self._run.full_batch
         start = stepper.start_point(Objective(self._calls, self._layout, self._term))
@@ -211,7 +225,10 @@ class ClosureStep:
         return is_drifting
 
     def _undo_fit_to_repeated_batch(self, start: Point) -> bool:
-        """Undo the run's first full-batch steps if they fitted a batch that was merely repeated."""
+        """Undo the run's first full-batch steps if they fitted a batch that was merely repeated.
+
+        They did if the new batch's loss is lower where they started. Return whether they did.
+        """
         if not self._run.full_batch.return_to_takeover_if_lower(start):
             return False
         self.detector.repeats_batches = True
@@ -222,8 +239,8 @@ class ClosureStep:
         """Raise unless two calls at the start agree, and note by how much they differ."""
         # A model that starts from zero has the same loss on every batch.
         has_zero_matrix = any(p.ndim > 1 and not p.any() for p in self._layout.parameters)
-        has_agreed = self._probe is not None and self._probe.loss == start.loss
-        if has_zero_matrix or not has_agreed:
+        agrees_with_probe = self._probe is not None and self._probe.loss == start.loss
+        if has_zero_matrix or not agrees_with_probe:
             self.detector.jitter = start.check_repeated_call(gradient_too=has_zero_matrix)
 
     @property
@@ -234,6 +251,7 @@ class ClosureStep:
         )
 
     def _take_mini_batch_cg_step(self, start: Point) -> Step | None:
+        """Solve by CG on the batch's curvature. Return None if it has no curvature products."""
         batch = build_batch_model(start, self._options)
         if batch is None:
             return None
@@ -242,7 +260,11 @@ class ClosureStep:
         )
 
     def _take_full_batch_step(self, start: Point, is_mini_batch: bool, is_drifting: bool) -> Step:
-        """Run the full-batch stepper, which also serves named parts on a mini-batch."""
+        """Run the full-batch stepper.
+
+        It also takes a mini-batch's step if that need not move, or if the user chose a curvature,
+        a solver or a metric that the mini-batch stepper cannot serve.
+        """
         stepper = self._run.full_batch
         detector = self.detector
         follows_first_mini_batch_step = detector.steps == 1 and not stepper.has_state
@@ -261,6 +283,7 @@ class ClosureStep:
             stepper.forget_takeover()
 
         rates.update_lr_multipliers(self._calls.groups)
+        # Once no remembered comparison shows a change, the earlier mini-batch steps are forgotten.
         has_just_settled = self._run.detector.change_bits > 0 and detector.change_bits == 0
         store = self._run.mini_batch.store
         store.reserve(afresh=has_just_settled)
@@ -285,7 +308,10 @@ class ClosureStep:
         return step if is_in_doubt else step._replace(end_loss=None)
 
     def _take_tested_step_if_it_fits(self, will_be_compared: bool) -> Step | None:
-        """Take a tested step. If memory runs out, undo it and return None, so its graphs go."""
+        """Take a step with a trial. If memory runs out, undo it and return None.
+
+        Returning frees the failed step's graphs before the caller steps again.
+        """
         steps = self._run.closure_steps
         try:
             return steps.tested(self._calls, self._layout, self.detector.steps, will_be_compared)
@@ -299,11 +325,12 @@ class ClosureStep:
     # Evaluations at the start of the step
 
     def _loss_again(self) -> float:
-        return float(
-            ranks.mean(evaluate_local_loss(self._calls, self._layout), self._calls.process_group)
-        )
+        """Call the closure once more, and return its loss as the mean over the processes."""
+        local_loss = evaluate_local_loss(self._calls, self._layout)
+        return float(ranks.mean(local_loss, self._calls.process_group))
 
     def _gradient_norm(self) -> float:
+        """Call the closure once more, and return the norm of its gradient."""
         return evaluate_gradient_norm(self._calls, self._layout)
 
     @functools.cached_property

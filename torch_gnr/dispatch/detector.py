@@ -113,20 +113,23 @@ class StochasticityDetector:
         return self.steps < _DECIDING_STEPS
 
     def detect_change(
-        self, seen: ForwardProbe, again: Callable[[], float], gradient_norm: Callable[[], float]
+        self,
+        probe: ForwardProbe,
+        evaluate_loss: Callable[[], float],
+        evaluate_norm: Callable[[], float],
     ) -> bool:
         """Note and return whether the objective has changed since the end of the last step.
 
-        `seen` has the loss at this step's start. `again` and `gradient_norm` call the
+        `probe` has the loss at this step's start. `evaluate_loss` and `evaluate_norm` call the
         closure there once more, for its loss and its gradient's norm, and are used only if needed.
         If the last step left no loss, or both losses are zero, no comparison is counted.
         """
-        self.returns_loss = seen.returns_loss
-        if self.last_end_loss is None or self.last_end_loss == seen.loss == 0:
+        self.returns_loss = probe.returns_loss
+        if self.last_end_loss is None or self.last_end_loss == probe.loss == 0:
             return False
-        has_changed = self._loss_differs(seen, again)
+        has_changed = self._loss_differs(probe, evaluate_loss)
         if not has_changed and self.last_end_gradient_norm is not None:
-            has_changed = self._gradient_differs(gradient_norm, seen.epsilon)
+            has_changed = self._gradient_differs(evaluate_norm, probe.epsilon)
         history = (self.change_bits << 1) | int(has_changed)
         self.change_bits = history % 2**_REMEMBERED_COMPARISONS
         return has_changed

@@ -33,8 +33,8 @@ class Dispatcher(Run):
     ) -> tuple[Step | None, int]:
         """Take a step with closures. Return it, and how often they were called.
 
-        The step is None if no parameter got a gradient. `repeats_closure` says that the next steps
-        are known to get these closures again.
+        The step is None if no parameter got a gradient. `most_calls` is the step's budget of calls.
+        `repeats_closure` says that the next steps are known to get these closures again.
         """
         self.mini_batch.store.bind(groups, state)
         self.mini_batch.expect_repeated_batches(self.detector.repeats_batches)
@@ -57,10 +57,14 @@ class Dispatcher(Run):
     def step_without_closure(
         self, groups: Sequence[Group], state: State, is_compiled: bool
     ) -> Step | Plan | None:
-        """Step from `.grad` as it stands. Under `torch.compile`, this may return only a `Plan`."""
+        """Step from `.grad` as it stands. Return None if no parameter has a gradient.
+
+        Under `torch.compile`, this may return only a `Plan`. The caller must then run
+        `stages.ordinary_step` on it, and call `finish_compiled_step`.
+        """
         self.mini_batch.store.bind(groups, state)
         if not any([group["lr"] for group in groups]):
-            # This is how `torch.distributed.checkpoint` asks for state.
+            # `torch.distributed.checkpoint` takes a step with lr=0 to have the state created.
             self.mini_batch.store.reserve()
             return Step(self.mini_batch.plain_report(None))
         if self._needs_closure:

@@ -13,8 +13,8 @@ from ..graph.structure import Structure
 from ..options import Options
 from .detector import StochasticityDetector
 
-FEW_PARAMETERS = 64  # So few cannot come to harm by fitting their first batch,
-_ROWS_PER_PARAMETER = 10  # and nor can a linear model with this many rows for each.
+FEW_PARAMETERS = 64  # A model with at most so many numbers takes no harm from fitting one batch.
+_ROWS_PER_PARAMETER = 10  # Nor does a linear model whose batch has so many rows for each number.
 
 
 class Regime(enum.Enum):
@@ -29,16 +29,17 @@ class Situation:
     """What is known at the start of a step. The functions are costly, and called only if needed.
 
     Attributes:
-        options: The constructor's.
+        options: The optimizer's options.
         detector: What the losses have shown, up to this step's.
         is_first_step: Whether the optimizer has taken no step yet.
         may_repeat_batches: Whether the script might take several steps on each batch. Under
             `minimize`, `max_iter` or `line_search_fn`, it is known to repeat one objective.
         last_step_was_full_batch: Whether the full-batch stepper has a state.
-        cg_serves_mini_batches: Whether the named solver or curvature also works on mini-batches.
+        cg_serves_mini_batches: Whether the mini-batch stepper's conjugate gradients can serve the
+            solver or curvature that the user chose.
         count_parameters: Returns how many real numbers the step moves.
         read_structure: Returns what the closure's graph looks like.
-        is_differential_equation: Returns whether the loss is the residual of one.
+        is_differential_equation: Returns whether the loss is a differential equation's residual.
     """
 
     options: Options
@@ -103,7 +104,10 @@ def _starts_with_a_tall_linear_model(now: Situation) -> bool:
 
 
 def _is_a_differential_equation(now: Situation) -> bool:
-    """Its residuals have no noise, so even points that are drawn anew may be fitted closely."""
+    """The loss is the residual of a differential equation.
+
+    That has no noise, so even collocation points that are drawn anew may be fitted closely.
+    """
     return now.is_differential_equation()
 
 

@@ -1,4 +1,7 @@
-"""When a closure cannot be tested at trial points, and which options cannot do without that."""
+"""When a step can have no trials, and which options cannot do without them.
+
+A *trial* is a candidate step, which is tested by evaluating the closure at its end.
+"""
 
 from .. import frameworks
 from ..closure.calls import ClosureCalls

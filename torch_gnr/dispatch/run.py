@@ -21,7 +21,8 @@ class Run:
         metric = options.metric if isinstance(options.metric, str) else "auto"
         self.mini_batch = MiniBatchStepper(metric, options.gamma)
         self.closure_steps = ClosureSteps(self.mini_batch)
-        self.layout: Layout | None = None  # That of the last step that needed one.
+        # The parameters as one flat vector, kept from the last step that needed them so.
+        self.layout: Layout | None = None
 
     def record(self, step: Step) -> None:
         """Count a step, and let the stepper that did not take it forget what no longer holds."""

@@ -6,7 +6,11 @@ preconditioner, and `stepper.py` ties them to the optimizer's groups and state.
 Symbols:
 
     g, p, m     A tensor's gradient, its preconditioned gradient B⁻¹g, and its momentum.
+    B           The Kronecker-factored estimate of the Fisher matrix. B⁻¹ is the preconditioner.
     γ           A tensor's step size: about how far a usual batch moves each of its entries.
+
+A *direction* is p, or its rescaled form d in `update.py`. A *usual* norm is the moving root mean
+square of that norm. A tensor's *size* is about the root mean square of its entries.
 
 How tensors are batched:
 

@@ -2,6 +2,10 @@
 
 Their entries in the optimizer's state become views of the bucket's tensors. Which parameters share
 a bucket changes no step, but for rounding.
+
+The *factors* are the preconditioner's two Kronecker factors, over a parameter's rows and over its
+columns. The *working dtype* is the parameter's real dtype, and at least float32. `schedule.py` says
+which layers are *wide*, and `state.py` what the keys of an entry mean.
 """
 
 import math
@@ -33,7 +37,12 @@ def _may_step_sparsely(parameter: Tensor) -> bool:
 def make_buckets(
     parameters: Sequence[Tensor], group: Group, state: State, model: shapes.ModelShapes
 ) -> list["Bucket"]:
-    """Put the parameters of a group into buckets."""
+    """Put the parameters of a group into buckets.
+
+    Those that share one have the same shape, dtype, device and sharding, and update their factors
+    in the same steps. One that is penalised, may step sparsely or at times lacks a gradient is
+    alone in its bucket.
+    """
     memberships: list[list[Tensor]] = []
     open_buckets: dict[object, list[Tensor]] = {}
     for p in parameters:
@@ -59,16 +68,31 @@ class Bucket:
 
     A bucket's *matrices* are any stack of the shape (parameters, rows, columns).
     They hold what this process works on: a shard, or the rows that a sparse gradient has.
+
+    Attributes:
+        entries: Each parameter's entry in the optimizer's state.
+        widths: The rows and the columns of one whole parameter, seen as a matrix.
+        local_shape: The shape of this process's shard of one parameter, seen as real numbers.
+        shape: (parameters, rows, columns) of those shards.
+        shards: Which rows, and which columns, this process holds.
+        mesh_dims: The dimensions of the device mesh over which the parameters are sharded.
+        exp_avg: The momenta, of the shape `shape`.
+        factors: The factors under "row" and "column". Either may be absent.
+        effective_width: The shorter of `widths`, or the gradient's rank if that is lower.
+        update_interval: The steps between two updates of the factors, before any slowdown.
+        is_wide: Whether the factors are updated as a wide layer's. Diagonal ones never are.
+        has_wide_shape: Whether they would be, if the gradient had full rank.
     """
 
-    active_rows: Tensor | None = None  # Those of a sparse gradient, during its step.
+    # The indices of the rows in the last gradient, if that was sparse. None stands for all rows.
+    active_rows: Tensor | None = None
 
     def __init__(
         self, parameters: list[Tensor], group: Group, state: State, reads_data: bool
     ) -> None:
         """Stack the parameters' state, and leave views of the stacks in their entries.
 
-        `reads_data` says that the parameters' inputs are the data's own columns, in any units.
+        `reads_data` says that the layers' inputs are raw features of the data, in any units.
         """
         first = parameters[0]
         self.parameters = parameters
@@ -88,7 +112,7 @@ class Bucket:
         self.shards = shard_along(first, range(cut)), shard_along(first, range(cut, first.ndim))
         self.mesh_dims = self.shards[0].mesh_dims + self.shards[1].mesh_dims
         self.is_plain = first.dtype == self.dtype and not is_dtensor(first)
-        """Whether the step can use the parameters as they are."""
+        """Whether the parameters are real, unsharded and of the working dtype."""
 
         self.exp_avg = self._adopt("exp_avg", momentum_dtype(first)).view(self.shape)
         self.factors: dict[str, factors.Factor] = {}
@@ -122,7 +146,10 @@ class Bucket:
         return int(self.entries[0]["factor_age"])
 
     def must_be_split(self) -> bool:
-        """Tell whether a graph has fed only some of the factors, so that their schedules differ."""
+        """Tell whether the parameters' factors no longer share a schedule of updates.
+
+        That happens when `fisher.py` measures only some of them from the autograd graph.
+        """
         return len({entry["graph_age"] for entry in self.entries}) > 1
 
     def _adopt(self, key: str, dtype: torch.dtype) -> Tensor:
@@ -154,17 +181,18 @@ class Bucket:
     def rounding_thresholds(self, advances: bool = False) -> Tensor | None:
         """Return the thresholds for `rounding.rounded`, or None if the dtype is wide enough.
 
-        Each step `advances` them once, on the device.
+        They are (active rows, columns). With `advances`, which each step passes once, they first
+        change to the next step's.
         """
         if self._rounding_phase is None:
             return None
-        if advances:  # Only its lower bits count, so it may overflow.
+        if advances:  # Only the phase's lower bits count, so it may overflow.
             self._rounding_phase.add_(rounding.PHASE_PER_STEP)
         rows = self.shape[1] if self.active_rows is None else len(self.active_rows)
         return rounding.thresholds(rows, self.shape[2], self._rounding_phase)
 
     def _stacked(self, tensors: Sequence[Any]) -> Tensor:
-        """Stack one tensor for each parameter. The result may be a view, so do not change it."""
+        """Stack one tensor for each parameter, as `shape`. Do not change it: it may be a view."""
         if not self.is_plain:
             tensors = [as_real(local_shard(tensor)) for tensor in tensors]
         elif any([tensor.is_sparse for tensor in tensors]):
@@ -172,16 +200,16 @@ class Bucket:
         return (torch.stack([*tensors]) if len(tensors) > 1 else tensors[0]).reshape(self.shape)
 
     def values(self) -> Tensor:
-        """Return the parameters in the working dtype. Do not change the result."""
+        """Return the parameters as matrices in the working dtype. Do not change the result."""
         return self._stacked(self.parameters).to(self.dtype)
 
     def active_values(self) -> Tensor:
-        """Return the parameters' active rows, in a dtype that adds to the working one unharmed."""
+        """Return the parameters' active rows as matrices in their own dtype. Do not change them."""
         values = self._stacked(self.parameters)
         return values if self.active_rows is None else values.index_select(1, self.active_rows)
 
     def gradients(self) -> Tensor:
-        """Return `.grad` in its own dtype, and set `active_rows`. Do not change the result."""
+        """Return `.grad` as matrices in its own dtype, and set `active_rows`. Do not change it."""
         if self.may_be_sparse:
             gradient: Any = self.parameters[0].grad
             pulls_all_rows = self.group["weight_decay"] or self.is_penalised
@@ -210,7 +238,10 @@ class Bucket:
         return float(self.group["weight_decay"]) if self.group["decoupled_weight_decay"] else 0.0
 
     def objective_gradients(self, gradients: Tensor) -> Tensor:
-        """Turn the loss's gradients into those of what is minimised, with its weight decay."""
+        """Apply `maximize` and coupled weight decay to the loss's gradients, without changing them.
+
+        The result has the working dtype, and may be `gradients` itself.
+        """
         g = gradients if gradients.dtype == self.dtype else gradients.to(self.dtype)
         if self.group["maximize"]:
             g = -g
@@ -229,12 +260,16 @@ class Bucket:
         return matrices.unbind()
 
     def sample(self, matrices: Tensor) -> Tensor:
-        """Take some entries of each matrix. Zeros pad them, and stand for those of other shards."""
+        """Take evenly spaced entries of each matrix, as (parameters, `SAMPLE_ENTRIES`).
+
+        Zeros pad them, and stand for those of other shards. A sparse step's sample is all zeros,
+        since its rows are not the last batch's and cannot be compared with those.
+        """
         if self.active_rows is None and self._sample_places is None:
             found = matrices.flatten(1)[:, :: self.sample_stride]
             return F.pad(found, (0, SAMPLE_ENTRIES - found.shape[1]))
         sample = self.like.new_zeros(len(matrices), SAMPLE_ENTRIES)
-        if self._sample_places is None:  # Other rows than the last batch's cannot agree with it.
+        if self._sample_places is None:  # The step is sparse.
             return sample
         sources, targets = self._sample_places
         return sample.index_copy_(1, targets, matrices.flatten(1).index_select(1, sources))

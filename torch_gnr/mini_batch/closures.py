@@ -3,6 +3,10 @@
 A *trial* evaluates the closure after the step, as in a backtracking line search. Only some steps
 have one. The last step without a trial is remembered for each *bucket*, a stack of parameters of
 one shape, so that it can be taken back if it has left the loss's domain.
+
+A step with a trial is *tested*. A *plain* call runs the closure as Adam would, and leaves `.grad`.
+A *probe* is what a forward pass alone shows, such as the loss. γ is a tensor's step size, and the
+*trust* a multiplier of γ that falls when trials fail.
 """
 
 import functools
@@ -45,14 +49,18 @@ class ClosureSteps:
 
     def __init__(self, stepper: MiniBatchStepper) -> None:
         self._stepper = stepper
-        self.untried: dict[Bucket, Tensor] = {}  # The last step, if it had a closure and no trial.
+        # What the last step subtracted from each bucket, if it had a closure and no trial.
+        self.untried: dict[Bucket, Tensor] = {}
 
     def forget_last_step(self) -> None:
         """Give up the means to take back the last step, since another kind of step has followed."""
         self.untried = {}
 
     def from_one_call(self, calls: ClosureCalls, clear: bool) -> Step | None:
-        """Step after one plain call. A loss is only this process's own."""
+        """Step from a closure that can be called only once. Return None if it gives no gradient.
+
+        Without `clear`, the call adds to `.grad`. The loss is not averaged over the processes.
+        """
         returned = calls.call_plainly(clear, spare_others=False)
         calls.average_gradients_over_ranks()
         if all([p.grad is None for p in calls.parameters]):
@@ -66,12 +74,15 @@ class ClosureSteps:
             return self.skipped(calls, returned)
         return self._untested_step(reading, self._stepper.step(reading), returned)
 
-    def untested(self, calls: ClosureCalls, seen: ForwardProbe | None) -> Step:
-        """Step after one plain call. `seen` stands in for what a closure does not return."""
+    def untested(self, calls: ClosureCalls, probe: ForwardProbe | None) -> Step:
+        """Step after one plain call, without a trial, from a closure that can be called again.
+
+        If there is a `probe`, the loss comes from that, since the closure may not return it.
+        """
         returned = calls.call_plainly()
         calls.average_gradients_over_ranks()
-        if seen:
-            returned = seen.returned
+        if probe:
+            returned = probe.returned
         loss = as_loss(returned, calls.parameters[0])
         if loss is not None:
             returned = returned if isinstance(returned, Tensor) else loss
@@ -79,7 +90,11 @@ class ClosureSteps:
         return self._without_trial(calls, loss, returned)
 
     def _without_trial(self, calls: ClosureCalls, loss: Tensor | None, returned: Any) -> Step:
-        """Step from `.grad`. A NaN loss stops that only if the last step is to blame for it."""
+        """Step from `.grad`, unless the last step has made the loss or the gradient non-finite.
+
+        Then that step is taken back, and a tested one follows. If the batch is at fault instead, a
+        non-finite gradient skips the step, and a non-finite loss alone does not.
+        """
         reading = self._stepper.read(loss, needs_loss=bool(self.untried))
         if reading is None and self.untried:
             calls.save_call_effects()
@@ -90,7 +105,7 @@ class ClosureSteps:
             reading = self._stepper.read(loss)
         if reading is None:
             return self.skipped(calls, returned)
-        is_finite = reading.gradients.is_finite
+        is_finite = reading.gradients.is_finite  # None if the host has already checked.
         earlier = {} if is_finite is None else self.untried
         self.untried = {}
         taken = self._stepper.step(reading)
@@ -101,7 +116,7 @@ class ClosureSteps:
         return self._untested_step(reading, taken, returned)._replace(loss=reading.loss)
 
     def _untested_step(self, reading: Reading, taken: TakenStep, returned: Any) -> Step:
-        """Make the result of a step without a trial. Its figures are read only on demand."""
+        """Make the result of a step without a trial. Its statistics are read only on demand."""
         report = self._stepper.plain_report(reading)
         complete = taken.record.complete if taken.record else None
         return Step(report, returned, is_from_mini_batch_stepper=True, complete=complete)
@@ -109,31 +124,33 @@ class ClosureSteps:
     def tested(
         self, calls: ClosureCalls, layout: Layout, seed: int, will_be_compared: bool = False
     ) -> Step:
-        """Measure the graph, and halve the step while it leaves the domain or climbs.
+        """Take a tested step, which is halved while the loss is not finite or rises too far.
 
-        `will_be_compared` says that the next step checks whether the objective is still this one.
+        The preconditioner is first updated from the closure's graph, with random numbers from
+        `seed`. `will_be_compared` says that the next step checks whether the objective is still
+        this one.
         """
         restore_state = self._stepper.restorer()
         calls.on_failure(restore_state)
-        seen, parts = probe_forward(calls, layout, self._graph_measurer(seed))
+        probe, parts = probe_forward(calls, layout, self._graph_measurer(seed))
         from_graph = _mean_moments(parts, calls, layout)
         calls.call_plainly()
         calls.average_gradients_over_ranks()
         calls.check_any_gradient([p.grad is not None for p in calls.parameters])
-        loss = upcast(layout.zeros()) + seen.loss
+        loss = upcast(layout.zeros()) + probe.loss
         reading = self._stepper.read(loss, needs_loss=True, is_trial=True)
         if reading is None:
-            return self._without_trial(calls, loss, seen.returned)
+            return self._without_trial(calls, loss, probe.returned)
         calls.save_call_effects()
         move = functools.partial(self._stepper.step, reading, from_graph)
-        return self._try(calls, layout, seen, reading, move, restore_state, will_be_compared)
+        return self._try(calls, layout, probe, reading, move, restore_state, will_be_compared)
 
     def solved(
         self, calls: ClosureCalls, batch: BatchModel, step_number: int, will_be_compared: bool
     ) -> Step:
-        """Take a tested step whose direction CG finds on the batch's own curvature."""
+        """Take a tested step whose direction conjugate gradients find on the batch's curvature."""
         layout = batch.layout
-        seen = batch.probe
+        probe = batch.probe
         restore_state = self._stepper.restorer()
         calls.on_failure(restore_state)
         from_graph = None
@@ -141,26 +158,30 @@ class ClosureSteps:
             parts = list(batch.each_graph(self._graph_measurer(step_number)))
             from_graph = _mean_moments(parts, calls, layout)
         calls.restore_call_effects()
-        loss = upcast(layout.zeros()) + seen.loss
+        loss = upcast(layout.zeros()) + probe.loss
         reading = self._stepper.read(loss, needs_loss=True, is_trial=True)
         if reading is None:
-            return self.skipped(calls, seen.returned)
-        calls.set_gradients()  # A product may call closures, which may zero `.grad` in place.
+            return self.skipped(calls, probe.returned)
+        # Set `.grad` to None: a curvature product may call closures, which may zero it in place.
+        calls.set_gradients()
         move = functools.partial(self._stepper.step, reading, from_graph, batch)
-        step = self._try(calls, layout, seen, reading, move, restore_state, will_be_compared)
+        step = self._try(calls, layout, probe, reading, move, restore_state, will_be_compared)
         return step._replace(report=replace(step.report, curvature=batch.curvature, solver="cg"))
 
     def _try(
         self,
         calls: ClosureCalls,
         layout: Layout,
-        seen: ForwardProbe,
+        probe: ForwardProbe,
         reading: Reading,
         move: Callable[[], TakenStep],
         restore_state: Callable[[], None],
         will_be_compared: bool,
     ) -> Step:
-        """Move, test the new point, and either finish the step or take it back."""
+        """Move, test the new point, and either finish the step or take it back.
+
+        `move` takes the step, and `restore_state` puts the optimizer's state back as it was.
+        """
         stepper = self._stepper
         parameters = calls.parameters
         self.untried = {}
@@ -168,26 +189,28 @@ class ClosureSteps:
         restore_parameters = functools.partial(foreach.copy_, parameters, before)
         calls.on_failure(restore_parameters)
         taken = move()
-        taken.moves.steps.clear()
-        report = self._search(calls, layout, seen, reading, taken, before)
+        taken.moves.steps.clear()  # The trials need only `before`, so this memory can go.
+        report = self._search(calls, layout, probe, reading, taken, before)
         if report.loss_after is None:  # No trial was accepted.
             if report.status == Status.STALLED:
                 restore_parameters()
                 restore_state()
             report = replace(report, loss_after=report.loss, relative_steps=None)
-            return Step(report, seen.returned, end_loss=seen.loss, is_from_mini_batch_stepper=True)
+            return Step(
+                report, probe.returned, end_loss=probe.loss, is_from_mini_batch_stepper=True
+            )
 
         end_loss = report.loss_after
         added_loss = stepper.added_loss(reading.selection.buckets)
         report = replace(report, loss_after=end_loss + added_loss)
         end_gradient_norm = None
-        if will_be_compared and loss_may_hide_new_batch(seen.loss, end_loss, seen.epsilon):
+        if will_be_compared and loss_may_hide_new_batch(probe.loss, end_loss, probe.epsilon):
             end_gradient_norm = evaluate_gradient_norm(calls, layout)
         calls.restore_call_effects()
         stepper.accept(taken, report.trials - 1)
         return Step(
             report,
-            seen.returned,
+            probe.returned,
             end_loss=end_loss,
             end_gradient_norm=end_gradient_norm,
             is_from_mini_batch_stepper=True,
@@ -203,15 +226,20 @@ class ClosureSteps:
         self,
         calls: ClosureCalls,
         layout: Layout,
-        seen: ForwardProbe,
+        probe: ForwardProbe,
         reading: Reading,
         taken: TakenStep,
         before: list[Tensor],
     ) -> StepReport:
-        """Halve the step until a trial passes. `loss_after` is the closure's own there, or None."""
+        """Move the parameters halfway back to `before` until a trial passes, and report on that.
+
+        The report's `loss_after` is the closure's loss at the accepted point, without weight decay
+        and penalties. It is None if no trial has passed.
+        """
         report = replace(self._stepper.plain_report(reading), tested=True)
+        # The change of the objective that the gradient predicts. It is negative downhill.
         slope = float(taken.record.slope()) if taken.record else 0.0
-        value = seen.loss + reading.added_loss
+        value = probe.loss + reading.added_loss
         errors: list[Exception] = []
         end_loss = None
         status = Status.STALLED
@@ -223,7 +251,7 @@ class ClosureSteps:
             added_loss = self._stepper.added_loss(reading.selection.buckets)
             loss = _trial(calls, layout, errors)
             change = loss + added_loss - value
-            rounding = _ROUNDING_ALLOWANCE * seen.epsilon * abs(value)
+            rounding = _ROUNDING_ALLOWANCE * probe.epsilon * abs(value)
             if taken.moves.solution:
                 allowed = tuning.LEAST_SOLVED_GAIN * slope + rounding
             else:  # The step knows nothing of this batch's curvature, and may overshoot on it.
@@ -256,9 +284,8 @@ class ClosureSteps:
     def after_error(self, calls: ClosureCalls, error: Exception) -> Step | None:
         """Step again from before the last step, if that is to blame for the closure's error."""
         calls.undo_step()
-        if (
-            not self.untried or calls.process_group is not None
-        ):  # Other ranks would not join a second call.
+        # With a process group, the other ranks would not join a second call.
+        if not self.untried or calls.process_group is not None:
             return None
         if not calls.may_be_domain_error(
             error, lambda: evaluate_local_loss(calls, Layout(calls.groups))
@@ -267,7 +294,11 @@ class ClosureSteps:
         return self._retry_from_before(calls)
 
     def _retry_from_before(self, calls: ClosureCalls) -> Step | None:
-        """Take back the last step, which had no trial. Return None if the batch is at fault."""
+        """Take back the last step, which had no trial, and take a tested step from there.
+
+        If the loss is not finite there either, the batch is at fault. Then the parameters stay
+        where the last step left them, and the result is None.
+        """
         layout = Layout(calls.groups)
         here = [p.clone() for p in calls.parameters]
         come_back = functools.partial(foreach.copy_, calls.parameters, here)
@@ -275,9 +306,8 @@ class ClosureSteps:
         for bucket, steps in self.untried.items():
             update.move_back(bucket, steps)
         project_parameters(layout)
-        if not math.isfinite(
-            ranks.mean(evaluate_local_loss(calls, layout, with_gradient=True), calls.process_group)
-        ):
+        local_loss = evaluate_local_loss(calls, layout, with_gradient=True)
+        if not math.isfinite(ranks.mean(local_loss, calls.process_group)):
             come_back()
             return None
         calls.undo_calls()
@@ -313,17 +343,20 @@ def _steps_to_keep(
 def _mean_moments(
     parts: list[fisher.MomentsByIndex], calls: ClosureCalls, layout: Layout
 ) -> fisher.MomentsByParameter:
-    """Add up what was measured of each closure, and average it over the processes."""
+    """Add up the Fisher statistics of each closure's graph, and average them over the processes."""
     from_graph: fisher.MomentsByParameter = {}
-    for (index, name), mean in ranks.mean_by_name(
-        parts, calls.process_group, layout.zeros()
-    ).items():
+    means = ranks.mean_by_name(parts, calls.process_group, layout.zeros())
+    for (index, name), mean in means.items():
         from_graph.setdefault(layout.all_parameters[index], {})[name] = mean
     return from_graph
 
 
 def _trial(calls: ClosureCalls, layout: Layout, errors: list[Exception]) -> float:
-    """Return the loss, which is infinite where the closure raises. Its error goes to `errors`."""
+    """Evaluate the loss at the current parameters, as its mean over the processes.
+
+    An error that may come from leaving the loss's domain is appended to `errors`, and gives an
+    infinite loss. Any other is raised.
+    """
     try:
         loss = evaluate_local_loss(calls, layout)
     except Exception as error:

@@ -23,7 +23,7 @@ class Shard(NamedTuple):
     """The rows, or the columns, of a matrix that this process works on."""
 
     indices: Tensor | None = None  # In rising order, or None for all.
-    mesh_dims: MeshDims = ()  # Those over which the others are spread.
+    mesh_dims: MeshDims = ()  # The mesh dimensions over which this side is sharded.
 
     def select(self, whole: Tensor) -> Tensor:
         """Take this shard's rows from (..., width, columns)."""
@@ -38,7 +38,10 @@ class Shard(NamedTuple):
 
 
 def shard_along(parameter: Any, dimensions: range) -> Shard:
-    """Find this process's shard of the matrix side that these dimensions make up."""
+    """Find which rows, or which columns, this process holds of a parameter seen as a matrix.
+
+    `dimensions` are those of the parameter that are flattened into that side of the matrix.
+    """
     placements = list(enumerate(parameter.placements)) if is_dtensor(parameter) else []
     cuts = [k for k, placed in placements if getattr(placed, "dim", None) in dimensions]
     if not cuts:

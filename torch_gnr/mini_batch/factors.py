@@ -6,13 +6,19 @@ A factor applies the preconditioner
 
 D is diagonal. D² is about the inverse root of the mean squares, as under Adam. C is the moving
 average of the covariance of the samples after D, scaled to a mean diagonal of 1. The heavily damped
-inverse takes out the few stiff directions, and does not amplify the weak ones.
+inverse, with the damping δ, shrinks the few *stiff* directions, in which C is large. It does not
+amplify the others.
 
-A narrow factor keeps all of C. A wide one keeps a Nyström approximation C ≈ SSᵀ, and each update is
-one power iteration. Neither needs an eigendecomposition, so an update never waits for the device.
+A factor's *width* is the length of its side. The *samples* are vectors of that length: the columns
+or rows of a gradient, or a layer's inputs or its outputs' gradients (see `fisher.py`).
+
+Up to `tuning.DENSE_WIDTH`, a factor keeps all of C. A wider one keeps a Nyström approximation
+C ≈ SSᵀ, and each update is one power iteration. Neither needs an eigendecomposition, so an update
+never waits for the device.
 
 The first dimension of every tensor counts the parameters of a *bucket*, a stack of parameters of
-one shape. The *probes* are the vectors that an update multiplies the new covariance by.
+one shape. The *probes* are the vectors that an update multiplies the new covariance by. A method
+that returns `Reducing` is a generator, which yields what must be summed over the shards.
 """
 
 from typing import NamedTuple
@@ -44,7 +50,7 @@ def tensor_shapes(width: int, rank: int) -> dict[str, tuple[int, int]]:
 
 def initial_tensor(name: str, shape: tuple[int, ...], like: Tensor) -> Tensor:
     """Make one of those tensors as it is before any update. Together they give P = I."""
-    if name == "correction":  # Its directions are the first probes. Its size takes nothing out.
+    if name == "correction":  # Its columns are the first probes, and too small to change P.
         return Noise(0, like).signs(*shape) * torch.finfo(like.dtype).eps
     if name == "inverse":
         return identity(shape[0], like)
@@ -55,8 +61,9 @@ class UpdateSettings(NamedTuple):
     """How one measurement enters a factor."""
 
     weight: float | Tensor  # In the moving averages. A tensor has one for each parameter.
-    diagonal_damping: float
-    sample_damping: float  # Added to the correlations' damping, since few samples miss directions.
+    diagonal_damping: float  # Added to the mean squares before their inverse root is taken.
+    sample_damping: float  # Added to δ, since few samples miss directions.
+    # Whether to rescale input features whose mean square is far above, or far below, the mean.
     shrinks_large_inputs: bool = False
     enlarges_small_inputs: bool = False
 
@@ -64,7 +71,8 @@ class UpdateSettings(NamedTuple):
 class Factor:
     """A diagonal factor, P = D². Its attributes are tensors of the state, changed in place."""
 
-    squares: Tensor  # The moving average of the mean squares, whose own mean is 1.
+    # Each is (parameters, width, 1).
+    squares: Tensor  # The moving average of the samples' mean squares, scaled to a mean of 1.
     density: Tensor  # The moving average of whether they were above zero.
     scales: Tensor  # D².
 
@@ -89,18 +97,18 @@ class Factor:
         return g * self.shard.select(self.scales)
 
     def multiply_rows(self, g: Tensor, out: Tensor) -> None:
-        """Write Pg to `out`, for whole matrices."""
+        """Write Pg to `out`, for an unsharded `g` of (parameters, width, columns)."""
         torch.mul(g, self.scales, out=out)
 
     def multiply_columns(self, g: Tensor) -> Tensor:
-        """Return gP, for whole matrices."""
+        """Return gP, for an unsharded `g` of (parameters, rows, width)."""
         return g * self.scales.mT
 
     def moments(self, samples: Tensor, sample_dims: MeshDims = ()) -> Reducing[Tensor]:
         """Measure samples of (parameters, width, count), which are sharded over `sample_dims`.
 
-        Column 0 of the result is the sums of squares, and the rest is the second moments times
-        the probes. The moments of several sets of samples add up.
+        The result is (parameters, width, 1 + probes). Column 0 is the sums of squares, and the
+        rest is the second moments times the probes. The moments of several sets of samples add up.
         """
         moments = torch.linalg.vector_norm(samples, dim=-1, keepdim=True).square_()
         probed = self._probed(samples)
@@ -128,7 +136,11 @@ class Factor:
         self.scales.copy_(scales)
 
     def _new_scales(self, settings: UpdateSettings) -> Tensor:
-        """Compute D². A root would only halve the effect of an input's unit, so units go first."""
+        """Compute D², the inverse root of the damped mean squares.
+
+        That root alone would undo only half of an input feature's scale. So, if the settings ask
+        for it, the mean squares that lie far from the mean are first multiplied by `units`.
+        """
         if not settings.shrinks_large_inputs:
             return (self.squares + settings.diagonal_damping).rsqrt_()
         units = (tuning.LARGEST_INPUT / self.squares).clamp_(max=1)
@@ -147,15 +159,19 @@ class Factor:
     def _update_covariance(
         self, weighted: Tensor, scales: Tensor, weight: float | Tensor, damping: float
     ) -> None:
-        """Blend the `weighted` probed moments into C. `self.scales` is still the old D²."""
+        """Blend the second moments times the probes into C, and renew P for the damping δ.
+
+        `weighted` is that product, (parameters, width, probes), normalised and already multiplied
+        by `weight`. `scales` is the new D², and `self.scales` still the old one.
+        """
         raise NotImplementedError
 
 
 class DenseFactor(Factor):
     """A factor that keeps all of C. Its probes are the identity."""
 
-    covariance: Tensor  # C.
-    inverse: Tensor  # P.
+    covariance: Tensor  # C: (parameters, width, width).
+    inverse: Tensor  # P, of the same shape.
 
     def precondition(self, g: Tensor) -> Reducing[Tensor]:
         """Return Pg for this shard's rows. All of g is gathered for that."""
@@ -187,8 +203,8 @@ class DenseFactor(Factor):
 class LowRankFactor(Factor):
     """A factor that keeps the stiff directions of C, so that P = D² − UUᵀ."""
 
-    root: Tensor  # S.
-    correction: Tensor  # U. Its columns are also the probes of the next power iteration.
+    root: Tensor  # S, where C ≈ SSᵀ: (parameters, width, rank).
+    correction: Tensor  # U, of the same shape. Its columns are the next power iteration's probes.
 
     def truncated(self, rank: int) -> Factor:
         """View the first directions. The others stay in the state as they are."""
@@ -196,7 +212,7 @@ class LowRankFactor(Factor):
         return LowRankFactor(self.tensors | first, self.shard)
 
     def update_from_earlier_moments(self, moments: Tensor, settings: UpdateSettings) -> None:
-        """Leave out the moments of probes that are gone. If some are missing, do nothing."""
+        """Update from the moments of this factor's probes. With too few probes, do nothing."""
         columns = 1 + self.correction.shape[-1]
         if moments.shape[-1] >= columns:
             self.update(moments[..., :columns], settings)
@@ -235,7 +251,7 @@ class LowRankFactor(Factor):
         probes = self.correction / diagonal
         lengths = torch.linalg.vector_norm(probes, dim=-2, keepdim=True)
         probes /= lengths
-        images = weighted * diagonal / lengths
+        images = weighted * diagonal / lengths  # Y, once the next two lines have added to it.
         images.baddbmm_(self.root, (self.root.mT @ probes).mul_(1 - weight))
         images.add_(probes, alpha=_SHIFT)
         core = probes.mT @ images

@@ -5,7 +5,8 @@ If that is low, the forward and backward passes are cheap beside the factors of 
 the gradient has few directions for those factors to find. So the layer is treated as a narrow one,
 whose shorter side is that rank. `schedule.py` says what narrow and wide layers get.
 
-A *bucket* is a stack of parameters of one shape.
+A *bucket* is a stack of parameters of one shape. Its *factors* are the Kronecker factors of its
+preconditioner.
 """
 
 from collections.abc import Sequence
@@ -51,7 +52,10 @@ def measure(buckets: Sequence[Bucket]) -> bool:
 
 
 def _sketch(bucket: Bucket) -> Reducing[Tensor]:
-    """Project each gradient from both sides onto random signs, which keeps any rank that is low."""
+    """Project each gradient from both sides onto random signs, which keeps any rank that is low.
+
+    The result is (parameters, k, k), where k is `tuning.RANK_SKETCH_WIDTH`.
+    """
     noise = Noise(0, bucket.like)
     row_signs, column_signs = (
         shard.select(noise.signs(width, tuning.RANK_SKETCH_WIDTH))

@@ -2,7 +2,8 @@
 
 A *bucket* is a stack of parameters of one shape, and a *pack* is several small buckets in one flat
 buffer. A bucket in no pack is *loose*. The table has a row for each parameter, with the numbers
-that choose its step size γ.
+that choose its step size γ. A *selection* is the buckets that move in one step. `shapes.py` says
+what counts as a *vocabulary* and as a *lone number*, and `start.py` which tensors are *new*.
 """
 
 import math
@@ -45,11 +46,15 @@ class PackedModel:
     ) -> None:
         """Sort the `members` into buckets and packs, and make their state views of those.
 
+        `members` has each group with its trainable parameters. `multiplier` is the optimizer's
+        `gamma` option.
+
         If `is_partial` is true, as under ZeRO, other processes move the rest of `whole_groups`.
         If `is_compiled` is true, there are no packs: the compiler fuses small operations by itself.
         """
         self.is_partial = is_partial
-        self.is_out_of_date = False  # Whether a parameter's schedule has left that of its bucket.
+        # Whether the buckets must be made again, since a parameter's schedule of updates changed.
+        self.is_out_of_date = False
         self._is_compiled = is_compiled
         self._shapes = ModelShapes(all_parameters(whole_groups))
         self._multiplier = multiplier
@@ -91,8 +96,9 @@ class PackedModel:
             self._rows_of[bucket] = range(first_row, last_row)
             self.table_of[bucket] = self.table[first_row:last_row]
             first_row = last_row
-        self._selections: dict[bool, Selection] = {}
-        self._remembered = [*entries, *map(_VIEWS_IN_ENTRY, entries)]  # It keeps their ids valid.
+        self._selections: dict[bool, Selection] = {}  # The last answers of `select`.
+        # The fingerprint holds ids. These references keep other objects from reusing them.
+        self._remembered = [*entries, *map(_VIEWS_IN_ENTRY, entries)]
         self._fingerprint = _fingerprint(entries)
         if is_compiled:
             mark_static([self.table, self._samples, self._history, self.has_masked_a_step])
@@ -115,7 +121,7 @@ class PackedModel:
             warnings.warn(NOT_FINITE_EARLIER_MESSAGE, RuntimeWarning, stacklevel=1)
 
     def _first_gamma(self, parameter: Tensor) -> float:
-        """Return the least relative γ that the tensor starts with if it is new, before depth.
+        """Return the least γ over the size that a new tensor starts with in a shallow model.
 
         A vocabulary's rows are looked up one at a time, so its width does not count.
         """
@@ -131,7 +137,10 @@ class PackedModel:
         return [self._first_gamma(parameter), depth_power, gamma_limit, float(parameter.ndim > 1)]
 
     def select(self, moving: list[Bucket], uses_packs: bool) -> Selection:
-        """Describe a step of these buckets. The last answer is kept, since it seldom changes."""
+        """Return the selection of the `moving` buckets. It is cached, since it seldom changes.
+
+        Without `uses_packs`, all its buckets are loose.
+        """
         known = self._selections.get(uses_packs)
         if known is not None and known.buckets == moving:
             return known
@@ -151,7 +160,7 @@ class PackedModel:
         return selection
 
     def numbers(self, selection: Selection) -> Numbers:
-        """Return the selection's rows. After changing them, call `store`."""
+        """Return the selection's rows of the small state. After changing them, call `store`."""
         if selection.rows is not None:
             rows = selection.rows
             return Numbers.of(self.table[rows], self._samples[rows], self._history[rows])
@@ -177,8 +186,9 @@ class PackedModel:
     def warm_up_last_layers(self, moving: Selection, from_graph: MomentsByParameter) -> None:
         """Give the small last layer of a new network a long warm-up, unless `lr` has a schedule.
 
-        While the features change quickly, its steps mostly add noise. A schedule takes that out by
-        the end, and shows in the second step. Later steps change nothing here.
+        While the features change quickly, that layer's steps mostly add noise. A schedule anneals
+        the noise, and shows as a change of `lr` in the second step. So this acts only in a tensor's
+        first two steps. `from_graph` marks each weight as "hidden" or "last".
         """
         young = [
             bucket for bucket in moving.buckets if bucket.factor_age < _STEPS_TO_SEE_A_SCHEDULE
@@ -211,7 +221,8 @@ class PackedModel:
             caution = inspector.caution_if_trained(parameter)
             warm_up = inspector.warm_up_if_trained()
         saved = Adaptation.from_table(entry["adaptation"].cpu())
-        if saved.gamma > 0:  # It comes from an earlier format, and must not jump to the envelope.
+        # A γ from a checkpoint of an earlier format must not jump up to the envelope's lower edge.
+        if saved.gamma > 0:
             decay = float(step_size.decay(saved.clock, saved.norm_over_peak))
             lower_edge = self._first_gamma(parameter) * found.size * decay
             caution = min(caution, float(saved.gamma) / lower_edge)
@@ -223,7 +234,10 @@ class PackedModel:
 
 
 def _fingerprint(entries: list[Entry]) -> list[int]:
-    """Identify the entries and their tensors. A wrapper that moves one tensor moves them all."""
+    """Return numbers that change if someone replaces an entry or its tensors, or adds a key.
+
+    One address for each entry is enough: a wrapper that moves one tensor's data moves them all.
+    """
     objects = chain(entries, *map(_VIEWS_IN_ENTRY, entries))
     addresses = [entry["samples"].data_ptr() for entry in entries]
     return [*map(id, objects), *map(len, entries), *addresses]

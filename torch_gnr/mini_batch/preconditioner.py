@@ -2,6 +2,10 @@
 
 A *bucket* is a stack of parameters of one shape, so g is (parameters, rows, columns). A function
 that returns `Reducing` is a generator, which yields what must be summed over the shards.
+
+P_row and P_column are the Kronecker *factors* of `factors.py`. A *measurement* for them comes from
+a gradient, or from the closure's autograd graph (`fisher.py`). `schedule.py` says which layers are
+*wide*.
 """
 
 import math
@@ -16,13 +20,14 @@ from .buckets import Bucket
 from .collectives import Reducing
 from .factors import UpdateSettings
 
-_EARLY_CORRELATION_DAMPING = 2  # The correlations' early damping, over the diagonal's.
+# A factor's correlation matrix gets this multiple of `Refresh.early_damping`. Its diagonal gets 1.
+_EARLY_CORRELATION_DAMPING = 2
 
 
 class Refresh(NamedTuple):
     """How one step's measurement enters a bucket's factors."""
 
-    weight: float | Tensor  # One for all parameters, or one for each.
+    weight: float | Tensor  # In the moving averages: one for all, or (parameters, 1, 1).
     early_damping: float  # Extra damping in the first steps, when the factors have seen little.
 
 
@@ -38,11 +43,12 @@ def update_factors(
 ) -> Reducing[Tensor]:
     """Update the factors from the objective's gradient `g`. Return `g` times the new column factor.
 
-    Each factor measures the gradient after the other has evened it out.
+    Each factor measures the gradient after the other factor has preconditioned it. `loss_gradients`
+    is `.grad`, without weight decay.
     """
     row_shard, column_shard = bucket.shards
     if "column" in bucket.factors:
-        # Among the data's own columns, weight decay would pass for an input in small units.
+        # On raw features of the data, weight decay would pass for an input in small units.
         source = loss_gradients.to(bucket.dtype) if bucket.reads_data else g
         samples = yield from _apply_row_factor(bucket, source)
         moments = yield from bucket.factors["column"].moments(samples.mT, row_shard.mesh_dims)
@@ -64,7 +70,8 @@ def refresh_of(bucket: Bucket, weight: float | None = None) -> Refresh:
 def _gradient_weight(bucket: Bucket) -> float | Tensor:
     """Return the weight of a gradient in the factors: one for all parameters, or one for each.
 
-    The graph gives better factors than a gradient does, but too seldom for a wide layer.
+    A gradient counts less until the last measurement from the graph expires, since the graph gives
+    better factors. That does not hold for a wide layer, for which the graph is measured too seldom.
     """
     age = bucket.factor_age
     settled = tuning.FACTOR_WEIGHT / (1 if bucket.is_wide else schedule.slowdown(age))
@@ -81,7 +88,7 @@ def _gradient_weight(bucket: Bucket) -> float | Tensor:
 def settings_for(
     bucket: Bucket, side: str, refresh: Refresh, from_graph: bool = False
 ) -> UpdateSettings:
-    """Choose how a measurement enters the factor of one side.
+    """Choose how a measurement enters the factor of one side, which is "row" or "column".
 
     A gradient gives a factor as many samples as its other side is long. If those are few, they span
     just the gradient's own directions, which would pass for stiff ones and be taken out.

@@ -1,4 +1,8 @@
-"""The figures of a mini-batch step. They stay on the device until someone reads the report."""
+"""The statistics of a mini-batch step. They stay on the device until someone reads the report.
+
+g is a tensor's gradient, p its preconditioned gradient, and γ its step size. Its *size* is about
+the root mean square of its entries. `update.py` has the formula of the step.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,11 +18,11 @@ from .step_size import Coefficients
 
 
 class StepRecord(NamedTuple):
-    """What one step measured and chose. It holds until the next step moves anything."""
+    """What one step measured and chose. It is valid until the next step moves anything."""
 
     plan: Plan
     outcome: Outcome
-    solution: Solution | None = None  # If CG found the direction.
+    solution: Solution | None = None  # If conjugate gradients found the direction.
     unread_loss: Tensor | None = None  # The loss, if the host has not read it yet.
 
     @property
@@ -36,9 +40,11 @@ class StepRecord(NamedTuple):
         return -(momentum_length * along_momentum + direct_length * along_direction).sum()
 
     def complete(self, report: StepReport, shortening: float = 1.0) -> StepReport:
-        """Fill in a report's figures. Trials have multiplied the step by `shortening`.
+        """Fill in a report's statistics. Backtracking has multiplied the step by `shortening`.
 
-        γ is the mean over the entries. Both it and ‖g‖* measure a step against its tensor's size.
+        `gamma` is the mean of γ/size over all active entries. `grad_norm` is the Euclidean norm of
+        the tensors' dual norms. Each of those is the decrease that g predicts for a step along p
+        that changes the active entries by the tensor's size, as a root mean square.
         """
         model = self.plan.model
         selection = self.plan.selection

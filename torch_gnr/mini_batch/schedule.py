@@ -1,9 +1,10 @@
-"""Which steps update the factors and adapt γ.
+"""Which steps update the preconditioner's Kronecker factors, and which adapt the step size γ.
 
-It follows from the count of steps and a layer's width alone. So all processes decide alike, a
+That follows from the count of steps and a layer's width alone. So all processes decide alike, a
 resumed run repeats, and the host need not look at any tensor. A layer's *width* is its shorter
 side, or the rank of its gradient if that is lower (see `gradient_rank.py`).
-A tensor's *age* is the number of gradients that its factors have seen.
+A layer is *narrow* up to the largest width in `tuning.UPDATE_INTERVALS`, and *wide* beyond it.
+A tensor's *age* is the number of gradients that it has had since its factors were new.
 """
 
 import math
@@ -14,7 +15,7 @@ from . import tuning
 def is_due(step: int, longest: float, eager_steps: int) -> bool:
     """Tell whether a recurring task is due in this step.
 
-    It is in each of the first `eager_steps`. Then its interval doubles whenever the step count
+    It is due in each of the first `eager_steps`. Then its interval doubles whenever the step count
     doubles, up to `longest`.
     """
     doublings = (step // eager_steps).bit_length()
@@ -45,7 +46,7 @@ def effective_width(short_side: int, gradient_rank: int) -> int:
 
 
 def is_wide(width: int) -> bool:
-    """Tell whether a layer of this width has its factors updated all the time."""
+    """Tell whether a layer of this width is wide, so that its updates do not slow down with age."""
     return width > max(tuning.UPDATE_INTERVALS)
 
 
@@ -58,8 +59,8 @@ def update_interval(width: int) -> int:
 def slowdown(age: int) -> int:
     """Return by how much a narrow layer's updates have become rarer, and its averages longer.
 
-    Late steps are short, so its curvature changes slowly. A wide layer has many stiff directions,
-    which change within a few steps even so.
+    Late steps are short, so its curvature changes slowly. A wide layer has many directions of high
+    curvature, which change within a few steps even so.
     """
     return min(tuning.LARGEST_SLOWDOWN, 1 << (age // tuning.SLOWDOWN_STEPS).bit_length())
 
@@ -67,7 +68,7 @@ def slowdown(age: int) -> int:
 def is_update_due(age: int, interval: int, is_wide: bool, is_sparse: bool) -> bool:
     """Tell whether this step updates a layer's factors.
 
-    An update of a sparse embedding touches all its rows, so those grow ever rarer.
+    An update of a sparse embedding's factors touches all its rows, so such updates grow ever rarer.
     """
     if is_sparse:
         longest = math.inf

@@ -1,4 +1,4 @@
-"""The tensors that move in a step, and views of their small state that a step would else repeat.
+"""The tensors that move in a step, with views of their small state that are made only once.
 
 A *bucket* is a stack of parameters of one shape, and a *pack* is several small buckets in one flat
 buffer. A bucket that is not stepped through a pack is *loose*.
@@ -22,7 +22,7 @@ class Numbers(NamedTuple):
     """The small tensors of the state, with one row for each parameter, and views of them."""
 
     table: Tensor  # (parameters, fields of `Adaptation`)
-    samples: Tensor  # (parameters, 2, entries)
+    samples: Tensor  # (parameters, 2, entries): a sample of the last direction, and its average.
     history: Tensor  # (parameters, steps, fields of `Measurements`)
     columns: Adaptation  # The columns of `table`.
     flat_history: Tensor  # (parameters, steps × fields)
@@ -55,7 +55,10 @@ class Selection:
         traits: Tensor,
         index_of: dict[Tensor, int],
     ) -> None:
-        """Work out once what each step of these buckets would need to look up."""
+        """Work out once what each step of these buckets would need to look up.
+
+        `index_of` gives each parameter's place among all of the optimizer's.
+        """
         self.buckets = buckets
         self.packs = packs  # Their buckets come first in `buckets`.
         self.loose = buckets[sum(len(pack.buckets) for pack in packs) :]
@@ -66,19 +69,23 @@ class Selection:
         self.rows = rows  # Their rows of the model's numbers, or None for all of them.
         self.traits = traits  # (parameters, fields of `Traits`)
         self.indices = [index_of[parameter] for parameter in self.parameters]
-        """Each parameter's place among all of the optimizer's."""
         self.sizes = [math.prod(bucket.widths) for bucket in buckets for _ in bucket.parameters]
-        # Of buckets that share their age and their schedule, one stands for all.
+        """Each parameter's count of entries, over all its shards."""
+        # `timed_buckets` are enough to tell whether any periodic task is due in a step: of buckets
+        # that share their age and their schedule, one stands for all.
         dense = [bucket for bucket in buckets if not bucket.may_be_sparse]
         timings = {(b.factor_age, b.update_interval, b.is_wide): b for b in dense}
         self.timed_buckets = [*timings.values(), *(b for b in buckets if b.may_be_sparse)]
         self.buckets_to_rank = [*filter(gradient_rank.can_change, buckets)]
+        """The buckets for which a measurement of the gradient's rank could still matter."""
+        # `Plan.refreshes` for a step that updates no Kronecker factor.
         self.no_refreshes: list[Refresh | None] = [None] * len(self.loose)
         self.has_penalty = any(bucket.is_penalised for bucket in buckets)
         self.is_on_one_device = all(bucket.like.device == traits.device for bucket in buckets)
 
         self.has_started = all(entry["started"] for entry in self.entries)
-        self.ones = traits.new_ones(len(traits), 1)
+        self.ones = traits.new_ones(len(traits), 1)  # Each step's `Measurements.is_counted`.
+        # The weights of a new sample in the two rows of `Numbers.samples`.
         self.sample_weights = traits.new_tensor([[1.0], [tuning.MEAN_DIRECTION_WEIGHT]])
         self.rate = traits.new_zeros(len(traits))  # Each parameter's multiplier from `lr`.
 
@@ -90,7 +97,10 @@ class Selection:
         self._rate_values: list[float] = []
 
     def set_rates(self, by_group: dict[int, float]) -> None:
-        """Write `rate` in place. Scalar arguments, unlike a copy, do not wait for the device."""
+        """Write `rate` in place, from each group's multiplier under the group's `id`.
+
+        The values go in as scalar arguments, which, unlike a copy, do not wait for the device.
+        """
         values = [by_group[group_id] for group_id in self._rate_groups]
         if values != self._rate_values:
             self.rate.zero_()

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..layout import as_real
 from . import tuning
 
-_WIDEST_KERNEL = 32  # A tensor with a longer last dimension is a pile of matrices.
+_WIDEST_KERNEL = 32  # With a longer last dimension, a tensor is a stack of matrices and no kernel.
 _EMBEDDING_ASPECT = 16  # A matrix with over this many rows for each column gets diagonal factors.
 _VOCABULARY_ASPECT = 4  # Fused gates and projections have at most this many rows for each column.
 
@@ -18,7 +18,8 @@ _VOCABULARY_ASPECT = 4  # Fused gates and projections have at most this many row
 def first_column_dimension(parameter: Tensor) -> int:
     """Return the dimension at which the rows end and the columns begin.
 
-    A convolution's columns are its inputs and its kernel. A pile of matrices is one tall matrix.
+    A convolution's columns are its inputs and its kernel. A stack of matrices is one tall matrix.
+    Leading dimensions of length 1 join the rows.
     """
     shape = as_real(parameter).shape
     if len(shape) > 2 and shape[-1] > _WIDEST_KERNEL:
@@ -35,7 +36,7 @@ def matrix_shape(parameter: Tensor) -> tuple[int, int]:
 
 
 def is_tall_embedding(parameter: Tensor) -> bool:
-    """Tell whether it is far taller than any layer, so that its rows are looked up apart."""
+    """Tell whether a matrix has so many rows for each column that it is taken for an embedding."""
     if parameter.ndim != 2:
         return False
     return len(parameter) > max(tuning.DENSE_WIDTH, _EMBEDDING_ASPECT * parameter.shape[1])
@@ -54,7 +55,7 @@ class ModelShapes:
 
     @functools.cached_property
     def largest_width(self) -> float:
-        """The root of the entries of the largest matrix that is no vocabulary."""
+        """The square root of the number of entries in the largest matrix that is no vocabulary."""
         matrices = chain.from_iterable(self._matrices_by_outputs.values())
         return math.sqrt(max((m.numel() for m in matrices if not self.is_vocabulary(m)), default=0))
 
@@ -63,14 +64,15 @@ class ModelShapes:
         return self._matrices_by_outputs.get(len(bias), []) if bias.ndim == 1 else []
 
     def is_lone_number(self, parameter: Tensor) -> bool:
-        """Tell whether it is a single number that can be no layer's bias."""
+        """Tell whether a parameter is a single number that can be no layer's bias."""
         is_single = parameter.numel() == 1 and parameter.ndim < 2
         return is_single and not self.weights_beside(parameter)
 
     def reads_data(self, parameter: Tensor) -> bool:
-        """Tell whether its inputs are a few of the data's own columns, which have any units.
+        """Tell whether a weight's inputs are a few raw features of the data, which have any units.
 
-        No layer has as many outputs. Many inputs are words or pixels, which share one unit.
+        They are if no matrix of the model has as many outputs as this one has inputs. More than
+        `tuning.DENSE_WIDTH` inputs are taken for words or pixels, which share one unit.
         """
         if parameter.ndim != 2:
             return False
@@ -78,9 +80,10 @@ class ModelShapes:
         return 1 < inputs <= tuning.DENSE_WIDTH and inputs not in self._matrices_by_outputs
 
     def is_vocabulary(self, parameter: Tensor) -> bool:
-        """Tell whether it is a token embedding or the output layer over a vocabulary.
+        """Tell whether a matrix is a token embedding or the output layer over a vocabulary.
 
-        It is tall, and no layer reads its outputs, whole or halved by a gate.
+        Such a matrix is tall, and no layer has as many inputs as it has rows, or half as many, as
+        behind a gate.
         """
         if parameter.ndim != 2:
             return False

@@ -3,8 +3,9 @@
 Each step only writes a few numbers for each tensor into a short history. Every few steps, `observe`
 takes that history into the moving averages. Nothing here reads on the host.
 
-p is a tensor's preconditioned gradient. A *usual* norm is the moving root mean square of that norm.
-The *evidence* is the normalised hypergradient, which `step_size.py` moves γ by.
+g is a tensor's gradient, p its preconditioned gradient or *direction*, and m its momentum. A
+*usual* norm is the moving root mean square of that norm. The *evidence* is the hypergradient ⟨g, m⟩
+over its moving root mean square, clipped to [−1, 1]. `step_size.py` moves the step size γ by it.
 """
 
 from collections.abc import Callable
@@ -26,7 +27,7 @@ _LARGEST_RATIO = 1e18  # The cap on a norm over its usual value, whose square mu
 
 
 class Signals(NamedTuple):
-    """What follows from the history. Each is a vector with one entry for each tensor."""
+    """What follows from the history. `surprises` is (steps,), and the others are (tensors,)."""
 
     steps: Tensor  # How many steps the history holds.
     usual_norm: Tensor  # The moving root mean square of ‖p‖ before those steps.
@@ -48,15 +49,19 @@ class _Window:
         return (values * self._shares).sum(-2)
 
     def weight(self, weight: Tensor) -> Tensor:
-        """Turn one step's weight in a moving average into that of all. It is exact for a mean."""
+        """Turn one step's weight in a moving average into that of all the history's steps.
+
+        It is exact for a running mean, in which the next step has the weight 1/(steps so far + 1).
+        """
         return self.steps * weight / (self._further_steps * weight).add_(1)
 
 
 def compare_directions(earlier: Tensor, samples: Tensor, weights: Tensor) -> Tensor:
     """Compare samples of the directions, (tensors, 1, entries), with the two `earlier` ones.
 
-    Those are the last unit sample and a moving average of such, and are updated in place by the
-    two `weights`. Return the products of (tensors, 2) with the new unit sample.
+    `earlier`, (tensors, 2, entries), holds the last sample at unit length and a moving average of
+    such. Return their dot products with the new unit sample, (tensors, 2). Then `earlier` is
+    blended in place with the new one, by the `weights` of (2, 1).
     """
     unit = _ratio(samples, torch.linalg.vector_norm(samples, dim=2, keepdim=True), 0)
     products = torch.linalg.vecdot(earlier, unit)
@@ -78,16 +83,16 @@ def observe(
 
 
 def _ratio(numerator: Tensor, denominator: Tensor, undefined: float) -> Tensor:
-    """Divide, and give `undefined` where the denominator is zero."""
+    """Divide, and give `undefined` where the quotient is not finite."""
     return (numerator / denominator).nan_to_num_(undefined, undefined, undefined)
 
 
 def _observe_norms(
     state: Adaptation, window: _Window, norms: Tensor, gradient_norms: Tensor
 ) -> Adaptation:
-    """Update the usual norms. One outlier can raise them by little.
+    """Update the usual ‖p‖ and ‖g‖ from norms of (steps, tensors). Outliers are capped.
 
-    Progress is read from the plain gradient, since ‖p‖ also falls when the factors change.
+    `norm_over_peak` follows ‖g‖, since ‖p‖ also falls when the preconditioner changes.
     """
     both = torch.stack([norms, gradient_norms])  # From here on, index 0 is ‖p‖ and 1 is ‖g‖.
     usual = torch.stack([state.usual_norm, state.usual_gradient_norm])
@@ -132,13 +137,14 @@ def _observe_model(
     usual_norm: Tensor,
     gather: Gather,
 ) -> tuple[Adaptation, Tensor]:
-    """Update what is pooled over all tensors, and return each step's surprise.
+    """Update the averages that are pooled over all tensors. Also return `Signals.surprises`.
 
     The *effective depth* counts the matrices that the loss depends on. A matrix's sensitivity is
     its size times its gradient's norm, and the depth is the sum of those over the largest. So a
     plain network has the depth of its layers, and one with weak residual branches has far less.
     """
-    weights = state.active_entries * norms.sign()
+    # A tensor counts by its active entries, and only in the steps in which its p is not zero.
+    tensor_weights = state.active_entries * norms.sign()
     previous = torch.cat([state.previous_norm[None], norms[:-1]])
     previous = previous.where(previous > 0, state.previous_norm)
     references = torch.stack([previous, usual_norm.expand_as(norms)])
@@ -151,7 +157,7 @@ def _observe_model(
     sensitivity = state.size * window.mean(history.gradient_norm) * traits.is_matrix
     depth_terms = torch.stack([sensitivity.sum(), traits.is_matrix.sum(), sensitivity.amax()])
 
-    totals = gather(torch.cat([(series * weights).sum(-1).flatten(), depth_terms]))
+    totals = gather(torch.cat([(series * tensor_weights).sum(-1).flatten(), depth_terms]))
     sums = totals.sum(0)
     total_sensitivity = sums[-3]  # The last entries are those of `depth_terms`.
     matrices = sums[-2]

@@ -1,12 +1,13 @@
-"""Conjugate gradients on the batch's own curvature H, in place of p = B⁻¹g.
+"""Conjugate gradients (CG) on the batch's own curvature H, in place of p = B⁻¹g.
 
 The usual step is what the momentum already holds, plus c·B⁻¹g, with one number c for each tensor.
 Here that second part is the solution u of the paper's system
 
     (H + B/c)·u = g,
 
-where 1/c plays the part of ‖g‖*/γ. CG is preconditioned by c·B⁻¹, so its first direction is the
-usual step, which is already known. B itself is never applied: CG's recurrence gives its products.
+where 1/c plays the part of the damping ‖g‖*/γ, the gradient's dual norm over the step size. CG is
+preconditioned by c·B⁻¹, so its first direction is the usual step, which is already known. B itself
+is never applied: CG's recurrence gives its products.
 
 H keeps the step short in the directions that the batch shows to be stiff, so γ can be larger. How
 much larger depends on the batch's noise, and so on its size. So does the number of iterations.
@@ -33,15 +34,15 @@ from .step_size import Coefficients
 class Solution(NamedTuple):
     """What replaces the preconditioned gradients of one step."""
 
-    p: list[Tensor]  # u/c, for each bucket.
-    g_dot_p: list[Tensor]
+    p: list[Tensor]  # u/c for each bucket: (parameters, rows, columns).
+    g_dot_p: list[Tensor]  # For each bucket: (parameters,).
     gamma_factor: float  # It multiplies every γ in this step.
     halvings: int  # How often γ was halved to make the system positive definite.
     products: int  # How many products with H the solves took.
 
 
 def gamma_factor(samples: int) -> float:
-    """Return how much larger γ is than without H."""
+    """Return the factor by which γ is larger than without H, for a batch of so many samples."""
     factor = (samples / tuning.SOLVED_GAMMA_SAMPLES) ** tuning.SOLVED_GAMMA_POWER
     return float(min(max(1.0, factor), tuning.LARGEST_SOLVED_GAMMA))
 
@@ -84,7 +85,7 @@ class _System:
         self._buckets = list(coefficients)
         self._spans = {slot.parameter: slot.span for slot in batch.layout.slots}
         self._lengths = [own.gradient_length for own in coefficients.values()]  # The c's.
-        self._is_free = batch.gradient != 0
+        self._is_free = batch.gradient != 0  # The entries that take part in the system.
         if batch.masked_entries is not None:
             self._is_free &= ~batch.masked_entries
         self._gradient = batch.gradient * self._is_free
@@ -126,7 +127,10 @@ class _System:
         return u, is_definite
 
     def _has_finished(self, square: Tensor, first_square: Tensor, is_definite: Tensor) -> bool:
-        """Test the residual. Only a tolerance from the user makes the host wait for that."""
+        """Tell whether CG has met the user's tolerance, or found the system indefinite.
+
+        The host waits for the device to tell that. Without a tolerance, the answer is always no.
+        """
         tolerance = self._batch.tolerance
         if tolerance is None:
             return False

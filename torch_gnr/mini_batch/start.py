@@ -1,7 +1,8 @@
 """Where a tensor starts: how large it is, and whether it is new or trained.
 
-New weights have nothing to lose, so their γ starts large. Trained weights, positions and scalars
-are near their places, so theirs starts small, and grows only as far as the test allows.
+*New* weights are those that look freshly initialised. They have nothing to lose, so their γ starts
+large. Trained weights, coordinates and scalars are near their final values, so theirs starts small,
+and grows only as far as the gradient test of `step_size.py` allows.
 
 γ is a tensor's step size, and its *envelope* is the interval that it is clamped to. The *caution*
 multiplies the envelope's lower edge, and is 1 for new weights.
@@ -18,9 +19,10 @@ from ..layout import as_real, working_dtype
 from . import tuning
 from .shapes import ModelShapes, matrix_shape
 
-_CORNER = 256  # So many rows and columns of a weight tell whether it has been trained.
+_CORNER = 256  # A weight's *corner*, its first so many rows and columns, tells if it is trained.
 _POINT_COLUMNS = 3  # A matrix this narrow may be a set of points.
-_LEAST_FILLED_RANGE = 0.5  # A default layer's largest square is over this share of its limit.
+# With PyTorch's default initialisation, the largest squared weight is over this share of 1/inputs.
+_LEAST_FILLED_RANGE = 0.5
 # For noise, ‖Gram matrix‖² exceeds its expected value by a share under base + chance/√entries.
 _GRAM_BASE_ALLOWANCE = 0.1
 _GRAM_CHANCE_ALLOWANCE = 3
@@ -46,7 +48,7 @@ class Start(NamedTuple):
     rms: float
     size: float  # What γ is relative to. It is above zero.
     is_new: bool
-    caution_if_new: float = 1.0
+    caution_if_new: float = 1.0  # Below 1 only for a bias that was drawn at random.
 
 
 class Inspector:
@@ -71,8 +73,9 @@ class Inspector:
     def caution_if_trained(self, parameter: Tensor) -> float:
         """Return the envelope's lower edge for a trained tensor, over that for a new one.
 
-        A vector's falls as the model's width. A matrix's falls as its own width in all, and
-        follows the spread of its entries, since an offset says nothing of how far they may move.
+        For a vector, it falls as 1 over the width of a wide model. For a matrix, it has the
+        `width_factor`, on top of the one in the envelope itself. It also follows the spread of the
+        matrix's entries, since an offset says nothing of how far they may move.
         """
         if parameter.ndim < 2:
             relative_width = self._model.largest_width / math.sqrt(tuning.WIDE_ENTRIES)
@@ -82,7 +85,10 @@ class Inspector:
         return tuning.TRAINED_SHARE * width_factor(parameter) * relative_spread
 
     def warm_up_if_trained(self) -> float:
-        """Return over how many steps that edge rises. Wider layers' factors settle later."""
+        """Return over how many steps the envelope's lower edge rises for a trained tensor.
+
+        They are more in a wide model, whose preconditioners settle later.
+        """
         return max(1.0, self._model.largest_width / tuning.WARM_UP_WIDTH)
 
     def _start_of_vector(self, vector: Tensor, own: Appearance) -> Start:
@@ -109,16 +115,15 @@ class Inspector:
         """Tell whether the weight is new, and the bias in the range that PyTorch draws it from."""
         if bias.largest**2 * weight.shape[1:].numel() > 1:
             return False
-        seen = self._appearance(weight)
-        return seen.is_constant or seen.looks_random
+        appearance = self._appearance(weight)
+        return appearance.is_constant or appearance.looks_random
 
     def _appearance(self, parameter: Tensor) -> Appearance:
         """Measure a tensor once. All but its rms comes from its first rows and columns."""
         if parameter not in self._appearances:
             dtype = working_dtype([parameter])
-            matrix = as_real(gather_full_tensor(parameter.detach())).reshape(
-                matrix_shape(parameter)
-            )
+            matrix = as_real(gather_full_tensor(parameter.detach()))
+            matrix = matrix.reshape(matrix_shape(parameter))
             norm = torch.linalg.vector_norm(matrix, dtype=dtype)
             corner = matrix[:_CORNER, :_CORNER].to(dtype).cpu()
             is_constant = corner.numel() > 1 and bool((corner == corner[0, 0]).all())
@@ -135,8 +140,9 @@ class Inspector:
 def looks_random(matrix: Tensor) -> bool:
     """Tell whether the entries look like independent noise around zero.
 
-    Training correlates the rows, or makes their lengths uneven. Points do neither, so a narrow
-    matrix must also fill the range that PyTorch draws a layer's weights from.
+    Training correlates the rows, or makes their lengths uneven. The coordinates of a set of points
+    need show neither, so a matrix of few columns must also fill the range that PyTorch draws a
+    layer's weights from.
     """
     rows, columns = matrix.shape
     fills_default_range = _LEAST_FILLED_RANGE < float(matrix.abs().max()) ** 2 * columns <= 1
@@ -162,5 +168,5 @@ def _has_uneven_rows(squares: Tensor) -> bool:
 
 
 def width_factor(parameter: Tensor) -> float:
-    """Return what a layer's width leaves of γ. A step of low rank changes a wide layer more."""
+    """Return γ's multiplier for a layer's width. A step of low rank changes a wide layer more."""
     return min(1.0, tuning.WIDE_ENTRIES / math.prod(matrix_shape(parameter))) ** _WIDTH_POWER

@@ -1,7 +1,8 @@
 """The entries of `Optimizer.state`, which hold all that the mini-batch step keeps.
 
 "exp_avg"          The momentum, in the parameter's shape and sharding.
-"samples"          Two rows: some entries of the last direction, and their moving average.
+"samples"          Two rows: some entries of the last preconditioned gradient, scaled to unit
+                   length, and the moving average of such rows.
 "history"          The `Measurements` of the last few steps, a row for each.
 "adaptation"       A vector of the numbers in `Adaptation`.
 "row_…", "column_…"  The tensors of the two Kronecker factors; see `factors.py`.
@@ -31,7 +32,7 @@ HOST_VALUES: Entry = {
     "gradient_rank": 0,  # The highest that was measured, or 0. See `gradient_rank.py`.
     "started": False,  # Whether `start.py` has chosen where its step size starts.
     "is_new": False,  # Whether it was untrained at the start.
-    "solved": False,  # Whether full-batch steps have put it near its place.
+    "solved": False,  # Whether full-batch steps have fitted it, so that it is not taken for new.
     "intermittent": False,  # Whether it has lacked a gradient while others of its shape had one.
 }
 SIDES = ("row", "column")
@@ -41,35 +42,40 @@ KEYS = frozenset((*TENSOR_KEYS, *HOST_VALUES))
 
 HISTORY_SHAPE = adaptation.HISTORY_STEPS, len(adaptation.Measurements._fields)
 SAMPLE_ENTRIES = 256  # So many give the cosine between two directions within about a tenth.
-# The factors' bytes over the parameter's. With the momentum, that is 1.15 of Adam's state.
+# The budget for the factors' bytes, over the parameter's. With the momentum, that makes 1.15 times
+# Adam's state.
 _FACTOR_ROOM = 1.3
 _FLOAT32_BYTES = 4
 
 
 def sample_stride(rows: int, columns: int) -> int:
-    """Return the distance between the entries of the sample. It meets every column in turn."""
+    """Return the stride at which "samples" takes entries from a flattened matrix.
+
+    It shares no factor with `columns`, so that the sample meets every column in turn.
+    """
     least = math.ceil(rows * columns / SAMPLE_ENTRIES)
     return next(s for s in range(least, least + columns + 1) if math.gcd(s, columns) == 1)
 
 
 def _low_rank(parameter: Tensor) -> int:
-    """Choose how many directions a wide factor keeps, within the room that the state has."""
+    """Choose the rank of the parameter's low-rank factors, within the budget `_FACTOR_ROOM`."""
     widths = matrix_shape(parameter)
     dense_entries = sum(2 * width**2 for width in widths if width <= tuning.DENSE_WIDTH)
-    wide_rows = sum(width for width in widths if width > tuning.DENSE_WIDTH)
+    low_rank_rows = sum(width for width in widths if width > tuning.DENSE_WIDTH)
     room = _FACTOR_ROOM * parameter.nbytes / working_dtype([parameter]).itemsize
     room -= min(room / 2, dense_entries)
-    # Each row of a wide factor takes two numbers, and two more for each direction.
-    affordable = int(room / max(1, wide_rows) - 2) // 2
+    # Each row of a low-rank factor takes two numbers, and two more for each direction.
+    affordable = int(room / max(1, low_rank_rows) - 2) // 2
     is_wide = schedule.is_wide(min(widths))
     wanted = int(tuning.RANK_SHARE * min(widths)) if is_wide else tuning.NARROW_RANK
     return max(0, min(affordable, wanted, tuning.LARGEST_RANK))
 
 
 def _factor_shapes(parameter: Tensor, group: Group, metric: str) -> dict[str, Any]:
-    """Give the shapes of the factors' tensors.
+    """Give the shapes of the factors' tensors, by their keys in the entry.
 
-    A prox is exact only for a diagonal preconditioner, and the user's own takes a single scale.
+    The proximal operator of `l1` and `bounds` is exact only for diagonal factors. That of the
+    user's own `penalty` takes one scalar step size, so such a group gets no factors.
     """
     widths = matrix_shape(parameter)
     shapes: dict[str, Any] = {}
@@ -88,7 +94,7 @@ def _factor_shapes(parameter: Tensor, group: Group, metric: str) -> dict[str, An
 
 
 def momentum_dtype(parameter: Tensor) -> torch.dtype:
-    """Return a dtype as narrow as the parameter's. The range of float16 would not do."""
+    """Return the parameter's real dtype, but bfloat16 for float16, whose range is too small."""
     if as_real(parameter).itemsize < _FLOAT32_BYTES:
         return torch.bfloat16
     return parameter.dtype.to_real()

@@ -11,9 +11,19 @@ normalised hypergradient, from −1 to 1. The test is greedy and noisy, so γ st
     upper = level · size · 2·(1 + 2·max(0, mean evidence)²)
     lower = level · √(first size · size) · caution · warm-up / (1 + noise·independence·clock/42)
 
-The *clock* counts steps, but more slowly under a schedule or dependent batches. The *caution* is 1
-for new weights and less for trained ones. A step multiplies γ by lr and by the *trust*, which is 1
-unless trials on a closure have failed.
+    γ₀ · width      `Traits.first_gamma`: a constant, which is lower for a wide layer.
+    depth           1 in a shallow model, and less in a deep one.
+    independence    About 1 for shuffled data, and less if successive batches are correlated.
+    ‖g‖             The moving root mean square of the gradient's norm.
+    clock           The count of steps, slowed by an lr schedule or by correlated batches.
+    size            About the root mean square of the tensor's entries (`Adaptation.size`).
+    caution         1 for new weights, and less for trained ones.
+    warm-up         It rises linearly to 1 over `Adaptation.warm_up` steps.
+    noise           From 0 to 1: how far the gradient is mere noise.
+
+A step multiplies γ by `rate`, the multiplier from lr, and by the *trust*, which is 1 unless trials
+on a closure have failed. p is the preconditioned gradient, and its *usual* norm is the moving root
+mean square of ‖p‖.
 
 `adapt` runs every few steps, on what those steps measured, and `coefficients` in each step.
 Every function here works on vectors with one entry for each tensor, and reads nothing on the host.
@@ -60,7 +70,9 @@ class Coefficients(NamedTuple):
 def damp_overshoots(state: Adaptation, cosine: Tensor) -> None:
     """Shrink the batch's own part of the step while it overshoots across a narrow valley.
 
-    It changes `direct_share` in place. Unlike the other rules, it is too urgent to wait.
+    That part is the one along this step's p, beside the momentum's. `cosine` is between this p and
+    the last. This changes `state.direct_share` in place, and runs in every step, since it cannot
+    wait for the next `adapt`.
     """
     gain = tuning.OVERSHOOT_GAIN
     offset = torch.full_like(cosine, -gain * tuning.OVERSHOOT_COSINE)
@@ -72,6 +84,7 @@ def coefficients(
     state: Adaptation, p_dot_p: Tensor, usual_norm: Tensor, rate: Tensor
 ) -> Coefficients:
     """Return the coefficients of one step, from the last adaptation and this step's ‖p‖²."""
+    # This is (2ν + ‖p‖)/3 in the formula of `update.py`, where ν is the usual norm.
     damping = usual_norm.lerp(p_dot_p.sqrt(), 1 / (1 + tuning.CURVATURE_SHARE))
     scale = damping.reciprocal_().nan_to_num_(0, 0, 0)
     multiplier = rate * state.trust
@@ -89,7 +102,7 @@ def adapt(
 ) -> tuple[Adaptation, Tensor]:
     """Return the state after the steps of the history, and the usual ‖p‖ before them.
 
-    No argument is changed.
+    The history's fields are (steps, tensors). No argument is changed.
     """
     state, signals = observe(state, history, traits, gather)
     independence = _independence(state)
@@ -137,19 +150,23 @@ def _envelope(state: Adaptation, traits: Traits, independence: Tensor) -> tuple[
     lower = level * (state.first_size * size).sqrt_() * caution / noise_decay
     opening = 1 + tuning.STEADY_SLOPE_HEIGHT * state.mean_evidence.relu().square_()
     upper = level * size * opening * tuning.ENVELOPE_HEIGHT
-    # A lone number is often a multiplier, whose gradient answers late to what it does.
+    # `gamma_limit` is finite only for a single number that is no bias. That is often a multiplier,
+    # whose gradient responds to its changes only later.
     return lower, upper.minimum(traits.gamma_limit * size.clamp(min=1))
 
 
 def decay(clock: Tensor, norm_over_peak: Tensor) -> Tensor:
-    """Return what time and progress leave of the envelope. Memorised data stop the steps."""
+    """Return the envelope's multiplier for the time passed and for the fall of the gradient's norm.
+
+    The latter makes the steps die out once the data are memorised.
+    """
     return norm_over_peak.pow(tuning.PROGRESS_POWER) * (1 + clock / tuning.DECAY_STEPS).rsqrt_()
 
 
 def _noise(state: Adaptation) -> Tensor:
     """Estimate, from 0 to 1, how far the gradient is mere noise, as with noisy labels.
 
-    Such a gradient stays as long as it ever was. So does one in a narrow valley, but that one
+    Such a gradient's norm stays near its peak. So does that of one in a narrow valley, but that one
     steadily opposes the momentum.
     """
     valley = (state.mean_evidence / tuning.VALLEY_EVIDENCE).clamp_(0, 1)
@@ -157,22 +174,23 @@ def _noise(state: Adaptation) -> Tensor:
 
 
 def _independence(state: Adaptation) -> Tensor:
-    """Estimate what share of the batches is news. It is about 1 for shuffled data.
+    """Estimate, from 0 to 1, how independent successive batches are. Shuffled data give about 1.
 
     Sorted or repeated batches give directions that agree for a few steps, and a norm that falls and
     jumps as each is fitted and replaced. On a true slope the agreement lasts, and small batches
-    give the changing norm alone. A clear passing agreement counts even if the norm is calm.
+    give the changing norm alone. A clear short-lived agreement counts even if the norm is steady.
     """
-    passing = state.correlation - tuning.PERSISTENCE_ALLOWANCE * state.persistence.relu()
-    volatility = state.volatility.maximum(passing.clamp(max=tuning.IMPLIED_VOLATILITY))
-    dependence = (passing - tuning.CHANCE_CORRELATION).relu_() * volatility.square_()
+    short_lived = state.correlation - tuning.PERSISTENCE_ALLOWANCE * state.persistence.relu()
+    volatility = state.volatility.maximum(short_lived.clamp(max=tuning.IMPLIED_VOLATILITY))
+    dependence = (short_lived - tuning.CHANCE_CORRELATION).relu_() * volatility.square_()
     independence = (1 + tuning.DEPENDENCE_SENSITIVITY * dependence).reciprocal_()
     return independence.clamp_(min=tuning.LEAST_INDEPENDENCE)
 
 
 def _unscheduled_share(state: Adaptation, signals: Signals, rate: Tensor) -> Tensor:
-    """Return 1 while `lr` stands still, and less while a schedule does the annealing."""
+    """Return the clock's speed: 1 while `lr` is constant, and less while a schedule changes it."""
     relative_change = (rate - state.rate).abs_() / (rate * signals.steps)
+    # This is |d log lr / d log t|, where t counts the steps.
     elasticity = (state.observations * relative_change).nan_to_num_(0, 0, 0)
     return (1 + tuning.SCHEDULE_SENSITIVITY * elasticity).reciprocal_()
 
@@ -180,7 +198,8 @@ def _unscheduled_share(state: Adaptation, signals: Signals, rate: Tensor) -> Ten
 def _momentum_age(state: Adaptation, signals: Signals) -> Tensor:
     """Return the momentum's new age, which sets how far back it averages.
 
-    The age is cut when the objective moves: steadily, or with a jump.
+    The age is cut when the objective changes. A steady change shows as correlated directions, and
+    a sudden one as a ‖p‖ far above its usual value.
     """
     kept = 1 - tuning.CORRELATED_FORGETTING * state.correlation.relu().square_()
     jumps = (signals.surprises / tuning.RESTART_SURPRISE).clamp_(min=1).prod()

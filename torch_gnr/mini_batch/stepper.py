@@ -6,7 +6,8 @@ not finite. The host then synchronises to check only every few steps.
 
 A *bucket* is a stack of parameters of one shape, and its *factors* are the Kronecker factors of its
 preconditioner. γ is a tensor's step size. A *trial* is a step that a closure then tests, and that
-can be taken back. The *trust* is a multiplier of γ, at most 1, which falls when trials fail.
+can be taken back. The *trust* is a multiplier of γ, at most 1, which falls when trials fail. The
+*selection* is the buckets that move in a step.
 """
 
 import contextlib
@@ -77,7 +78,7 @@ class MiniBatchStepper:
         self.store = StateStore(self.metric, gamma)
         self._repeats_batches = False
         self._multiplier = gamma
-        self._has_left_the_domain = False  # Whether any loss so far was not finite.
+        self._has_seen_non_finite_loss = False  # Whether any loss so far was not finite.
         self._report_without_loss = StepReport(
             loss=None,
             loss_after=None,
@@ -187,7 +188,7 @@ class MiniBatchStepper:
         losses = [] if loss is None else [loss, *self._added_losses(selection.buckets)]
         due = find_due(selection, is_compiled=False)
         # After a loss that was not finite, each step synchronises, so it can be undone at once.
-        must_read = model.is_cpu or due.host_read or is_trial or self._has_left_the_domain
+        must_read = model.is_cpu or due.host_read or is_trial or self._has_seen_non_finite_loss
         if not must_read and _can_be_masked(model, selection):
             total_loss = sum(losses[1:], losses[0]) if losses else None
             checked = total_norm
@@ -200,13 +201,12 @@ class MiniBatchStepper:
             model.warn_of_masked_steps()
         norm_on_host, *on_host = _on_host([total_norm, *losses])
         has_finite_loss = all(map(math.isfinite, on_host))
-        self._has_left_the_domain |= not has_finite_loss
+        self._has_seen_non_finite_loss |= not has_finite_loss
         if not math.isfinite(norm_on_host) or (needs_loss and not has_finite_loss):
             return None
-        given = on_host[0] if on_host else None
-        return Reading(
-            model, selection, gradients, due, is_trial, loss=given, added_loss=sum(on_host[1:])
-        )
+        closure_loss = on_host[0] if on_host else None
+        added_loss = sum(on_host[1:])
+        return Reading(model, selection, gradients, due, is_trial, closure_loss, added_loss)
 
     def _added_losses(self, buckets: Sequence[Bucket]) -> list[Tensor]:
         """Return each bucket's term of coupled weight decay and penalty, if it has one."""
@@ -242,7 +242,8 @@ class MiniBatchStepper:
             for bucket in selection.buckets:
                 fisher.update_factors(bucket, from_graph)
             model.is_out_of_date = any(bucket.must_be_split() for bucket in selection.buckets)
-            due = find_due(selection, is_compiled=False)  # A gradient now has less weight.
+            # After a measurement from the graph, the gradient's updates are rarer and weigh less.
+            due = find_due(selection, is_compiled=False)
         if due.updates_before_step:
             refresh_factors(model, selection, reading.gradients, due.updates_before_step)
 
@@ -302,7 +303,7 @@ class MiniBatchStepper:
         return replace(self.plain_report(None), status=Status.SKIPPED, message=NOT_FINITE_MESSAGE)
 
     def _resting_gamma(self) -> float:
-        """Return the mean γ that the next step starts from."""
+        """Return the γ that the next step starts from, over the size, as a mean of all entries."""
         if self.store.packed is None:
             return self._multiplier
         resting = Adaptation.from_table(self.store.packed.table)
@@ -312,7 +313,7 @@ class MiniBatchStepper:
 
 
 def _can_be_masked(model: PackedModel, selection: Selection) -> bool:
-    """Tell whether a step needs the host for nothing but the check of its gradient."""
+    """Tell whether a step can be masked: it needs the host only for the check of its gradient."""
     if model.is_partial or selection.has_penalty or not selection.is_on_one_device:
         return False
     is_sparse = any([p.grad is not None and p.grad.is_sparse for p in selection.parameters])
@@ -345,11 +346,10 @@ def _without_autograd(model: PackedModel) -> contextlib.AbstractContextManager[o
 
 
 def _direction(bucket: Bucket) -> Tensor:
-    """Precondition `.grad` with the factors as they stand."""
+    """Precondition `.grad` with the factors as they stand, as (parameters, rows, columns)."""
     g = bucket.objective_gradients(bucket.gradients())
-    return update.keep_frozen_entries_still(
-        bucket, run_alone(preconditioner.precondition(bucket, g)), g
-    )
+    p = run_alone(preconditioner.precondition(bucket, g))
+    return update.keep_frozen_entries_still(bucket, p, g)
 
 
 def _on_host(scalars: list[Tensor]) -> list[float]:

@@ -29,7 +29,7 @@ class StateStore:
         self._multiplier = multiplier
         self.packed: PackedModel | None = None  # As it was last made. It may be out of date.
         self.is_compiled = False  # Whether the last step without a closure was to be compiled.
-        self._reserved_for: object = None
+        self._reserved_for: object = None  # The `_signature` at the last `reserve`.
         self._owners: dict[Tensor, Group] = {}  # The group that each entry was reserved for.
 
     def bind(self, groups: Sequence[Group], optimizer_state: State) -> None:
@@ -62,7 +62,9 @@ class StateStore:
     def reserve(self, afresh: bool = False, always: bool = False) -> None:
         """Give each parameter its entry, so that a checkpoint fits any optimizer of this model.
 
-        With `afresh`, mini-batch steps that were taken so far are forgotten.
+        With `afresh`, mini-batch steps that were taken so far are forgotten. Otherwise this does
+        nothing while the groups and the state are unchanged, unless `always` is true. Whenever it
+        acts, it drops the packed views, which `model` makes again.
         """
         afresh = afresh and any(entry.get("started") for entry in self.state.values())
         if not (afresh or always or self._reserved_for != self._signature()):
@@ -97,7 +99,8 @@ class StateStore:
     def drop_removed(self, spare_hidden_groups: bool) -> None:
         """Free the entries of parameters that are in no group.
 
-        A wrapper may show one group to each call of `step`, so a step spares those of the others.
+        A wrapper may show only one group to each call of `step`. With `spare_hidden_groups`, a
+        parameter keeps its entry while it is still in such a group that is not shown.
         """
         shown = {id(group) for group in self.groups}
         for parameter in (self.state.keys() | self._owners) - set(all_parameters(self.groups)):
@@ -110,7 +113,7 @@ class StateStore:
                 del self.state[parameter]
 
     def model(self) -> PackedModel:
-        """Return the buckets, which are made again if the groups or the state have changed."""
+        """Return the packed views, which are made again if the groups or the state have changed."""
         model = self.packed
         if model and self._reserved_for == self._signature() and model.is_current(self.state):
             return model
@@ -133,7 +136,11 @@ class StateStore:
         return self.packed
 
     def moving_buckets(self) -> tuple[PackedModel, list[Bucket]]:
-        """Find the buckets that have gradients and `lr` ≠ 0. A bucket or a pack moves whole."""
+        """Return the packed views, and the buckets in them that have gradients and `lr` ≠ 0.
+
+        A bucket or a pack moves whole. So if only some of its parameters lack a gradient, those are
+        marked "intermittent", which gives each a bucket of its own, and all is packed again.
+        """
         model = self.model()
         if all([parameter.grad is not None for parameter in model.parameters]):
             return model, [bucket for bucket in model.buckets if bucket.group["lr"]]

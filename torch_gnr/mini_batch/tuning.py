@@ -3,13 +3,14 @@
 `python -m benchmarks ablations` shows what the rules are worth. A *weight* is that of the newest
 value in a moving average. γ is a tensor's step size, relative to the tensor's size unless stated
 otherwise. g is its gradient, and p its preconditioned gradient. A *usual* norm is the moving root
-mean square of that norm. The package's docstring defines the other terms.
+mean square of that norm. `schedule.py` says which layers are *narrow* and which *wide*, and the
+package's docstring defines the other terms.
 """
 
 # The direction and the momentum
 
-# The assumed curvature κ, over the usual damping ‖g‖*/γ. With 2, no batch moves a tensor over three
-# times as far as usual.
+# The assumed curvature κ, over the usual damping ‖g‖*/γ (see `update.py`). With 2, no batch moves a
+# tensor over three times as far as usual.
 CURVATURE_SHARE = 2.0
 # The weight of a step in the usual norms. It is small, so steps shrink with the gradient.
 NORM_WEIGHT = 0.01
@@ -110,7 +111,7 @@ LEAST_KEPT = 0.5
 
 # Where a tensor starts
 
-# The envelope's lower edge for trained weights, positions and scalars, over that for new weights.
+# The envelope's lower edge for trained weights, coordinates and scalars, over new weights' edge.
 TRAINED_SHARE = 0.06
 # A trained tensor's warm-up lasts the widest layer's width divided by this, in steps.
 WARM_UP_WIDTH = 30.0
@@ -171,9 +172,9 @@ WIDTH_DAMPING = 0.006
 CHANCE_DAMPING = 0.5
 # An input whose mean square is over this multiple of the layer's mean has other units.
 LARGEST_INPUT = 30.0
-# A column of the data whose mean square is under this share of the layer's mean has other units.
+# A raw feature whose mean square is under this share of the layer's mean has other units.
 SMALLEST_INPUT = 0.1
-# A small column of the data is rescaled only if it was nonzero in over this share of the batches.
+# A small raw feature is rescaled only if it was nonzero in over this share of the batches.
 STEADY_INPUT = 0.9
 
 # On a device
@@ -202,7 +203,7 @@ HEAD_WARM_UP = 0.3
 # The most steps that the last layer's warm-up lasts.
 LONGEST_HEAD_WARM_UP = 3000.0
 
-# With conjugate gradients on the batch's curvature
+# With conjugate gradients (CG) on the batch's curvature
 
 # With CG, γ is multiplied by (the batch's samples ÷ this)^`SOLVED_GAMMA_POWER`, if that exceeds 1.
 SOLVED_GAMMA_SAMPLES = 16.0
@@ -220,7 +221,7 @@ MOST_ITERATIONS = 8
 ITERATIONS_FOR_A_TOLERANCE = 200
 # The most solves in a step. While the system is indefinite, γ is halved and it is solved again.
 MOST_SOLVES = 12
-# Negative curvature may cancel the damping down to this share of it.
+# The system counts as indefinite once negative curvature leaves at most this share of the damping.
 LEAST_CURVATURE = 0.5
 # A step from CG passes its trial if the loss falls by this share of what the gradient predicts.
 LEAST_SOLVED_GAIN = 0.25

@@ -5,15 +5,21 @@
     m ← (1 − w)·m + w·d             w = 12/(12 + age), and the age restarts if the objective moves
     x ← x − lr·γ·√n·(0.8·m + 0.2·s·d)   s ≤ 1 damps overshooting; γ is from `step_size.py`
 
-γd is the paper's step (H + ‖g‖*/γ·B)⁻¹g with H = κB, where κ is twice the usual ‖g‖*/γ. A usual
-batch changes each entry by about γ, an outlier by at most three times that, and the steps shrink
-as the gradient vanishes.
+m is the momentum, and γ the step size. An entry is *active* once its row and its column have had a
+gradient. A *usual* norm is the moving root mean square of that norm.
+
+γd has the form of the paper's step (H + ‖g‖*/γ·B)⁻¹g, with ‖p‖ in place of the dual norm ‖g‖*. The
+curvature is taken to be H = κB, where κ is twice the usual ‖g‖*/γ. The 3 gives a usual d the length
+1. So a usual batch changes each entry by about γ, an outlier by at most three times that, and the
+steps shrink as the gradient vanishes.
 
 A step has three stages: `find_direction`, `step_size.coefficients` and `move`. All three are
 operations on tensors, and read nothing on the host. `solve.py` can replace p before the last.
 
-The functions here work on a *bucket*, a stack of parameters of one shape. One that returns
-`Reducing` is a generator, which yields what must be summed over the shards.
+The functions here work on a *bucket*, a stack of parameters of one shape. Its gradients, p and
+steps are (parameters, rows, columns), and its `Coefficients` (parameters, 1, 1). `table` is its
+rows of the `Adaptation` table. A function that returns `Reducing` is a generator, which yields what
+must be summed over the shards.
 """
 
 from typing import NamedTuple
@@ -52,32 +58,32 @@ def gradient_norms(bucket: Bucket, gradients: Tensor) -> Reducing[Tensor]:
     return norms.sqrt_()
 
 
-def refresh(bucket: Bucket, gradients: Tensor, state: Tensor, how: Refresh) -> Reducing[None]:
-    """Update the factors, and the sizes in `state`: the bucket's rows of the `Adaptation` table."""
+def refresh(bucket: Bucket, gradients: Tensor, table: Tensor, how: Refresh) -> Reducing[None]:
+    """Update the Kronecker factors from `gradients` as `how` says, and the sizes in `table`."""
     g = bucket.objective_gradients(gradients)
     yield from preconditioner.update_factors(bucket, g, gradients, how)
-    yield from _update_sizes(bucket, state)
+    yield from _update_sizes(bucket, table)
 
 
-def _update_sizes(bucket: Bucket, state: Tensor) -> Reducing[None]:
-    """Write each parameter's root mean square and its count of active entries into `state`."""
+def _update_sizes(bucket: Bucket, table: Tensor) -> Reducing[None]:
+    """Write each parameter's root mean square and its count of active entries into `table`."""
     rms, active_entries = yield from preconditioner.measure_sizes(bucket)
-    state.select(1, _RMS).copy_(rms)
-    state.select(1, _ACTIVE_ENTRIES).copy_(active_entries)
+    table.select(1, _RMS).copy_(rms)
+    table.select(1, _ACTIVE_ENTRIES).copy_(active_entries)
 
 
 def find_direction(
-    bucket: Bucket, gradients: Tensor, state: Tensor, how: Refresh | None
+    bucket: Bucket, gradients: Tensor, table: Tensor, how: Refresh | None
 ) -> Reducing[Direction]:
     """Precondition a bucket's gradients and measure the result.
 
-    With `how`, it first does what `refresh` does, and shares a product with that.
+    With `how`, it first does what `refresh` does, and reuses its product with the column factor.
     """
     g = bucket.objective_gradients(gradients)
     halfway = None
     if how is not None:
         halfway = yield from preconditioner.update_factors(bucket, g, gradients, how)
-        yield from _update_sizes(bucket, state)
+        yield from _update_sizes(bucket, table)
     p = yield from preconditioner.precondition(bucket, g, halfway)
     del halfway
     keep_frozen_entries_still(bucket, p, g)
@@ -85,13 +91,13 @@ def find_direction(
     momentum = bucket.working_copy(bucket.exp_avg)
     products = torch.stack([batched_dot(g, p), batched_dot(g, momentum), batched_dot(p, p)], 1)
     if bucket.is_penalised:
-        products = proximal.projected_products(bucket, p, products, state)
+        products = proximal.projected_products(bucket, p, products, table)
     sample = bucket.sample(p)
     if bucket.mesh_dims:
         both = torch.cat([products, sample], 1)
         yield both, bucket.mesh_dims
         products, sample = both[:, :3], both[:, 3:]
-    # p is held until all buckets are measured, so it is as narrow as the momentum.
+    # p is held until all buckets are measured, so it takes the momentum's dtype to save memory.
     return Direction(p.to(bucket.exp_avg.dtype), products, sample[:, None])
 
 
@@ -105,7 +111,10 @@ def keep_frozen_entries_still(bucket: Bucket, p: Tensor, g: Tensor) -> Tensor:
 def update_momentum(
     bucket: Bucket, p: Tensor, coefficients: Coefficients, thresholds: Tensor | None
 ) -> Tensor:
-    """Blend the direction into the momentum. Return the new momentum in the working dtype."""
+    """Blend the direction into the momentum. Return the new momentum in `bucket.dtype`.
+
+    `thresholds` is from `Bucket.rounding_thresholds`, for a momentum that is stored in bfloat16.
+    """
     weight = coefficients.momentum_weight
     momentum = bucket.working_copy(bucket.exp_avg)
     momentum.addcmul_(momentum, weight, value=-1)
@@ -118,7 +127,9 @@ def update_momentum(
 def move(
     bucket: Bucket, p: Tensor, coefficients: Coefficients, keeps_momentum: bool = False
 ) -> Reducing[tuple[Tensor, Tensor]]:
-    """Move a bucket's parameters. Return the steps, which reuse the memory of p, and their squares.
+    """Move a bucket's parameters. Return the steps and their squared norms, (parameters,).
+
+    The steps are what was subtracted, before weight decay and a penalty. They may overwrite p.
 
     With `keeps_momentum` the step is the same, but the momentum stays as it was, so that a trial
     can be taken back.
@@ -146,7 +157,7 @@ def move(
     else:
         values = bucket.active_values()
         values = values - steps if kept is None else (values * kept).sub_(steps)
-        if bucket.is_penalised:  # The penalty pulls for as long as the gradients did.
+        if bucket.is_penalised:  # The prox's step size is the one that multiplies the gradients.
             pull = scale * (momentum_length + direct_length)
             values = proximal.prox(bucket, values, pull.reshape(()))
         _write_parameters(bucket, values, thresholds)
@@ -157,14 +168,14 @@ def move(
 
 
 def move_back(bucket: Bucket, steps: Tensor) -> None:
-    """Return to where the last step started, but for rounding, decay and what a prox did."""
+    """Add the `steps` of `move` back. That undoes no rounding, decoupled weight decay or prox."""
     for parameter, step in zip(bucket.parameters, bucket.unstack(steps), strict=True):
         if as_real(parameter).shape == step.shape:  # The script may have resized it since.
             as_real(parameter).add_(step)
 
 
 def _write_parameters(bucket: Bucket, values: Tensor, thresholds: Tensor | None) -> None:
-    """Undo `Bucket.active_values`."""
+    """Write matrices like those of `Bucket.active_values` into the parameters, rounded to fit."""
     targets = [as_real(local_shard(parameter)) for parameter in bucket.parameters]
     values = _narrowed(values, targets[0].dtype, thresholds)
     if bucket.active_rows is None:

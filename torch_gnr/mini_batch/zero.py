@@ -1,6 +1,7 @@
-"""What the ranks of a `ZeroRedundancyOptimizer` share, since γ depends on the whole model.
+"""The communication between the ranks of a `ZeroRedundancyOptimizer`.
 
-Without that wrapper, nothing is communicated.
+Each rank's optimizer has only some of the parameters, but their step size γ depends on the whole
+model. Without that wrapper, nothing is communicated.
 """
 
 from typing import Any
@@ -15,7 +16,7 @@ from .signals import POOLED_TOTALS
 
 
 def gather(row: Tensor) -> Tensor:
-    """Stack one vector from each rank."""
+    """Stack one vector from each rank, as (ranks, entries)."""
     wrapper = frameworks.calling_zero_optimizer()
     return gather_rows(row, wrapper.process_group if wrapper else None)
 
