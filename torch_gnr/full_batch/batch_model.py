@@ -1,6 +1,7 @@
 """Describes a recorded mini-batch by its gradient and its curvature products.
 
-The mini-batch stepper runs CG on that description, and so need not import the full-batch code.
+The mini-batch stepper runs conjugate gradients on that description, and so need not import the
+full-batch code.
 """
 
 from ..closure.batch import BatchModel
@@ -13,7 +14,7 @@ from .objective import Point
 
 
 def build_batch_model(start: Point, options: Options) -> BatchModel | None:
-    """Build the model at the start of a step. Return None if "auto" finds no curvature products."""
+    """Describe the batch at a step's start. Return None if "auto" finds no second derivative."""
     objective = start.objective
     # Closures in a list run again for each product, and may zero `.grad` in place.
     objective.calls.set_gradients()
@@ -21,7 +22,7 @@ def build_batch_model(start: Point, options: Options) -> BatchModel | None:
     if curvature is None:
         return None
     if isinstance(curvature, RankOne):
-        samples = 0
+        samples = 0  # This stands for an unknown number.
     else:
         (samples,) = start.count_over_graphs(_count_samples)
     settings = options.solver or ConjugateGradients()
@@ -41,6 +42,6 @@ def build_batch_model(start: Point, options: Options) -> BatchModel | None:
 
 
 def _count_samples(recording: Recording) -> list[int]:
-    """Count the rows of the layer that has fewest: the images of a batch, or its tokens."""
+    """Count a batch's images or tokens, as the fewest rows of inputs that any layer gets."""
     rows = [use.row_count for use in recording.layers.uses if not use.is_embedding]
     return [min(rows, default=0)]

@@ -1,10 +1,14 @@
 """The contest between secant and Newton steps: the kind that gains more for its cost keeps the run.
 
-One kind is the leader, and takes the steps until it has spent its turn on poor ones. The other kind
-then challenges it for one unit of cost, and takes the lead if it does better. Each time that a
-challenger loses, the leader's turns grow longer.
+A Newton step reads the curvature from the closure's graph, and a secant step is that of L-BFGS. One
+kind is the *leader*, and takes the steps until its poor ones have used up a budget, its *turn*. The
+other kind then challenges it for one *unit* of cost, which is that of a few Newton steps. It takes
+the lead if it lowers the objective faster, or shrinks the gradient's norm ‖g‖* decisively. Each
+time that a challenger loses, the leader's turns grow longer.
 
-Costs are counted in evaluations of the gradient and never by a clock, so runs repeat.
+A Newton step is *poor* if the new gradient is far from the predicted one, and a secant step if the
+gradient shrank slowly. Costs are counted in evaluations of the gradient and never by a clock, so
+runs repeat.
 """
 
 import math
@@ -25,7 +29,7 @@ class Contest:
         turn_length: How many units of cost the leader may spend on poor steps.
         cost_spent: The cost of the leader's poor steps, less that of its good ones. During a
             challenge, it is the cost of all the challenger's steps.
-        leader_rate: The leader's recent decrease of the objective for each gradient's cost.
+        leader_rate: A moving average of the leader's decrease of the objective over its cost.
         challenger_decrease: By how much the challenger has lowered the objective so far.
         challenger_norm_ratio: The factor by which the challenger has changed ‖g‖* so far.
         unit_cost: The cost of a few Newton steps. It is None until it has been worked out, and
@@ -49,7 +53,10 @@ class Contest:
     def after_step(
         self, cost: float, decrease: float, grad_norm_ratio: float, is_poor: bool
     ) -> "Contest":
-        """Return the standing after a step that lowered the objective by `decrease`."""
+        """Return the contest after a step that lowered the objective by `decrease`.
+
+        `grad_norm_ratio` is ‖g‖* at the step's end, over ‖g‖* at its start.
+        """
         if self.is_challenging:
             return self._after_challenger_step(cost, decrease, grad_norm_ratio)
         return self._after_leader_step(cost, decrease, is_poor)

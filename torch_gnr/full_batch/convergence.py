@@ -1,6 +1,6 @@
 """The convergence check, which decides what it means that a search has accepted no trial.
 
-A run has converged only if nothing else finds descent either. The first of these steps that gives
+A run has converged only if nothing else finds descent either. The first of these stages that gives
 a verdict ends the check:
 
 1. Settle the cases that need no further search.
@@ -9,7 +9,10 @@ a verdict ends the check:
 4. Probe around the point, for a way off a saddle or a plateau.
 5. Report a stall if the loss is flat all around, and otherwise convergence.
 
-A *trial* is a candidate step, which is tested by evaluating the closure at its end.
+A *trial* is a candidate step, which is tested by evaluating the closure at its end. An *attempt* is
+one search through trials. A *gain* is a decrease of the objective, and the *promised* gain is the
+largest that the rejected trials suggest is possible. The *noise* is how much the objective changes
+when only the last digits of the parameters do. A *stall* is a stop that may not be at a minimum.
 """
 
 from typing import NamedTuple
@@ -93,7 +96,7 @@ def _verdict_without_search(attempts: Attempts, failed: Attempt) -> Verdict | No
 
 
 class _ConvergenceCheck:
-    """The steps of the check that call the closure. Each returns None if it has no verdict.
+    """The stages of the check that call the closure. Each returns None if it has no verdict.
 
     Building it calls the closure too, to measure the noise of the loss.
     """
@@ -171,7 +174,7 @@ class _ConvergenceCheck:
     def _can_skip_saddle_probes(self) -> bool:
         """Tell whether the probes need only look for a plateau.
 
-        A convex loss has no saddle, and a probe of many separate fits at once would not find the
+        A convex loss has no saddle, and a probe of many independent fits at once would not find the
         saddle of one of them. A gradient of exactly zero always gets all the probes.
         """
         has_separate_fits = self._state.fit_gammas is not None
@@ -184,7 +187,7 @@ class _ConvergenceCheck:
         """Return the exact Hessian, if it may have negative curvature and its products work."""
         if not self._start.structure.nonlinear_terms or self._options.curvature == "secant":
             return None
-        hessian = RecordedCurvature("hessian", SELECTIONS["hessian"][0], self._start)
+        hessian = RecordedCurvature("hessian", SELECTIONS["hessian"].select, self._start)
         return hessian if hessian.has_products else None
 
     def plateau_or_convergence(self) -> Verdict:
@@ -197,7 +200,7 @@ class _ConvergenceCheck:
     def _has_loss_vanished(self) -> bool:
         """Tell whether the loss is zero for all purposes.
 
-        At a singular root, no scale is left to measure the loss against but the run's first loss.
+        Where the minimum is zero, no scale is left to measure the loss against but its first value.
         """
         scale = min(1.0, abs(self._state.first_loss or 0))
         return abs(self._start.full_value) <= self._objective.epsilon**2 * scale

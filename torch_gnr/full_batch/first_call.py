@@ -1,7 +1,11 @@
 """The first call of the closure in a step, which gives the gradient and shows how it behaves.
 
-The call is recorded, so the closure's `backward()` is held back. This file computes the gradients
-in its place, and leaves in `.grad` what the closure's own backward pass would have left.
+The call is *recorded*: a `Capture`, which is a `TorchFunctionMode`, holds back the closure's
+`backward()` so that the graph survives. This file computes the gradients in its place, and leaves
+in `.grad` what the closure's own backward pass would have left. A *plain* call, by contrast, runs
+the closure as Adam would.
+
+The parameters that move form one flat vector x of shape (n,), which the `Layout` describes.
 """
 
 from collections.abc import Iterator, Sequence
@@ -53,9 +57,10 @@ class _CallSummary:
         recording: The graph, if there is only one closure. Those of a list are not kept.
         reads_gradient: Whether a closure looked at `.grad` after its `backward()`.
         needs_capture: Whether a closure did something that only a `Capture` can deal with.
-        reaches_other_leaves: Whether `backward()` gave a gradient to a tensor that is not ours.
+        reaches_other_leaves: Whether `backward()` gave a gradient to a tensor that is not one of
+            the optimizer's parameters.
         has_unusual_backward: Whether a closure's gradient is not simply that of one `backward()`
-            into our parameters.
+            into the optimizer's parameters.
     """
 
     def __init__(self, calls: ClosureCalls) -> None:
@@ -91,26 +96,26 @@ class _CallSummary:
 def run_first_call(
     calls: ClosureCalls, layout: Layout, recorded_calls: Iterator[RecordedCall]
 ) -> tuple[ClosureFacts, Tensor, Recording | None]:
-    """Run the calls, and fill `.grad`.
+    """Run the `recorded_calls`, which come lazily with one for each closure, and fill `.grad`.
 
     Return what they showed, the gradient of shape (n,), and the graph if there is only one. Under
     `maximize`, the returned gradient is that of minus the closure's loss, and `.grad` is not.
     """
-    tally = ProbeAccumulator(calls, layout)
+    probe_accumulator = ProbeAccumulator(calls, layout)
     summary = _CallSummary(calls)
     for call in recorded_calls:
-        tally.add(call)
+        probe_accumulator.add(call)
         summary.add(call)
         del call  # This frees the graph before the next is built.
-    probe = tally.total()
+    probe = probe_accumulator.total()
     left_by_closure = [p.grad for p in layout.parameters] if summary.reads_gradient else None
 
     # One collective tells how many ranks read `.grad`, and how many use each parameter.
     has_gradient = [gradient is not None for gradient in summary.gradients]
-    readers, *use_counts = calls.sum_counts([[summary.reads_gradient, *has_gradient]])
+    reading_ranks, *use_counts = calls.sum_counts([[summary.reads_gradient, *has_gradient]])
     gradient = _publish_gradients(calls, layout, summary.gradients, use_counts)
     masked_entries = _find_masked_entries(
-        calls, layout, gradient, left_by_closure, is_read_on_any_rank=readers > 0
+        calls, layout, gradient, left_by_closure, is_read_on_any_rank=reading_ranks > 0
     )
 
     is_single_graph = summary.recording is not None and calls.process_group is None
@@ -129,7 +134,8 @@ def run_first_call(
         can_call_plainly=can_call_plainly,
         is_pure=is_self_contained and uses_every_parameter and not has_side_effects,
     )
-    return facts, gradient if calls.loss_sign > 0 else -gradient, summary.recording
+    gradient_to_minimise = gradient if calls.loss_sign > 0 else -gradient
+    return facts, gradient_to_minimise, summary.recording
 
 
 def _has_side_effects(calls: ClosureCalls, layout: Layout, summary: _CallSummary) -> bool:
@@ -145,12 +151,11 @@ def _has_side_effects(calls: ClosureCalls, layout: Layout, summary: _CallSummary
 def _compute_gradients(call: RecordedCall, calls: ClosureCalls) -> Sequence[Tensor | None]:
     """Return each trainable parameter's gradient of the closure's own loss, whatever `maximize`.
 
-    Leaves that are not ours get their gradients too, as the closure's `backward()` meant them to.
+    Leaves outside the optimizer get their gradients too, as the closure's `backward()` intended.
     """
     backward = call.capture.backward
-    if (
-        backward.completed_count
-    ):  # The closure has read `.grad`, so a backward pass has run already.
+    if backward.completed_count:
+        # The closure has read `.grad`, so a backward pass has run already.
         backward.run_pending()
         return backward.gradients
     other_leaves = backward.other_leaves()
@@ -172,8 +177,8 @@ def _publish_gradients(
 ) -> Tensor:
     """Write the mean gradients over the ranks to `.grad`, and return them as a vector (n,).
 
-    Both lists have an item for each of `calls.parameters`. This also notes in the layout which
-    parameters the loss uses.
+    Both lists have an item for each of `calls.parameters`: this rank's gradient, and how many ranks
+    have one. This also notes in the layout which parameters the loss uses.
     """
     calls.check_any_gradient(use_counts)
     local_gradient_of = dict(zip(calls.parameters, local_gradients, strict=True))
@@ -183,13 +188,12 @@ def _publish_gradients(
     for slot, piece in zip(layout.slots, layout.split(gradient), strict=True):
         slot.is_used = use_count_of[slot.parameter] > 0
         slot.parameter.grad = piece if slot.is_used else None
-    for (
-        parameter
-    ) in layout.zero_lr_parameters:  # A parameter with lr=0 gets a gradient, but is not in x.
+    # A parameter with lr=0 gets a gradient, but is not in x.
+    for parameter in layout.zero_lr_parameters:
         local_gradient = local_gradient_of[parameter]
         parameter.grad = None if local_gradient is None else local_gradient.clone()
 
-    # `DistributedDataParallel` would have averaged all its parameters' gradients, ours or not.
+    # `DistributedDataParallel` would have averaged the gradients outside the optimizer too.
     wrapped = dict.fromkeys(p for wrapper in calls.ddp_wrappers for p in wrapper.parameters())
     other_leaves = [p for p in wrapped if p.requires_grad and p not in local_gradient_of]
     for leaf in other_leaves:

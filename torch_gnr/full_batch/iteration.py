@@ -1,5 +1,9 @@
 """One iteration of the method: choose a Newton or a secant step, take it, and judge the result.
 
+A Newton step reads the curvature H from the closure's graph, and a secant step is that of L-BFGS.
+The `Contest` says which kind comes next. Either tries candidate steps (*trials*) of a length of at
+most γ, and gives an `Attempt`, whose `end` is the start itself if no trial was accepted.
+
 These functions write to the working copy of the state in `attempts.state`. The stepper commits it.
 """
 
@@ -96,7 +100,7 @@ def _open_contest(attempts: Attempts) -> Contest:
 
 
 def _update_contest(attempts: Attempts, attempt: Attempt, contest: Contest) -> str:
-    """Score an accepted step, and store the new standing in the state.
+    """Score an accepted step, and store the updated contest in the state.
 
     Return the report's message, which is empty unless secant steps have just taken the lead.
     """
@@ -122,7 +126,8 @@ def _update_contest(attempts: Attempts, attempt: Attempt, contest: Contest) -> s
 def _with_unit_cost(attempts: Attempts, poor_attempt: Attempt, contest: Contest) -> Contest:
     """Return the contest with its `unit_cost` set, once poor steps have cost enough to need it.
 
-    Working out what a Newton step costs means reading H from the graph, so it is put off.
+    Working out what a Newton step costs means reading H from the graph, so it is put off. If Newton
+    steps lead and are known to win, the returned contest is settled for them.
     """
     if not contest.is_secant and _is_newton_known_to_win(attempts):
         return Contest.settled_for_newton()

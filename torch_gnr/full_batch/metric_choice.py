@@ -1,13 +1,15 @@
 """Builds the metric B of a step: as the user gave it, from the layers, or from the entries' scales.
 
+B measures the length of a step, and preconditions conjugate gradients (CG) on the curvature H.
 `Plan.metric_name` chooses among the measured metrics, which have these names:
 
     "identity"        B = I.
     "kronecker"       A Kronecker product of two factors for each layer.
     "diagonal"        The diagonal of that.
     "magnitudes"      1/s², where s is the largest size that an entry has had.
-    "coefficients"    1/s², where s is 1 in the layers, and a coefficient beside them has its own.
-    "curvature"       The diagonal of H, which may only fall slowly.
+    "coefficients"    1/s², where s is 1 for the layers' weights and biases. Each of a few other
+                      entries (the *coefficients*) has its own s.
+    "curvature"       The diagonal of H, with a limit on how fast it falls from step to step.
 
 The last three come from `parameter_scales.py`, and a report calls them "diagonal".
 """
@@ -62,7 +64,8 @@ class MetricBuilder:
     ) -> MetricAtPoint:
         """Return the metric of this name, and write what was measured for it to `state`.
 
-        `source` is the curvature of a Newton step, or the start of a secant step.
+        `source` is the curvature of a Newton step, or the start of a secant (L-BFGS) step. `steps`
+        is how many steps the run has taken.
         """
         point = source if isinstance(source, Point) else source.point
         if name == "identity":
@@ -96,7 +99,7 @@ class MetricBuilder:
         if point.structure.nonlinear_terms:
             return True
         # A linear model's curvature moves only with the loss, which matters once CG is slow.
-        # The paper's searches keep its B all the same, since their rates need a fixed one.
+        # The paper's searches keep its B all the same, since their theory needs a fixed one.
         return (
             not self._options.follows_paper
             and state.last_products > tuning.PRODUCTS_BEFORE_REMEASURING
@@ -125,7 +128,10 @@ class MetricBuilder:
     def _metric_from_factors(
         self, name: str, point: Point, state: FullBatchState, damping: Damping
     ) -> MetricAtPoint:
-        """Return the "kronecker" or "diagonal" metric of the state's factors, with this damping."""
+        """Return the "kronecker" or "diagonal" metric of the state's factors.
+
+        `damping` says what is added to the factors' diagonals. It is not the step's damping λ.
+        """
         factors = state.factors
         assert factors is not None
 
@@ -144,7 +150,7 @@ class MetricBuilder:
 
 
 def _has_fixed_layer_inputs(point: Point) -> bool:
-    """Tell whether the model is linear, or at least all of its layers read the data."""
+    """Tell whether the model is linear, or at least all layers have the data as their inputs."""
     structure = point.structure
     return not structure.nonlinear_terms or (structure.layers > 0 and not structure.hidden_layers)
 

@@ -5,6 +5,10 @@ x and every gradient have the shape (n,) that the `Layout` gives. A point has th
 - `loss` is what the closures give: their sum, averaged over the ranks, negated under `maximize`.
 - `Point.smooth_value` adds ⟨x, weight_decay·x⟩/2. It is the smooth part of the objective.
 - `Point.full_value` also adds ψ(x), the composite term of `l1`, `bounds` and `penalty`.
+
+A *recorded* call holds back the closure's `backward()`, so that its autograd graph survives as a
+`Recording`. A *plain* call runs the closure as Adam would, and leaves no graph. A *trial* is a
+candidate for the step's end. A `Structure` counts a graph's layers and kinds of terms.
 """
 
 import functools
@@ -42,11 +46,13 @@ class EditedParameters(RuntimeError):
 
 
 class CarriedPoint(NamedTuple):
-    """The point at which a step ended. The next step of a loop starts from it, without a call.
+    """The point at which a step ended, from which the next can start without calling the closure.
+
+    That is possible only if no user code runs between the two steps, as under `max_iter`.
 
     Attributes:
         layout: The layout of `x`.
-        facts: What the last first call of a step showed about the closure.
+        facts: What the closure showed the last time that a step began by calling it.
         x: The parameters.
         loss: The closure's loss there.
         recording: The graph there, if there is one and it is still valid.
@@ -242,9 +248,8 @@ class Objective:
             has_written = self.edit_count != earlier_edit_count
             capture.is_needed |= has_written
             # A write through `.data` is not counted. An embedding with `max_norm` may write.
-            may_be_edited = (
-                has_written or capture.has_accessed_data
-            ) and not capture.has_renormalized_embedding
+            may_have_written = has_written or capture.has_accessed_data
+            may_be_edited = may_have_written and not capture.has_renormalized_embedding
             if may_be_edited and not torch.equal(self.layout.read(), self._current_x):
                 raise EditedParameters
             yield call
@@ -349,7 +354,10 @@ class Point:
         return self.recording
 
     def record_with_summands(self) -> Recording:
-        """Call the closure here again. From now on, its graphs keep the summands of its sums."""
+        """Call the closure here again, and return the graph. From now on, graphs keep summands.
+
+        Those are the values that the loss's last sums add up, such as each sample's loss.
+        """
         objective = self.objective
         objective.calls.set_keeps_summands(True)
         objective.facts = objective.facts._replace(needs_capture=True)
@@ -365,7 +373,7 @@ class Point:
         return iter([function(recording)])
 
     def sum_over_graphs(self, function: Callable[[Recording], Tensor]) -> Tensor:
-        """Combine `function` of each graph as the loss is: a sum over closures, a mean of ranks."""
+        """Sum `function` of each graph over the closures, and average that over the ranks."""
         parts = self.map_graphs(function)
         # Starting from the first part saves an addition, and all of them for a single closure.
         local_sum = sum(parts, start=next(parts))

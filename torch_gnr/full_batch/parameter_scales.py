@@ -1,7 +1,8 @@
 """Estimates a natural scale s for each entry of the parameters, for the diagonal metric B = 1/s².
 
 Under that metric, a step does not depend on the units in which the user wrote each parameter.
-All vectors here have the shape (n,) of the flat parameters. `previous` is the last step's result.
+All vectors here have the shape (n,) of the flat parameters x. H is the curvature, and a *product*
+multiplies it by a vector. `previous` is what the same function returned in the last step, or None.
 """
 
 import torch
@@ -19,7 +20,7 @@ _ENTRY_RANGE_EXPONENT = 0.9
 
 
 def largest_magnitudes(curvature: CurvatureAtPoint, previous: Tensor | None) -> Tensor:
-    """Return the largest size that each entry has had.
+    """Return the largest absolute value that each entry has had.
 
     An entry that starts at zero has no size yet. It gets its reach √(2|f|/Hᵢᵢ), the change that
     would account for the whole loss f, though no more than the largest entry or 1. An entry that
@@ -54,8 +55,9 @@ def coefficient_scales(curvature: CurvatureAtPoint, previous: Tensor | None) -> 
     """Return 1 for each entry in the layers, and its own scale for each coefficient beside them.
 
     A coefficient is an entry that belongs to no layer, such as the unknown constant of an equation.
-    A change by its scale has about the effect of a weight's change by 1. The scale grows only
-    slowly, since a coefficient whose effect suddenly fades would be thrown far.
+    Its scale is 1 too, unless its curvature differs from the weights' mean by more than the factor
+    `tuning.COEFFICIENT_BAND`. The scale then makes up for the excess. It grows only slowly, since a
+    coefficient whose effect suddenly fades would be thrown far.
 
     Return None if there are no coefficients, or too many to spend a product on each.
     """

@@ -1,17 +1,27 @@
 """The tuning constants of the full-batch stepper, each with its meaning and its reason.
 
 H is the curvature, B the metric, g the gradient, ‖g‖* its dual norm, γ the bound on a step's length
-and λ = ‖g‖*/γ the damping. A product is one multiplication of a vector by H. A row is a row of the
-Jacobian J: one number that the loss receives from the model.
+and λ = ‖g‖*/γ the damping. These words recur:
+
+    Newton step    A step whose H is read from the closure's autograd graph.
+    secant step    A step whose H is that of L-BFGS.
+    trial          A candidate step, which is tested by evaluating the closure at its end.
+    gain           A decrease of the objective.
+    product        One multiplication of a vector by H, as in an iteration of conjugate gradients.
+    direct solve   A solve that factorises a matrix.
+    row            A row of the Jacobian J: one number that the loss receives from the model.
+    pass           One backward pass through the graph. A batched pass carries many vectors.
+    rounding unit  One rounding error of the loss: machine epsilon times its value.
+    equation       A loss made of the residuals of a differential equation.
+    separate fits  Many independent problems whose losses are added up in one closure.
+    "auto"         The default value of the option in question.
 
 Read a constant as `tuning.NAME` where it is used, so that tests can replace it. Limits that only
 come from floating point or from a solver's storage stand beside the code that needs them.
-
-A *trial* is a candidate step, which is tested by evaluating the closure at its end.
 """
 
 # --------------------------------------------------------------------------------------------------
-# Loops
+# Steps that follow each other with no user code in between, as under `max_iter`
 # --------------------------------------------------------------------------------------------------
 
 # At most this many steps in a row start from the last step's end without calling the closure. Only
@@ -161,6 +171,8 @@ MOST_FALLBACK_ITERATIONS = 30
 # A large linear model, for which CG multiplies by a sample of the rows
 # --------------------------------------------------------------------------------------------------
 
+# CG's preconditioner here has one diagonal *block* of H for each output of the model.
+
 # A linear model is large if its Jacobian has more entries than this. A smaller one is as cheap to
 # use whole.
 LARGE_LINEAR_ENTRIES = 2**24
@@ -187,6 +199,9 @@ REBUILD_BLOCKS_AT = 0.02
 # --------------------------------------------------------------------------------------------------
 # Measuring the Kronecker factors of the metric B
 # --------------------------------------------------------------------------------------------------
+
+# As in K-FAC, each layer has an input factor and an output factor. Their *damping* is added to
+# their diagonals, and is not the step's λ.
 
 # Under "auto", a wider factor keeps only its diagonal. It would cost more to invert than it saves.
 WIDEST_FACTOR = 2048
@@ -216,11 +231,11 @@ LINEAR_DAMPING = (1e-12, 1.0, 1e-2)
 NETWORK_DAMPING = (1e-2, 1e-2, 0.0)
 
 # The damping of the factors for a secant step, in the form of `LINEAR_DAMPING`. It is heavy, since
-# the pairs learn the rest, and light damping would fit rare features.
+# L-BFGS learns the rest, and light damping would fit rare features.
 SECANT_DAMPING = (1.0, 1.0, 0.0)
 
-# In B, a tensor outside the layers counts for at least this share of a bias. A later norm can
-# cancel its effect, and rounding error would then throw it far.
+# B's entries for a tensor outside the layers are at least about this share of those for a bias. A
+# later normalisation can cancel the tensor's effect, and rounding error would then throw it far.
 LEAST_EFFECT_OVER_BIAS = 1e-4
 
 # The least damping of B's diagonal outside the layers, as a multiple of its mean. That diagonal
@@ -263,7 +278,8 @@ MAX_TRIALS = 80
 # A trial with at least this gain ratio is accepted.
 ENOUGH_GAIN = 0.1
 
-# A trial with at least this gain ratio needs no second-order correction.
+# A trial with at least this gain ratio needs no second-order correction. For one of many separate
+# fits, it makes γ grow fourfold.
 GOOD_GAIN = 0.75
 
 # A higher gain ratio shows that the step was needlessly short, so γ grows fourfold.
@@ -305,8 +321,8 @@ MOST_PARAMETERS_WITHOUT_MOMENTUM = 64
 # Sparse Jacobians, and separate fits
 # --------------------------------------------------------------------------------------------------
 
-# The first γ of a fit is at most this times the root of its loss. The damping λ is then about 1% of
-# H's diagonal.
+# The first γ of a fit is at most this times the square root of its loss. The damping λ is then
+# about 1% of H's diagonal.
 FIRST_FIT_GAMMA = 100
 
 # A fit that starts near zero gets at least this share of the largest first γ. The loss could not
@@ -317,8 +333,8 @@ LEAST_FIRST_GAMMA_SHARE = 1e-5
 # column of the Jacobian that suddenly fades would otherwise be left undamped.
 LEAST_METRIC_SHARE_KEPT = 0.25
 
-# Once some fit has passed, a step ends after this many trials, so that it waits no longer for the
-# other fits.
+# Once a trial of some fit is accepted, a step ends after this many trials, so that it waits no
+# longer for the other fits.
 MOST_FIT_TRIALS = 4
 
 # The relative change of each parameter, in the move that shows whether the fits are separate.
@@ -338,6 +354,9 @@ SPARSE_RESIDUAL = 0.1
 # --------------------------------------------------------------------------------------------------
 # Secant steps
 # --------------------------------------------------------------------------------------------------
+
+# A secant step consists of *moves*, each of which is one iteration of L-BFGS. H is built from
+# *pairs* of a move and the change of the gradient along it.
 
 # The most moves in one secant step under "auto". That is about the work of the Newton step which it
 # replaces.
@@ -492,12 +511,13 @@ SHRINKING_PROBE_SHARES = tuple(0.5 * 4.0**-k for k in range(16))
 # the largest entry, plus an allowance for rounding.
 REPEATED_GRADIENT_TOLERANCE = 0.01
 
-# A changed objective has only drifted if its gradient undoes less than this share of the last
-# step's slope. A new mini-batch undoes about half, and a drift none.
+# A changed objective has only *drifted*, as under an outer loop, if its uphill slope along the last
+# step is less than this share of the downhill slope at that step's start. The share is about a half
+# for a new mini-batch, and near zero for a drift.
 MOST_SLOPE_UNDONE_BY_DRIFT = 0.1
 
-# A drift is recognised in a model with at most this many parameters, or with no more parameters
-# than outputs. A larger model has room to fit each batch on its own.
+# A drift is recognised only in a model without hidden layers that has at most this many parameters,
+# or no more parameters than outputs. A larger model has room to fit each batch on its own.
 MOST_PARAMETERS_FOR_DRIFT = 64
 
 # An equation keeps its Newton steps on resampled points only if it has at least this many

@@ -1,7 +1,8 @@
 """The interface between a solver and a curvature H, and the curvatures that need no graph.
 
-H is split into a main part and the *ridge*: the diagonal matrix that comes from weight decay, and
-from terms of the loss that are squares of the parameters. Vectors have the shape (parameters,).
+H stands in for the Hessian of the loss. It is split into a main part and the *ridge*: the diagonal
+matrix that comes from weight decay, and from terms of the loss that are squares of the parameters.
+A *product* multiplies H by a vector. Vectors have the shape (parameters,).
 """
 
 import torch

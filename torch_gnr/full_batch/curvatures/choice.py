@@ -1,9 +1,10 @@
 """Turns the `curvature` option into the matrix H at a point.
 
 `graph/terms.py` takes the loss apart into `Terms`: *heads*, which are convex functions ℓ of some
-outputs z of the model, ridges, and a remainder. With the Jacobian J of z, a head adds Jᵀ·∇²ℓ·J to
-H, and the remainder adds its exact Hessian. Most named curvatures are a *selection*: a function
-that returns these terms, with the heads replaced by others.
+outputs z of the model, *ridges*, which are sums of squares of the parameters themselves, and a
+*remainder* of no known form. With the Jacobian J of z, a head adds Jᵀ·∇²ℓ·J to H, and the remainder
+adds its exact Hessian. Most named curvatures are a *selection*: a function that returns these
+terms, with the heads replaced by others.
 """
 
 from dataclasses import replace
@@ -82,7 +83,7 @@ def _without_rank_one_part(head: Head) -> Head:
 
 
 def jacobian_gram_terms(recording: Recording) -> Terms:
-    """Select JᵀJ, in which ∇²ℓ is the identity. In a loss without heads, the ridges act as such."""
+    """Select JᵀJ, in which ∇²ℓ is the identity. If there are no heads, the ridges act as heads."""
     terms = recording.terms
     one = recording.layout.zeros() + 1
     heads = terms.heads if terms.heads else terms.ridges
@@ -92,7 +93,7 @@ def jacobian_gram_terms(recording: Recording) -> Terms:
 
 
 class _NamedSelection(NamedTuple):
-    """A selection, and what the loss must have for it to make sense, in an error's words."""
+    """A selection, and what it needs in the loss, as the error for an unsuitable loss says it."""
 
     select: Selection
     requirement: str | None
@@ -158,7 +159,10 @@ def _selected_curvature(point: Point, name: str) -> RecordedCurvature:
 
 
 def _rank_one_fisher(point: Point) -> RankOne:
-    """Return (p − 2)·ggᵀ/(c‖u‖ᵖ), the rank-one part of the Hessian of the loss c‖u‖ᵖ/p."""
+    """Return (p − 2)·ggᵀ/(c‖u‖ᵖ), the rank-one part of the Hessian of the loss c‖u‖ᵖ/p.
+
+    u holds the model's outputs, c is a constant, and g is the loss's gradient.
+    """
     p = max(point.map_graphs(_exponent_of_power_norm))
     coefficient = (p - 2) / (p * point.loss) if point.loss > 0 else 0.0
     return RankOne("rank_one_fisher", point, coefficient)

@@ -1,7 +1,9 @@
 """Finds out whether a problem has a sparse Jacobian, or consists of many separate fits.
 
-A `Pattern` says which blocks of parameters each residual depends on. There are three ways
-to find one, which are tried from the cheapest:
+Fits are *separate* if no term of the loss uses the parameters of two of them. A `Pattern` says
+which blocks (small sets) of parameters each residual depends on. In a loss that is no sum of
+squares, the *summands* take the residuals' place: they are the values that its last sums add up.
+There are three ways to find a pattern, which are tried from the cheapest:
 
 1. Guess separate fits from the shapes of the residuals and the parameters.
 2. Read the indices that the closure looks up, as in `poses[first]`.
@@ -29,7 +31,7 @@ class SparsityFinder:
     """
 
     def __init__(self) -> None:
-        self._problem_key: object = None  # The layout and the shapes that the rest belongs to.
+        self._problem_key: object = None  # The layout and shapes that the next two belong to.
         self._pattern: sparsity.Pattern | None = None
         self._may_trace = False  # Whether ways 2 and 3 are worth trying.
 
@@ -57,9 +59,10 @@ class SparsityFinder:
             has_dense_layers = _has_dense_layers(recording)
             self._problem_key = problem_key
             self._may_trace = layout.size > tuning.SMALL_PROBLEM_SIZE and not has_dense_layers
-            self._pattern = (
-                None if has_dense_layers else sparsity.guess_separate_fits(layout, shapes)
-            )
+            if has_dense_layers:
+                self._pattern = None
+            else:
+                self._pattern = sparsity.guess_separate_fits(layout, shapes)
 
         must_wait = is_opening and not _has_lookups(recording)
         may_trace_now = self._may_trace and not must_wait
@@ -81,7 +84,7 @@ class SparsityFinder:
         return curvature
 
     def _separate_sums_curvature(self, point: Point, recording: Recording) -> SeparateSums | None:
-        """Return the curvature of separate fits whose loss is no sum of squares, if it is such."""
+        """Return the curvature of a loss that is no sum of squares, if it has separate fits."""
         objective = point.objective
         try:
             shapes = summand_shapes(recording.tape)

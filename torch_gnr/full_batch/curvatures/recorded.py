@@ -10,6 +10,8 @@ summed over a list of closures and averaged over processes, as the loss is.
 If there is no remainder and each ∇²ℓ has a known factor S with SSᵀ = ∇²ℓ, then H = RᵀR + ridge. The
 *root* R stacks the heads' SᵀJ, and has the shape (rows, parameters). For least squares, the loss is
 ‖ρ‖²/2 + ridges + a constant, and R is the Jacobian of the residuals ρ, whose shape is (rows,).
+
+A `Recording` is the graph of one call of a closure. A *product* multiplies H by a vector.
 """
 
 import functools
@@ -232,7 +234,10 @@ class RecordedCurvature(CurvatureAtPoint):
     # Estimates from a random sample of the rows
 
     def draw_matrix(self, share: float, seed: int) -> None:
-        """Replace H by a dense estimate from about this share of the samples. It has no root."""
+        """Replace H by a dense estimate from about this share of the samples.
+
+        No root belongs to that estimate, so `rows` becomes None.
+        """
         self._matrix = self.point.sum_over_graphs(
             lambda recording: self._gram_of_root(recording, share, seed)
         )
@@ -292,7 +297,7 @@ class RecordedCurvature(CurvatureAtPoint):
         return entries
 
     def dense_nodes(self) -> int:
-        """Count the nodes visited by those passes for the dense matrix that cannot be batched."""
+        """Return how many graph nodes the dense matrix visits in passes that cannot be batched."""
         _, nodes = self._dense_entries_and_nodes
         return nodes
 
@@ -364,10 +369,11 @@ class RecordedCurvature(CurvatureAtPoint):
         return residual - start_residual
 
     def linearised_decrease(self, residual_change: Tensor, move: Tensor) -> float:
-        """Predict the decrease of the loss by a move from a trial whose ρ has changed by this much.
+        """Predict by how much the loss falls along a further `move` from a trial point.
 
-        With the trial's residuals ρ⁺, it is ‖ρ⁺‖²/2 − ‖ρ⁺ + R·move‖²/2. The result is infinite,
-        which rules no move out, unless all of R is at hand and there is no ridge.
+        The residuals there are ρ⁺ = ρ + `residual_change`, and the prediction is
+        ‖ρ⁺‖²/2 − ‖ρ⁺ + R·move‖²/2. The result is infinite, which rules no move out, unless all of R
+        is at hand and there is no ridge.
         """
         if self._root is None or self._drawn_rows is not None or not is_zero(self.ridge):
             return math.inf

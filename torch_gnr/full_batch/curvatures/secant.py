@@ -26,7 +26,8 @@ from ..metrics.base import MetricAtPoint
 from ..objective import Point
 from .base import CurvatureAtPoint
 
-# For a t between this and its inverse, t² is safe in float32, and using it saves two operations.
+# For a t = 1/(σ + λ) between this and its inverse, t² is safe in float32, and using it saves two
+# operations.
 _LEAST_FUSED_SCALE = 1e-9
 
 
@@ -35,8 +36,8 @@ class SecantPairs:
     """The pairs (s, y) that are kept between steps, each scaled so that ⟨s, y⟩ = 1.
 
     Attributes:
-        vectors: A ring buffer of the shape (pairs, 2, parameters). Pair number k is in the slot
-            k % capacity.
+        vectors: A ring buffer of the shape (pairs, 2, parameters), with s and y of each pair. Pair
+            number k is in the slot k % capacity, where the capacity is the most pairs to keep.
         gram: G for the whole capacity, with the shape (2·capacity, 2·capacity), in float64 on the
             host. The pair in slot k has the rows 2k and 2k + 1.
         count: How many pairs there have been, including those that were overwritten.
@@ -67,7 +68,7 @@ def _tiled_parts_of_n(capacity: int) -> tuple[Tensor, Tensor]:
 
 @functools.lru_cache(maxsize=256)
 def _parts_of_n(capacity: int, oldest_row: int, size: int) -> tuple[Tensor, Tensor]:
-    """Return views of N's mask and constant part, for `size` rows of Z with this as the oldest."""
+    """Return views of N's mask and constant part, for `size` rows of Z in a ring buffer."""
     mask, constant = _tiled_parts_of_n(capacity)
     first = -oldest_row % (2 * capacity)
     window = slice(first, first + size)
@@ -79,6 +80,7 @@ def _end_over_mean_curvature(curvature: float, descent: float, decrease: float) 
 
     ⟨s, y⟩ gives only the mean `curvature`, which lags behind where it changes. The ratio comes from
     a cubic through the objective and its slope at both ends (Biggs, 1971), and is kept near 1.
+    `descent` is minus the slope at the start, and `decrease` is by how much the objective fell.
     """
     ratio = 4 + 6 * (decrease - descent) / curvature
     return min(max(ratio, 1 / tuning.MOST_CURVATURE_CHANGE), tuning.MOST_CURVATURE_CHANGE)
@@ -146,8 +148,9 @@ class SecantMatrix:
     ) -> None:
         """Update H with a step and the change of the gradient along it.
 
-        `descent` is −⟨g, step⟩ at the step's start. Given the objective's `decrease`, the pair gets
-        the curvature at the step's end. A pair without a positive, finite curvature is left out.
+        `descent` is −⟨gradient, step⟩ at the step's start. Given the objective's `decrease`, the
+        pair gets the curvature at the step's end. A pair without a positive, finite curvature
+        ⟨step, change⟩ is left out.
         """
         curvature = step.dot(change).item()
         stretch = 1.0

@@ -1,9 +1,11 @@
 """The curvature of many separate fits in one loss that is no sum of squares, such as a likelihood.
 
 The loss is a sum of *summands*, each of which depends on the parameters of one fit. Its Hessian is
-then block diagonal, with the shape (fits, width, width), and each fit has a loss of its own.
+then block diagonal, with the shape (fits, width, width), and each fit has a loss of its own. The
+width is the most parameters of one fit. A `Pattern` says which parameters and summands each fit
+has. Its `gather` turns a flat vector into the shape (fits, width), and `scatter` turns that back.
 
-The *ridge* is the diagonal part of H, such as weight decay.
+The *ridge* is the diagonal term that weight decay adds to the curvature H.
 """
 
 import math
@@ -22,7 +24,7 @@ from .sparse import SparseCurvature
 
 
 class SeparateSums(SparseCurvature):
-    """Each fit's exact Hessian, with the sign of any negative eigenvalue turned.
+    """Each fit's exact Hessian, with any negative eigenvalue replaced by its absolute value.
 
     The summands take the place of the residuals in the pattern. A graph does not keep them by
     itself, so the closure's calls must note them: see `Point.record_with_summands`.
@@ -95,9 +97,10 @@ class SeparateSums(SparseCurvature):
         if point.recording is None:
             return None
         parts = read_summand_values(point.recording.tape)
-        if not parts or sum(part.values.numel() for part in parts) != len(
-            self.pattern.residual_blocks
-        ):
+        if not parts:
+            return None
+        summand_count = sum(part.values.numel() for part in parts)
+        if summand_count != len(self.pattern.residual_blocks):
             return None
         return torch.cat([(part.weight * part.values).flatten() for part in parts])
 

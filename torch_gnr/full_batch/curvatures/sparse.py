@@ -4,7 +4,8 @@ The loss is ‖ρ‖²/2 for the residuals ρ. A `Pattern` groups the parameters
 `width` entries, and lists the few blocks that each residual depends on (`residual_blocks`).
 Its `gather` turns a flat vector into the shape (blocks, width), and its `scatter` turns that back.
 
-The *ridge* is the diagonal part of H, such as weight decay.
+The *ridge* is the diagonal term that weight decay and L2 penalties add to H. A *head* is one sum of
+squares in the loss, and its `root` turns its outputs into residuals.
 """
 
 import functools
@@ -30,8 +31,9 @@ class SparseCurvature(RecordedCurvature):
         pattern: Which blocks each residual depends on.
         jacobian_values: The nonzeros of J, with the shape (width, residuals, blocks per residual).
         blocks: The blocks on H's diagonal, with the ridge, as (blocks, width, width).
-        losses: The sum of the terms that each block has a part in, as (blocks,).
-        loss_magnitudes: What the rounding errors of those losses are relative to.
+        losses: Each block's ‖ρ‖²/2 over the residuals that depend on it, plus its weight decay, as
+            (blocks,).
+        loss_magnitudes: What the rounding errors of those losses are relative to, as (blocks,).
     """
 
     has_residuals = True
@@ -92,11 +94,12 @@ class SparseCurvature(RecordedCurvature):
         return (squared_residuals + squared_parameters) / 2, residual
 
     def block_gradients(self, residual: Tensor, x: Tensor) -> Tensor:
-        """Return Jᵀρ + ridge·x as (blocks, width): the gradient at x, if J is the same there."""
-        from_residuals = self.pattern.inner_products_by_block(self.jacobian_values, residual)[
-            ..., 0
-        ]
-        return from_residuals + self.pattern.gather(self.ridge * x)
+        """Return Jᵀρ + ridge·x as (blocks, width): the gradient at x, if J is the same there.
+
+        `residual` is ρ as `losses_at` returns it, and x is flat.
+        """
+        from_residuals = self.pattern.inner_products_by_block(self.jacobian_values, residual)
+        return from_residuals[..., 0] + self.pattern.gather(self.ridge * x)
 
     @functools.cached_property
     def _jacobian_and_transpose(self) -> tuple[Tensor, Tensor]:

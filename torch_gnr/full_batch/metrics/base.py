@@ -1,4 +1,8 @@
-"""The interface of a metric B, the simple metrics, and those that the user supplies."""
+"""The interface of a metric B, the simple metrics, and those that the user supplies.
+
+B is a positive definite (parameters, parameters) matrix. It gives a step d the length √⟨d, Bd⟩, and
+it preconditions a gradient g as B⁻¹g.
+"""
 
 import functools
 

@@ -1,11 +1,12 @@
 """One damped Kronecker factor, in a form that is cheap to multiply and divide by.
 
-A measured factor F, with the diagonal f, becomes
+A factor holds the second moments of a layer's inputs, or of the gradients at its outputs (see
+`factors.py`). A measured factor F, with the diagonal f, becomes
 
     F + diag(own_damping·f + mean_damping·level + ridge)
 
 where the level is the mean of f. For an input that is small although it is seldom zero, the level
-is lowered to a multiple of its own entry of f.
+is lowered to a multiple of its own entry of f. The ridge stands for weight decay.
 """
 
 import torch
@@ -16,7 +17,7 @@ from ...numerics import inverse_from_cholesky, upcast
 # An input that is small because it is rare needs damping, and one in small units does not.
 _COMMON_INPUT_DENSITY = 0.5  # An input that is not zero in a larger share of rows is not rare,
 _COMMON_INPUT_LEVEL = 10  # and its level is at most this many times its own diagonal entry.
-# A feature that was zero in every row gets at least this share of the mean, so that B is definite.
+# A feature that was zero in every row gets at least this share of the mean, so that F is definite.
 _LEAST_DAMPING_OF_UNSEEN = 1e-2
 # With no more damping than this, a factor may be too ill-conditioned to factorise in float32.
 _LIGHT_DAMPING = 1e-3
@@ -49,12 +50,12 @@ class DampedFactor:
         if factor.ndim == 2:
             damped = factor + added.diag()
             is_well_damped = mean_damping > _LIGHT_DAMPING
-            root, has_failed = torch.linalg.cholesky_ex(
+            cholesky, has_failed = torch.linalg.cholesky_ex(
                 damped if is_well_damped else upcast(damped)
             )
             if not has_failed:
                 self._matrix = damped
-                self._inverse = inverse_from_cholesky(root).to(damped.dtype).contiguous()
+                self._inverse = inverse_from_cholesky(cholesky).to(damped.dtype).contiguous()
 
     def apply(self, operand: Tensor, inverse: bool, from_left: bool = False) -> Tensor:
         """Multiply an operand by the factor, or by its `inverse`.

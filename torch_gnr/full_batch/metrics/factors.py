@@ -10,6 +10,9 @@ The Gauss-Newton matrix is then about scale·(G ⊗ A) on a layer, and scale·di
 division by the scale makes ‖d‖ in this metric about the root-mean-square change that a step d
 causes in the model's outputs. If the loss has no *heads* (convex functions of the outputs) to take
 u from, its own gradient is backpropagated.
+
+A `Block` is a layer's weight and bias among the flat parameters x, and a `LayerUse` one call of a
+layer. `kronecker.py` makes the metric B from the factors.
 """
 
 from collections.abc import Iterator
@@ -68,8 +71,9 @@ class Factors:
     Attributes:
         scale: The scalar that the factors were divided by. Only this part grows with the loss.
         blocks: The factors of the layers, followed by those of the other parameters.
-        ridge: The diagonal part of H, such as weight decay, at the time of the measurement. It is
-            kept so that a resumed run builds the same B.
+        ridge: The diagonal term that weight decay and L2 penalties added to the curvature at the
+            time of the measurement, as one number or (parameters,). It is kept so that a resumed
+            run builds the same B.
     """
 
     scale: Tensor
@@ -144,7 +148,8 @@ def _backward_passes(recording: Recording, noise: Noise) -> Iterator[list[Term]]
     """Yield, for each backward pass, the vectors u to start from and their places in the graph.
 
     Each u is S times random signs, where SSᵀ is the Hessian of a head. A few columns of outputs get
-    a pass each, and many share one. Without heads that have such an S, it yields the loss itself.
+    a pass each, and many share one. If there is no head, or one has no known S (its `root`), the
+    only pass starts at the loss itself.
     """
     heads = recording.terms.heads
     if not heads or not all(head.has_root for head in heads):
@@ -190,9 +195,8 @@ class _GraphSums:
             self._add_inputs(block, use)
         for terms in _backward_passes(recording, self._noise):
             if terms:
-                self._add_backward_pass(
-                    terms, starts_at_loss=terms is recording.unsplit_terms.remainder
-                )
+                starts_at_loss = terms is recording.unsplit_terms.remainder
+                self._add_backward_pass(terms, starts_at_loss)
 
     def _add(self, block: Block | None, kind: _Kind, value: Tensor | int) -> None:
         """Add a value to one of the sums."""
@@ -209,7 +213,7 @@ class _GraphSums:
         return is_dense
 
     def _add_inputs(self, block: Block, use: LayerUse) -> None:
-        """Add one call's number of rows, its Σaaᵀ, and how often each of its inputs is not zero."""
+        """Add a layer call's number of rows, its Σaaᵀ, and how often each input is not zero."""
         row_count = use.row_count
         self._add(block, "rows", row_count)
         if use.is_embedding:
@@ -230,7 +234,8 @@ class _GraphSums:
             exact_diagonal = sum(
                 chunk.to(rows).square().sum(0) for chunk in use.inputs().split(_ROWS_PER_CHUNK)
             )
-            _view_diagonal(moments)[: block.inputs].clamp_(min=exact_diagonal)  # type: ignore[arg-type]
+            sampled_diagonal = _view_diagonal(moments)[: block.inputs]
+            sampled_diagonal.clamp_(min=exact_diagonal)  # type: ignore[arg-type]
         self._add(block, "inputs", moments)
         self._add(block, "density", rows.count_nonzero(0).to(rows) * to_all_rows)
 
@@ -256,7 +261,7 @@ class _GraphSums:
             self._add(None, "scale", u.to(self._zero).square().sum())
 
     def _add_outputs(self, block: Block, use: LayerUse, gradient: Tensor | None) -> None:
-        """Add one call's Σδδᵀ, which is zero if the backward pass did not reach it."""
+        """Add a layer call's Σδδᵀ, which is zero if the backward pass did not reach it."""
         is_dense = self._is_kept_dense(block.outputs)
         if gradient is None:
             rows = self._zero.new_zeros(1, block.outputs)

@@ -19,7 +19,8 @@ from .factors import BlockFactors, Factors
 from .layer_blocks import Block, read_block, write_block
 
 # The multiples that are added of the input factor's mean diagonal, of the output factor's mean
-# diagonal, and of the input factor's own diagonal. `tuning.LINEAR_DAMPING` is an example.
+# diagonal, and of the input factor's own diagonal. `tuning.LINEAR_DAMPING` is an example. This
+# damping of the factors is not the damping λ of a step.
 Damping = tuple[float, float, float]
 
 
@@ -34,15 +35,16 @@ class _Layer(NamedTuple):
 class KroneckerMetric(MetricAtPoint):
     """The metric of measured `Factors`. It is the identity on parameters that have none.
 
-    The ridge, which is the diagonal part of H, is folded into the factors. B thus stays a good
-    preconditioner in the directions where the only curvature is that of weight decay.
+    The *ridge*, which is the diagonal term that weight decay adds to the curvature, is folded into
+    the factors. B thus stays a good preconditioner in the directions that have no other curvature.
+    `like` is a flat vector of the parameters' size, dtype and device.
     """
 
     def __init__(self, name: str, factors: Factors, damping: Damping, like: Tensor) -> None:
         super().__init__(name, like)
         self._layers: list[_Layer] = []
         diagonal = like.new_ones(len(like))
-        # The factors were divided by the scale, so the ridge must be too.
+        # The factors were divided by `factors.scale`, so the ridge must be too.
         scale = factors.scale
         ridges = torch.where(scale > 0, factors.ridge / scale, 0).expand(like.shape)
         for measured in _without_overlaps(factors.blocks):

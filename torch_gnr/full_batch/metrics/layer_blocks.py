@@ -1,4 +1,9 @@
-"""The blocks of a Kronecker metric: where each layer's weight and bias lie in the flat vector."""
+"""The blocks of a Kronecker metric: where each layer's weight and bias lie in the flat vector.
+
+That vector holds all parameters. A `Slot` is one parameter's place in it, and a `Piece` a
+contiguous part of a slot, which a layer uses as its weight or bias. A `LayerUse` is one call of a
+layer.
+"""
 
 from collections import defaultdict
 from typing import NamedTuple
@@ -80,23 +85,24 @@ def find_blocks(uses: list[LayerUse]) -> tuple[dict[Block, list[LayerUse]], set[
     for use in uses:
         uses_by_weight.setdefault(use.weight, []).append(use)
     weight_slots = _slots_covered_once(list(uses_by_weight))
-    groups = [
-        _uses_of_main_kind(group)
-        for weight, group in uses_by_weight.items()
+    # For each weight that gets a block, the calls that measure it.
+    measuring_calls = [
+        _uses_of_main_kind(calls)
+        for weight, calls in uses_by_weight.items()
         if weight.slot in weight_slots
     ]
-    biases = [group[0].bias for group in groups if group[0].bias is not None]
+    biases = [calls[0].bias for calls in measuring_calls if calls[0].bias is not None]
     bias_slots = _slots_covered_once(biases) - weight_slots
 
     uses_by_block = {}
-    for group in groups:
-        use = group[0]
+    for calls in measuring_calls:
+        use = calls[0]
         bias_start = NO_BIAS
         if use.bias is not None and use.bias.slot in bias_slots:
             bias_start = use.bias.start
         outputs, inputs = use.widths
         block = Block(use.weight.start, outputs, inputs, int(use.is_transposed), bias_start)
-        uses_by_block[block] = group
+        uses_by_block[block] = calls
     return uses_by_block, weight_slots | bias_slots
 
 

@@ -1,13 +1,16 @@
 """The default search for Newton steps: the paper's Algorithm 3, with rules that save time.
 
-It adds these to halving γ until the paper's test passes:
+Each step size γ gives a *trial*: the candidate step −(H + λB)⁻¹g with the damping λ = ‖g‖*/γ, for
+the curvature H, the metric B and the gradient g (see `trials.py`). Its *gain* is the decrease of
+the loss. Algorithm 3 halves γ until a trial passes `passes_progress_test`. This search adds:
 
 - A trial also passes if the loss falls by a share of the predicted decrease.
-- A weak least-squares trial gets second-order corrections, which need no new Jacobian.
+- A least-squares trial that gains clearly less than predicted gets second-order corrections, which
+  need no new Jacobian.
 - On a small problem, γ falls by more than half where halving would waste trials.
 - While the loss falls as if it were linear, longer trials follow at once.
 - If a trial's gain is within the loss's rounding noise, γ grows. If that cannot help, the gradients
-  judge the trial. Such a trial is called blind, and a few rejected ones end the search.
+  judge the trial. A few rejections of such trials end the search.
 """
 
 import math
@@ -28,7 +31,7 @@ _SAME_LENGTH_DIVISOR = 8  # so γ is divided by this, and not just halved.
 _FAR_OFF_DIVISOR = 4  # Shortens the step after a trial that was far worse than predicted.
 _POLISHING_DIVISOR = 16  # Shortens it after repeated failures to gain in the last digits.
 _CLEAR_SHRINKAGE = 0.1  # The share of the gradient's norm that a doubtful trial must remove.
-_TIMID_GROWTH = 4  # Multiplies γ, in place of doubling, after a step that was needlessly short.
+_SHORT_STEP_GROWTH = 4  # Multiplies γ, in place of doubling, after a needlessly short step.
 _WORTHWHILE_LENGTHENING = 2  # A longer trial must multiply the predicted decrease by more.
 _LONGEST_CORRECTION = 0.5  # Of the step's length. A longer one is not of second order.
 
@@ -40,9 +43,10 @@ class AutoSearch(Search):
         """Return the accepted trial and the next step's γ, or None and the unchanged γ."""
         first_gamma = gamma
         rejected_length = math.inf  # Of the last rejected step. It is infinite until there is one.
-        blind_rejections = 0
+        rejections_below_noise = 0
         while (
-            model.trials < tuning.MAX_TRIALS and blind_rejections < tuning.MOST_TRIALS_BELOW_NOISE
+            model.trials < tuning.MAX_TRIALS
+            and rejections_below_noise < tuning.MOST_TRIALS_BELOW_NOISE
         ):
             trial = model.trial(gamma)
             if trial is None:
@@ -58,12 +62,13 @@ class AutoSearch(Search):
             if has_rejected:
                 length = model.length(trial.step)
                 if length > _SIMILAR_LENGTH * rejected_length:
-                    gamma /= 2 if length < _SAME_LENGTH * rejected_length else _SAME_LENGTH_DIVISOR
+                    is_any_shorter = length < _SAME_LENGTH * rejected_length
+                    gamma /= 2 if is_any_shorter else _SAME_LENGTH_DIVISOR
                     continue
 
             noise = model.loss_noise
-            is_blind = abs(trial.predicted_decrease) <= noise and trial.decrease >= -noise
-            if is_blind:
+            is_below_noise = abs(trial.predicted_decrease) <= noise and trial.decrease >= -noise
+            if is_below_noise:
                 best = trial
                 is_in_doubt = has_rejected and best.decrease <= 0
                 passes = passes_by_gradients(model, best, is_in_doubt)
@@ -71,14 +76,14 @@ class AutoSearch(Search):
                 best = _correct_for_nonlinearity(model, trial)
                 passes = _passes_by_loss(model, best)
             if passes and best.has_finite_gradient:
-                if is_blind or has_rejected:
+                if is_below_noise or has_rejected:
                     return best, 2 * gamma
                 return _lengthen_while_linear(model, best)
 
-            if is_blind:
+            if is_below_noise:
                 if not model.needs_gradient_check:
                     break  # H is exact, so only rounding can have kept the gradient up.
-                blind_rejections += 1
+                rejections_below_noise += 1
             rejected_length = model.length(trial.step)
             if has_rejected and _only_polishes(model, best):
                 gamma = min(gamma, rejected_length) / _POLISHING_DIVISOR
@@ -123,8 +128,8 @@ def _passes_by_loss(model: LocalModel, trial: Trial) -> bool:
 def passes_by_gradients(model: LocalModel, trial: Trial, is_in_doubt: bool = False) -> bool:
     """Judge a trial whose gain is too small for the loss to show, by the gradients at its ends.
 
-    The trapezoid rule estimates the decrease as −⟨g + g⁺, step⟩/2. That must be enough, and the
-    gradient must have shrunk.
+    With the gradient g⁺ at the trial, the trapezoid rule estimates the decrease as
+    −⟨g + g⁺, step⟩/2. That must be enough, and the gradient must have shrunk.
 
     Args:
         model: The model that gave the trial.
@@ -173,15 +178,15 @@ def _lengthen_while_linear(model: LocalModel, best: Trial) -> Outcome:
         best = longer
 
     was_needlessly_short = best.decrease > tuning.TOO_SHORT_GAIN * best.predicted_decrease
-    growth = _TIMID_GROWTH if was_needlessly_short else 2
+    growth = _SHORT_STEP_GROWTH if was_needlessly_short else 2
     return best, best.gamma * growth
 
 
 def _correct_for_nonlinearity(model: LocalModel, uncorrected: Trial) -> Trial:
-    """Bend a weak least-squares step so that it follows the valley. Return the best trial found.
+    """Bend a least-squares step to follow the valley, if it gained little. Return the best one.
 
     The residuals at a trial show how far they are from linear. A correction solves against that
-    difference with the Jacobian at x, so it costs one call of the closure and no new Jacobian.
+    difference with the Jacobian at the start, so it costs one closure call and no new Jacobian.
     Every corrected trial is judged against the prediction of the uncorrected one.
     """
     system = model.system

@@ -1,6 +1,6 @@
-"""Probes for a lower point where the gradient shows no descent: on a ridge, a saddle or a plateau.
+"""Probes for a lower point where the gradient shows no descent: on a crest, a saddle or a plateau.
 
-They run before a point is called converged. A probe is one call of the closure. All vectors are
+They run before a point x is called converged. A probe is one call of the closure. All vectors are
 flat, with the shape (parameters,).
 """
 
@@ -45,15 +45,17 @@ class Surroundings:
         self.least_gain = tuning.NOISE_IN_ROUNDING_UNITS * self.noise
         self._clear_rise = max(self.least_gain, tuning.CLEAR_RISE * abs(self._value))
 
-    def find_lower_point(self, hessian: CurvatureAtPoint | None, brief: bool) -> Point | None:
+    def find_lower_point(
+        self, hessian: CurvatureAtPoint | None, is_only_for_plateau: bool
+    ) -> Point | None:
         """Return a point with a clearly lower objective, or None if the probes find none.
 
         They go along the least curved direction of the `hessian`, if there is one, then towards
-        zero, and then in a random direction. A `brief` look only goes towards zero, which finds
-        the way off a plateau.
+        zero, and then in a random direction. If `is_only_for_plateau`, they only go towards zero,
+        which finds the way off a plateau.
         """
         x = self._start.x
-        if brief:
+        if is_only_for_plateau:
             return self._probe_by_shrinking(x)
 
         if hessian is not None:
@@ -69,9 +71,8 @@ class Surroundings:
         self.is_flat = self._is_flat_along(random_direction)
 
         parts_to_shrink = [x]
-        if (
-            1 < len(x) <= tuning.TINY_PROBLEM_SIZE
-        ):  # So few entries can also be shrunk one at a time.
+        if 1 < len(x) <= tuning.TINY_PROBLEM_SIZE:
+            # So few entries can also be shrunk one at a time.
             parts_to_shrink.extend(x.diag())
         for part in parts_to_shrink:
             if not part.any():
@@ -169,7 +170,8 @@ class Surroundings:
     def _lanczos_basis(self, hessian: CurvatureAtPoint) -> tuple[Tensor, Tensor]:
         """Return an orthonormal basis of a Krylov space of DHD, and DHD times each of its vectors.
 
-        D is the diagonal matrix of the magnitudes. Both have the shape (vectors, parameters).
+        H is the Hessian, and D the diagonal matrix of the magnitudes. Both results have the shape
+        (vectors, parameters).
         """
         magnitudes = self._magnitudes
         v = self._random.uniform(len(magnitudes)) - 0.5

@@ -1,4 +1,8 @@
-"""The paper's searches, which halve γ until a trial passes a test. They differ in that test."""
+"""The paper's searches, which halve γ until a trial passes a test. They differ in that test.
+
+A *trial* is a candidate x⁺ for the point after x, at a distance of at most γ. F is the objective,
+F′ its gradient, and ‖·‖* the norm that the metric gives to gradients (see `trials.py`).
+"""
 
 import math
 from collections.abc import Callable
@@ -57,8 +61,9 @@ def _has_finite_loss(model: LocalModel, trial: Trial) -> bool:
 class FunctionSearch(Search):
     """The paper's Algorithm 3, to the letter, which judges a trial by the decrease of the loss.
 
-    γ is halved until F(x) − F(x⁺) ≥ γ/8 · ‖g⁺‖²/‖g‖, and doubled for the next step. After
-    `max_trials` rejections the step gives up.
+    A trial leads from x to x⁺, where the objective F has the gradients g and g⁺. The step size γ is
+    halved until F(x) − F(x⁺) ≥ γ/8 · ‖g⁺‖²/‖g‖, and doubled for the next step. After `max_trials`
+    rejections the step gives up.
     """
 
     follows_paper = True
@@ -77,7 +82,8 @@ class FunctionSearch(Search):
 class GradientSearch(Search):
     """The search that the paper compares itself with, which judges a trial by its gradient g⁺.
 
-    The test is ⟨g⁺, x − x⁺⟩ ≥ ‖g⁺‖²/(4M‖g‖ˡ). M is doubled until it passes, and halved for the
+    A trial leads from x, where the gradient is g, to x⁺. Its damping is M‖g‖ˡ for a number M, and
+    the test is ⟨g⁺, x − x⁺⟩ ≥ ‖g⁺‖²/(4M‖g‖ˡ). M is doubled until that passes, and halved for the
     next step. After `max_trials` rejections the step gives up.
 
     With l = `exponent`, γ = ‖g‖¹⁻ˡ/M. The test's own theory covers l in [2/3, 1]; the paper's plots
@@ -126,7 +132,8 @@ class DescentSearch(Search):
 class FixedSearch(Search):
     """The paper's Algorithm 1, which takes every step with the same γ.
 
-    γ is halved only if the trial is undefined, and then for that step alone.
+    γ is halved only if the step, or the loss or gradient at its end, is undefined, and then for
+    that step alone.
     """
 
     follows_paper = True

@@ -1,6 +1,8 @@
 """An estimate of the gradient-normalised smoothness γ(x), and the search that follows it.
 
-With error(h) = ‖∇f(x + h) − ∇f(x) − Hh‖*, the paper's Definition 1 asks that
+At x, the loss f has the gradient g, and the curvature H stands in for its Hessian. The metric B
+measures a step h by ‖h‖ and a gradient by ‖g‖* (see `trials.py`). With
+error(h) = ‖∇f(x + h) − ∇f(x) − Hh‖*, the paper's Definition 1 asks that
 
     error(h) ≤ ‖g‖*‖h‖/γ
 
@@ -9,7 +11,8 @@ for every h with ‖h‖ ≤ γ in the local region ⟨h, ∇²f·h⟩ + ⟨g, h
     γ(x) ≤ max(‖h‖, ratio(h)),    where ratio(h) = ‖g‖*‖h‖/error(h),
 
 and γ(x) is the least of these bounds. Trying finitely many h gives an estimate that can only be too
-large. All vectors are flat, with the shape (parameters,).
+large. The h that are tried lie on a few *rays* from x, and ‖h‖ is their *radius*. All vectors are
+flat, with the shape (parameters,).
 """
 
 import math
@@ -29,8 +32,8 @@ _ERROR_NOISE_IN_ROUNDING_UNITS = 64  # A smaller error(h) is rounding, and gives
 
 # The search for the least bound on one ray. Each radius costs a gradient.
 _MOST_RADII = 12
-_LARGEST_RADIUS_CHANGE = 64  # As a factor. It keeps a ratio of zero or infinity from ending it.
-_RADIUS_TOLERANCE = 0.01  # A smaller relative change ends it.
+_LARGEST_RADIUS_CHANGE = 64  # As a factor. So a ratio of zero or infinity ends no search.
+_RADIUS_TOLERANCE = 0.01  # A smaller relative change of the radius ends the search.
 _NEAR_RADIUS_DIVISOR = 32  # A last, much shorter h finds a bound that is least close to x.
 
 _RANDOM_RAY_PERIOD = 3  # Every third ray is random, since following the errors can get stuck.
@@ -48,8 +51,9 @@ class _SmoothnessBound:
     def tighten_along(self, direction: Tensor, guess: float) -> Tensor | None:
         """Lower the bound by points on the downhill side of a line through x.
 
-        The first point is `guess` away, if there is no bound yet. Return the gradient's error on
-        this ray, which points to a worse ray, or None if the direction is of no use.
+        The first point is `guess` away, if there is no bound yet. Return the vector
+        ∇f(x + h) − ∇f(x) − Hh on this ray, towards which the next ray is tilted, or None if the
+        direction is of no use.
         """
         model = self._model
         length = model.length(direction)

@@ -1,13 +1,14 @@
 """The trial points of one step, and what they show when none of them is accepted.
 
-The objective is F = f + ψ, where f is the loss with weight decay and ψ is any penalty or bounds.
+The objective is F = f + ψ, where f is the loss with weight decay. ψ is the composite term of `l1`,
+`bounds` and `penalty`, all of which this file calls the penalty.
 At x, f has the gradient g and the curvature H. The metric B measures steps by ‖h‖ = ⟨h, Bh⟩^½ and
 gradients by ‖g‖* = ⟨g, B⁻¹g⟩^½. Without ψ, the trial point for a step size γ is
 
     x⁺ = x − lr·(H + λB)⁻¹g,    with the damping λ = ‖g‖*/γ.
 
-With ψ, x⁺ minimises the damped quadratic model plus ψ, and F′ is g plus a subgradient of ψ.
-All vectors are flat, with the shape (parameters,).
+With ψ, x⁺ minimises the damped quadratic model plus ψ. F′ is the gradient of f plus any subgradient
+of ψ. All vectors are flat, with the shape (parameters,).
 """
 
 import functools
@@ -31,15 +32,17 @@ SMALLEST_GAMMA = 2.0**-200
 # λ is at most this power of the dtype's largest number, which leaves room to multiply it by B.
 _LARGEST_DAMPING_EXPONENT = 0.9
 
-# Where H is not finite, CG solves with weight decay alone in its place. That is an easy system.
+# Where H is not finite, conjugate gradients (CG) solve with weight decay alone in its place. That
+# is an easy system.
 _FALLBACK_TOLERANCE = 1e-3
 _FALLBACK_ITERATIONS = 20
 
 # A larger γ is worth trying only if it multiplies the predicted decrease by more than this.
 _WORTHWHILE_GROWTH = 2
 
-# If even the shortest trial predicts far more than a rounding error, its prediction divided by
-# this stands in for the rounding error, so that the shortest trials always count as near.
+# `largest_suggested_decrease` uses only the near trials, which predict a limited number of rounding
+# errors. If even the shortest trial predicts far more than one, its prediction divided by this
+# stands in for the rounding error, so that the shortest trials always count as near.
 _SHORTEST_TRIAL_IN_ROUNDING_UNITS = 1e3
 
 
@@ -174,7 +177,7 @@ class LocalModel:
         self.trials = 0
         self.has_given_up = False
         self.outcomes: list[tuple[float, float]] = []
-        self._momentum: tuple[Tensor, float] | None = None  # B·m, and the γ from which all counts.
+        self._momentum: tuple[Tensor, float] | None = None  # B·m, and `set_momentum`'s γ.
 
     def set_momentum(self, step: Tensor, gamma: float) -> None:
         """Add momentum: let the damping pull each trial towards `step`, in place of zero.
@@ -210,7 +213,7 @@ class LocalModel:
         return trial
 
     def _solve(self, gamma: float) -> Trial | None:
-        """Return the trial of this γ uncounted, or None if H + λB is not positive definite."""
+        """Return this γ's trial without counting it, or None if H + λB is not positive definite."""
         damping = self.damping(gamma)
         if isinstance(self.system, CompositeSystem):
             solution = self.system.solve(damping)
@@ -278,7 +281,7 @@ class LocalModel:
             return longer.predicted_decrease > _WORTHWHILE_GROWTH * trial.predicted_decrease
         if not isinstance(self.system, System):
             return True
-        # The longer step was rounded away too. If it was nearly γ long, γ is still what limits it.
+        # The longer step was lost to rounding. If it was nearly γ long, γ is still what limits it.
         direction = self.system.direction(self.damping(longer.gamma))
         return direction is not None and self.length(direction) >= longer.gamma / 2
 

@@ -1,6 +1,7 @@
 """The interface between a search and a solver, and the solvers in closed form.
 
-All vectors are flat, with the shape (parameters,).
+A solver applies (H + λB)⁻¹, where H is the curvature, B the metric and λ the damping. g is the
+gradient, and ‖g‖* = ⟨g, B⁻¹g⟩^½. Vectors have the shape (parameters,), and residuals (rows,).
 """
 
 from collections.abc import Callable
@@ -18,9 +19,10 @@ class SampledSolverState(NamedTuple):
     """What the solver of a large linear model, in `sampled.py`, keeps between steps.
 
     Attributes:
-        leverage: How unusual each row of the data is, with the shape (rows,).
-        blocks: The Cholesky factors of the blocks that precondition CG, with the shape
-            (outputs, inputs, inputs). A bias counts as one more input.
+        leverage: The squared length of each row of the data, scaled by B, with the shape (rows,).
+            Longer rows are likelier to be drawn.
+        blocks: The Cholesky factors of the blocks of H that precondition conjugate gradients, with
+            the shape (outputs, inputs, inputs). A bias counts as one more input.
         grad_norm: ‖g‖* at the point where those blocks were built.
     """
 
@@ -62,8 +64,9 @@ class System:
     def correction(self, damping: float, step: Tensor, residual_change: Tensor) -> Tensor | None:
         """Return the second-order correction of a least-squares step.
 
-        With the residuals' Jacobian R, the part of their change that is not linear in the step is
-        residual_change − R·step. The correction is −(H + λB)⁻¹Rᵀ times that part.
+        `residual_change` is the residuals at the end of `step`, minus those at its start. With
+        their Jacobian R, the part of it that is not linear in the step is residual_change − R·step.
+        The correction is −(H + λB)⁻¹Rᵀ times that part.
         """
         curvature = self.curvature
         assert isinstance(curvature, RecordedCurvature)

@@ -1,9 +1,10 @@
-"""Solves by the diagonal blocks of a sparse H.
+"""Solves with H + λB by the diagonal blocks of a sparse curvature H.
 
-A block is a few parameters that belong together, such as one row of a tensor. For separate fits, H
-has nothing outside its diagonal blocks, so solving with them is exact. Otherwise they precondition
-conjugate gradients (CG). Batches of blocks have the shape (blocks, width, width), and their
-parameters and gradients (blocks, width).
+B is the metric, and λ the damping. A block is a few parameters that belong together, such as one
+row of a tensor. If the loss is a sum of independent (*separate*) fits, H has nothing outside its
+diagonal blocks, so solving with them is exact. Otherwise they precondition conjugate gradients
+(CG). Batches of blocks have the shape (blocks, width, width), and their parameters x and gradients
+g (blocks, width).
 """
 
 import math

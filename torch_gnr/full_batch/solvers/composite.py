@@ -4,11 +4,15 @@ In place of solving a linear system, the step minimises the damped quadratic mod
 
     minimise over y:  q(y) + ψ(y),    q(y) = ⟨g, y − x⟩ + ⟨A(y − x), y − x⟩/2,    A = S(H + λB)S.
 
+The step starts at x, where g is the gradient, H the curvature and B the metric. λ is the damping.
 S is diagonal, and holds 1/√lr for each entry. A learning rate thus shortens the step by making the
 quadratic steeper. Scaling the step afterwards would lose the exact zeros of an L1 norm.
 
 An active-set method serves `l1` and `bounds`. FISTA, the accelerated proximal gradient method,
 serves a penalty that is known only by its prox. All vectors have the shape (parameters,).
+
+The *face* of y is the box around it on which ψ is linear. The *free* entries lie strictly inside
+it: they are neither at a bound nor at the kink of an L1 norm. CG is conjugate gradients.
 """
 
 import math
@@ -33,7 +37,8 @@ _PROJECTION_DIVISOR = 4  # Shortens a step that does not descend once it is proj
 _SHORTEST_PROJECTED_LENGTH = 1e-6  # Below this share of the step, it just goes to the first bound.
 
 # The active-set method
-_MOST_ACTIVE_SET_ROUNDS = 100  # A dense H counts no products, so their budget would not end it.
+# Products with a dense H are not counted, so the limit on products alone would not end the method.
+_MOST_ACTIVE_SET_ROUNDS = 100
 _STALL_IN_ROUNDING_UNITS = 4  # A round that changes no entry by more has stalled.
 
 _FISTA_MOMENTUM_DELAY = 3  # Nesterov's momentum is k/(k + 3) after k iterations.
@@ -100,7 +105,7 @@ class _Subproblem:
         return product, curvature
 
     def optimality_error(self) -> float:
-        """Return the preconditioned norm of ∇q + ψ′ at y, which is zero at the solution."""
+        """Return the preconditioned norm of ∇q + `subgradient`, which is zero at the solution."""
         residual = self.gradient + self.subgradient
         return float(upcast(residual * self.scales.rsqrt()).norm())
 
@@ -167,8 +172,8 @@ class _Subproblem:
     def _current_face(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return the least subgradient of q + ψ at y, and the low and high edges of y's face.
 
-        The face is the box around y on which ψ is linear: within the bounds, and on one side of
-        zero for each entry under an L1 norm. An entry at zero takes the side that descends.
+        The face lies within the bounds, and on one side of zero for each entry under an L1 norm.
+        An entry at zero takes the side that descends.
         """
         penalty = self._penalty
         reduced_gradient = self.gradient + penalty.nearest_subgradient(self.y, -self.gradient)
@@ -194,7 +199,7 @@ class _Subproblem:
         return solution
 
     def _solve_for_free_by_cholesky(self, is_free: Tensor, target: Tensor) -> Tensor:
-        """Do the same exactly, by factorising the free rows and columns of the dense H + λB."""
+        """Solve Ad = target for the free entries, by factorising their part of the dense H + λB."""
         system = self._system
         matrix = system.curvature.matrix().clone()
         matrix.diagonal().add_(system.curvature.ridge)
@@ -229,9 +234,8 @@ class CompositeSystem:
         self.name = "direct" if dense else "cg"
         self._tolerance, self._max_iterations = accuracy
 
-        learning_rates = torch.zeros_like(curvature.point.x) + objective.layout.option_per_entry(
-            "lr"
-        )
+        lr = objective.layout.option_per_entry("lr")  # One number, or one for each entry.
+        learning_rates = torch.zeros_like(curvature.point.x) + lr
         self.inverse_sqrt_lr = torch.where(learning_rates > 0, learning_rates.rsqrt(), 1)  # S.
         if dense:
             curvature.matrix()  # All products use the matrix from now on.
@@ -297,6 +301,5 @@ class CompositeSystem:
             steps_since_restart = 0 if is_uphill else steps_since_restart + 1
             momentum = steps_since_restart / (steps_since_restart + _FISTA_MOMENTUM_DELAY)
             lookahead = problem.y + momentum * move
-            lookahead_gradient = problem.gradient + momentum * (
-                problem.gradient - previous_gradient
-            )
+            gradient_change = problem.gradient - previous_gradient
+            lookahead_gradient = problem.gradient + momentum * gradient_change

@@ -1,5 +1,7 @@
 """Direct solvers for a dense H: Cholesky factorisations, and an SVD where those lose digits.
 
+They solve with H + λB, for the curvature H, the metric B and any damping λ. g is the gradient.
+
 Most curvatures have a root R of the shape (rows, parameters), with H = RᵀR + ridge. The ridge is
 the diagonal from weight decay. For least squares, R is the Jacobian of the residuals ρ: g = Rᵀρ.
 

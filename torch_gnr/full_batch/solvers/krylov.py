@@ -1,6 +1,7 @@
 """Conjugate gradients (CG), which solve with H + λB by products alone. B is the preconditioner.
 
-All vectors are flat, with the shape (parameters,).
+H is the curvature, B the metric and λ the damping. A *product* multiplies H by a vector. g is the
+gradient, and ‖g‖* = ⟨g, B⁻¹g⟩^½. All vectors are flat, with the shape (parameters,).
 """
 
 import math
@@ -19,7 +20,9 @@ Accuracy = tuple[float, int]
 """The relative residual for a solve to reach, and the most iterations that it may spend."""
 
 _FIRST_BASIS_ROWS = 8  # Most solves need few vectors, so the basis starts small and doubles.
-_TIGHTEST_CORRECTION_TOLERANCE = 0.1  # A correction or a momentum term only has to be rough.
+# The tightest relative residual of `KrylovSystem.inverse`. It serves a step's second-order
+# correction and its momentum term, which only have to be rough.
+_TIGHTEST_CORRECTION_TOLERANCE = 0.1
 
 
 def conjugate_gradients(

@@ -5,14 +5,15 @@ diag(hᵢ), or diag(hᵢ) − hᵢpᵢᵀ for a softmax with the probabilities p
 
     H·V = Σᵢ Cᵢ·V·aᵢ·aᵢᵀ + ridge·V.
 
-The *ridge* is the diagonal part of H, such as weight decay. The sum runs over rows that are drawn
-in proportion to how much they add to H, and weighted so that it is unbiased.
+The *ridge* is the diagonal term from weight decay. The sum runs over rows that are drawn in
+proportion to how much they add to the curvature H, and weighted so that it is unbiased.
 
 CG solves with H + λB, where λ is the damping and the metric B measures a step's length. It is first
 preconditioned by B. If that is slow, the preconditioner becomes block diagonal, with one block of H
-for each output.
+for each output. These are the *blocks* below. The class `Block` only locates the layer's weight.
 
-Matrices such as V have the shape (outputs, inputs), with the bias as one more column.
+Matrices such as V have the shape (outputs, inputs), with the bias as one more column. g is the
+gradient, and ‖g‖* = ⟨g, B⁻¹g⟩^½.
 """
 
 import functools
@@ -25,7 +26,7 @@ from ...numerics import Noise, gram, solve_with_cholesky
 from .. import tuning
 from ..curvatures.base import CurvatureAtPoint
 from ..metrics.kronecker import KroneckerMetric
-from ..metrics.layer_blocks import Block, read_block, write_block
+from ..metrics.layer_blocks import NO_BIAS, Block, read_block, write_block
 from .base import SampledSolverState, System
 from .krylov import Accuracy, Operator, conjugate_gradients
 
@@ -156,7 +157,7 @@ class SampledSystem(System):
 
         Each block comes from a sample of its own. The shape is (outputs, inputs, inputs).
         """
-        second_derivatives = self._model.diagonals()
+        hessian_diagonals = self._model.diagonals()  # Of each Cᵢ, as (rows, outputs).
         output_scales, input_factor = self._kronecker_metric.dense_factors()
         count = int(tuning.BLOCK_ROWS_PER_INPUT * self._layer.inputs)
         transposed_factors = []
@@ -165,7 +166,7 @@ class SampledSystem(System):
             inputs = self._model.inputs.index_select(0, rows)
             if self._has_bias:
                 inputs = torch.cat([inputs, inputs.new_ones(len(rows), 1)], 1)
-            row_scales = (second_derivatives[rows, output] * weights).sqrt()
+            row_scales = (hessian_diagonals[rows, output] * weights).sqrt()
             block = gram(inputs * row_scales[:, None])
             block.diagonal().mul_(_BLOCK_DIAGONAL_BOOST).add_(self._ridge[output])
             block = block + damping * output_scales[output] * input_factor
@@ -191,7 +192,8 @@ class SampledSystem(System):
         """Precondition a residual by each output's block.
 
         A softmax is flat along a shift of all outputs, which separate blocks cannot know. Only the
-        ridge and the damping act there, so that part is divided by their `shift_curvature`.
+        ridge and the damping act there, so that part is divided by their `shift_curvature`, of the
+        shape (inputs,). `factors` is the result of `_factorise_blocks`.
         """
         matrix = read_block(self._layer, residual)
         if self._drawn_probabilities is None:
@@ -205,5 +207,5 @@ def _locate_layer(model: LinearModel) -> Block:
     """Return where the model's weight and bias are among the flat parameters."""
     use = model.layer
     outputs, inputs = use.widths
-    bias_start = use.bias.start if use.bias else -1
+    bias_start = use.bias.start if use.bias else NO_BIAS
     return Block(use.weight.start, outputs, inputs, use.is_transposed, bias_start)
