@@ -90,8 +90,8 @@ def _lr_of_trainer_with_minimum_lr() -> float | None:
 def calling_zero_optimizer() -> Any:
     """Return the `ZeroRedundancyOptimizer` that is calling, or None.
 
-    It gives this optimizer only one rank's share of the parameters, whereas γ depends on the
-    whole model.
+    It gives this optimizer only one rank's share of the parameters, whereas the step size γ depends
+    on the whole model.
     """
     wrapper = _calling_object("torch.distributed.optim")
     return wrapper if hasattr(wrapper, "process_group") else None
@@ -114,7 +114,7 @@ def is_scaling_the_loss() -> bool:
     """Tell whether the multiplication that was just intercepted comes from a `GradScaler`.
 
     A `GradScaler` leaves no other mark on a loss. Call this directly from the `__torch_function__`
-    of `Capture`, so that the code which multiplies is exactly two frames up.
+    of `closure.capture.Capture`, so that the code which multiplies is exactly two frames up.
     """
     return sys._getframe(2).f_globals.get("__name__") == "torch.amp.grad_scaler"
 
@@ -144,7 +144,7 @@ def keeps_earlier_gradients(closure: object) -> bool:
 
 
 def has_hidden_communication(closure: object) -> bool:
-    """Tell whether other ranks take part in the step in a way that a trial could not repeat.
+    """Tell whether other ranks take part in the step in a way that a closure call cannot repeat.
 
     One case is Lightning's manual optimization with `DistributedDataParallel`. The other is
     `ZeroRedundancyOptimizer`: it gives each rank's optimizer a share of the parameters, and nothing

@@ -1,6 +1,8 @@
 """Loss functions whose structure `GradRegNewton` can use to build its curvature.
 
-They are ordinary differentiable functions, and work with any other optimizer too.
+They are ordinary differentiable functions, and work with any other optimizer too. Some call
+`declare`, which notes on the loss's autograd node how to build its *head*: the Hessian of the loss
+with respect to the model's outputs, from which the Gauss-Newton matrix follows.
 """
 
 import math

@@ -123,7 +123,7 @@ def reraise_out_of_memory(error: BaseException) -> None:
 
 
 def is_zero(value: float | Tensor) -> bool:
-    """Tell whether an option that is one number, or one for each entry, is the number 0.
+    """Tell whether a value, such as a result of `Layout.option_per_entry`, is the Python number 0.
 
     A tensor counts as nonzero without being read.
     """

@@ -2,6 +2,9 @@
 
 `arguments.py` makes them from the constructor's arguments. The full-batch stepper and the
 mini-batch stepper both read them.
+
+A step d solves (H + λB)·d = −g, for the gradient g, the *curvature* H, and the *metric* or
+preconditioner B. The damping is λ = ⟨g, B⁻¹g⟩^½/γ, so the radius γ limits the step's length.
 """
 
 import copy
@@ -80,7 +83,7 @@ class Options:
 
     @property
     def declared_stochastic(self) -> bool | None:
-        """Whether the options say that the closure gives mini-batches. None leaves it open.
+        """Whether the options say that the closure gives mini-batches. None means to detect it.
 
         The paper's searches treat every batch as the full batch, whatever `stochastic` says.
         """
@@ -112,5 +115,8 @@ class Options:
 
     @property
     def fixes_curvature(self) -> bool:
-        """Whether the options forbid switching between secant and Newton steps during a run."""
+        """Whether the options forbid changing the curvature during a run.
+
+        That includes switching between secant (quasi-Newton) steps and Newton steps.
+        """
         return self.follows_paper or self.curvature != "auto" or self.solver is not None

@@ -16,8 +16,8 @@ def plot_reports(reports: Iterable[StepReport], path: str | Path | None = None) 
     """Plot the loss, the step sizes and the cost of each step of a run, in three panels.
 
     The first panel shows `loss`, or `grad_norm` if the steps had no closure and so no loss. The
-    second shows γ and, on mini-batches, each parameter's `relative_steps`. The third shows `trials`
-    and `products`. Requires matplotlib.
+    second shows `gamma` (γ) and, on mini-batches, each parameter's `relative_steps`. The third
+    shows `trials` and `products`. All are fields of `StepReport`. Requires matplotlib.
 
     Args:
         reports: One report per step: the list that `minimize` returns, or the values of

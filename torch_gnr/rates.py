@@ -12,6 +12,8 @@ which is the largest `lr` that the group has had in any step so far:
     peak ≥ 0.05    `lr` is meant for this optimizer    multiplier = lr
     peak < 0.05    `lr` is Adam's learning rate        multiplier = lr / peak
 
+An `lr` of the first kind is called *literal*.
+
 A peak never falls, so a schedule that decays from 1 to 1e-4 is taken literally to its end. If
 several groups have Adam's learning rate, all are divided by the largest of their peaks, so that
 they keep their ratios.
@@ -31,10 +33,10 @@ Examples on mini-batches
     `lr` in successive steps               multipliers
     1, 0.5, 0.001                          1, 0.5, 0.001
     0.001, 0.0005, 0.0001                  1, 0.5, 0.1
-    1, 0.001, 0.0005                       1, 1, 0.5         by 2.
-    0.0001, 0.001, with `max_lr=0.001`     0.1, 1            by 1.
+    1, 0.001, 0.0005                       1, 1, 0.5         refinement 2
+    0.0001, 0.001, with `max_lr=0.001`     0.1, 1            refinement 1
     0.0001, 0.001, set by hand             1, 1              each value is the peak so far
-    0.01, 0.005, from the constructor      0.01, 0.005       by 3.
+    0.01, 0.005, from the constructor      0.01, 0.005       refinement 3
 
 Warnings
 --------

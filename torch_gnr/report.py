@@ -121,9 +121,10 @@ class Step(NamedTuple):
     Attributes:
         report: The statistics for the user, which `complete` may still have to fill in.
         returned: What `GradRegNewton.step` returns.
-        loss: The closure's loss before a step that no trial tested, if all ranks know it.
-        end_loss: The closure's loss after a step that a trial did test. The next step compares its
-            own loss with it, to tell whether the objective has changed.
+        loss: The closure's loss before the step, if the closure was not evaluated at the new
+            parameters and all ranks know that loss.
+        end_loss: The closure's loss at the new parameters, if it was evaluated there. The next step
+            compares its own loss with it, to tell whether the objective has changed.
         end_gradient_norm: The gradient norm at the same point, if the loss is too coarse for that
             comparison.
         largest_entry_change: The largest absolute change of any entry, or infinity if it was not

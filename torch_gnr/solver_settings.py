@@ -1,7 +1,9 @@
 """The settings objects that a user can pass as `solver`.
 
-They choose how a step solves its damped linear system (H + λB)·d = −g. The solvers themselves are
-in `full_batch/solvers/` and `mini_batch/solve.py`.
+They choose how a step solves its damped linear system (H + λB)·d = −g, for the step d, the
+gradient g, the curvature H, and the metric or preconditioner B. The damping λ = ‖g‖*/γ follows from
+the step radius γ and the dual norm ‖g‖* = ⟨g, B⁻¹g⟩^½. The solvers themselves are in
+`full_batch/solvers/` and `mini_batch/solve.py`.
 """
 
 from dataclasses import dataclass

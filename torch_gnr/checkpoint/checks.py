@@ -13,7 +13,7 @@ _SAMPLES_SHAPE = (2, SAMPLE_ENTRIES)  # Some entries of the last direction, and 
 
 
 def check_entry(index: object, entry: Entry, parameter: Tensor) -> None:
-    """Raise if a saved entry is malformed, is not finite, or belongs to another parameter.
+    """Raise if a saved entry is malformed, is not finite, or does not fit the parameter's shape.
 
     `index` is the parameter's key in the `state_dict`, for the error messages. Missing tensors are
     allowed, since the optimizer fills them in.

@@ -31,14 +31,14 @@ GROUP_DEFAULTS = {
     "decoupled_weight_decay": False,
     "momentum": 0.0,  # Unused. Cyclic schedulers and fastai set it, and fail if it is missing.
     "format_version": FORMAT_VERSION,  # PyTorch's tools keep groups, but drop the top-level key.
-    "rates": tuple(LrHistory()),
+    "rates": tuple(LrHistory()),  # What is remembered of the group's `lr`; see `rates.py`.
     "run": None,  # It is filled only in a `state_dict`.
 }
 """Every live group has these keys. The saved groups of earlier formats lack some."""
 
 
 def complete_state_dict(state_dict: dict[str, Any], dispatcher: Dispatcher) -> dict[str, Any]:
-    """Return the base class's `state_dict` in this format. Its groups are changed in place."""
+    """Return the result of `Optimizer.state_dict` in this format. Its groups change in place."""
     state_dict["param_groups"][0]["run"] = _encode_run(dispatcher)
     for group in state_dict["param_groups"]:
         if group["penalty"] is not None:

@@ -2,6 +2,9 @@
 
 Formats 1 and 2 are converted to format 3, and format 3 to the current one. `prepare_state` does not
 change the optimizer, so a `state_dict` that it refuses leaves no trace.
+
+The *base class* is `torch.optim.Optimizer`. An *entry* is one parameter's dict in its `state`. Keys
+that other code has added to an entry are *foreign*, and are left for the base class to load.
 """
 
 from collections.abc import Sequence
@@ -27,8 +30,8 @@ class PreparedState(NamedTuple):
     """A validated `state_dict`, split into what the base class loads and what it must not.
 
     Attributes:
-        dispatcher: A new dispatcher with the saved states of the detector and the full-batch
-            stepper.
+        dispatcher: A new `Dispatcher` with the saved states of the `StochasticityDetector` and the
+            full-batch stepper.
         entries: A copy of each parameter's mini-batch state. It bypasses the base class, which
             would cast its tensors to the parameters' dtypes.
         penalties: The `penalty` that each group is to have.

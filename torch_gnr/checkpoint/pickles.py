@@ -18,7 +18,8 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
     """Return a copy of a pickled optimizer's attributes, as this release would have pickled them.
 
     `Optimizer.load_state_dict` also sends its "state" and "param_groups" through here, by way of
-    `__setstate__`. So any other key may be missing.
+    `__setstate__`. So any other key may be missing. "_saved" is the `state_dict` that a pickle
+    holds, and that `__setstate__` loads.
     """
     state = dict(state)
     if "_report" in state:  # Release 0.2's name for it.

@@ -1,7 +1,8 @@
 """Converts a `state_dict` of format 1 to format 3, from where `version_3.py` takes it on.
 
 Format 1 has no entry for each parameter. All of its state is in one dict, `state["memory"]`, whose
-vectors span the flattened parameters.
+vectors span the flattened parameters. Its "moving" lists [index, size] for each parameter that they
+cover. A *record* is a dataclass as a plain dict; see `records.py`.
 """
 
 import math
@@ -58,7 +59,7 @@ _UNCHANGED_KEYS = (
     "direct",
     "moving",
 )
-_LITERAL_LR_HISTORY = LrHistory(peak=1.0)  # Format 1 takes every `lr` literally.
+_LITERAL_LR_HISTORY = LrHistory(peak=1.0)  # Format 1 never rescales `lr`; see `rates.py`.
 
 _VELOCITY_MULTIPLE = 4  # A step of format 1 adds its velocity this many times over.
 # These two belong to format 3, and must not follow changes to the mini-batch update.
@@ -143,8 +144,8 @@ def _mini_batch_entries(
 ) -> dict[Any, Any]:
     """Return an entry of format 3 for each parameter that has a velocity, by its saved key.
 
-    The step count is kept. The velocity's direction becomes the momentum, and its length gives γ,
-    such that the momentum's part of the step stays the same:
+    The step count is kept. The velocity's direction becomes the momentum, and its length gives the
+    step size γ, such that the momentum's part of the step stays the same:
 
         4·velocity = −γ·√size·0.8·momentum
 

@@ -5,7 +5,10 @@ A parameter's entry in format 2 has these keys:
     "short", "long"    Two moving averages. "long" is the momentum.
     "layer"            (radius, factors) for the weight of a layer that has taken mini-batch steps,
                        and otherwise (). The radius is a dict with "size", "growth" and "steps".
+                       It gives the layer's step size γ; see `convert_entries`. The factors are
+                       those of its preconditioner.
     "run"              In one entry only: (2, the detector's record, the full-batch record).
+                       `records.py` describes records.
 """
 
 from collections.abc import Mapping
@@ -43,6 +46,7 @@ def read_state_dict(state_dict: dict[str, Any], gamma_multiplier: float) -> Save
         moving = detector.pop("moving", [])
         has_taken_full_batch_steps = bool(full_batch["contest"] or full_batch["factors"])
         full_batch["moving"] = moving if has_taken_full_batch_steps else []
+        # "trusted" means that `lr` is not taken for Adam's learning rate; see `rates.py`.
         lr_history = LrHistory(
             peak=1.0 if rates["trusted"] else rates["peak"],
             last_lr=rates["last"],

@@ -64,9 +64,9 @@ def convert_state(saved: SavedState) -> SavedState:
 def convert_entry(old: Mapping[str, Any]) -> Entry:
     """Return one parameter's entry in the current format. Any other kind of entry is only copied.
 
-    The step count, γ and the momentum are kept, so that the steps go on as they were. The
-    preconditioner's factors are of another kind, so they start afresh from the next gradients, and
-    so do the moving averages that are in their units. Keys that others have added are kept.
+    The step count, the step size γ and the momentum are kept, so that the steps go on as they were.
+    The preconditioner's factors are of another kind, so they start afresh from the next gradients,
+    and so do the moving averages that are in their units. Keys that other code has added are kept.
     """
     has_format_3_momentum = isinstance(old.get("long"), Tensor) and "steps" in old
     if not has_format_3_momentum:
@@ -76,6 +76,7 @@ def convert_entry(old: Mapping[str, Any]) -> Entry:
 
     momentum = old["long"] * old.get("unit", 1.0)
     peak_norm = old.get("peak_norm", 0.0)
+    # An empty tensor that gives `numbers` its dtype and device.
     like = local_shard(momentum).new_empty(0, dtype=working_dtype([momentum]))
     numbers = adaptation.initial_row(
         like,

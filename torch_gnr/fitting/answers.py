@@ -14,7 +14,14 @@ CONVERGED, STALLED, OUT_OF_STEPS = range(3)  # The status codes, which index `ST
 
 
 class Answers:
-    """The outcome of all fits, with one row for each, filled in as they end."""
+    """The outcome of all fits, with one row for each, filled in as they end.
+
+    Attributes:
+        values: The fitted parameters, of shape (fits, parameters).
+        covariance: Their covariance matrices, of shape (fits, parameters, parameters).
+        losses: The final losses, of shape (fits,).
+        statuses: Indices into `STATUSES`, of shape (fits,).
+    """
 
     def __init__(self, task: Task, absolute_sigma: bool) -> None:
         self._task = task
@@ -23,10 +30,13 @@ class Answers:
         self.values = task.problem.start.clone()
         self.covariance = self.values.new_empty(count, parameters, parameters)
         self.losses = self.values.new_empty(count)
-        self.statuses = torch.zeros_like(self.losses, dtype=torch.int64)  # Indices into `STATUSES`.
+        self.statuses = torch.zeros_like(self.losses, dtype=torch.int64)
 
     def record(self, fits: Linearised, is_out_of_steps: Tensor) -> None:
-        """Store the outcome of these fits. Their Jacobians decide whether they converged."""
+        """Store the outcome of these fits. Their Jacobians decide whether they converged.
+
+        `is_out_of_steps` has a flag for each of them, which is set if it reached the step limit.
+        """
         rows = fits.rows
         self.values[rows] = self._task.derivatives.with_fixed(fits.polished(), rows)
         self.covariance[rows] = fits.covariance(self._absolute_sigma)
@@ -46,6 +56,7 @@ class Answers:
             return tensor.reshape((*problem.batch, *tensor.shape[1:]))
 
         def named(codes: Any) -> Any:
+            """Return the name of a status code, or the names of those in nested lists."""
             return [*map(named, codes)] if isinstance(codes, list) else STATUSES[codes]
 
         return FitResult(

@@ -1,7 +1,7 @@
-"""Finds out, by trial calls, how the user's curve can be called.
+"""Finds out, by trial calls, how the user's model function `f` can be called.
 
 It may take tensors with gradients, NumPy's arrays, or tensors without gradients. Its `xdata` may
-be shared by all fits, or have a part for each (`is_own`).
+be shared by all fits, or have a part for each (`is_x_per_fit`).
 """
 
 from collections.abc import Callable
@@ -17,19 +17,24 @@ from .problem import Problem
 def find_curve(
     f: Callable[..., Any], xdata: Any, x: Tensor | None, problem: Problem, prefers_arrays: bool
 ) -> Curve:
-    """Find out how the curve can be called. `x` is `xdata` as a tensor, if it is numeric."""
+    """Return a `Curve` that calls `f` in the first way that works, or raise an error of `f`.
+
+    `x` is `xdata` as a tensor, or None if it is not numeric. With `prefers_arrays`, NumPy is tried
+    before autograd.
+    """
     for_torch = xdata if x is None else x
-    is_array = isinstance(xdata, list | tuple | Tensor) or hasattr(xdata, "byteswap")  # NumPy.
+    # "byteswap" is a method of NumPy's arrays.
+    is_array = isinstance(xdata, list | tuple | Tensor) or hasattr(xdata, "byteswap")
 
-    def with_arrays(is_own: bool) -> Curve:
-        converts = x is not None and (is_array or is_own)
-        return ArrayCurve(f, as_array(x) if converts else xdata, is_own, problem)  # type: ignore[arg-type]
+    def with_arrays(is_x_per_fit: bool) -> Curve:
+        converts = x is not None and (is_array or is_x_per_fit)
+        return ArrayCurve(f, as_array(x) if converts else xdata, is_x_per_fit, problem)  # type: ignore[arg-type]
 
-    def with_autograd(is_own: bool) -> Curve:
-        return TorchCurve(f, for_torch, is_own, problem, has_derivatives=True)
+    def with_autograd(is_x_per_fit: bool) -> Curve:
+        return TorchCurve(f, for_torch, is_x_per_fit, problem, has_derivatives=True)
 
-    def with_plain_tensors(is_own: bool) -> Curve:
-        return TorchCurve(f, for_torch, is_own, problem, has_derivatives=False)
+    def with_plain_tensors(is_x_per_fit: bool) -> Curve:
+        return TorchCurve(f, for_torch, is_x_per_fit, problem, has_derivatives=False)
 
     if prefers_arrays:
         ways = [with_arrays, with_autograd, with_plain_tensors]
@@ -51,33 +56,37 @@ class _Ambiguous(ValueError):
 
 
 def _with_right_xdata(make: Callable[[bool], Curve], x: Tensor | None, problem: Problem) -> Curve:
-    """Try `xdata` as each fit's own and as shared, where its shape allows both."""
+    """Return the curve from `make(is_x_per_fit)`, for the reading of `xdata` under which it runs.
+
+    `problem.per_fit` settles the reading if it is given. Otherwise both are tried where the shape
+    of `xdata` allows it.
+    """
     batch = problem.batch
     per_fit = problem.per_fit
-    may_be_own = x is not None and x.ndim > len(batch) > 0 and x.shape[: len(batch)] == batch
-    if per_fit is not None and "xdata" in per_fit and not may_be_own:
+    may_be_per_fit = x is not None and x.ndim > len(batch) > 0 and x.shape[: len(batch)] == batch
+    if per_fit is not None and "xdata" in per_fit and not may_be_per_fit:
         raise _Ambiguous(f"per_fit names xdata, so its shape must begin with {tuple(batch)}.")
     if per_fit is not None:
         readings = ["xdata" in per_fit]
-    elif may_be_own:
+    elif may_be_per_fit:
         readings = [True, False]
     else:
         readings = [False]
     working = []
     errors = []
-    for is_own in readings:
+    for is_x_per_fit in readings:
         try:
-            curve = make(is_own)
+            curve = make(is_x_per_fit)
             curve.try_once()
             working.append(curve)
         except Exception as error:
             errors.append(error)
     if not working:
         raise errors[0]
-    if len(working) == 2 and working[0].is_constant != working[1].is_constant:
+    if len(working) == 2 and working[0].returns_scalar != working[1].returns_scalar:
         # Prefer the reading under which the curve gives a value for each point.
-        return min(working, key=lambda curve: curve.is_constant)
-    if len(working) == 2 and not working[0].is_constant and batch.numel() > 1:
+        return min(working, key=lambda curve: curve.returns_scalar)
+    if len(working) == 2 and not working[0].returns_scalar and batch.numel() > 1:
         raise _Ambiguous(
             f"xdata has shape {tuple(x.shape)}, and f accepts it both as predictors that all fits "  # type: ignore[union-attr]
             "share and as a part for each fit. Pass per_fit=() for the first, and "
@@ -87,7 +96,10 @@ def _with_right_xdata(make: Callable[[bool], Curve], x: Tensor | None, problem: 
 
 
 def _most_telling(errors: list[Exception], count: int) -> Exception:
-    """Choose among the ways' errors one that is not merely about the kind of array."""
+    """Return the error to raise when every way to call `f` with `count` parameters has failed.
+
+    A wrong shape comes first, and then an error that is not merely about the kind of array.
+    """
     for error in errors:
         if isinstance(error, WrongShape):
             return error

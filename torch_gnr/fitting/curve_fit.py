@@ -1,4 +1,4 @@
-"""Fits with standard errors, called as in SciPy."""
+"""`curve_fit`, which fits a model function to data with standard errors, as SciPy's does."""
 
 import dataclasses
 import inspect
@@ -23,7 +23,8 @@ from .result import FitResult
 from .scipy_options import ScipyOptions, parse_scipy_options
 from .solving import solve
 
-_MANY_FITS_EXPONENT = 0.75  # Many fits resolve their losses to this share of the digits.
+# Several fits in one call end at a relative gain of ε to this power, for the machine epsilon ε.
+_MANY_FITS_EXPONENT = 0.75
 _SCIPY_SUCCESS = 1  # SciPy's flags under `full_output`.
 _SCIPY_FAILURE = 5
 
@@ -53,7 +54,7 @@ def curve_fit(
     It works in float64 where the device has it.
 
     Args:
-        f: The curve of one fit, in torch operations, NumPy or any other code.
+        f: The model function, or curve, of one fit, in torch operations, NumPy or any other code.
         xdata: Any object that `f` takes. An array may have a part for each fit.
         ydata: The points in its last dimension. Any dimensions before it are separate fits.
         p0: Where to start, for all fits or for each. None starts each parameter at 1.
@@ -63,7 +64,7 @@ def curve_fit(
         loss: "linear", "soft_l1", "huber", "cauchy", "arctan", or "poisson" for counts.
         f_scale: The weighted residual at which a robust loss sets in.
         nan_policy: "omit" leaves out the points that are NaN. None and "raise" refuse them.
-        per_fit: Which of "xdata" and "sigma" have a part for each fit, if shapes leave it open.
+        per_fit: Which of "xdata" and "sigma" have a part for each fit, if shapes are ambiguous.
         progress: Show a bar once the run has taken two seconds.
         jac: `jac(xdata, *values)` gives the derivatives, in the shape (points, parameters).
         method: Accepted from SciPy's scripts. It changes nothing.
@@ -92,7 +93,7 @@ def curve_fit(
         x = as_tensor_if_numeric(xdata, problem.device)
         curve = find_curve(f, xdata, x, problem, prefers_arrays)
         gives_arrays = isinstance(curve, ArrayCurve)
-        problem.leave_out_gaps(xdata, x, curve.is_own, omits=nan_policy == "omit")
+        problem.leave_out_gaps(xdata, x, curve.is_x_per_fit, omits=nan_policy == "omit")
         problem.set_sigma(sigma)
         if loss == "poisson":
             _check_counts(problem)
@@ -102,11 +103,11 @@ def curve_fit(
             answers = solve(task, options.max_steps, absolute_sigma, advance)
 
         result = answers.result(problem, _parameter_names(f, problem.start.shape[1]))
-        if gives_arrays and result.status == "max_steps":  # A script for SciPy counts on this.
+        if gives_arrays and result.status == "max_steps":  # SciPy raises here too.
             raise RuntimeError("Optimal parameters not found within maxfev steps. Try another p0.")
         warn_of_doubts(task, answers, result.names)
         result = _in_arrays(result) if gives_arrays else result
-        return _with_details(task, answers, result, gives_arrays) if full_output else result
+        return _full_output(task, answers, result, gives_arrays) if full_output else result
 
 
 def _check_counts(problem: Problem) -> None:
@@ -130,7 +131,8 @@ def _with_jac(curve: Curve, options: ScipyOptions, problem: Problem) -> Curve:
 def _tolerances(options: ScipyOptions, derivatives: Derivatives, problem: Problem) -> Tolerances:
     """Return the tolerances at which a fit ends.
 
-    A single fit goes on while its loss can show a gain. Many stop a few digits sooner.
+    A single fit goes on until the decrease of its loss is lost in rounding. Several fits in one
+    call stop a few digits sooner.
     """
     resolution = derivatives.epsilon ** (1.0 if problem.is_single else _MANY_FITS_EXPONENT)
     return Tolerances(
@@ -156,7 +158,7 @@ def _in_arrays(result: FitResult) -> FitResult:
     return dataclasses.replace(result, **{name: as_array(v)[()] for name, v in fields.items()})
 
 
-def _with_details(task: Task, answers: Answers, result: FitResult, gives_arrays: bool) -> Any:
+def _full_output(task: Task, answers: Answers, result: FitResult, gives_arrays: bool) -> Any:
     """Return SciPy's `full_output`: (values, covariance, infodict, message, flag)."""
     problem = task.problem
     rows = torch.arange(len(problem.y), device=problem.y.device)

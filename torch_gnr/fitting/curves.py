@@ -1,8 +1,8 @@
-"""The user's curve, in torch operations or in any other code, as a function of rows of parameters.
+"""Evaluates and differentiates the user's model function `f`, the *curve*, for many fits at once.
 
-`p` has the shape (fits, parameters), values have (fits, points), and a Jacobian has
-(fits, parameters, points). `rows` holds the indices of the fits, and `wanted` says for each
-parameter whether its derivative is needed.
+The parameters `p` have the shape (fits, parameters), values have (fits, points), and a Jacobian has
+(fits, parameters, points). `rows`, of shape (fits,), says which of the problem's fits these are.
+`wanted` says for each parameter whether its derivative is needed.
 """
 
 import functools
@@ -18,40 +18,51 @@ from ..numerics import reraise_out_of_memory
 from .arrays import as_array, as_tensor
 from .problem import Problem
 
-_ROUNDING_UNITS = 100  # Two ways to evaluate a curve may differ by so many of its largest value.
+# Two ways to evaluate a curve may differ by this many machine epsilons times its largest value.
+_ROUNDING_UNITS = 100
 
 
 class WrongShape(ValueError):
-    """The curve did not return one value for each point."""
+    """Raised if `f` or `jac` returns the wrong shape, or if `f` cannot be evaluated pointwise."""
 
 
 class Evaluation(NamedTuple):
-    """The values of some fits, and a function that gives their Jacobian once."""
+    """The values of some fits, and a function for their Jacobian that may be called only once."""
 
     values: Tensor
     jacobian: Callable[[], Tensor]
 
 
 class Curve:
-    """The user's function with its `xdata`. `is_own` tells whether each fit has its own xdata."""
+    """The user's function with its `xdata`. A subclass calls it in one particular way.
 
-    epsilon = 0.0  # The rounding unit of what it returns.
-    is_constant = False  # Whether it returned a single number for all points.
+    Attributes:
+        is_x_per_fit: Whether each fit has its own xdata.
+        epsilon: The machine epsilon of the least precise dtype that it has returned.
+        returns_scalar: Whether it returned a single number for all points.
+        has_derivatives: Whether `jacobian` is available, from autograd or from the user's `jac`.
+    """
+
+    epsilon = 0.0
+    returns_scalar = False
     has_derivatives = False
 
-    def __init__(self, f: Callable[..., Any], x: Any, is_own: bool, problem: Problem) -> None:
+    def __init__(self, f: Callable[..., Any], x: Any, is_x_per_fit: bool, problem: Problem) -> None:
         self._f = f
-        self._x = x.reshape(-1, *x.shape[len(problem.batch) :]) if is_own else x
-        self.is_own = is_own
+        self._x = x.reshape(-1, *x.shape[len(problem.batch) :]) if is_x_per_fit else x
+        self.is_x_per_fit = is_x_per_fit
         self._problem = problem
-        self._outside: Any = None  # What stands for the values outside the curve's domain.
+        self._nan_values: Any = None  # NaN in the shape of its result, once that is known.
 
     def values(self, p: Tensor, rows: Tensor) -> Tensor:
         """Evaluate the curves of these fits."""
         raise NotImplementedError
 
     def jacobian(self, p: Tensor, rows: Tensor, wanted: Sequence[bool]) -> Tensor:
-        """Return the Jacobian by the wanted parameters. It may be wrong, and the call may raise."""
+        """Return the Jacobian. Only the `wanted` columns need to be filled in.
+
+        It is unchecked and so may be wrong, and the call may raise. `Derivatives` handles both.
+        """
         raise NotImplementedError
 
     def evaluate(self, p: Tensor, rows: Tensor, wanted: Sequence[bool]) -> Evaluation:
@@ -60,31 +71,37 @@ class Curve:
 
     def arguments(self, p: Tensor, rows: Tensor) -> list[tuple[Any, ...]]:
         """List what the user's function takes for each of these fits."""
-        return [(x, *own.unbind()) for x, own in zip(self._xdata_of(rows), p, strict=True)]
+        return [(x, *fit_p.unbind()) for x, fit_p in zip(self._xdata_of(rows), p, strict=True)]
 
     def _xdata_of(self, rows: Tensor) -> list[Any]:
         """List the xdata of each of these fits."""
-        return [self._x[row] for row in rows.tolist()] if self.is_own else [self._x] * rows.numel()
+        if self.is_x_per_fit:
+            return [self._x[row] for row in rows.tolist()]
+        return [self._x] * rows.numel()
 
     def try_once(self) -> None:
         """Evaluate the first fit at its start. Raise if the curve does not run this way."""
         first = torch.zeros(1, dtype=torch.int64, device=self._problem.y.device)
         self.values(self._problem.start[:1], first)
 
-    def _within_domain(self, *arguments: Any) -> Any:
-        """Call the curve of one fit. Once it has run, an error such as `math.sqrt`'s gives NaN."""
+    def _call_or_nan(self, *arguments: Any) -> Any:
+        """Call `f` for one fit, and return NaN outside its domain, as where `math.sqrt` raises.
+
+        Until a call has returned an array, such an error is raised instead.
+        """
         try:
             values = self._f(*arguments)
         except (ArithmeticError, ValueError):
-            if self._outside is None:
+            if self._nan_values is None:
                 raise
-            return self._outside
-        if self._outside is None and hasattr(values, "shape"):
-            self._outside = (values.detach() if isinstance(values, Tensor) else values) * math.nan
+            return self._nan_values
+        if self._nan_values is None and hasattr(values, "shape"):
+            detached = values.detach() if isinstance(values, Tensor) else values
+            self._nan_values = detached * math.nan
         return values
 
     def simplify(self) -> bool:
-        """Go over to a slower and safer way to differentiate. Tell whether there was one."""
+        """Switch to a slower and safer way to differentiate. Tell whether there was one."""
         return False
 
     def _checked(self, values: Tensor) -> Tensor:
@@ -93,11 +110,11 @@ class Curve:
         If ydata is a single number, it is expanded here to as many points as the curve has.
         """
         problem = self._problem
-        if problem.is_constant and values.ndim == 2 and problem.points == 1:
+        if problem.is_ydata_scalar and values.ndim == 2 and problem.points == 1:
             problem.y = problem.y.expand(values.shape)
         if values.shape[1:] not in ((), (problem.points,)):
             shape = getattr(self._x, "shape", None)
-            fit_dims = 1 if self.is_own else 0
+            fit_dims = 1 if self.is_x_per_fit else 0
             given = "" if shape is None else f" for xdata of {tuple(shape)[fit_dims:]}"
             raise WrongShape(
                 f"f returned shape {tuple(values.shape[1:])}{given}. It must return one value for "
@@ -105,20 +122,29 @@ class Curve:
             )
         if values.is_complex():
             raise TypeError("f returned complex numbers. Join the real and imaginary parts.")
-        self.is_constant = values.ndim == 1
+        self.returns_scalar = values.ndim == 1
         if values.is_floating_point():
             self.epsilon = max(self.epsilon, torch.finfo(values.dtype).eps)
         values = values.to(problem.y)
-        return values[:, None].expand(-1, problem.points) if self.is_constant else values
+        return values[:, None].expand(-1, problem.points) if self.returns_scalar else values
 
 
 class TorchCurve(Curve):
-    """A curve that takes tensors. Many fits go through `vmap`, or through a loop if that fails."""
+    """A curve that takes tensors. Many fits go through `vmap`, or through a loop if that fails.
+
+    Its Jacobian is first computed *pointwise*: each point gets its own copy of the parameters, so
+    that one backward pass gives every entry. Where that fails, `jacobian` uses double backward.
+    """
 
     def __init__(
-        self, f: Callable[..., Any], x: Any, is_own: bool, problem: Problem, has_derivatives: bool
+        self,
+        f: Callable[..., Any],
+        x: Any,
+        is_x_per_fit: bool,
+        problem: Problem,
+        has_derivatives: bool,
     ) -> None:
-        super().__init__(f, x, is_own, problem)
+        super().__init__(f, x, is_x_per_fit, problem)
         self.has_derivatives = has_derivatives
         self._uses_vmap = len(problem.y) > 1
         self._is_pointwise = has_derivatives
@@ -139,16 +165,16 @@ class TorchCurve(Curve):
                 self._checked(self._call(start, first))
 
     def _call(self, p: Tensor, rows: Tensor) -> Tensor:
-        """Run the curve. `p` may have a last dimension with a copy for each point."""
+        """Call `f` for these fits. `p` is (fits, parameters), or (fits, parameters, points)."""
         if self._problem.is_single and p.shape[0] == 1:
             (x,) = self._xdata_of(rows)
-            return self._within_domain(x, *p.squeeze(0).unbind()).unsqueeze(0)  # type: ignore[no-any-return]
+            return self._call_or_nan(x, *p.squeeze(0).unbind()).unsqueeze(0)  # type: ignore[no-any-return]
         if not self._uses_vmap:
-            return torch.stack([self._within_domain(*own) for own in self.arguments(p, rows)])
-        x_dim = 0 if self.is_own else None
+            return torch.stack([self._call_or_nan(*args) for args in self.arguments(p, rows)])
+        x_dim = 0 if self.is_x_per_fit else None
         parameter_dims = [0] * p.shape[1]
         each = torch.func.vmap(self._f, in_dims=(x_dim, *parameter_dims))
-        return each(self._x[rows] if self.is_own else self._x, *p.unbind(1))  # type: ignore[no-any-return]
+        return each(self._x[rows] if self.is_x_per_fit else self._x, *p.unbind(1))  # type: ignore[no-any-return]
 
     def values(self, p: Tensor, rows: Tensor) -> Tensor:
         with torch.no_grad():
@@ -171,16 +197,18 @@ class TorchCurve(Curve):
         return was_pointwise
 
     def _evaluate_pointwise(self, p: Tensor, rows: Tensor) -> Evaluation:
-        """Give each point its own copy of the parameters, so that one backward pass finds it all.
+        """Evaluate with a copy of the parameters for each point. Its gradient is the Jacobian.
 
-        That is right if no point's value depends on another's, which a check must bear out.
+        That is right only if no point's value depends on another point's copy. The first call
+        compares the values with ordinary ones, and `Derivatives.check` tests the Jacobian.
         """
         copies = p.unsqueeze(2).expand(-1, -1, self._problem.points).detach().requires_grad_()
         with torch.enable_grad(), warnings.catch_warnings(action="ignore"):
-            graph = self._call(copies, rows)
-        if graph.shape != (p.shape[0], self._problem.points) or not graph.requires_grad:
+            tracked_values = self._call(copies, rows)
+        expected_shape = (p.shape[0], self._problem.points)
+        if tracked_values.shape != expected_shape or not tracked_values.requires_grad:
             raise WrongShape
-        values = graph.detach().to(p.dtype)
+        values = tracked_values.detach().to(p.dtype)
         if not self._has_compared_pointwise:
             plain = self.values(p, rows)
             allowed = _ROUNDING_UNITS * self.epsilon * plain.abs().amax(1, keepdim=True)
@@ -189,16 +217,17 @@ class TorchCurve(Curve):
             self._has_compared_pointwise = True
 
         def jacobian() -> Tensor:
-            return torch.autograd.grad(graph, copies, torch.ones_like(graph))[0]
+            return torch.autograd.grad(tracked_values, copies, torch.ones_like(tracked_values))[0]
 
         return Evaluation(values, jacobian)
 
     def jacobian(self, p: Tensor, rows: Tensor, wanted: Sequence[bool]) -> Tensor:
         """Return the Jacobian by double backward, with one pass for each wanted parameter.
 
-        The product Jᵀu is linear in u, so the gradient of each entry by u is a column of J.
+        The product Jᵀu is linear in u, so the gradient of its entry k with respect to u is
+        column k of J.
         """
-        columns = [own.detach().requires_grad_(w) for own, w in zip(p.T, wanted, strict=True)]
+        columns = [column.detach().requires_grad_(w) for column, w in zip(p.T, wanted, strict=True)]
         with torch.enable_grad(), warnings.catch_warnings(action="ignore"):
             values = self._checked(self._call(torch.stack(columns, 1), rows))
             u = torch.zeros_like(values, requires_grad=True)
@@ -210,7 +239,7 @@ class TorchCurve(Curve):
 def _gradients(
     output: Tensor, inputs: Sequence[Tensor], weights: Tensor, create_graph: bool = False
 ) -> list[Tensor | None]:
-    """Return the gradient by each input, or None for one that has none."""
+    """Return the gradient of ⟨output, weights⟩ for each input, or None for one that has none."""
     live = [tensor for tensor in inputs if tensor.requires_grad]
     if not (output.requires_grad and live):
         return [None] * len(inputs)
@@ -231,14 +260,14 @@ class ArrayCurve(Curve):
 
     def arguments(self, p: Tensor, rows: Tensor) -> list[tuple[Any, ...]]:
         pairs = zip(self._xdata_of(rows), as_array(p).copy(), strict=True)
-        return [(x, *own) for x, own in pairs]
+        return [(x, *fit_p) for x, fit_p in pairs]
 
     def values(self, p: Tensor, rows: Tensor) -> Tensor:
         import numpy
 
         with numpy.errstate(all="ignore"):  # Trials outside the domain are simply rejected.
             values = numpy.array(
-                [self._within_domain(*arguments) for arguments in self.arguments(p, rows)]
+                [self._call_or_nan(*arguments) for arguments in self.arguments(p, rows)]
             )
         native = values.astype(values.dtype.newbyteorder("="), copy=False)
         return self._checked(torch.from_numpy(native))
@@ -253,7 +282,7 @@ class WithJacobian(Curve):
         self._points = points
         self._curve = curve
         self._jac = jac
-        self.is_own = curve.is_own
+        self.is_x_per_fit = curve.is_x_per_fit
         self.epsilon = curve.epsilon
 
     def values(self, p: Tensor, rows: Tensor) -> Tensor:
@@ -261,7 +290,7 @@ class WithJacobian(Curve):
 
     def jacobian(self, p: Tensor, rows: Tensor, wanted: Sequence[bool]) -> Tensor:
         arguments = self._curve.arguments(p, rows)
-        found = torch.stack([as_tensor(self._jac(*own), p.device) for own in arguments])
+        found = torch.stack([as_tensor(self._jac(*args), p.device) for args in arguments])
         shape = self._points, p.shape[1]
         flat_shape = (self._points,) if p.shape[1] == 1 else ()  # One column may be a vector.
         if found.shape[1:] not in (shape, flat_shape):

@@ -1,6 +1,7 @@
 """The losses of `curve_fit`. Each is the sum of the squares of transformed residuals.
 
-Tensors have the shape (fits, points). Points that are left out have a residual of zero.
+The residuals r are (curve − data)/sigma, and `y` is the data. Both have the shape (fits, points).
+Points that are left out have a residual of zero. J is the Jacobian of r.
 """
 
 import math
@@ -24,17 +25,21 @@ class Loss:
         return residuals
 
     def slopes(self, residuals: Tensor, y: Tensor, transformed: Tensor) -> Tensor | None:
-        """Return the derivative of `transform`, or None where that is 1."""
+        """Return the derivative of `transform` for each residual, or None if all are 1."""
         return None
 
     def information(self, residuals: Tensor, y: Tensor) -> Tensor | None:
-        """Return what multiplies each row of J in the covariance (JᵀJ)⁻¹, or None for 1."""
+        """Return each point's factor for J in the covariance (JᵀJ)⁻¹, or None if all are 1."""
         return None
 
     def variances(
         self, residuals: Tensor, points: Tensor, parameters: Tensor, absolute_sigma: bool
     ) -> Tensor:
-        """Return what multiplies each fit's covariance. It is infinite if nothing shows it."""
+        """Return the factor of each fit's (JᵀJ)⁻¹ in its covariance, of shape (fits,).
+
+        `points` and `parameters` count each fit's used points and free parameters. The factor is
+        infinite if it must be estimated from the residuals, and no degree of freedom is left.
+        """
         if absolute_sigma:
             return residuals.new_ones(len(residuals))
         degrees_of_freedom = points - parameters
@@ -43,7 +48,7 @@ class Loss:
 
 
 class _Rho(NamedTuple):
-    """A function of the squared residual z, and its first two derivatives."""
+    """A robust loss ρ of the squared, scaled residual z, and its first two derivatives."""
 
     value: Callable[[Tensor], Tensor]
     first: Callable[[Tensor], Tensor]
@@ -68,7 +73,10 @@ NAMES = ("linear", *ROBUST, "poisson")
 
 
 class Robust(Loss):
-    """The loss s²·ρ((r/s)²) of SciPy's `least_squares`, with Huber's covariance."""
+    """The loss s²·ρ((r/s)²) of SciPy's `least_squares`, with Huber's covariance.
+
+    s is `f_scale`. The influence function ψ(r) = r·ρ′((r/s)²) is the derivative of half the loss.
+    """
 
     def __init__(self, name: str, scale: float) -> None:
         self._rho = ROBUST[name]
@@ -83,11 +91,11 @@ class Robust(Loss):
         return sizes.copysign(residuals).where(residuals.isfinite(), math.nan)
 
     def slopes(self, residuals: Tensor, y: Tensor, transformed: Tensor) -> Tensor:
-        pulls = self._rho.first(self._squares(residuals)) * residuals
-        return (pulls / transformed).where(transformed != 0, 1)
+        psi = self._rho.first(self._squares(residuals)) * residuals
+        return (psi / transformed).where(transformed != 0, 1)
 
-    def _pulls(self, residuals: Tensor) -> tuple[Tensor, Tensor]:
-        """Return ψ, the derivative of half the loss by the residual, and its own derivative."""
+    def _influence(self, residuals: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the influence function ψ and its derivative ψ′ at each residual."""
         z = self._squares(residuals)
         first = self._rho.first(z)
         return first * residuals, first + 2 * z * self._rho.second(z)
@@ -104,18 +112,19 @@ class Robust(Loss):
                 dtype=residuals.dtype,
                 device=residuals.device,
             )
-            chances = (-errors.square() / 2).softmax(0)
-            pulls, _ = self._pulls(errors)
+            probabilities = (-errors.square() / 2).softmax(0)
+            psi, _ = self._influence(errors)
             # For normal errors, E[ψ′] = E[rψ], which has no jump to integrate over.
-            ratio = chances @ pulls.square() / (chances @ (errors * pulls)).square()
+            ratio = probabilities @ psi.square() / (probabilities @ (errors * psi)).square()
             return ratio.expand(len(residuals))
-        pulls, stiffnesses = self._pulls(residuals)
+        psi, psi_slopes = self._influence(residuals)
         left_out = residuals.shape[1] - points  # Each has ψ′ = 1.
-        mean = (stiffnesses.sum(1) - left_out) / points
-        spread = (stiffnesses.square().sum(1) - left_out) / points - mean.square()
+        # The mean and the variance of ψ′ over the points that are used.
+        mean = (psi_slopes.sum(1) - left_out) / points
+        spread = (psi_slopes.square().sum(1) - left_out) / points - mean.square()
         correction = 1 + parameters / points * spread / mean.square()  # Huber's, for few points.
         degrees_of_freedom = points - parameters
-        variances = (correction / mean).square() * pulls.square().sum(1) / degrees_of_freedom
+        variances = (correction / mean).square() * psi.square().sum(1) / degrees_of_freedom
         return variances.where((degrees_of_freedom > 0) & (mean > 0), math.inf)
 
 
@@ -130,6 +139,7 @@ class Poisson(Loss):
         return (y * per_count).where(y > 0, 2 * residuals).sqrt().copysign(residuals)
 
     def slopes(self, residuals: Tensor, y: Tensor, transformed: Tensor) -> Tensor:
+        # The limit of the slope as the residual goes to zero.
         at_the_count = y.rsqrt().where(y > 0, 0)
         return (residuals / (y + residuals) / transformed).where(transformed != 0, at_the_count)
 

@@ -1,4 +1,4 @@
-"""The data of `curve_fit`, checked, with one row for each fit."""
+"""The validated inputs of `curve_fit`, as tensors with one row for each independent fit."""
 
 import inspect
 import math
@@ -11,16 +11,29 @@ from torch import Tensor
 from ..numerics import identity
 from .arrays import as_tensor, as_tensor_if_numeric, mask_of
 
-_OMIT = "Remove such points, or pass nan_policy='omit' to leave out those that are NaN."
+_NAN_REMEDY = "Remove such points, or pass nan_policy='omit' to leave out those that are NaN."
 _MOST_ASYMMETRY = 1e-5  # Of a covariance, over its largest entry. It allows for float32 rounding.
 
 
 class Problem:
     """The data, weights, start and bounds of all fits.
 
-    `y` and the mask `kept` are (fits, points). `start`, `low`, `high` and `is_fixed` are (fits,
-    parameters). Weights that all fits share have a single row. `rows` arguments are indices of
-    fits.
+    It is complete after `set_parameters`, `leave_out_gaps` and `set_sigma`, which needs `kept` and
+    so comes last. `rows` arguments are indices of fits.
+
+    Attributes:
+        per_fit: The argument of `curve_fit`: which of "xdata" and "sigma" have a part for each fit.
+        batch: The shape of ydata without its last dimension. It is flattened into the fits.
+        is_ydata_scalar: Whether ydata is one number. The curve then sets the number of points.
+        is_single: Whether there is only one fit.
+        y: The data, of shape (fits, points).
+        kept: The mask of the points that are used, of shape (fits, points), or None for all.
+        start: The starting values, of shape (fits, parameters), as are the next three.
+        low: The lower bounds.
+        high: The upper bounds.
+        is_fixed: Where the two bounds are equal.
+        has_fixed: Whether any parameter is fixed.
+        has_bounds: Whether any parameter that is not fixed has a finite bound.
     """
 
     def __init__(
@@ -37,21 +50,23 @@ class Problem:
             )
         self.per_fit = per_fit
         self.device = device
-        self.batch = y.shape[:-1]  # The fits' dimensions.
-        self.is_constant = y.ndim == 0  # Then the curve says how many points there are.
+        self.batch = y.shape[:-1]
+        self.is_ydata_scalar = y.ndim == 0
         self.y = y.reshape(self.batch.numel(), -1)
         hidden = mask_of(ydata, y)
-        self.kept = None if hidden is None else ~hidden.reshape(self.y.shape)  # None keeps all.
+        self.kept = None if hidden is None else ~hidden.reshape(self.y.shape)
         self.is_single = len(self.y) == 1
+        # 1/sigma, of shape (fits or 1, points), or the inverse Cholesky factor of a covariance, of
+        # shape (fits or 1, points, points). None without `sigma`.
         self._weights: Tensor | None = None
 
     def take(self, tensor: Tensor, rows: Tensor) -> Tensor:
-        """Return these fits' rows of a tensor that has one for each fit. Do not change them."""
+        """Return `tensor[rows]`. For a single fit it is the tensor itself, so do not modify it."""
         return tensor if self.is_single else tensor.index_select(0, rows)
 
     @property
     def points(self) -> int:
-        """How many points each fit has, with those that are left out."""
+        """How many points each fit has, including those that are left out."""
         return self.y.shape[1]
 
     def set_parameters(self, f: Callable[..., Any], p0: Any, bounds: Any) -> None:
@@ -76,8 +91,11 @@ class Problem:
         self.has_fixed = bool(is_fixed.any())
         self.has_bounds = bool((((low > -math.inf) | (high < math.inf)) & ~is_fixed).any())
 
-    def leave_out_gaps(self, xdata: Any, x: Tensor | None, is_own: bool, omits: bool) -> None:
-        """Leave out masked points, and NaN ones if `omits` is true. Refuse other NaN points."""
+    def leave_out_gaps(self, xdata: Any, x: Tensor | None, is_x_per_fit: bool, omits: bool) -> None:
+        """Drop masked points from `kept`, and NaN ones if `omits`. Refuse other NaN or infinity.
+
+        This covers xdata and ydata. `x` is `xdata` as a tensor, or None if it is not numeric.
+        """
         if omits:
             self._leave_out(self.y.isnan())
         gaps = None if x is None else mask_of(xdata, x)
@@ -85,15 +103,15 @@ class Problem:
             if omits:
                 gaps = x.isnan() if gaps is None else gaps | x.isnan()
             is_usable = x.isfinite() if gaps is None else x.isfinite() | gaps
-            fits = len(self.y) if is_own else 1
-            self.check(is_usable.reshape(fits, -1), "xdata has NaN or infinity", _OMIT)
+            fits = len(self.y) if is_x_per_fit else 1
+            self.check(is_usable.reshape(fits, -1), "xdata has NaN or infinity", _NAN_REMEDY)
             if gaps is not None and gaps.any():
                 if x.shape[-1] != self.points:
                     raise ValueError("xdata has gaps, so its last dimension must be the points.")
                 self._leave_out(gaps.reshape(fits, -1, self.points).any(1))
         if not math.isfinite(self.y.sum()):
             is_usable = self.y.isfinite() if self.kept is None else self.y.isfinite() | ~self.kept
-            self.check(is_usable, "ydata has NaN or infinity", _OMIT)
+            self.check(is_usable, "ydata has NaN or infinity", _NAN_REMEDY)
 
     def _leave_out(self, gaps: Tensor) -> None:
         """Drop from `kept` the points at which `gaps` is True."""
@@ -139,7 +157,10 @@ class Problem:
         return True
 
     def weigh(self, changes: Tensor, rows: Tensor) -> Tensor:
-        """Whiten a tensor of (fits, any, points), and zero the points that are left out."""
+        """Return a tensor of (fits, any, points) divided by `sigma`, and 0 at left-out points.
+
+        If `sigma` is a covariance LLᵀ, the tensor is multiplied by L⁻¹ along its points.
+        """
         if self.kept is not None:
             changes = changes.where(self.take(self.kept, rows)[:, None], 0)
         if self._weights is None:
@@ -168,7 +189,10 @@ class Problem:
             raise ValueError(f"{name} has shape {tuple(value.shape)}. {wanted}") from None
 
     def which(self, chosen: Tensor) -> str:
-        """Name the first of the chosen fits by its index in ydata."""
+        """Return a phrase for messages, such as " in fit [3] and 2 more", for a mask of the fits.
+
+        It is empty if ydata has no dimension of fits, or if the mask has one entry for several.
+        """
         if not self.batch or len(chosen) < self.batch.numel():
             return ""
         first = chosen.view(self.batch).nonzero()[0].tolist()
@@ -176,7 +200,10 @@ class Problem:
         return f" in fit {first}" + (f" and {more} more" if more else "")
 
     def check(self, good: Tensor, fault: str, remedy: str) -> None:
-        """Raise unless all is `good`, which has a row for each fit or one for all."""
+        """Raise a ValueError that names the first bad fit, unless the mask `good` is all True.
+
+        `good` has a row for each fit or one for all. `fault` and `remedy` make up the message.
+        """
         if not good.all():
             raise ValueError(f"{fault}{self.which(~good.reshape(len(good), -1).all(1))}. {remedy}")
 
@@ -184,14 +211,14 @@ class Problem:
 def _parameter_count(f: Callable[..., Any]) -> int:
     """Count the positional arguments of `f` after xdata."""
     kinds = inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD
-    count = sum(own.kind in kinds for own in inspect.signature(f).parameters.values()) - 1
+    count = sum(arg.kind in kinds for arg in inspect.signature(f).parameters.values()) - 1
     if count < 1:
         raise ValueError("The number of parameters does not show in the arguments of f. Pass p0.")
     return count
 
 
 def _sides(bounds: Any, device: torch.device | None) -> list[Tensor]:
-    """Return the lower and the upper bounds. None stands for no bound, anywhere."""
+    """Return [low, high] from a pair or from SciPy's `Bounds`. Any None becomes infinite."""
     pair = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
     pair = (None, None) if pair is None else pair
     if len(pair) != 2:
@@ -210,7 +237,7 @@ def _sides(bounds: Any, device: torch.device | None) -> list[Tensor]:
 
 
 def _start_within(low: Tensor, high: Tensor) -> Tensor:
-    """Start at 1, or in the middle of two bounds, or 1 away from a single one."""
+    """Return the default start: 1, or the middle of two bounds, or 1 inside a single one."""
     low, high = torch.broadcast_tensors(low, high)
     with_low = ((low + high) / 2).where(high.isfinite(), low + 1)
     return with_low.where(low.isfinite(), (high - 1).where(high.isfinite(), 1))

@@ -15,9 +15,9 @@ AdvanceProgress = Callable[[int], None]
 
 @contextlib.contextmanager
 def progress_bar(count: int, is_shown: bool) -> Iterator[AdvanceProgress]:
-    """Yield a function that takes how many more fits are done. The bar is made when it is due."""
+    """Yield the function that advances a bar of `count` fits, which appears after `_BAR_DELAY`."""
     start = time.monotonic()
-    bars: list[tqdm[Any]] = []
+    bars: list[tqdm[Any]] = []  # Empty until the one bar appears.
     done = 0
 
     def advance(more: int) -> None:

@@ -10,17 +10,18 @@ import torch
 class FitResult:
     """The outcome of `curve_fit`, which unpacks into `values` and `covariance`.
 
-    All fields but `names` lead with the fits' dimensions.
-    It holds tensors, or NumPy arrays if the curve ran in NumPy.
+    It holds tensors, or NumPy arrays if `f` ran in NumPy. In the shapes below, `...` stands for the
+    dimensions of `ydata` before its last one, which a single fit does not have.
 
     Attributes:
-        values: The fitted parameters.
-        covariance: Their covariance matrix.
-        errors: Their standard errors, which are infinite where the data leave a value open.
-        rss: The residual sum of squares, weighted by `sigma`. Under another `loss` it is twice
-            SciPy's cost, or the deviance.
+        values: The fitted parameters, of shape (..., parameters).
+        covariance: Their covariance matrix, of shape (..., parameters, parameters).
+        errors: Their standard errors, of shape (..., parameters). They are infinite where the data
+            do not determine a value.
+        rss: The residual sum of squares, weighted by `sigma`, of shape (...). Under a robust `loss`
+            it is twice SciPy's cost, and under "poisson" it is the deviance.
         status: "converged", "stalled" or "max_steps", in nested lists for many fits.
-        converged: Whether that is "converged", as a mask for the other tensors.
+        converged: Whether the status is "converged", as a mask of shape (...).
         names: The parameters' names in `f`.
     """
 

@@ -3,6 +3,9 @@
 All fits first take the damped Gauss-Newton steps of `full_batch/separate_fits.py`. A single fit
 that these do not settle goes through `GradRegNewton.minimize`, which also follows curved valleys
 and looks for a way off a plateau. `advance` moves the progress bar by a number of fits.
+
+A *fit* is one independent least-squares problem, and `rows`, of shape (fits,), says which of them
+are meant. A *trial* is one candidate step. `steps` limits the trials, or the steps of `minimize`.
 """
 
 import math
@@ -18,13 +21,15 @@ from .linearised import Linearised, Task
 from .progress import AdvanceProgress
 
 _TRIALS_PER_ROUND = 30  # After each round, only the fits that make progress go on.
-_LEAST_PROGRESS = 0.02  # Of one point's share of the loss, in a round. Less is lost in the noise.
-_CPU_ENTRIES = 2**16  # Of the values that are worked on at once. More fall out of the cache.
+# A round must lower a fit's loss by this share of its loss per point. Less is lost in the noise.
+_LEAST_PROGRESS = 0.02
+# The most residuals (fits × points) that are evaluated at once.
+_CPU_ENTRIES = 2**16  # More fall out of the cache.
 _DEVICE_ENTRIES = 2**23
 
 
 def blocks(task: Task, rows: Tensor) -> Iterator[slice]:
-    """Cut these fits into the blocks that are evaluated at once."""
+    """Yield slices of `rows`, each a block of fits that are evaluated at once."""
     count = max(1, (_CPU_ENTRIES if rows.is_cpu else _DEVICE_ENTRIES) // task.problem.points)
     return (slice(first, first + count) for first in range(0, len(rows), count))
 
@@ -42,7 +47,7 @@ def _optimizer(task: Task, p: Tensor, rows: Tensor) -> GradRegNewton:
 
 
 class _OneFit(SeparateFits):
-    """A single fit. It keeps its last evaluation, which the optimizer starts from and ends on."""
+    """The closure of a single fit. It caches its last evaluation, so that it is not repeated."""
 
     def __init__(self, task: Task, start: Linearised, advance: AdvanceProgress) -> None:
         self._task = task
@@ -63,7 +68,7 @@ class _OneFit(SeparateFits):
 def fit_one(
     task: Task, start: Linearised, steps: int, advance: AdvanceProgress
 ) -> tuple[Linearised, str]:
-    """Fit a single curve. Return where it ended, and why."""
+    """Fit a single curve. Return where it ended, and "converged" or the `stop_reason`."""
     p = start.p.clone().requires_grad_()
     closure = _OneFit(task, start, advance)
     closure.max_trials = min(steps, _TRIALS_PER_ROUND)
@@ -71,7 +76,8 @@ def fit_one(
     quick = closure.at(p.detach())
     if quick.meets_tolerance_or_rounding_limit and quick.is_well_conditioned:
         return quick, "converged"
-    # Those steps may have led onto a plateau, so their end is only the second start.
+    # Those steps may have led onto a plateau, so `minimize` begins at the original start. It goes
+    # on from their end only if that is clearly lower than what it finds.
     thorough, reason = _fit_thoroughly(task, start, steps, advance)
     if quick.losses < thorough.losses * (1 - task.derivatives.epsilon**0.5):
         return _fit_thoroughly(task, quick, steps, advance)
@@ -79,7 +85,9 @@ def fit_one(
 
 
 class _Residuals(torch.autograd.Function):
-    """The transformed residuals of one fit.
+    """Gives autograd one fit's precomputed residuals, of shape (points,), and their Jacobian.
+
+    The residuals are those whose squares add up to the loss; see `Loss.transform`.
 
     A finished fit shows a gradient of zero, so that `tolerance_grad=0` ends the run.
     """
@@ -94,15 +102,15 @@ class _Residuals(torch.autograd.Function):
         fit = ctx.fit
         with torch.no_grad():
             jacobian = fit.jacobian[0]
-            # Where the data leave something open, the optimizer looks for a way off the plateau.
-            may_rest = bool(fit.meets_tolerance & fit.is_well_conditioned)
-        return jacobian.mv(weights * 0 if may_rest else weights), None
+            # An ill-conditioned fit may be on a plateau, so the optimizer goes on searching.
+            is_finished = bool(fit.meets_tolerance & fit.is_well_conditioned)
+        return jacobian.mv(weights * 0 if is_finished else weights), None
 
 
 def _fit_thoroughly(
     task: Task, start: Linearised, steps: int, advance: AdvanceProgress
 ) -> tuple[Linearised, str]:
-    """Minimise the fit's sum of squares as any other closure's."""
+    """Fit a single curve with `minimize`. Return where it ended, and the `stop_reason`."""
     p = start.p[0].clone().requires_grad_()
     fit = _OneFit(task, start, advance)
 
@@ -119,7 +127,7 @@ def _fit_thoroughly(
 
 
 class _ManyFits(SeparateFits):
-    """The fits in `rows`. If `checks` is true, their derivatives are checked at the start."""
+    """The closure of the fits in `rows`. With `checks`, their first Jacobians are checked."""
 
     def __init__(self, task: Task, rows: Tensor, checks: bool, advance: AdvanceProgress) -> None:
         self._task = task
@@ -144,7 +152,11 @@ class _ManyFits(SeparateFits):
 def fit_many(
     task: Task, start: Tensor, rows: Tensor, steps: int, advance: AdvanceProgress
 ) -> tuple[Tensor, Tensor]:
-    """Fit these curves together. Return where they ended, and which ran out of steps."""
+    """Fit these curves together, in rounds of `_TRIALS_PER_ROUND` trials.
+
+    Return their final parameters, of `start`'s shape (fits, parameters), and a mask of shape
+    (fits,) of those that ran out of steps.
+    """
     values = start.clone()
     active = torch.arange(len(rows), device=rows.device)  # Indices of the fits that go on.
     for taken in range(0, steps, _TRIALS_PER_ROUND):

@@ -1,4 +1,4 @@
-"""The keywords of SciPy's `curve_fit` that it passes on to its solvers."""
+"""Compatibility with SciPy's `curve_fit`: its solvers' keywords, and the class of its warnings."""
 
 import functools
 import sys
@@ -11,8 +11,8 @@ from ..validation import check_count, check_range
 from .arrays import as_tensor
 
 _METHODS = (None, "lm", "trf", "dogbox")
-_SCHEMES = (None, "2-point", "3-point", "cs")
-_WITHOUT_MEANING = {
+_DIFFERENCE_SCHEMES = (None, "2-point", "3-point", "cs")
+_IGNORED_KEYWORDS = {
     *("diag", "diff_step", "epsfcn", "factor", "jac_sparsity", "tr_options", "tr_solver"),
     *("verbose", "workers", "x_scale"),
 }
@@ -34,8 +34,8 @@ def parse_scipy_options(method: str | None, jac: Any, keywords: dict[str, Any]) 
     keywords = dict(keywords)
     if method not in _METHODS:
         raise ValueError(f"method must be one of {_METHODS}, got {method!r}.")
-    if not (callable(jac) or jac in _SCHEMES):
-        raise ValueError(f"jac must be a function, or one of {_SCHEMES}, got {jac!r}.")
+    if not (callable(jac) or jac in _DIFFERENCE_SCHEMES):
+        raise ValueError(f"jac must be a function, or one of {_DIFFERENCE_SCHEMES}, got {jac!r}.")
     if "args" in keywords:
         raise ValueError("curve_fit takes no args. Bind them to f, as with functools.partial.")
     maxfev = keywords.pop("maxfev", None)
@@ -50,7 +50,7 @@ def parse_scipy_options(method: str | None, jac: Any, keywords: dict[str, Any]) 
             check_range(name, tolerance, 0)
     if keywords.pop("col_deriv", False) and callable(jac):
         jac = _transposed(jac)
-    unknown = sorted(keywords.keys() - _WITHOUT_MEANING)
+    unknown = sorted(keywords.keys() - _IGNORED_KEYWORDS)
     if unknown:
         raise TypeError(f"curve_fit() got an unexpected keyword argument {unknown[0]!r}.")
     return ScipyOptions(jac=jac if callable(jac) else None, max_steps=max_steps, **tolerances)
