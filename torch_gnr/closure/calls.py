@@ -62,8 +62,8 @@ class ClosureCalls:
         max_calls: The step's budget of calls. It is for the steppers to respect, and not enforced
             here.
         loss_sign: −1 under `maximize`, and otherwise 1. A recorded loss already has this factor.
-        ddp_wrappers: The `DistributedDataParallel` models that recorded calls have run, in an order
-            that all processes share.
+        ddp_wrappers: The `DistributedDataParallel` models that recorded calls have run. The dict
+            serves as a set, in an order that all processes share.
         replay: The random generators and buffers that are rewound between calls.
     """
 
@@ -116,29 +116,33 @@ class ClosureCalls:
     def call_plainly(self, clear: bool = True, spare_others: bool = True) -> Any:
         """Call the closures as Adam would, and return the sum of what they returned, detached.
 
-        The gradient is left in `.grad`. Without `clear`, the closure may add to what is there.
-        With it, `backward` is called here for a closure that does not call it. `spare_others`
-        limits that backward pass to the optimizer's own parameters.
+        The gradient is left in `.grad`. With `clear`, `.grad` is cleared first, and `backward` is
+        called here for a closure that leaves no gradient. `spare_others` limits that backward pass
+        to the optimizer's own parameters. Without `clear`, the closure may add to what is there.
         """
         self._begin_call(adds_to_gradients=not clear)
         self._other_ranks.resume_buffer_broadcasts()
         return call_and_add_up(
-            self.closures, self._context, clears_gradients=clear, only_own=spare_others
+            self.closures, self._context, clears_gradients=clear, only_own_parameters=spare_others
         )
 
     def call_recorded(self, layout: Layout, captured: bool = True) -> Iterator[RecordedCall]:
         """Call each closure in turn with its `backward` held back, and yield it with its graph.
 
-        Use it inside `recording_settings`. A closure that has shown that it only computes its loss
-        need not be `captured`, and then runs faster. This generator keeps no reference to a graph,
-        so the caller can free each one before the next is built.
+        Use it inside `capture.recording_settings`. With `captured`, each of the closure's
+        operations passes through `Capture`, a `TorchFunctionMode`. A closure that has shown that it
+        only computes its loss does not need that, and runs faster without. This generator keeps no
+        reference to a graph, so the caller can free each one before the next is built.
         """
         self._begin_call(generator_device=layout.device)
         for index, closure in enumerate(self.closures):
             yield record_one_closure(closure, index, self._context, layout, is_captured=captured)
 
     def set_keeps_summands(self, is_wanted: bool) -> None:
-        """Choose whether captured calls keep the summands of their sums, in later steps too."""
+        """Choose whether calls under `Capture` keep the values that each sum to a scalar adds up.
+
+        The choice holds in later steps too. `graph/summands.py` reads those values.
+        """
         self._known.keeps_summands = is_wanted
 
     def _begin_call(
@@ -217,7 +221,7 @@ class ClosureCalls:
         self._rollback.add_undo_action(undo)
 
     def undo_step(self) -> None:
-        """Put everything back as the step found it, including what `on_failure` was told of."""
+        """Run the functions that `on_failure` has registered, and then do as `undo_calls` does."""
         self._rollback.undo_everything()
 
     def undo_calls(self) -> None:

@@ -42,7 +42,7 @@ class Capture(TorchFunctionMode):
         saved_ddp_flags: The `DistributedDataParallel` wrappers that ran, each with the values that
             its reducer's flags had before.
         is_needed: Whether the closure did anything that needs this mode, apart from calling
-            `backward`. If so, later calls cannot do without the mode either.
+            `backward` and using `.grad`. If so, later calls cannot do without the mode either.
         may_alias_backward: Whether the closure called `backward` other than as a tensor's method.
             It may then hold the function under a name of its own, which only this mode intercepts.
         has_called_autograd_grad: Whether it called `torch.autograd.grad`.
@@ -64,7 +64,11 @@ class Capture(TorchFunctionMode):
     has_renormalized_embedding = False
 
     def __init__(self, parameters: Sequence[Tensor], replay: Replay, keeps_summands: bool) -> None:
-        """With `keeps_summands`, each sum to a scalar stores its summands in the graph."""
+        """Set up the mode for one call.
+
+        `replay` is told of the generators and buffers that the closure uses, so that it can rewind
+        them. With `keeps_summands`, each sum to a scalar stores its summands in the graph.
+        """
         super().__init__()
         self.backward = DeferredBackward(parameters, replay)
         self.saved_ddp_flags: dict[nn.parallel.DistributedDataParallel, dict[str, bool]] = {}
@@ -156,7 +160,10 @@ class Capture(TorchFunctionMode):
             self._replay.track_buffer(statistic)
 
     def prepare_module(self, module: nn.Module) -> None:
-        """Make a module that is about to run fit for a call without `backward`, or refuse it."""
+        """Prepare a module that is about to run for a call whose `backward` is held back.
+
+        Raise `NotRepeatable` for a module that cannot do without its backward pass.
+        """
         if isinstance(module, nn.parallel.DistributedDataParallel):
             # As under `no_sync()`: its reducer must not wait for a backward pass, nor hide the
             # model's outputs behind a node of its own.
@@ -227,7 +234,7 @@ _FUNCTION_KINDS: dict[Any, str] = {
 
 @contextlib.contextmanager
 def recording_settings(twice_differentiable: bool) -> Iterator[None]:
-    """Set PyTorch up for recorded calls: no compilation, no TF32, and autograd on this thread.
+    """Set PyTorch up to keep a closure's graph: no compilation, no TF32, autograd on this thread.
 
     With `twice_differentiable`, attention also avoids the fused kernels, which have no second
     derivative. The context must last for as long as the graphs are used, which may be the whole

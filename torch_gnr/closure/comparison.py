@@ -7,8 +7,9 @@ import math
 
 # The order of the terms of a float32 sum can cause a relative difference of this size.
 _SAME_LOSS_TOLERANCE = 2**-18
-# The losses of two batches differ by less than a step gains. So a new batch shows reliably only if
-# the step's gain is this many times the tolerance.
+# A step's *gain* is the relative change of the loss that it makes. The losses of two batches can
+# differ by less than that. So a new batch shows reliably in the loss only if the gain is at least
+# this many times `same_loss_tolerance`.
 _MIN_VISIBLE_GAIN_IN_TOLERANCES = 30
 
 
@@ -29,7 +30,8 @@ def same_loss_tolerance(epsilon: float) -> float:
 def loss_may_hide_new_batch(before: float, after: float, epsilon: float) -> bool:
     """Tell whether a step changed the loss so little that another batch might not show in it.
 
-    That is so when the loss has a large constant term.
+    `before` and `after` are the losses at the step's start and end. Their relative difference is
+    small, for example, when the loss has a large constant term.
     """
     smallest_visible_gain = _MIN_VISIBLE_GAIN_IN_TOLERANCES * same_loss_tolerance(epsilon)
     return relative_difference(before, after) < smallest_visible_gain

@@ -1,4 +1,8 @@
-"""The surroundings in which one step calls its closure, for plain and recorded calls alike."""
+"""The surroundings in which one step calls its closure, for plain and recorded calls alike.
+
+A *plain* call runs the closure as Adam would. A *recorded* call holds back its `backward()`, so
+that the graph survives.
+"""
 
 import contextlib
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""The `backward()` calls of one recorded call, which are put off so that the graph survives.
+"""The `backward()` calls in one call of the closure, put off so that the graph survives.
 
 Most closures never look at `.grad` after `backward()`, and then those calls never run. For one that
 does, for example to clip the gradient, they run at that moment, and keep the graph.
@@ -44,7 +44,7 @@ def _as_sequence(value: Any) -> Sequence[Any]:
 
 
 def _loss_weights(args: tuple[Any, ...], kwargs: dict[str, Any], count: int) -> Sequence[Any]:
-    """Return the weight of each of the `count` losses of a `backward` call, or None for it.
+    """Return the weight of each of a `backward` call's `count` losses, or None where it has none.
 
     `Tensor.backward` calls this argument `gradient`, and `autograd.backward` `grad_tensors`.
     """
@@ -80,9 +80,10 @@ class DeferredBackward:
         self._create_graph = False
 
     def hold(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> bool:
-        """Note a `backward` call with these arguments. Return whether it is held back.
+        """Note a `backward` call with these arguments, in place of running it, and return True.
 
-        A call whose `inputs` name none of the optimizer's parameters is not, and should simply run.
+        Return False if its `inputs` name none of the optimizer's parameters. The caller should
+        then run it.
         """
         inputs = kwargs.get("inputs")
         if inputs is not None:

@@ -1,4 +1,4 @@
-"""Evaluating the objective at the parameters' current values, by a call that keeps no graph.
+"""Evaluating the objective at the parameters' current values, without keeping a graph.
 
 Both functions first set `.grad` to None. Otherwise the closure might zero in place the gradients
 with which the step is to end.

@@ -2,7 +2,8 @@
 
 It is the cheap way to learn the loss at the start of a step. Each graph is dropped at once.
 
-A *trial* is a candidate step, which is tested by evaluating the closure at its end.
+A *recorded call* runs the closure with its `backward()` held back (see `recorded_call.py`). A
+*trial* is a candidate step, which is tested by evaluating the closure at its end.
 """
 
 from collections.abc import Callable
@@ -54,7 +55,7 @@ class ProbeAccumulator:
         self._has_called_autograd_grad = False
 
     def add(self, call: RecordedCall) -> None:
-        """Count one closure's call, and keep none of its graph. Raise if trials cannot test it."""
+        """Add one closure's call to the totals, without its graph. Raise if that is incomplete."""
         _check_graph_is_complete(call)
         loss = call.recording.loss.detach()
         self._loss = self._loss + upcast(loss)
@@ -84,7 +85,7 @@ class ProbeAccumulator:
 
 
 def _check_graph_is_complete(call: RecordedCall) -> None:
-    """Raise unless the call's graph shows, and has itself computed, each use of the parameters."""
+    """Raise if the graph hides a use of the parameters, or has one from before the call."""
     tape = call.recording.tape
     if tape.hides_parameters:
         raise NotRepeatable("reentrant checkpointing hides parameters from autograd.grad")
@@ -127,11 +128,11 @@ def probe_forward(
 
     Return the probe, and what the function `look` returned for each closure's graph.
     """
-    tally = ProbeAccumulator(calls, layout)
+    accumulator = ProbeAccumulator(calls, layout)
     look_results = []
     with recording_settings(twice_differentiable=False):
         for call in calls.call_recorded(layout):
-            tally.add(call)
+            accumulator.add(call)
             look_results.append(look(call.recording))
             for leaf in call.capture.backward.other_leaves():
                 calls.replay.track_gradient(leaf)  # A trial may clear what another optimizer needs.
@@ -139,4 +140,4 @@ def probe_forward(
         calls.replay.end_first_call()
         calls.leave_generator_to_other_threads(layout)
     calls.undo_calls()
-    return tally.total(), look_results
+    return accumulator.total(), look_results

@@ -22,7 +22,8 @@ class ClosureKnowledge:
         probe_results: The cached results of numerical checks of the closure's graphs.
         manual_gradient_parameters: The parameters whose `.grad` the closure writes itself, without
             calling `backward`.
-        keeps_summands: Whether captured calls store the summands of their sums in the graph.
+        keeps_summands: Whether calls under `capture.Capture` store, in the graph, the values that
+            each sum to a scalar adds up (see `graph/summands.py`).
         draws_from_cpu_generator: Whether the closure has been seen to use PyTorch's global random
             generator on the CPU.
     """

@@ -21,7 +21,8 @@ from .context import DO_NOTHING, AnyContextManager, CallContext
 def watch_modules(context: CallContext, capture: Capture | None = None) -> AnyContextManager:
     """Install a `ModuleWatcher` at once, and return the context whose exit removes it.
 
-    Only the first call of a run and the calls with a `capture` get the hook. Others pay nothing.
+    Only an optimizer's first call of its closure gets the hook, and the calls that run under a
+    `capture`, which must see each module before it runs. Others pay nothing.
     """
     is_first_call_of_run = context.known.modules_with_buffers is None
     if not is_first_call_of_run and capture is None:

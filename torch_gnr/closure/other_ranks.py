@@ -39,7 +39,8 @@ class OtherRanks:
     def resume_buffer_broadcasts(self) -> None:
         """Make the DDP wrappers broadcast their buffers again in their next forward pass.
 
-        A recorded call leaves them as `no_sync()` does, and they would skip that broadcast.
+        A call whose `backward` is held back leaves them as `no_sync()` does, and they would skip
+        that broadcast.
         """
         for wrapper in self._context.ddp_wrappers:
             wrapper.require_forward_param_sync = True

@@ -13,9 +13,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 Name = TypeVar("Name")
-OptionalProcessGroup = (
-    Any  # A `ProcessGroup` or None. The class is missing from some builds of PyTorch.
-)
+# A `ProcessGroup` or None. The class is missing from some builds of PyTorch.
+OptionalProcessGroup = Any
 
 
 def mean(tensor: Tensor, ranks: OptionalProcessGroup) -> Tensor:
@@ -41,9 +40,9 @@ def sum_counts(
 def mean_by_name(
     parts: Iterable[dict[Name, Tensor]], ranks: OptionalProcessGroup, like: Tensor
 ) -> dict[Name, Tensor]:
-    """For each name, add up this process's parts, and average that sum over the processes.
+    """For each name, add up its tensors in the dicts `parts`, and average that over the processes.
 
-    A part or a process may lack some names. Those count as zeros, with the dtype and device of
+    A dict or a process may lack some names. Those count as zeros, with the dtype and device of
     `like`. One all-reduce serves all names.
     """
     local_sums: dict[Name, Tensor] = {}

@@ -34,7 +34,8 @@ class RecordedCall(NamedTuple):
     Attributes:
         returned: What the closure returned.
         recording: The loss that is to be minimized, with its graph.
-        capture: What the closure was seen to do, and the `backward` calls that were held back.
+        capture: The `backward` calls that were held back, and, if the call ran under this mode,
+            what else the closure did.
         first_node_number: The sequence number of the first autograd node that the call made.
             Autograd numbers its nodes in order, so one with a lower number is older than the call.
     """
@@ -99,8 +100,8 @@ def _loss_from_returned_value(returned: Any, capture: Capture, context: CallCont
     """
     known = context.known
     parameters = context.parameters
-    is_known_to_write = bool(known.manual_gradient_parameters)
-    if not is_known_to_write and _has_written_gradients(returned, capture, parameters):
+    is_known_to_write_gradients = bool(known.manual_gradient_parameters)
+    if not is_known_to_write_gradients and _has_written_gradients(returned, capture, parameters):
         known.manual_gradient_parameters = [p for p in parameters if p.grad is not None]
     if not known.manual_gradient_parameters or has_no_gradients(parameters):
         return checked_loss(returned)

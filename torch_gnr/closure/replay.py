@@ -1,8 +1,9 @@
 """Making every call of the closure within a step see what the first call saw.
 
 A call has side effects: dropout advances a random generator, batch norm updates its buffers, and
-`backward` adds to the `.grad` of tensors outside the optimizer. Trials are comparable only if each
-call starts from the same state, and the step must end as if there had been one call.
+`backward` adds to the `.grad` of tensors outside the optimizer. The losses at the points that a
+step tries are comparable only if each call starts from the same state. And the step must end as if
+there had been one call.
 """
 
 import contextlib
@@ -155,7 +156,8 @@ class Replay:
     def untrack_cpu_generator_unless_drawn(self, call: Callable[[], object]) -> bool:
         """Stop rewinding PyTorch's global CPU generator, unless this thread draws in `call`.
 
-        Return whether it draws. Nothing is called if the first call left that generator alone.
+        `call` runs the closure once more. Return whether it draws. It is not run if the first call
+        left that generator alone.
         """
         state = self._states.pop(_TORCH_GENERATOR, None)
         if state is None:

@@ -18,5 +18,8 @@ The files of this folder rely on these terms:
   computes. Private attributes can change between releases of PyTorch, so what is read here is
   probed, and there is always a plainer way to fall back on.
 
+The *flat parameters* are all of the parameters' entries in one vector, ordered by a `Layout`
+(`torch_gnr/layout.py`). A *slot* is one parameter's place in that vector.
+
 `internals.py` and `switches.py` hold the uses of PyTorch's internals that concern no graph.
 """

@@ -1,10 +1,11 @@
-"""An order of the parameters in which JᵀJ is block tridiagonal, for a long and thin problem.
+"""An order of the parameters in which JᵀJ is block tridiagonal, for a sparse Jacobian J.
 
-Two blocks of parameters (see `pattern.py`) are neighbours if a residual depends on both. A
-breadth-first search from one end of the problem sorts the blocks into *layers* by their distance
-from it. These have nothing to do with a network's layers. A residual can only join a layer to
-itself or to the next, so the lower half of JᵀJ is kept as one *strip* for each layer: that layer's
-rows, in the columns of the layer before and of its own.
+A *block* is a small set of parameters that are used together (see `pattern.py`). Two blocks are
+neighbours if a residual depends on both. The order pays off if the graph of neighbours is long and
+thin, like a chain. A breadth-first search from one end of it sorts the blocks into *layers* by
+their distance from that end. These have nothing to do with a network's layers. A residual can only
+join a layer to itself or to the next, so the lower half of JᵀJ is kept as one *strip* for each
+layer: that layer's rows, in the columns of the layer before and of its own.
 
     [ A₀        ]      strip 0 = [A₀]
     [ C₁ A₁     ]      strip 1 = [C₁ A₁]
@@ -26,12 +27,13 @@ class Bands:
 
     The arguments are those of a `Pattern`: each block's indices in the flat parameters as
     (blocks + 1, width), each residual's blocks as (residuals, blocks per residual), and the number
-    of parameters.
+    of parameters. The indices are padded with `size`. The extra last block is all padding, and
+    fills up the rows of residuals that have fewer blocks than others.
 
     Attributes:
         layer_sizes: How many parameters each layer has.
-        unmerged_layer_count: How many layers there are before thin ones are merged: how long the
-            problem is.
+        unmerged_layer_count: How many layers there are before thin ones are merged, which is the
+            length of the graph of neighbours.
     """
 
     def __init__(self, block_entries: Tensor, residual_blocks: Tensor, size: int) -> None:
@@ -119,8 +121,8 @@ class Bands:
 
 def _find_neighbours(residual_blocks: Tensor, block_count: int) -> list[list[int]]:
     """List for each block those that share a residual with it. Index `block_count` is padding."""
-    width = residual_blocks.shape[1]
-    column_pairs = torch.triu_indices(width, width, 1).to(residual_blocks.device)
+    column_count = residual_blocks.shape[1]
+    column_pairs = torch.triu_indices(column_count, column_count, 1).to(residual_blocks.device)
     first, second = residual_blocks[:, column_pairs].unbind(1)
     are_both_blocks = (first < block_count) & (second < block_count)
     # Each pair is coded as one integer, so that `unique` can drop the repeated ones.

@@ -52,7 +52,10 @@ class _Convolution:
 
 
 class _LeanBackward(torch.autograd.Function):
-    """Passes on the gradients of input, weight and bias, as linear functions of the output's, u."""
+    """Attaches a cheap derivative to a convolution's gradients of input, weight and bias.
+
+    They are linear functions of u, the gradient of the convolution's output.
+    """
 
     generate_vmap_rule = True
 
@@ -69,7 +72,7 @@ class _LeanBackward(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *changes: Tensor | None) -> Any:
-        """Return dy for u, and None for the convolution and the three gradients."""
+        """Return dy as the gradient of u, and None for the other arguments of `forward`."""
         output_change = None
         if any(change is not None for change in changes):
             output_change = ctx.convolution.change(*changes)

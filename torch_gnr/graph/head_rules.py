@@ -45,7 +45,10 @@ class Candidate:
         return getattr(node, f"_saved_{name}").detach().to(self.dtype)
 
     def operand_as_outputs(self, saved_name: str = "self", node: Node = None) -> Outputs:
-        """Return a node's first operand as a head's outputs, with a saved tensor as the values."""
+        """Return a node's first operand as a head's outputs z. `node` defaults as in `saved`.
+
+        Their `values` are the tensor that the node has saved under `saved_name`.
+        """
         if node is None:
             node = self.node
         return Outputs(operand(node), self.saved(saved_name, node))
@@ -83,7 +86,10 @@ def _signed_dim(dim: int) -> int:
 
 
 def read_power(candidate: Candidate) -> Head | None:
-    """Read xᵖ for a real x and a constant p ≥ 2, where x may be a norm or an absolute value."""
+    """Read xᵖ for a real x and a constant p ≥ 2.
+
+    p must be even, unless x is a Euclidean norm or an absolute value.
+    """
     node = candidate.node
     power = node._saved_exponent
     base: Node = operand(node).node
@@ -109,13 +115,13 @@ def read_power(candidate: Candidate) -> Head | None:
 def _read_power_of_norm(
     candidate: Candidate, norm_node: Node, power: float, is_scalar: bool
 ) -> Head | None:
-    """Read any power of one Euclidean norm, or the squares of many, as a function of the vector."""
+    """Read ‖z‖ᵖ as a function of z. Unless the norm `is_scalar`, the power must be 2."""
     z = norm_node._saved_self
     weight = candidate.weight
     if is_scalar:
         # `heads.power_norm` divides by the power, so its weight is larger by that factor.
         outputs = candidate.tensor_as_outputs(z)
-        return heads.power_norm(outputs, power * weight.reshape(()), power, root=None)
+        return heads.power_norm(outputs, power * weight.reshape(()), power, weight_root=None)
     if power != 2:
         return None
     if not norm_node._saved_keepdim:
@@ -184,9 +190,10 @@ def _is_sum_of_squares(node: Node) -> bool:
     """Tell whether a node computes squares, or their sum or mean. Any power counts as a square."""
     if operation(node) in ("Sum", "Mean"):
         node = operand(node).node
-    base = node._saved_self if operation(node) == "Pow" else None  # It is a number in 2**x.
-    is_power_of_many = isinstance(base, Tensor) and base.numel() > 1
-    return is_power_of_many or operation(node) == "MseLoss" or _is_self_product(node)
+    base = node._saved_self if operation(node) == "Pow" else None
+    # In an expression such as 2**x, the base is a Python number.
+    is_power_of_several_entries = isinstance(base, Tensor) and base.numel() > 1
+    return is_power_of_several_entries or operation(node) == "MseLoss" or _is_self_product(node)
 
 
 def is_concave_function_of_squares(node: Node) -> bool:
@@ -269,7 +276,7 @@ def read_binary_cross_entropy(candidate: Candidate) -> Head:
 
 
 def read_softplus(candidate: Candidate) -> Head:
-    """Read `softplus`, whose second derivative is βσ′(βz)."""
+    """Read `softplus`, whose second derivative is βσ′(βz), with σ the sigmoid."""
     outputs = candidate.operand_as_outputs()
     beta = candidate.node._saved_beta
     return Diagonal(outputs, candidate.weight * beta * _sigmoid_derivative(beta * outputs.values))

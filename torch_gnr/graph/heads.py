@@ -60,7 +60,7 @@ class Head:
         raise NotImplementedError
 
     def root_overwriting_input(self, u: Tensor) -> Tensor:
-        """Return S·u for a `u` of just z's shape, which may be overwritten with the result."""
+        """Return S·u for a `u` without batch dimensions, which the result may overwrite."""
         return self.root(u)
 
     def root_transposed(self, v: Tensor) -> Tensor:
@@ -103,7 +103,7 @@ class Squares(Diagonal):
     is_exact: bool = True
 
     def residual(self) -> Tensor:
-        """Return the vector ρ with ℓ = ‖ρ‖²/2, in the order of a dense Jacobian's rows."""
+        """Return the vector ρ = √h·r, for which ℓ = ‖ρ‖²/2, in `flatten_by_columns` order."""
         return flatten_by_columns(self.root(self.outputs.values))
 
 
@@ -218,18 +218,19 @@ class OuterProducts(Head):
         return self.vectors * torch.where(norms > 0, dot_products / norms, 0)
 
 
-def whiten(u: Tensor, root: Tensor | None, batch: int = 0) -> Tensor:
+def whiten(u: Tensor, weight_root: Tensor | None, batch_ndim: int = 0) -> Tensor:
     """Return Lᵀu, whose Euclidean norm is u's norm under the weight matrix G = LLᵀ.
 
-    All but the first `batch` dimensions of `u` are flattened into one of n entries. `root` is L:
-    a matrix of shape (n, n), a diagonal of shape (n,), or None for the identity.
+    All but the first `batch_ndim` dimensions of `u` are flattened into one of n entries, and stay
+    so in the result. `weight_root` is L: a matrix of shape (n, n), a diagonal of shape (n,), or
+    None for the identity.
     """
-    u = u.reshape(*u.shape[:batch], -1)
-    if root is None:
+    u = u.reshape(*u.shape[:batch_ndim], -1)
+    if weight_root is None:
         return u
-    if root.ndim == 1:
-        return u * root
-    return u @ root
+    if weight_root.ndim == 1:
+        return u * weight_root
+    return u @ weight_root
 
 
 @dataclass(eq=False)
@@ -265,7 +266,8 @@ class PowerNorm(Head):
 
     def root(self, u: Tensor) -> Tensor:
         batch_ndim = u.ndim - len(self.shape)
-        flat = self._apply_inner_root(whiten(u, None, batch_ndim))
+        flat = whiten(u, None, batch_ndim)  # Without a matrix, this only flattens.
+        flat = self._apply_inner_root(flat)
         # `whiten` multiplies by the transpose of its matrix, so passing Lᵀ multiplies by L.
         transposed_root = None if self.weight_root is None else self.weight_root.t()
         return whiten(flat, transposed_root, flat.ndim - 1).reshape(u.shape)
@@ -276,26 +278,26 @@ class PowerNorm(Head):
         return self._apply_inner_root(flat).reshape(v.shape)
 
 
-def power_norm(outputs: Outputs, weight: Tensor, power: float, root: Tensor | None) -> Head:
-    """Return the head of weight·‖Lᵀz‖ᵖ/p, where `root` is L in a form that `whiten` takes.
+def power_norm(outputs: Outputs, weight: Tensor, power: float, weight_root: Tensor | None) -> Head:
+    """Return the head of weight·‖Lᵀz‖ᵖ/p, where `weight_root` is L in a form that `whiten` takes.
 
     For p = 2 and a diagonal L, that is a plain sum of squares.
     """
     z = outputs.values
-    if root is not None:
-        root = root.detach().to(z)
+    if weight_root is not None:
+        weight_root = weight_root.detach().to(z)
     if power == 2:
-        if root is None:
+        if weight_root is None:
             return Squares(outputs, weight)
-        if root.ndim == 1:
-            return Squares(outputs, weight * root.square().view(z.shape))
-    whitened = whiten(z, root)
+        if weight_root.ndim == 1:
+            return Squares(outputs, weight * weight_root.square().view(z.shape))
+    whitened = whiten(z, weight_root)
     norm = whitened.norm()
     direction = torch.where(norm > 0, whitened / norm, 0)
     return PowerNorm(
         outputs,
         power=power,
-        weight_root=root,
+        weight_root=weight_root,
         scale=weight * norm ** (power - 2),
         direction=direction,
         stretch=power - 2,

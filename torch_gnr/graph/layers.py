@@ -5,7 +5,7 @@ the operation and the position of the operand tell whether it is a weight or a b
 
 Every layer is seen as a matrix product that is applied to *rows*: the samples or tokens of a linear
 layer, the patches of a convolution, or the indices of an embedding. The gradient of its weight is
-then Σᵣ δᵣ ⊗ aᵣ, for the inputs a and the gradients δ at its outputs.
+then Σᵣ δᵣ ⊗ aᵣ over the rows r, for the inputs a and the gradients δ at its outputs.
 """
 
 import math
@@ -31,7 +31,8 @@ _PLAIN_WEIGHT_SITES = (("Mm", 0), ("Mv", 1))
 _CONVOLUTION_WEIGHT_SITE = ("Convolution", 1)
 _BIAS_SITES = (("Addmm", 0), ("Convolution", 2))
 
-# On CUDA these take the input gates, the hidden gates, the state, and then the gates' two biases.
+# CUDA's fused RNN cells. Their operands are the input gates, the hidden gates, the state, and then
+# the gates' two biases.
 _FUSED_CELLS = ("ThnnFusedLstmCell", "ThnnFusedGruCell")
 _FIRST_FUSED_BIAS = 3
 
@@ -47,7 +48,8 @@ _FEWEST_SAMPLED_IMAGES = 16  # The patches of one image are alike, so a sample n
 class Piece(NamedTuple):
     """A contiguous part of a parameter: all of it, or one of attention's packed projections.
 
-    `start` and `stop` are positions in the flat vector of all parameters.
+    `start` and `stop` are positions in the flat vector of all parameters, and `slot` is the whole
+    parameter's place in it.
     """
 
     slot: Slot

@@ -4,8 +4,10 @@ Its Hessian in the layer's weight is a sum over the rows xᵢ of the data,
 
     H = Σᵢ (diag(hᵢ) − hᵢpᵢᵀ) ⊗ xᵢxᵢᵀ
 
-so a solver can estimate it from a sample of rows, without the graph. pᵢ holds the probabilities
-of a softmax. For a loss that acts on each output alone, the term hᵢpᵢᵀ is absent.
+so a solver can estimate it from a sample of rows, without the graph. hᵢ and pᵢ have an entry for
+each of the layer's outputs. For a softmax, pᵢ holds the probabilities, and hᵢ is pᵢ times the row's
+weight in the loss. For a loss that acts on each output alone, hᵢ holds its second derivatives, and
+the term hᵢpᵢᵀ is absent.
 
 A *head* is a convex function that the loss applies to the model's outputs (see `heads.py`).
 """
@@ -27,7 +29,7 @@ _MATRIX_PRODUCTS = ("Addmm", "Mm", "Mv")
 
 @dataclass
 class LinearModel:
-    """The terms of the Hessian of a generalised linear model.
+    """The tensors from which the Hessian of a generalised linear model is built.
 
     Attributes:
         layer: The linear layer.
@@ -51,7 +53,7 @@ class LinearModel:
 def read_linear_model(recording: Recording) -> LinearModel | None:
     """Return the loss as a `LinearModel`, or None if it has another form.
 
-    The caller must know that the graph's outputs are affine in the parameters.
+    The caller must know that the head's argument is an affine function of the parameters.
     """
     heads = recording.terms.heads
     uses = recording.layers.uses
@@ -101,14 +103,15 @@ def _diagonal_hessian_at_layer(
 ) -> Tensor | None:
     """Return the loss's Hessian in the layer's outputs as (rows, outputs), if it is diagonal.
 
-    It backpropagates the root of the head's Hessian twice, with random signs and without. The
-    signs drop out of the squares exactly if the head's inputs and the layer's outputs correspond
-    one to one.
+    The square roots of the head's second derivatives are backpropagated to the layer and squared,
+    once with random signs and once without. The two results agree if the entries of the head's
+    argument and of the layer's outputs correspond one to one. If they differ, this returns None.
     """
 
     def squared_gradient(u: Tensor) -> Tensor:
         (gradient,) = backward([(head.outputs.edge, head.root(u))], [use.edge])
-        return use.output_gradient_rows(gradient).to(recording.layout.dtype).square()  # type: ignore[arg-type]
+        rows = use.output_gradient_rows(gradient)  # type: ignore[arg-type]
+        return rows.to(recording.layout.dtype).square()
 
     signs = Noise(0, head.outputs.values).signs(*head.shape)
     with_signs = squared_gradient(signs)

@@ -10,15 +10,22 @@ from torch import Tensor
 
 from .tape import Node, Tape, operation
 
-# The operations that select by indices, and so hint at a sparse problem. Gather's are not read.
+# The operations that select by indices, and so hint at a sparse problem. `read_lookups` reads the
+# indices of all but "Gather".
 OPERATIONS = {"Embedding", "Gather", "Index", "IndexSelect"}
 
 
 class Lookup(NamedTuple):
-    """One selection `source[indices]` along the first dimension of a tensor."""
+    """One selection `source[indices]` along the first dimension of a tensor.
 
-    source_rows: int  # The length of `source`.
-    indices: Tensor  # (results, rows for each result), without negative indices.
+    Attributes:
+        source_rows: The length of `source`.
+        indices: The indices, made non-negative, as (results, rows for each result). A *result* is
+            one position along the first dimension of `source[indices]`.
+    """
+
+    source_rows: int
+    indices: Tensor
 
 
 def read_lookups(tape: Tape) -> list[Lookup]:

@@ -6,6 +6,7 @@ or the coefficients of one fitted curve. `sparsity.py` forms the blocks and find
 Everything is stored in rectangular tensors, with two kinds of padding. A block that is narrower
 than the widest is filled up with an index one past the last parameter. A residual that depends on
 fewer blocks than others is filled up with the *padding block*, an extra last block that is empty.
+In shapes, `width` is the number of entries of the widest block.
 """
 
 import functools
@@ -24,7 +25,7 @@ JacobianProduct = Callable[[Tensor], Tensor]
 # The limits within which a pattern is worth using.
 WIDEST_BLOCK = 32  # Each entry of a block costs a product Jv, and each block a dense matrix.
 MOST_BLOCKS_PER_RESIDUAL = 16  # With more, a product through the graph is as cheap as a sparse one.
-MOST_COLOURS = 256  # Each colour costs its own products Jv.
+MOST_COLOURS = 256  # Each colour (see `colour_blocks`) costs its own products Jv.
 
 NO_BLOCK = -1  # Stands for the padding block while a pattern is being found.
 
@@ -33,8 +34,8 @@ class Pattern:
     """A sparsity pattern, with the operations on Jacobians and vectors that follow it.
 
     It is built from `block_groups`, which are matrices of (blocks, entries) that hold indices of
-    the flat parameters, and `residual_blocks`, whose rows descend and are padded with `NO_BLOCK`.
-    Blocks are numbered group after group.
+    the flat parameters, and `residual_blocks`, whose rows list each residual's blocks in descending
+    order and are padded with `NO_BLOCK`. Blocks are numbered group after group.
 
     Attributes:
         size: How many parameters there are.
@@ -56,9 +57,8 @@ class Pattern:
         ]
         self.block_entries = F.pad(torch.cat(padded_groups), (0, 0, 0, 1), value=self.size)
         self._block_count = len(self.block_entries) - 1
-        self.residual_blocks = residual_blocks % len(
-            self.block_entries
-        )  # `NO_BLOCK` becomes the padding block.
+        # The modulo turns `NO_BLOCK` into the index of the padding block.
+        self.residual_blocks = residual_blocks % len(self.block_entries)
         self.is_separate = residual_blocks.shape[1] == 1
         self.entry_positions = self.block_entries.flatten().argsort()[: self.size]
         self.colours = colour_blocks(residual_blocks, len(self.block_entries))
@@ -106,16 +106,16 @@ class Pattern:
             result[i, k].scatter_add_(0, self.residual_blocks.flatten(), products.flatten())
         return result.movedim(2, 0).contiguous()
 
-    def sparse_matrix(self, values: Tensor, owners: Tensor) -> Tensor:
+    def sparse_matrix(self, values: Tensor, row_blocks: Tensor) -> Tensor:
         """Return a COO matrix of (rows, parameters), without zeros or padding.
 
-        `values` is (rows, blocks per row, width). Its [i, k] goes to row i, in the columns of the
-        block that the second argument has at [i, k].
+        `values` is (rows, blocks per row, width), and `row_blocks` is (rows, blocks per row).
+        `values[i, k]` goes to row i, in the columns of the block `row_blocks[i, k]`.
         """
-        columns = self.block_entries[owners]
+        columns = self.block_entries[row_blocks]
         stored = ((columns < self.size) & (values != 0)).nonzero(as_tuple=True)
         indices = torch.stack([stored[0], columns[stored]])
-        shape = (len(owners), self.size)
+        shape = (len(row_blocks), self.size)
         return torch.sparse_coo_tensor(indices, values[stored], shape, check_invariants=False)
 
     def jacobian(self, jvp: JacobianProduct, like: Tensor) -> Tensor:
@@ -143,10 +143,10 @@ def colour_blocks(residual_blocks: Tensor, count: int) -> Tensor:
     """Colour `count` blocks greedily, so that those of any one residual all differ.
 
     Each row of `residual_blocks` must descend, and end in any `NO_BLOCK`. The last of the `count`
-    blocks is the padding block, whose colour is −1.
+    blocks is the padding block, whose colour is −1. The result is (count,), of colours 0, 1, ...
     """
-    width = residual_blocks.shape[1]
-    column_pairs = torch.triu_indices(width, width, 1).to(residual_blocks.device)
+    column_count = residual_blocks.shape[1]
+    column_pairs = torch.triu_indices(column_count, column_count, 1).to(residual_blocks.device)
     later, earlier = residual_blocks[:, column_pairs].unbind(1)
     # Each pair is coded as one integer. `unique` drops repeats, and sorts by the later block.
     pair_codes = (later * count + earlier)[earlier >= 0].unique()

@@ -1,11 +1,13 @@
 """Finds which blocks of parameters each residual depends on, by Jacobian products alone.
 
-If v is NaN in some blocks and zero elsewhere, then Jv is NaN in just the residuals that depend on
-those blocks, even where the derivative happens to be zero.
+A *block* is a small set of parameters that are used together (see `pattern.py`), and J is the
+Jacobian of the residuals. If v is NaN in some blocks and zero elsewhere, then Jv is NaN in just the
+residuals that depend on those blocks, even where the derivative happens to be zero.
 
 The search is a bisection for all residuals at once. It starts with one *range* that holds every
 block. Each round halves all ranges, and finds out which halves each residual depends on, until the
-ranges are single blocks. Ranges that share no residual are tested in the same product.
+ranges are single blocks. Ranges that share no residual can have the same *colour*, and all ranges
+of one colour are tested in the same products.
 """
 
 import math
@@ -35,13 +37,15 @@ def trace_residual_blocks(
 ) -> Tensor | None:
     """Return the blocks of each residual, in descending order and padded with `NO_BLOCK`.
 
+    Each of the `block_groups` is (blocks, entries), with each block's indices in the flat vector.
     The result is (residuals, blocks per residual), or None if the Jacobian is not sparse enough.
     With `gives_up_early`, it is None after one product if a typical block reaches most residuals.
     """
     if max(group.shape[1] for group in block_groups) > WIDEST_BLOCK:
         return None
 
-    # A block's code is its group, followed by the bits of its row. A range is a prefix of codes.
+    # A block's code is the number of its group, followed by the bits of its row in that group.
+    # A range is named by the leading bits that the codes of its blocks share.
     group_lengths = [len(group) for group in block_groups]
     row_bits = (max(group_lengths) - 1).bit_length()
     codes = torch.cat(
@@ -51,17 +55,17 @@ def trace_residual_blocks(
         ]
     )
     residual_ranges = codes.new_zeros(residual_count, 1)
-    probe = _DependencyProbe(layout, Pattern(block_groups, residual_ranges), jvp)
+    tester = _DependencyTester(layout, Pattern(block_groups, residual_ranges), jvp)
     if gives_up_early:
         # The typical block is the second one of the largest group.
         largest_group = group_lengths.index(max(group_lengths))
         is_typical = codes == (largest_group << row_bits) + 1
-        if 2 * probe.dependent_residuals(is_typical).sum() > residual_count:
+        if 2 * tester.dependent_residuals(is_typical).sum() > residual_count:
             return None
 
     code_bits = int(codes[-1]).bit_length()
     for shift in reversed(range(code_bits)):
-        residual_halves = _halve_ranges(residual_ranges, codes >> shift, probe)
+        residual_halves = _halve_ranges(residual_ranges, codes >> shift, tester)
         if residual_halves is None:
             return None
         residual_ranges = residual_halves
@@ -70,7 +74,7 @@ def trace_residual_blocks(
     return residual_blocks.where(residual_ranges >= 0, NO_BLOCK)
 
 
-class _DependencyProbe:
+class _DependencyTester:
     """Tests which residuals depend on a set of blocks. Of `pattern`, only the blocks matter."""
 
     def __init__(self, layout: Layout, pattern: Pattern, jvp: JacobianProduct) -> None:
@@ -89,12 +93,14 @@ class _DependencyProbe:
 
 
 def _halve_ranges(
-    residual_ranges: Tensor, half_of_block: Tensor, probe: _DependencyProbe
+    residual_ranges: Tensor, half_of_block: Tensor, tester: _DependencyTester
 ) -> Tensor | None:
     """Do one round: from the ranges that each residual depends on, find the halves that it does.
 
     Range r has the halves 2r and 2r + 1, and `half_of_block` says which one each block lies in.
-    The result is None if that takes too many products, or a residual depends on too many halves.
+    `residual_ranges` and the result have a descending row for each residual, padded with
+    `NO_BLOCK`. The result is None if the round takes too many products, or a residual depends on
+    too many halves.
     """
     range_count = int(half_of_block[-1]) // 2 + 1
     colours = colour_blocks(residual_ranges, range_count + 1)
@@ -105,7 +111,7 @@ def _halve_ranges(
         return None
     product_count = 2 * colour_count
     is_reached = torch.stack(
-        [probe.dependent_residuals(product_of_block == k) for k in range(product_count)], 1
+        [tester.dependent_residuals(product_of_block == k) for k in range(product_count)], 1
     )
 
     # The halves of `NO_BLOCK` are −2 and −1, which index the two empty entries that end this mask.

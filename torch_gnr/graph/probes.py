@@ -2,7 +2,9 @@
 
 Each check asks whether an error is too large, so NaN passes: it is no evidence of a misreading.
 
-A *head* is a convex function that the loss applies to the model's outputs (see `heads.py`).
+A *term* is one summand ⟨weight, y⟩ of the loss, for a tensor y in the graph (see `terms.py`). A
+*head* is a convex function ℓ that the loss applies to the model's outputs z (see `heads.py`). The
+*remainder* is the nonlinear terms that are no head. Each `tolerance` is a relative error.
 """
 
 import torch

@@ -117,19 +117,20 @@ class Jacobian:
 
     def _record_with_torch_func(self, zeros: list[Tensor]) -> _Pushforward:
         """Record the pullback at `zeros` with `torch.func.vjp`, and return its transpose."""
-        # torch.func takes no None, so the parameters that get no gradient are left out.
-        used_parameters: list[int] = []
+        # torch.func takes no None, so the parameters that get no gradient are left out. This list
+        # has the positions of the others.
+        used_positions: list[int] = []
 
         def pullback(*u: Tensor) -> list[Tensor]:
             gradients = self._pullback(u, create_graph=True)
-            used_parameters.extend(i for i, g in enumerate(gradients) if g is not None)
+            used_positions.extend(i for i, g in enumerate(gradients) if g is not None)
             return [g for g in gradients if g is not None]
 
         with torch.enable_grad(), lean_convolutions(self._edges):
             transposed_pullback = torch.func.vjp(pullback, *zeros)[1]
 
         def pushforward(v: list[Tensor]) -> Sequence[Tensor]:
-            return transposed_pullback([v[i] for i in used_parameters], create_graph=False)
+            return transposed_pullback([v[i] for i in used_positions], create_graph=False)
 
         return pushforward
 

@@ -71,7 +71,7 @@ def read_head(
 
 
 def read_convex_head(edge: GradientEdge, weight: Tensor, tape: Tape) -> Head | None:
-    """Return the head for ⟨weight, the tensor at `edge`⟩, or None unless it is a convex one."""
+    """Return the head for ⟨weight, the tensor at `edge`⟩ if it has a convex one, or else None."""
     node: Node = edge.node
     is_declared = weight.ndim == 0 and _DECLARATION_KEY in node.metadata
     if weight.is_complex() or not (is_declared or operation(node) in _RULES):

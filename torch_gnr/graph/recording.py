@@ -1,4 +1,8 @@
-"""A recording: one call of one closure, with its graph and all that has been read from it."""
+"""A recording: one call of one closure, with its graph and all that has been read from it.
+
+A *term* is one summand of the loss (see `terms.py`). A *probe* is a check of what was read against
+what autograd computes (see `probes.py`). Its answer is kept for all graphs of the same operations.
+"""
 
 import functools
 import warnings
@@ -32,7 +36,8 @@ _PROBE_TOLERANCE_EXPONENT = 0.4
 class Recording:
     """The loss of one call of a closure. Its graph is read on demand, and each reading is cached.
 
-    `known` is the cache of the probes' answers. The caller owns it, so it outlives the step.
+    `probe_results` is the cache of the probes' answers. The caller owns it, so it outlives the
+    step.
 
     Attributes:
         loss: The scalar loss, with its graph.
@@ -41,11 +46,13 @@ class Recording:
         derived: A cache for whatever other modules build from this recording.
     """
 
-    def __init__(self, loss: Tensor, layout: Layout, part: int, known: ProbeResults) -> None:
+    def __init__(
+        self, loss: Tensor, layout: Layout, closure_index: int, probe_results: ProbeResults
+    ) -> None:
         self.loss = loss
         self.layout = layout
-        self.closure_index = part
-        self._probe_results = known
+        self.closure_index = closure_index
+        self._probe_results = probe_results
         self.derived: dict[object, Any] = {}
 
     def gradients(self, leaves: list[Tensor], weight: Tensor | None = None) -> Gradients:

@@ -1,8 +1,8 @@
-"""Finds the outputs of known heads in the graph of another call, without reading all of that graph.
+"""Finds one graph's heads again in the graph of a later closure call, without reading all of it.
 
-A trial point's graph nearly always has the same form as the one at the start of the step. So the
-path from the loss down to each head (a convex function of the model's outputs, see `heads.py`) is
-noted once, and is then followed in each new graph.
+A *head* is a convex function of the model's outputs (see `heads.py`). The graph at a point that a
+step tries nearly always has the same form as the one at the start of the step. So the path from the
+loss down to each head is noted once, and is then followed in each new graph.
 """
 
 from typing import NamedTuple

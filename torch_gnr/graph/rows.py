@@ -4,9 +4,12 @@ A head is a convex function of the model's outputs z (`heads.py`). SSᵀ is its 
 Jacobian of z in the flat parameters. R has a row for each entry of z, in the order of
 `flatten_by_columns`. There are three ways to compute it:
 
-- from per-sample gradients (`sample_rows.py`), with one backward pass for each column of z;
+- from per-sample gradients (`sample_rows.py`), with one backward pass for each column of z, which
+  is seen as a matrix of (samples, columns);
 - column by column, with a product Jv for each entry of the parameters;
 - row by row, with a product Jᵀu for each entry of z.
+
+To *draw* rows is to compute only those of some random samples, scaled so that RᵀR stays unbiased.
 """
 
 from collections.abc import Iterator
@@ -20,7 +23,8 @@ from .products import Jacobian
 from .recording import Recording
 from .sample_rows import Rows, SampleRows
 
-# Per-sample gradients are tried only above this many passes, since their probe takes some too.
+# Per-sample gradients are tried only if the other ways take more than this many passes through the
+# graph, since checking them against autograd takes some too.
 _FEW_PASSES = 8
 # Rows are drawn only with at most this many parameters outside layers. Each costs a full pass.
 _MOST_OUTSIDE_LAYERS = 16
@@ -28,7 +32,8 @@ _MOST_OUTSIDE_LAYERS = 16
 _FEW_ROWS = 64
 # Backward passes over this many numbers in all cost less than recording the graph that Jv needs.
 _CHEAP_ROW_ENTRIES = 5e4
-# However many parameters there are, a block has room for this many rows.
+# However many parameters there are, each block that `HeadRows.blocks` yields has room for this
+# many rows.
 _FEWEST_ROWS_PER_BLOCK = 256
 
 
@@ -63,7 +68,7 @@ class HeadRows:
         """Switch to per-sample gradients if they take fewer passes and agree with autograd."""
         sample_rows = SampleRows(self._head, recording.layers, recording.layout)
         column_count = self._head.shape[1:].numel()
-        passes = sample_rows.unknown_count + column_count
+        passes = sample_rows.missing_column_count + column_count
         if passes >= self.passes or not sample_rows.uses:
             return
         if not _agrees_with_autograd(sample_rows, recording.tolerance):
@@ -71,7 +76,7 @@ class HeadRows:
         self._sample_rows = sample_rows
         self.passes = passes
         self.unbatched_passes = column_count
-        has_few_outside_layers = sample_rows.unknown_count <= _MOST_OUTSIDE_LAYERS
+        has_few_outside_layers = sample_rows.missing_column_count <= _MOST_OUTSIDE_LAYERS
         self._draws_samples = self._head.is_separable and has_few_outside_layers
 
     def blocks(
@@ -81,7 +86,7 @@ class HeadRows:
 
         With a `count`, only the rows of about that many samples come, provided that they can be
         computed without the others. The `residual` has an entry for each row, and makes the rows
-        with large ones likelier to be drawn.
+        with large residuals likelier to be drawn.
         """
         size = self._layout.size
         device = self._layout.device
@@ -103,16 +108,16 @@ class HeadRows:
     def _per_sample_blocks(
         self, sample_rows: SampleRows, count: int | None, seed: int, residual: Tensor | None
     ) -> Iterator[Rows]:
-        """Yield the blocks of `sample_rows`, with the columns of the other parameters filled in."""
+        """Yield the blocks of `sample_rows`, with the columns that it does not build filled in."""
         rows_per_block = max(_FEWEST_ROWS_PER_BLOCK, CHUNK_ENTRIES // self._layout.size)
         parts = sample_rows.blocks(count, seed, residual, rows_per_block)
-        if not sample_rows.unknown_count:
+        if not sample_rows.missing_column_count:
             yield from parts
             return
-        unknown = (~sample_rows.is_known).nonzero()[:, 0]
-        columns = self._columns(unknown, applies_root=self._head.is_separable)
+        missing = (~sample_rows.is_column_built).nonzero()[:, 0]
+        columns = self._columns(missing, applies_root=self._head.is_separable)
         for part in parts:
-            part.block[:, unknown] = columns[part.indices] * part.scales[:, None]
+            part.block[:, missing] = columns[part.indices] * part.scales[:, None]
             yield part
 
     def _apply_root(self, jacobian: Tensor) -> Tensor:
@@ -135,13 +140,12 @@ class HeadRows:
 
     def _row(self, one_hot: Tensor) -> Tensor:
         """Return the row of R that a one-hot vector selects."""
-        return self._jacobian.vjp(
-            [self._head.root(unflatten_by_columns(one_hot, self._head.shape))]
-        )
+        u = self._head.root(unflatten_by_columns(one_hot, self._head.shape))
+        return self._jacobian.vjp([u])
 
 
 def _agrees_with_autograd(sample_rows: SampleRows, tolerance: float) -> bool:
-    """Tell whether the rows pass their probe. A graph that cannot be read fails it."""
+    """Tell whether the rows give the same Jᵀu as autograd. An unreadable graph gives False."""
     try:
         return sample_rows.probe(tolerance)
     except (RuntimeError, AttributeError, KeyError) as error:

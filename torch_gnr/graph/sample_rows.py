@@ -1,16 +1,18 @@
 """Rows of a network's Jacobian for all samples at once, from per-sample gradients.
 
-View a head's outputs z as a matrix of (samples, columns). If each row of every layer serves one
-sample alone, then a backward pass from Σᵢ z[i, c] leaves each sample's own gradient δ at the
-layers' outputs. With the layer's inputs a, that sample's row of J is
+A *head* is a convex function that the loss applies to the model's outputs z (see `heads.py`), and J
+is the Jacobian of z. A *row of a layer* is one of the vectors that its weight is applied to, such
+as a token or an image's patch (see `layers.py`).
+
+View z as a matrix of (samples, columns). If each row of every layer serves one sample alone, then a
+backward pass from Σᵢ z[i, c] leaves each sample's own gradient δ at the layers' outputs. With the
+layer's inputs a, that sample's row of J is, for the layer's weight W and bias b,
 
     ∂z[i, c]/∂W = Σᵣ δᵣ ⊗ aᵣ        ∂z[i, c]/∂b = Σᵣ δᵣ
 
 where r runs over the rows of the layer that serve sample i. This takes one backward pass for each
 column c, and not one for each output. A layer such as BatchNorm breaks the assumption, so
 `SampleRows.probe` tests it against autograd first.
-
-A *head* is a convex function that the loss applies to the model's outputs (see `heads.py`).
 """
 
 from collections.abc import Iterator
@@ -53,34 +55,37 @@ class _OuterProducts(NamedTuple):
 class SampleRows:
     """Builds one head's rows from the inputs and output gradients of the layers.
 
-    They are rows of R = SᵀJ if the head is separable. Otherwise S would mix the samples, so they
-    are rows of J, and the caller applies Sᵀ.
+    They are rows of R = SᵀJ if the head is separable, which means that its Hessian SSᵀ does not
+    couple the samples. Otherwise S would mix them, so they are rows of J, and the caller applies
+    Sᵀ.
 
     Attributes:
         uses: The layers that are read. Embeddings are left out, and so is any layer whose weight
             also enters the graph in another way.
-        is_known: For each entry of the flat parameters, whether its column is built here.
-        unknown_count: How many columns are not, and are left to the caller.
+        is_column_built: For each entry of the flat parameters, whether its column of J is built
+            here.
+        missing_column_count: How many columns of J are not, and are left to the caller.
     """
 
     def __init__(self, head: Head, layers: Layers, layout: Layout) -> None:
         self._head = head
         self._layout = layout
         embeddings = {use.weight.slot for use in layers.uses if use.is_embedding}
-        known_slots = layers.covered_slots - embeddings
-        self.uses = [use for use in layers.uses if use.weight.slot in known_slots]
+        built_slots = layers.covered_slots - embeddings
+        self.uses = [use for use in layers.uses if use.weight.slot in built_slots]
 
         weights = {use.weight for use in self.uses}
-        biases = {use.bias for use in self.uses if use.bias and use.bias.slot in known_slots}
-        known_pieces = weights | biases
-        self.is_known = torch.zeros(layout.size, dtype=torch.bool, device=layout.device)
-        for piece in known_pieces:
-            self.is_known[piece.span] = True
-        self.unknown_count = layout.size - sum(piece.size for piece in known_pieces)
+        biases = {use.bias for use in self.uses if use.bias and use.bias.slot in built_slots}
+        built_pieces = weights | biases
+        self.is_column_built = torch.zeros(layout.size, dtype=torch.bool, device=layout.device)
+        for piece in built_pieces:
+            self.is_column_built[piece.span] = True
+        self.missing_column_count = layout.size - sum(piece.size for piece in built_pieces)
 
         self._sample_count = head.shape[0] if head.shape else 1
         self._column_count = head.shape.numel() // self._sample_count
-        # Each sample's row in a layer, or −1. Empty if the rows come in the order of the samples.
+        # For each layer, the index of each sample's row in it, or −1 if it has none. The dict is
+        # empty if the rows come in the order of the samples.
         self._row_of_sample: dict[LayerUse, Tensor] = {}
         self._cached_inputs: dict[LayerUse, Tensor] = {}
         # What `probe` computed. If z has a single column, no further backward pass is needed.
@@ -100,7 +105,8 @@ class SampleRows:
             column_weights = sample_weights.new_ones(1)
         gradients = self._output_gradients(self._cotangent(1.0, column_weights))
         jacobian = Jacobian([self._head.outputs.edge], self._layout)
-        expected = jacobian.vjp([self._cotangent(sample_weights, column_weights)]) * self.is_known
+        u = self._cotangent(sample_weights, column_weights)
+        expected = jacobian.vjp([u]) * self.is_column_built
 
         rows_divide_evenly = all(len(rows) % self._sample_count == 0 for rows in gradients.values())
         if rows_divide_evenly and self._reproduces(expected, gradients, sample_weights, tolerance):
@@ -115,7 +121,7 @@ class SampleRows:
 
         With a `count`, about that many samples are drawn for each column. A `residual`, with one
         entry for each row, makes the rows with large residuals likelier to be drawn. Only the
-        entries in `is_known` are right.
+        entries that `is_column_built` marks are right.
         """
         noise = Noise(seed, self._layout.zeros())
         for column in range(self._column_count):
@@ -187,7 +193,10 @@ class SampleRows:
         sample_weights: Tensor,
         tolerance: float,
     ) -> bool:
-        """Tell whether the sum of the samples' rows, weighted by (samples, 1), is as expected."""
+        """Tell whether the samples' rows, each times its weight, add up to the flat `expected`.
+
+        `sample_weights` is (samples, 1). The grouped products are kept for `blocks`.
+        """
         self._probed_products = self._group_by_sample(gradients)
         # The rows of all samples are treated as those of a single one, which adds them up.
         merged = [
@@ -198,7 +207,7 @@ class SampleRows:
             )
             for layer in self._probed_products
         ]
-        error = self._assemble(merged, slice(1), 1)[0] * self.is_known - expected
+        error = self._assemble(merged, slice(1), 1)[0] * self.is_column_built - expected
         return bool(error.norm() <= tolerance * expected.norm())
 
     def _find_row_of_each_sample(self, gradients: _OutputGradients, column_weights: Tensor) -> None:
@@ -251,7 +260,7 @@ class SampleRows:
         return block
 
     def _importance(self, products: list[_OuterProducts], residual: Tensor | None) -> Tensor:
-        """Return how likely each sample should be drawn, up to a common factor.
+        """Return each sample's probability of being drawn, up to a common factor, as (samples,).
 
         It has parts of equal total weight: one that is uniform, the squared norm of the sample's
         row, and the square of its `residual` if that is given.

@@ -2,7 +2,7 @@
 
 - `guess_separate_fits` recognises many independent fits by the shapes of the parameters and the
   residuals.
-- `guess_from_lookups` reads the pattern from the indices in expressions such as `points[first]`.
+- `guess_from_lookups` reads the pattern from the indices of *lookups*, such as `points[first]`.
 - `trace_pattern` finds it by Jacobian products alone.
 
 The first two are guesses, which the caller must check. All work on *blocks* of parameters: a block
@@ -40,9 +40,10 @@ def guess_separate_fits(
 ) -> Pattern | None:
     """Return the pattern of independent fits, one for each block, if the shapes suggest that.
 
-    They do if each term's leading or trailing dimensions count the blocks, and some term has more
-    residuals than there are blocks. If the values `are_losses` and not residuals, one for each
-    block is enough, since each fit may have added up its own.
+    They do if each term's leading or trailing dimensions count the blocks, or it is a vector that
+    divides evenly among blocks of several entries. Some term must also have more residuals than
+    there are blocks. With `are_losses`, the shapes are those of losses and not of residuals. One
+    loss for each block of several entries is then enough, since each fit may have added up its own.
     """
     block_groups = _split_into_blocks(layout, shapes[0])
     block_count, block_width = block_groups[0].shape
@@ -135,11 +136,12 @@ def _rows_of_parameter(slot: Slot, residual_shape: torch.Size, device: torch.dev
     """Return a parameter's flat indices as (rows, entries), where a row is likely used as a whole.
 
     The entries of a row run along the last dimension if that is short, or else along the first.
-    Where neither is, and in a vector, each entry is a row of its own.
+    Where neither is, and in a vector, each entry is a row of its own. So it is in a parameter whose
+    shape is a leading or trailing part of `residual_shape`, which suggests one entry for each fit.
     """
     shape = as_real(slot.parameter).shape
     single_entries = torch.arange(slot.span.start, slot.span.stop, device=device)[:, None]
-    # An example is a map of (height, width) values, fitted to residuals of (height, width, time).
+    # A (height, width) map that is fitted to (height, width, time) residuals has one entry per fit.
     leading_dims = residual_shape[: len(shape)]
     trailing_dims = residual_shape[-len(shape) :]
     has_one_entry_per_fit = shape != residual_shape and shape in (leading_dims, trailing_dims)
@@ -193,7 +195,7 @@ def _blocks_from_lookups(
 
 
 def _indices_for_each_residual(indices: Tensor, shape: torch.Size) -> Tensor | None:
-    """Repeat a lookup's (results, rows) indices to (residuals, rows).
+    """Repeat a lookup's (results, rows) indices to (residuals, rows), for residuals of `shape`.
 
     The lookup's results must run along the first dimension of the residuals or along the last, or
     divide a flat vector of them evenly. Otherwise the result is None.

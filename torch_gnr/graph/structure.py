@@ -12,15 +12,17 @@ from .terms import Terms, is_linear
 class Structure(NamedTuple):
     """What kind of problem a loss is.
 
-    Every field is a count, so that it can be summed over closures and processes. A *head* is a
-    convex function of the model's outputs, such as a cross entropy.
+    Every field is a count, so that it can be summed over closures and processes. Each closure has
+    one *loss*, whose summands are its *terms*. A *head* is a term that is a convex function of the
+    model's outputs, such as a cross entropy.
 
     Attributes:
         layers: Uses of a parameter as the weight of a linear layer, convolution or embedding.
         hidden_layers: Those uses whose inputs are learnt features, and not the data.
-        nonlinear_terms: Terms that are no head, or else 1 if some head's outputs are not affine in
-            the parameters. It is zero for a linear model with a convex loss.
-        coupled_heads: Heads with a root that couple all their samples, as a soft maximum does.
+        nonlinear_terms: Nonlinear terms that are no head. If there is none, it is 1 if some head's
+            outputs are not affine in the parameters. It is 0 for a linear model with a convex loss.
+        coupled_heads: Heads that couple all their samples, as a soft maximum does. Only those with
+            a known square root of their Hessian (`Head.has_root`) count.
         non_least_squares_losses: Losses that are not least squares.
         kinked_losses: Losses with a term that is an absolute value, a maximum or the like.
         output_count: How many numbers reach the heads.
@@ -48,7 +50,7 @@ class Structure(NamedTuple):
 
 
 def read_graph_structure(recording: Recording) -> Structure:
-    """Read the structure of one recording's graph. No probe checks the terms that it counts."""
+    """Read the structure of one recording's graph. Its terms are not checked against autograd."""
     terms = recording.unchecked_terms
     tape = recording.tape
     layer_uses = recording.layers.uses
@@ -71,7 +73,7 @@ def cached_graph_structure(recording: Recording) -> Structure:
 
 
 def _count_nonlinear_terms(terms: Terms, tape: Tape) -> int:
-    """Count the terms that are no head. If there is none, heads of a nonlinear model count as 1."""
+    """Count the nonlinear terms that are no head. Without any, a nonlinear model counts as 1."""
     if terms.remainder:
         return len(terms.remainder)
     output_edges = [head.outputs.edge for head in terms.heads]

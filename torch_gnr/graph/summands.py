@@ -1,8 +1,8 @@
 """The summands of a loss: the values that its last sums add up, such as each sample's loss.
 
 An autograd graph does not keep these values, since the backward pass of a sum has no need of them.
-So while the closure runs, `call_and_note_summands` leaves them in the metadata of each sum's node,
-where `read_summand_values` finds them later.
+So while the closure runs, `call_and_note_summands` leaves them as a *note* in the metadata of each
+sum's node, where `read_summand_values` finds them later.
 """
 
 from collections.abc import Callable
@@ -75,7 +75,8 @@ def _last_sums(tape: Tape) -> list[Term] | None:
 def summand_shapes(tape: Tape) -> list[torch.Size] | None:
     """Guess the shape of each sum's summands, or return None if the loss is not made of sums.
 
-    This needs no notes: the guess is the shape of the sum's first operand that has a parameter.
+    This needs no notes: the guess is the shape of the sum's first operand that depends on a
+    parameter.
     """
     sums = _last_sums(tape)
     if not sums:

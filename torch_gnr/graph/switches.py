@@ -40,8 +40,8 @@ class SharedSwitch:
     If each thread saved and restored the setting itself, the second would restore the value that
     the first had set.
 
-    `switch_on` changes the setting. It pushes each undoing onto the stack that it is given before
-    it makes the change, so that Ctrl-C cannot lose one.
+    `switch_on` changes the setting. Before each change, it pushes a function that undoes it onto
+    the stack that it is given, so that Ctrl-C cannot lose one.
     """
 
     def __init__(self, switch_on: Callable[[UndoStack], None]) -> None:
@@ -72,7 +72,7 @@ class SharedSwitch:
             for _ in range(self.depth() - max(0, depth)):
                 self._thread_ids.remove(threading.get_ident())
             while self._undo and not self._thread_ids:
-                # An undoing is dropped only after it has run, so that Ctrl-C cannot lose it.
+                # A function is popped only after it has run, so that Ctrl-C cannot lose it.
                 self._undo[-1]()
                 self._undo.pop()
 
@@ -121,7 +121,8 @@ def _use_full_float32(undo: UndoStack) -> None:
     """Make float32 operations compute in full precision.
 
     PyTorch has an old and a new set of flags for this, and raises if they disagree. So both are
-    set. Reading an old flag raises if the script has used the new ones alone, and it is then left.
+    set. Reading an old flag raises if the script has used the new ones alone, and that flag is then
+    left as it is.
     """
     precisions = [(operation, operation.fp32_precision) for operation in _FLOAT32_OPERATIONS]
     if all(precision in ("ieee", "none") for _, precision in precisions):
@@ -209,7 +210,7 @@ UNFUSED_RECURRENCE = SharedSwitch(_use_unfused_recurrence)
 """Turns off the fused RNN kernels: cuDNN's has no second derivative, and oneDNN's hides layers."""
 
 FULL_FLOAT32 = SharedSwitch(_use_full_float32)
-"""Turns off TF32. It keeps ten bits, so its rounding errors would be mistaken for convergence."""
+"""Turns off TF32, whose ten-bit mantissa has rounding errors that would pass for convergence."""
 
 BACKWARD_THROUGH_MODES = SharedSwitch(_route_backward_through_modes)
 """Lets a `TorchFunctionMode` intercept `torch.autograd.backward` in every release of PyTorch."""
@@ -218,7 +219,10 @@ HELD_BACKWARD = SharedSwitch(_install_held_backward)
 """Intercepts `backward` without a function mode, which would slow each operation of a closure."""
 
 QUIET_GLOBAL_HOOKS = SharedSwitch(_ignore_global_hooks_warning)
-"""Hides a compiled module's warning that a global hook runs twice. That does our hook no harm."""
+"""Hides a compiled module's warning that a global hook runs twice.
+
+The hook is that of `closure/module_watch.py`, which a second run does not harm.
+"""
 
 ALL = (
     EAGER,

@@ -6,7 +6,10 @@ starts from ⟨1, loss⟩ and walks down the graph. At a linear node y = A(x), i
     ⟨weight, A(x)⟩ = ⟨Aᵀ·weight, x⟩,
 
 where Aᵀ is the node's own backward formula. It stops at a head (a convex function of the model's
-outputs, see `heads.py`), at a parameter, and at any other node that is not linear.
+outputs, see `heads.py`), at a parameter, and at any other node that is not linear. One exception
+is the square root or logarithm of a sum of squares, which `read_terms` replaces by its tangent.
+
+A *live* operand is one that depends on a parameter.
 """
 
 from collections.abc import Callable
@@ -99,7 +102,7 @@ class Terms:
 
     @property
     def has_kinks(self) -> bool:
-        """Whether some term is an absolute value, a maximum or the like."""
+        """Whether some term of the remainder is an absolute value, a maximum or the like."""
         return any(operation(term.edge.node) in _KINKED_OPERATIONS for term in self.remainder)
 
     @property
