@@ -126,3 +126,43 @@ def test_threads_whose_steps_overlap_leave_the_global_switches_alone():
             action(thread)
     assert switches() == before
     assert sorted(ends) == [pytest.approx([0] * 3, abs=1e-6), pytest.approx([1] * 3)]
+
+
+@pytest.mark.parametrize("stochastic", [None, True])
+def test_a_parameter_that_backward_leaves_out_stays_still(stochastic):
+    a = torch.ones(3, requires_grad=True)
+    b = torch.ones(3, requires_grad=True)
+
+    def closure():
+        loss = (a + b).square().sum()
+        loss.backward(inputs=[a])
+        return loss
+
+    run(GradRegNewton([a, b], stochastic=stochastic), closure, 10)
+    assert (a < 1).all()
+    assert (b.tolist(), b.grad) == ([1, 1, 1], None)
+
+
+def test_full_batch_steps_refuse_a_backward_that_leaves_out_a_parameter():
+    model = mlp(6, 3)
+    optimizer = GradRegNewton(model.parameters(), stochastic=False)
+
+    def closure():
+        model(torch.ones(6)).square().sum().backward(inputs=model[0].weight)
+
+    with nothing_changes(model, optimizer), pytest.raises(ValueError, match="inputs="):
+        optimizer.step(closure)
+
+
+@pytest.mark.parametrize("collect", [list, iter])
+def test_backward_may_name_all_parameters_that_the_loss_uses(collect):
+    used = torch.ones(3, requires_grad=True)
+    unused = torch.ones(3, requires_grad=True)
+
+    def closure():
+        loss = (used - 2).square().sum()
+        loss.backward(inputs=collect([used]))
+        return loss
+
+    GradRegNewton([used, unused], stochastic=False).minimize(closure, progress=False)
+    assert used.tolist() == pytest.approx([2] * 3)

@@ -4,7 +4,7 @@ Most closures never look at `.grad` after `backward()`, and then those calls nev
 does, for example to clip the gradient, they run at that moment, and keep the graph.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -43,6 +43,21 @@ def _as_sequence(value: Any) -> Sequence[Any]:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def _named_inputs(kwargs: dict[str, Any]) -> Sequence[Any] | None:
+    """Return the `inputs` of a `backward` call, or None if it names none."""
+    inputs = kwargs.get("inputs")
+    if inputs is None:
+        return None
+    if isinstance(inputs, Tensor | list | tuple):
+        return _as_sequence(inputs)
+    if isinstance(inputs, Mapping):
+        return list(inputs.values())
+    # Reading uses up an iterator, and the call may still have to run.
+    listed = list(inputs)
+    kwargs["inputs"] = listed
+    return listed
+
+
 def _loss_weights(args: tuple[Any, ...], kwargs: dict[str, Any], count: int) -> Sequence[Any]:
     """Return the weight of each of a `backward` call's `count` losses, or None where it has none.
 
@@ -66,6 +81,8 @@ class DeferredBackward:
             otherwise edit it. It is empty until the first are differentiated.
         has_reached_other_leaves: Whether a leaf that is no parameter of this optimizer has got a
             gradient.
+        leaves_out_a_parameter: Whether one of `losses` depends on a parameter that the `inputs` of
+            its `backward` do not name.
     """
 
     def __init__(self, parameters: Sequence[Tensor], replay: Replay) -> None:
@@ -73,6 +90,7 @@ class DeferredBackward:
         self.completed_count = 0
         self.gradients: list[Tensor | None] = []
         self.has_reached_other_leaves = False
+        self.leaves_out_a_parameter = False
         self._parameters = parameters
         self._replay = replay
         # The closure's own arguments to `backward`.
@@ -85,9 +103,8 @@ class DeferredBackward:
         Return False if its `inputs` name none of the optimizer's parameters. The caller should
         then run it.
         """
-        inputs = kwargs.get("inputs")
+        inputs = _named_inputs(kwargs)
         if inputs is not None:
-            inputs = _as_sequence(inputs)
             if not set(inputs) & set(self._parameters):
                 return False
             self._inputs = inputs
@@ -96,6 +113,7 @@ class DeferredBackward:
             # The closure has cleared these losses' gradients, so they are no part of the objective.
             del self.losses[: self.completed_count]
             self.completed_count = 0
+            self.leaves_out_a_parameter = False
 
         self._create_graph = bool(kwargs.get("create_graph"))
         losses = _as_sequence(args[0])
@@ -103,6 +121,9 @@ class DeferredBackward:
         for loss, weight in zip(losses, weights, strict=True):
             scalar = loss if weight is None else (loss * weight.detach()).sum()
             self.losses.append(checked_loss(scalar))
+        if inputs is not None:
+            left_out = set(self._parameters) - set(inputs)
+            self.leaves_out_a_parameter |= not left_out.isdisjoint(leaves_of(losses))
         return True
 
     def other_leaves(self) -> list[Tensor]:

@@ -20,7 +20,7 @@ from ..graph import switches
 from ..graph.recording import Recording
 from ..graph.tape import next_node_number
 from ..layout import Layout
-from .capture import Capture, Closure
+from .capture import Capture, Closure, NotRepeatable
 from .context import CallContext
 from .deferred import checked_loss
 from .given_gradient import loss_with_gradient
@@ -83,6 +83,8 @@ def _call_with_backward_held(closure: Closure, capture: Capture) -> Any:
 
 def _loss_to_minimize(returned: Any, capture: Capture, context: CallContext) -> Tensor:
     """Return the call's loss, of shape () and with a `grad_fn`. It is negated under `maximize`."""
+    if capture.backward.leaves_out_a_parameter:  # `.grad` is then not the gradient of any loss.
+        raise NotRepeatable("backward(inputs=...) leaves out a parameter that the loss uses")
     held_losses = capture.backward.losses
     if held_losses:
         loss = sum(held_losses[1:], start=held_losses[0])
