@@ -25,7 +25,7 @@ _SOLVE_TOLERANCE = 1e-6  # Of the whole decrease.
 
 
 class _Sizes(NamedTuple):
-    warm_up_steps: int  # The first steps refresh the factors far more often than later ones.
+    warm_up_steps: int  # The first steps update the factors far more often than later ones.
     timed_steps: int
     solve_rows: int
     solve_inputs: int

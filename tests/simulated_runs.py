@@ -122,7 +122,7 @@ def linear_calls_in_attention():
 
 
 def reads_by_step(has_closure):
-    """Count the host's reads in seven ordinary steps under a schedule, and in a refresh."""
+    """Count the host's reads in seven ordinary steps under a schedule, and in an eighth."""
     optimizer, loss, data = problem(8, DEVICE, stochastic=True)
     train_on_batches(optimizer, loss, data, 32, 17, closure=has_closure)
     counts = []
@@ -202,7 +202,7 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     torch.autograd.set_multithreading_enabled(False)
     # The steps are now ordinary from the ninth on, but for every eighth.
-    tuning.EAGER_UPDATES = tuning.EAGER_ADAPTATIONS = tuning.EAGER_TESTS = 2
+    tuning.EAGER_UPDATES = tuning.EAGER_ADAPTATIONS = tuning.EAGER_TESTED_STEPS = 2
     found = {name: losses(*run) for name, run in RUNS.items()}
     optimizer, loss, data = problem(140, DEVICE)
     train_on_batches(optimizer, loss, data, 32, 9, closure=False)

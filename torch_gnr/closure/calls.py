@@ -113,17 +113,20 @@ class ClosureCalls:
 
     # Calling the closure
 
-    def call_plainly(self, clear: bool = True, spare_others: bool = True) -> Any:
+    def call_plainly(self, clear: bool = True, only_own_parameters: bool = True) -> Any:
         """Call the closures as Adam would, and return the sum of what they returned, detached.
 
         The gradient is left in `.grad`. With `clear`, `.grad` is cleared first, and `backward` is
-        called here for a closure that leaves no gradient. `spare_others` limits that backward pass
-        to the optimizer's own parameters. Without `clear`, the closure may add to what is there.
+        called here for a closure that leaves no gradient. `only_own_parameters` limits that
+        backward pass to the optimizer's own. Without `clear`, the closure may add to what is there.
         """
         self._begin_call(adds_to_gradients=not clear)
         self._other_ranks.resume_buffer_broadcasts()
         return call_and_add_up(
-            self.closures, self._context, clears_gradients=clear, only_own_parameters=spare_others
+            self.closures,
+            self._context,
+            clears_gradients=clear,
+            only_own_parameters=only_own_parameters,
         )
 
     def call_recorded(self, layout: Layout, captured: bool = True) -> Iterator[RecordedCall]:

@@ -74,12 +74,12 @@ class ClosureStep:
                 self.detector.is_single_call_only = True
                 reason = str(error)
             except Exception as error:
-                step = self._run.closure_steps.after_error(calls, error)
+                step = self._run.mini_batch_closures.after_error(calls, error)
                 if step is None:
                     raise
                 return step
         requirements.check_gradient_suffices(self._options, len(calls.closures), reason)
-        return self._run.closure_steps.from_one_call(calls, clear=not accumulates)
+        return self._run.mini_batch_closures.from_one_call(calls, clear=not accumulates)
 
     def _obstacle(self) -> str | None:
         """Say why there is no function that a trial could test, if there is none."""
@@ -191,7 +191,7 @@ class ClosureStep:
             if not options.solves_each_batch:
                 return None
             returned = start.objective.facts.probe.returned
-            return self._run.closure_steps.skipped(self._calls, returned)
+            return self._run.mini_batch_closures.skipped(self._calls, returned)
         if is_mini_batch and not (
             options.solves_each_batch or stepper.verdict_without_moving(start)
         ):
@@ -255,7 +255,7 @@ class ClosureStep:
         batch = build_batch_model(start, self._options)
         if batch is None:
             return None
-        return self._run.closure_steps.solved(
+        return self._run.mini_batch_closures.solved(
             self._calls, batch, self.detector.steps, self._will_be_compared
         )
 
@@ -303,7 +303,7 @@ class ClosureStep:
         if is_in_doubt or is_trial_due(self.detector.steps):
             step = self._take_tested_step_if_it_fits(is_in_doubt)
         if step is None:
-            return self._run.closure_steps.untested(self._calls, probe)
+            return self._run.mini_batch_closures.untested(self._calls, probe)
         # With the loss at its end, the next step would spend a forward pass to compare it.
         return step if is_in_doubt else step._replace(end_loss=None)
 
@@ -312,7 +312,7 @@ class ClosureStep:
 
         Returning frees the failed step's graphs before the caller steps again.
         """
-        steps = self._run.closure_steps
+        steps = self._run.mini_batch_closures
         try:
             return steps.tested(self._calls, self._layout, self.detector.steps, will_be_compared)
         except (RuntimeError, MemoryError) as error:

@@ -73,14 +73,14 @@ class Dispatcher(Run):
             ranks.average_gradients(trainable_parameters(groups), self.known.user_process_group)
         step = self.mini_batch.step_from_gradients(is_compiled)
         if isinstance(step, Step) and step.report.status != Status.SKIPPED:
-            self.closure_steps.forget_last_step()
+            self.mini_batch_closures.forget_last_step()
             self.record(step)
         return step
 
     def finish_compiled_step(self, plan: Plan, outcome: Outcome) -> Step:
         """Record a step that was planned here, and taken by a compiled graph."""
         step = self.mini_batch.finish(plan, outcome)
-        self.closure_steps.forget_last_step()
+        self.mini_batch_closures.forget_last_step()
         self.record(step)
         return step
 

@@ -97,11 +97,11 @@ class Derivatives:
         """Return the weighted residuals of the curve's values, and count the evaluations."""
         self.evaluations += rows.numel()
         problem = self._problem
-        return problem.weigh_values(values - problem.take(problem.y, rows), rows)
+        return problem.weigh_values(values - problem.rows_of(problem.y, rows), rows)
 
     def data_norms(self, rows: Tensor) -> Tensor:
         """Return the norm of each fit's weighted data."""
-        return self._problem.take(self._data_norms, rows)
+        return self._problem.rows_of(self._data_norms, rows)
 
     def jacobian(
         self, p: Tensor, rows: Tensor, evaluation: Evaluation, is_needed: Tensor | None

@@ -51,8 +51,8 @@ class Task(NamedTuple):
     def data(self, rows: Tensor) -> Tensor:
         """Return these fits' data, with zeros for the points that are left out."""
         problem = self.problem
-        y = problem.take(problem.y, rows)
-        return y if problem.kept is None else y.where(problem.take(problem.kept, rows), 0)
+        y = problem.rows_of(problem.y, rows)
+        return y if problem.kept is None else y.where(problem.rows_of(problem.kept, rows), 0)
 
     def losses(self, p: Tensor, rows: Tensor) -> Tensor:
         """Return these fits' losses, where no derivative is needed."""
@@ -172,7 +172,7 @@ class Linearised:
             is_met |= g.abs().amax(1) <= tolerances.gradient * self.losses.sqrt()
         if tolerances.step:
             is_met |= unit_steps.norm(dim=1) <= tolerances.step * (lengths * self.p).norm(dim=1)
-        has_effect = (lengths > 0) | problem.take(problem.is_fixed, self.rows)
+        has_effect = (lengths > 0) | problem.rows_of(problem.is_fixed, self.rows)
         least_cholesky_diagonals = (root.diagonal(0, 1, 2) * has_effect).amin(1)
         return _NewtonStep(
             steps=unit_steps * scales,
@@ -240,16 +240,18 @@ class Linearised:
         An entry is infinite if the data do not determine one of its two parameters.
         """
         task = self._task
-        weights = task.loss.information(self.residuals, self._y)
+        weights = task.loss.covariance_weights(self.residuals, self._y)
         jacobian = self._plain_jacobian
         lengths = jacobian.norm(dim=2)
         has_effect = lengths * self.p.abs().clamp(min=1) > self._rounding_error[:, None]
         jacobian = jacobian if weights is None else jacobian * weights[:, None]
-        is_fixed = task.problem.take(task.problem.is_fixed, self.rows)
+        is_fixed = task.problem.rows_of(task.problem.is_fixed, self.rows)
         inverse = _inverse_gram(jacobian, has_effect, is_fixed, task.derivatives.accuracy)
         points = task.problem.point_counts(self.rows)
         free_parameters = (~is_fixed).sum(1)
-        variances = task.loss.variances(self.residuals, points, free_parameters, absolute_sigma)
+        variances = task.loss.covariance_factors(
+            self.residuals, points, free_parameters, absolute_sigma
+        )
         variances = variances[:, None, None]
         covariance = (inverse * variances).where(
             inverse.isfinite() & variances.isfinite(), math.inf

@@ -28,11 +28,11 @@ class Loss:
         """Return the derivative of `transform` for each residual, or None if all are 1."""
         return None
 
-    def information(self, residuals: Tensor, y: Tensor) -> Tensor | None:
+    def covariance_weights(self, residuals: Tensor, y: Tensor) -> Tensor | None:
         """Return each point's factor for J in the covariance (JᵀJ)⁻¹, or None if all are 1."""
         return None
 
-    def variances(
+    def covariance_factors(
         self, residuals: Tensor, points: Tensor, parameters: Tensor, absolute_sigma: bool
     ) -> Tensor:
         """Return the factor of each fit's (JᵀJ)⁻¹ in its covariance, of shape (fits,).
@@ -100,7 +100,7 @@ class Robust(Loss):
         first = self._rho.first(z)
         return first * residuals, first + 2 * z * self._rho.second(z)
 
-    def variances(
+    def covariance_factors(
         self, residuals: Tensor, points: Tensor, parameters: Tensor, absolute_sigma: bool
     ) -> Tensor:
         """Return E[ψ²]/E[ψ′]²: over the residuals, or over the normal errors that `sigma` gives."""
@@ -143,11 +143,11 @@ class Poisson(Loss):
         at_the_count = y.rsqrt().where(y > 0, 0)
         return (residuals / (y + residuals) / transformed).where(transformed != 0, at_the_count)
 
-    def information(self, residuals: Tensor, y: Tensor) -> Tensor:
+    def covariance_weights(self, residuals: Tensor, y: Tensor) -> Tensor:
         means = y + residuals
         return means.rsqrt().where(means > 0, 0)
 
-    def variances(
+    def covariance_factors(
         self, residuals: Tensor, points: Tensor, parameters: Tensor, absolute_sigma: bool
     ) -> Tensor:
         return residuals.new_ones(len(residuals))

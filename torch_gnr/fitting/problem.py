@@ -60,7 +60,7 @@ class Problem:
         # shape (fits or 1, points, points). None without `sigma`.
         self._weights: Tensor | None = None
 
-    def take(self, tensor: Tensor, rows: Tensor) -> Tensor:
+    def rows_of(self, tensor: Tensor, rows: Tensor) -> Tensor:
         """Return `tensor[rows]`. For a single fit it is the tensor itself, so do not modify it."""
         return tensor if self.is_single else tensor.index_select(0, rows)
 
@@ -162,7 +162,7 @@ class Problem:
         If `sigma` is a covariance LLᵀ, the tensor is multiplied by L⁻¹ along its points.
         """
         if self.kept is not None:
-            changes = changes.where(self.take(self.kept, rows)[:, None], 0)
+            changes = changes.where(self.rows_of(self.kept, rows)[:, None], 0)
         if self._weights is None:
             return changes
         weights = self._weights[rows] if len(self._weights) > 1 else self._weights

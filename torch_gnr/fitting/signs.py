@@ -15,7 +15,7 @@ def with_starting_signs(task: Task, p: Tensor, rows: Tensor) -> Tensor:
     (fits, parameters), for the fits whose indices are `rows`.
     """
     problem = task.problem
-    has_changed = p * problem.take(problem.start, rows) < 0
+    has_changed = p * problem.rows_of(problem.start, rows) < 0
     if not has_changed.any():
         return p
     # A sign can be restored only if −p is within the bounds.

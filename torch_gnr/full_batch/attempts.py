@@ -237,7 +237,7 @@ class Attempts:
 
     def _with_contest_score(self, attempt: Attempt, model: LocalModel, trial: Trial) -> Attempt:
         """Return an accepted Newton attempt with the figures that the contest judges it by."""
-        further_closure_calls = len(model.outcomes) - 1
+        further_closure_calls = len(model.predicted_and_actual) - 1
         return attempt._replace(
             cost=self.plan.step_cost(self.state.last_products) + further_closure_calls,
             grad_norm_ratio=trial.grad_norm / model.grad_norm,

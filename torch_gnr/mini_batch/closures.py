@@ -41,10 +41,10 @@ _TRUST_AFTER_LEAVING_DOMAIN = 0.5  # What γ is multiplied by when a step is tak
 
 def is_trial_due(step: int) -> bool:
     """Tell whether this step has a trial. The first steps do, and then ever fewer."""
-    return schedule.is_due(step, tuning.LONGEST_TEST_INTERVAL, tuning.EAGER_TESTS)
+    return schedule.is_due(step, tuning.LONGEST_TESTED_STEP_INTERVAL, tuning.EAGER_TESTED_STEPS)
 
 
-class ClosureSteps:
+class MiniBatchClosureStepper:
     """The ways to take a mini-batch step, by what the script's closure allows."""
 
     def __init__(self, stepper: MiniBatchStepper) -> None:
@@ -61,7 +61,7 @@ class ClosureSteps:
 
         Without `clear`, the call adds to `.grad`. The loss is not averaged over the processes.
         """
-        returned = calls.call_plainly(clear, spare_others=False)
+        returned = calls.call_plainly(clear, only_own_parameters=False)
         calls.average_gradients_over_ranks()
         if all([p.grad is None for p in calls.parameters]):
             zero.join_without_stepping()

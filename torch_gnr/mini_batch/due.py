@@ -14,7 +14,7 @@ from . import preconditioner, schedule, tuning, update
 from .buckets import Bucket
 from .collectives import run_coalesced
 from .model import PackedModel
-from .preconditioner import Refresh
+from .preconditioner import FactorUpdate
 from .selection import Selection
 from .stages import Gradients
 
@@ -24,8 +24,10 @@ class Due(NamedTuple):
 
     adaptation: bool  # Whether the step adapts the step size γ.
     host_read: bool  # Whether the host checks the gradient, even if that needs a synchronisation.
-    updates_before_step: dict[Bucket, Refresh]  # Of factors. They run eagerly, after that check.
-    updates_in_step: list[Refresh | None]  # For each loose bucket, that of its factors, if any.
+    # The updates of factors that run eagerly, after that check and before the step.
+    updates_before_step: dict[Bucket, FactorUpdate]
+    # For each loose bucket, the update of its factors inside the step, if any.
+    updates_in_step: list[FactorUpdate | None]
 
 
 def find_due(selection: Selection, is_compiled: bool) -> Due:
@@ -44,16 +46,16 @@ def find_due(selection: Selection, is_compiled: bool) -> Due:
     if selection.buckets and selection.has_started:
         host_read = schedule.is_read_due(selection.buckets[0].factor_age)
     if not is_any_update_due:
-        return Due(adaptation, host_read, {}, selection.no_refreshes)
+        return Due(adaptation, host_read, {}, selection.no_factor_updates)
 
-    before_step: dict[Bucket, Refresh] = {}
-    in_step: dict[Bucket, Refresh] = {}
+    before_step: dict[Bucket, FactorUpdate] = {}
+    in_step: dict[Bucket, FactorUpdate] = {}
     for bucket in selection.buckets:
         if not _is_update_due(bucket) or _can_skip_update(bucket):
             continue
         is_settled = not is_compiled or bucket.factor_age >= tuning.EARLY_DAMPING_STEPS
         updates = in_step if bucket.is_wide and is_settled else before_step
-        updates[bucket] = preconditioner.refresh_of(bucket)
+        updates[bucket] = preconditioner.next_factor_update(bucket)
     return Due(
         adaptation=adaptation,
         host_read=host_read or bool(before_step),
@@ -79,15 +81,20 @@ def _can_skip_update(bucket: Bucket) -> bool:
     return not schedule.is_update_due_beside_graph(age, bucket.update_interval)
 
 
-def refresh_factors(
-    model: PackedModel, selection: Selection, gradients: Gradients, refreshes: dict[Bucket, Refresh]
+def run_factor_updates(
+    model: PackedModel,
+    selection: Selection,
+    gradients: Gradients,
+    factor_updates: dict[Bucket, FactorUpdate],
 ) -> None:
-    """Update the Kronecker factors of the buckets in `refreshes` from their gradients."""
+    """Update the Kronecker factors of the buckets in `factor_updates` from their gradients."""
     matrices = dict(zip(selection.loose, gradients.matrices, strict=True))
     for pack in selection.packs:
         matrices |= pack.gradients
     computations = [
-        update.refresh(bucket, matrices[bucket], model.table_of[bucket], refresh)
-        for bucket, refresh in refreshes.items()
+        update.update_preconditioner(
+            bucket, matrices[bucket], model.table_of[bucket], factor_update
+        )
+        for bucket, factor_update in factor_updates.items()
     ]
     run_coalesced(computations)

@@ -30,7 +30,7 @@ MomentsByIndex = dict[tuple[int, str], Tensor]
 
 _MOST_SAMPLES = 2048  # The samples for a factor. More do not improve a few dozen directions.
 # A measurement expires after so many steps without another: the script passes no more closures.
-_FRESH_STEPS = 2 * tuning.LONGEST_TEST_INTERVAL
+_FRESH_STEPS = 2 * tuning.LONGEST_TESTED_STEP_INTERVAL
 
 
 def _factor_of(bucket: Bucket, position: int, side: str) -> factors.Factor:
@@ -117,12 +117,12 @@ def _measure(recording: Recording, buckets: list[Bucket], seed: int) -> MomentsB
 def update_factors(bucket: Bucket, measured: MomentsByParameter) -> None:
     """Blend what was measured of a bucket's parameters into their factors."""
     weight = max(tuning.FACTOR_WEIGHT, 1 / (1 + bucket.factor_age / tuning.GRAPH_SETTLING_STEPS))
-    refresh = preconditioner.refresh_of(bucket, weight)
+    factor_update = preconditioner.next_factor_update(bucket, weight)
     expiry_age = bucket.factor_age + _FRESH_STEPS
     for position, parameter in enumerate(bucket.parameters):
         for side in SIDES:
             if side in measured.get(parameter, ()):
-                settings = preconditioner.settings_for(bucket, side, refresh, from_graph=True)
+                settings = preconditioner.settings_for(bucket, side, factor_update, from_graph=True)
                 factor = _factor_of(bucket, position, side)
                 factor.update_from_earlier_moments(measured[parameter][side], settings)
                 bucket.entries[position]["graph_age"] = expiry_age

@@ -168,7 +168,7 @@ class PackedModel:
             return Numbers.of(self.table, self._samples, self._history)
         return self._numbers
 
-    def store(self, selection: Selection, numbers: Numbers) -> None:
+    def write_back(self, selection: Selection, numbers: Numbers) -> None:
         """Write the selection's rows back, if they are copies."""
         if selection.rows is not None:
             self.table[selection.rows] = numbers.table

@@ -20,11 +20,11 @@ from .buckets import Bucket
 from .collectives import Reducing
 from .factors import UpdateSettings
 
-# A factor's correlation matrix gets this multiple of `Refresh.early_damping`. Its diagonal gets 1.
+# The multiple of the early damping that a factor's correlation matrix gets. Its diagonal gets 1.
 _EARLY_CORRELATION_DAMPING = 2
 
 
-class Refresh(NamedTuple):
+class FactorUpdate(NamedTuple):
     """How one step's measurement enters a bucket's factors."""
 
     weight: float | Tensor  # In the moving averages: one for all, or (parameters, 1, 1).
@@ -39,7 +39,7 @@ def precondition(bucket: Bucket, g: Tensor, halfway: Tensor | None = None) -> Re
 
 
 def update_factors(
-    bucket: Bucket, g: Tensor, loss_gradients: Tensor, refresh: Refresh
+    bucket: Bucket, g: Tensor, loss_gradients: Tensor, factor_update: FactorUpdate
 ) -> Reducing[Tensor]:
     """Update the factors from the objective's gradient `g`. Return `g` times the new column factor.
 
@@ -52,19 +52,19 @@ def update_factors(
         source = loss_gradients.to(bucket.dtype) if bucket.reads_data else g
         samples = yield from _apply_row_factor(bucket, source)
         moments = yield from bucket.factors["column"].moments(samples.mT, row_shard.mesh_dims)
-        bucket.factors["column"].update(moments, settings_for(bucket, "column", refresh))
+        bucket.factors["column"].update(moments, settings_for(bucket, "column", factor_update))
     p = yield from _apply_column_factor(bucket, g)
     if "row" in bucket.factors:
         moments = yield from bucket.factors["row"].moments(p, column_shard.mesh_dims)
-        bucket.factors["row"].update(moments, settings_for(bucket, "row", refresh))
+        bucket.factors["row"].update(moments, settings_for(bucket, "row", factor_update))
     return p
 
 
-def refresh_of(bucket: Bucket, weight: float | None = None) -> Refresh:
+def next_factor_update(bucket: Bucket, weight: float | None = None) -> FactorUpdate:
     """Choose how this step's gradient enters the factors, or a measurement with its own weight."""
     age = bucket.factor_age
     early_damping = (age + 1) ** -2 if age < tuning.EARLY_DAMPING_STEPS else 0.0
-    return Refresh(_gradient_weight(bucket) if weight is None else weight, early_damping)
+    return FactorUpdate(_gradient_weight(bucket) if weight is None else weight, early_damping)
 
 
 def _gradient_weight(bucket: Bucket) -> float | Tensor:
@@ -86,14 +86,14 @@ def _gradient_weight(bucket: Bucket) -> float | Tensor:
 
 
 def settings_for(
-    bucket: Bucket, side: str, refresh: Refresh, from_graph: bool = False
+    bucket: Bucket, side: str, factor_update: FactorUpdate, from_graph: bool = False
 ) -> UpdateSettings:
     """Choose how a measurement enters the factor of one side, which is "row" or "column".
 
     A gradient gives a factor as many samples as its other side is long. If those are few, they span
     just the gradient's own directions, which would pass for stiff ones and be taken out.
     """
-    weight, early = refresh
+    weight, early = factor_update
     damping = tuning.DIAGONAL_DAMPING + early
     width, samples = bucket.widths if side == "row" else bucket.widths[::-1]
     chance = 0.0 if from_graph else tuning.CHANCE_DAMPING * max(0, width / samples - 1)

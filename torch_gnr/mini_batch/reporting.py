@@ -69,7 +69,7 @@ class StepRecord(NamedTuple):
         mean_gamma, grad_norm, slope, *own_changes = torch.cat([totals, changes]).tolist()
 
         relative_steps = [0.0] * model.parameter_count
-        places = zip(selection.indices, own_changes, selection.sizes, strict=True)
+        places = zip(selection.indices, own_changes, selection.numels, strict=True)
         for index, change, entries in places:
             relative_steps[index] = shortening * change / entries**0.5
         loss = report.loss if self.unread_loss is None else float(self.unread_loss)

@@ -15,7 +15,7 @@ from . import gradient_rank, tuning
 from .adaptation import Adaptation, Measurements, Traits
 from .buckets import Bucket
 from .packs import Pack
-from .preconditioner import Refresh
+from .preconditioner import FactorUpdate
 
 
 class Numbers(NamedTuple):
@@ -69,7 +69,7 @@ class Selection:
         self.rows = rows  # Their rows of the model's numbers, or None for all of them.
         self.traits = traits  # (parameters, fields of `Traits`)
         self.indices = [index_of[parameter] for parameter in self.parameters]
-        self.sizes = [math.prod(bucket.widths) for bucket in buckets for _ in bucket.parameters]
+        self.numels = [math.prod(bucket.widths) for bucket in buckets for _ in bucket.parameters]
         """Each parameter's count of entries, over all its shards."""
         # `timed_buckets` are enough to tell whether any periodic task is due in a step: of buckets
         # that share their age and their schedule, one stands for all.
@@ -78,8 +78,8 @@ class Selection:
         self.timed_buckets = [*timings.values(), *(b for b in buckets if b.may_be_sparse)]
         self.buckets_to_rank = [*filter(gradient_rank.can_change, buckets)]
         """The buckets for which a measurement of the gradient's rank could still matter."""
-        # `Plan.refreshes` for a step that updates no Kronecker factor.
-        self.no_refreshes: list[Refresh | None] = [None] * len(self.loose)
+        # `Plan.factor_updates` for a step that updates no Kronecker factor.
+        self.no_factor_updates: list[FactorUpdate | None] = [None] * len(self.loose)
         self.has_penalty = any(bucket.is_penalised for bucket in buckets)
         self.is_on_one_device = all(bucket.like.device == traits.device for bucket in buckets)
 

@@ -25,7 +25,7 @@ from .adaptation import Adaptation, Measurements
 from .buckets import Bucket
 from .collectives import run_coalesced
 from .model import PackedModel
-from .preconditioner import Refresh
+from .preconditioner import FactorUpdate
 from .records import replaced
 from .selection import Numbers, Selection
 from .signals import compare_directions
@@ -37,13 +37,14 @@ class Plan(NamedTuple):
 
     model: PackedModel
     selection: Selection
-    refreshes: list[Refresh | None]  # For each loose bucket, how the step updates its factors.
+    # For each loose bucket, how the step updates its Kronecker factors, if it does.
+    factor_updates: list[FactorUpdate | None]
     adapts: bool  # Whether it adapts γ.
     is_trial: bool = False  # Whether it leaves the momentum alone, so that it can be taken back.
 
 
 class Gradients(NamedTuple):
-    """The gradients of a selection. Those of its packs are in the packs' of_bucket buffers."""
+    """The gradients of a selection. Those of its packs are in the packs' own buffers."""
 
     matrices: list[Tensor]  # Of the loose buckets. The step consumes them, to free them early.
     norms: Tensor  # (parameters, 1)
@@ -104,7 +105,7 @@ def take_step(
     coefficients = _adapt_and_choose_coefficients(plan, numbers)
     if is_finite is not None:
         _undo_unless_finite(plan, is_finite, saved_state, coefficients, directions)
-    plan.model.store(selection, numbers)
+    plan.model.write_back(selection, numbers)
 
     loose_p = [direction.p for direction in directions[len(selection.packs) :]]
     solution = None
@@ -141,8 +142,8 @@ def _undo_unless_finite(
 def _changing_tensors(plan: Plan, numbers: Numbers) -> list[Tensor]:
     """List the state that a step changes before it moves anything."""
     tensors = [numbers.table, numbers.samples, numbers.history]
-    for bucket, refresh in zip(plan.selection.loose, plan.refreshes, strict=True):
-        if refresh is not None:
+    for bucket, factor_update in zip(plan.selection.loose, plan.factor_updates, strict=True):
+        if factor_update is not None:
             tensors += [t for factor in bucket.factors.values() for t in factor.tensors.values()]
     return tensors
 
@@ -154,10 +155,10 @@ def _directions(plan: Plan, gradients: Gradients, table: Tensor) -> list[update.
     if not selection.loose:
         return directions
     loose_rows = _parts(table, selection.counts, 0)[len(selection.packs) :]
-    jobs = zip(selection.loose, loose_rows, plan.refreshes, strict=True)
+    jobs = zip(selection.loose, loose_rows, plan.factor_updates, strict=True)
     computations = [
-        update.find_direction(bucket, gradients.matrices.pop(0), rows, refresh)
-        for bucket, rows, refresh in jobs
+        update.find_direction(bucket, gradients.matrices.pop(0), rows, factor_update)
+        for bucket, rows, factor_update in jobs
     ]
     return directions + run_coalesced(computations)
 

@@ -39,7 +39,7 @@ from . import (
 from .adaptation import Adaptation
 from .buckets import Bucket
 from .collectives import run_alone, run_coalesced
-from .due import Due, find_due, refresh_factors
+from .due import Due, find_due, run_factor_updates
 from .model import PackedModel
 from .reporting import StepRecord
 from .selection import Selection
@@ -138,7 +138,7 @@ class MiniBatchStepper:
                 if not math.isfinite(gradients.norms.sum().item()):
                     return Step(self.report_skipped())
                 model.start_new_tensors(selection)
-                refresh_factors(model, selection, gradients, due.updates_before_step)
+                run_factor_updates(model, selection, gradients, due.updates_before_step)
         selection.set_rates(rates.update_lr_multipliers(self.store.groups))
         return Plan(model, selection, due.updates_in_step, due.adaptation)
 
@@ -245,7 +245,7 @@ class MiniBatchStepper:
             # After a measurement from the graph, the gradient's updates are rarer and weigh less.
             due = find_due(selection, is_compiled=False)
         if due.updates_before_step:
-            refresh_factors(model, selection, reading.gradients, due.updates_before_step)
+            run_factor_updates(model, selection, reading.gradients, due.updates_before_step)
 
         adapts = zero.on_any_rank(due.adaptation) if model.is_partial else due.adaptation
         plan = Plan(model, selection, due.updates_in_step, adapts, reading.is_trial)

@@ -186,9 +186,9 @@ READ_INTERVAL = 8
 
 # So many first steps each have a trial, which evaluates the closure after the step. Later, the
 # intervals grow.
-EAGER_TESTS = 4
+EAGER_TESTED_STEPS = 4
 # The most steps between two steps that have a trial.
-LONGEST_TEST_INTERVAL = 64
+LONGEST_TESTED_STEP_INTERVAL = 64
 # The largest trust, which multiplies γ, if the script takes several steps on each batch.
 REPEATED_TRUST = 0.5
 # Until about this step, a measurement from the autograd graph all but replaces a factor.

@@ -34,7 +34,7 @@ from . import preconditioner, proximal, rounding, tuning
 from .adaptation import Adaptation
 from .buckets import Bucket
 from .collectives import Reducing
-from .preconditioner import Refresh
+from .preconditioner import FactorUpdate
 from .step_size import Coefficients
 
 _RMS = Adaptation._fields.index("rms")
@@ -58,10 +58,12 @@ def gradient_norms(bucket: Bucket, gradients: Tensor) -> Reducing[Tensor]:
     return norms.sqrt_()
 
 
-def refresh(bucket: Bucket, gradients: Tensor, table: Tensor, how: Refresh) -> Reducing[None]:
-    """Update the Kronecker factors from `gradients` as `how` says, and the sizes in `table`."""
+def update_preconditioner(
+    bucket: Bucket, gradients: Tensor, table: Tensor, factor_update: FactorUpdate
+) -> Reducing[None]:
+    """Update the Kronecker factors from `gradients`, and the tensors' sizes in `table`."""
     g = bucket.objective_gradients(gradients)
-    yield from preconditioner.update_factors(bucket, g, gradients, how)
+    yield from preconditioner.update_factors(bucket, g, gradients, factor_update)
     yield from _update_sizes(bucket, table)
 
 
@@ -73,16 +75,17 @@ def _update_sizes(bucket: Bucket, table: Tensor) -> Reducing[None]:
 
 
 def find_direction(
-    bucket: Bucket, gradients: Tensor, table: Tensor, how: Refresh | None
+    bucket: Bucket, gradients: Tensor, table: Tensor, factor_update: FactorUpdate | None
 ) -> Reducing[Direction]:
     """Precondition a bucket's gradients and measure the result.
 
-    With `how`, it first does what `refresh` does, and reuses its product with the column factor.
+    With `factor_update`, it first does what `update_preconditioner` does, and reuses its product
+    with the column factor.
     """
     g = bucket.objective_gradients(gradients)
     halfway = None
-    if how is not None:
-        halfway = yield from preconditioner.update_factors(bucket, g, gradients, how)
+    if factor_update is not None:
+        halfway = yield from preconditioner.update_factors(bucket, g, gradients, factor_update)
         yield from _update_sizes(bucket, table)
     p = yield from preconditioner.precondition(bucket, g, halfway)
     del halfway

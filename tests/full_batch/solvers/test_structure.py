@@ -141,7 +141,7 @@ def test_the_sparse_curvature_is_the_dense_one(kind):
         )
         wanted = 2 * jacobian.T @ jacobian + 0.3 * torch.eye(jacobian.shape[1])
         with point_of(parameters, lambda: residuals(*parameters).square().sum(), 0.3) as point:
-            curvature = SparsityFinder().curvature(point, opening=False)
+            curvature = SparsityFinder().curvature(point, is_opening=False)
             assert curvature.measure(pattern := pattern or curvature.pattern)
             torch.testing.assert_close(columns(curvature.product, point.x), wanted)
             torch.testing.assert_close(curvature.diagonal(), wanted.diagonal())
@@ -158,7 +158,7 @@ def test_lookups_give_the_pattern_without_tracing(monkeypatch):
         return residuals(x).square().sum() + (x[0] - 1).square().sum()
 
     with point_of([x], anchored) as point:
-        curvature = SparsityFinder().curvature(point, opening=True)
+        curvature = SparsityFinder().curvature(point, is_opening=True)
         jacobian = torch.autograd.functional.jacobian(residuals, x).flatten(1)
         wanted = 2 * jacobian.T @ jacobian
         wanted.diagonal()[:2] += 2

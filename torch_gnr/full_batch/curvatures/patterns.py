@@ -35,10 +35,10 @@ class SparsityFinder:
         self._pattern: sparsity.Pattern | None = None
         self._may_trace = False  # Whether ways 2 and 3 are worth trying.
 
-    def curvature(self, point: Point, opening: bool) -> SparseCurvature | None:
+    def curvature(self, point: Point, is_opening: bool) -> SparseCurvature | None:
         """Return the sparse curvature at a point, or None if no sparsity is found.
 
-        `opening` says that the run has yet to choose between secant and Newton steps. Tracing
+        `is_opening` says that the run has yet to choose between secant and Newton steps. Tracing
         takes many products, so it then waits for a Newton step, unless the closure looks up rows.
         """
         recording = point.graph()
@@ -46,7 +46,7 @@ class SparsityFinder:
             return None
         if point.structure.non_least_squares_losses:
             return self._separate_sums_curvature(point, recording)
-        return self._least_squares_curvature(point, recording, opening)
+        return self._least_squares_curvature(point, recording, is_opening)
 
     def _least_squares_curvature(
         self, point: Point, recording: Recording, is_opening: bool

@@ -20,7 +20,7 @@ from .. import tuning
 from ..curvatures.recorded import RecordedCurvature
 from ..solvers.base import System
 from .paper import passes_progress_test
-from .trials import LARGEST_GAMMA, LocalModel, Outcome, Trial
+from .trials import LARGEST_GAMMA, LocalModel, SearchResult, Trial
 
 # While λ is small beside H, halving γ hardly shortens the step. These are shares of the length of
 # the last rejected step.
@@ -39,7 +39,7 @@ _LONGEST_CORRECTION = 0.5  # Of the step's length. A longer one is not of second
 class AutoSearch(Search):
     """The default search for Newton steps. The module's docstring lists its rules."""
 
-    def run(self, model: LocalModel, gamma: float) -> Outcome:
+    def run(self, model: LocalModel, gamma: float) -> SearchResult:
         """Return the accepted trial and the next step's γ, or None and the unchanged γ."""
         first_gamma = gamma
         rejected_length = math.inf  # Of the last rejected step. It is infinite until there is one.
@@ -153,7 +153,7 @@ def passes_by_gradients(model: LocalModel, trial: Trial, is_in_doubt: bool = Fal
     return estimated_decrease >= tuning.ENOUGH_GAIN * trial.predicted_decrease and has_shrunk
 
 
-def _lengthen_while_linear(model: LocalModel, best: Trial) -> Outcome:
+def _lengthen_while_linear(model: LocalModel, best: Trial) -> SearchResult:
     """Follow an accepted trial with longer ones while the loss falls as if it were linear.
 
     A longer trial is cheaper than another step. Return the last good one, and the next step's γ.

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 from ...options import Search
 from ...validation import check_count, check_range
 from .. import tuning
-from .trials import LocalModel, Outcome, Trial
+from .trials import LocalModel, SearchResult, Trial
 
 
 def halve_until(
     accepts: Callable[[LocalModel, Trial], bool], model: LocalModel, gamma: float, max_trials: int
-) -> Outcome:
+) -> SearchResult:
     """Run Algorithm 3: halve γ until a trial is accepted, then double it for the next step.
 
     If none is accepted, γ stays as it was. If the trials ran out, `model.has_given_up` is set.
@@ -73,7 +73,7 @@ class FunctionSearch(Search):
     def __post_init__(self) -> None:
         check_count("max_trials", self.max_trials)
 
-    def run(self, model: LocalModel, gamma: float) -> Outcome:
+    def run(self, model: LocalModel, gamma: float) -> SearchResult:
         """Return the first trial that passes the test, and the next step's γ."""
         return halve_until(passes_progress_test, model, gamma, self.max_trials)
 
@@ -108,7 +108,7 @@ class GradientSearch(Search):
         descent_at_trial = -float(trial.gradient @ trial.step)
         return descent_at_trial >= min(1.0, model.least_learning_rate) * required
 
-    def run(self, model: LocalModel, gamma: float) -> Outcome:
+    def run(self, model: LocalModel, gamma: float) -> SearchResult:
         """Return the first trial that passes the test, and the next step's γ."""
         trial, next_gamma = halve_until(self._accepts, model, gamma, self.max_trials)
         if trial is not None and trial.grad_norm > 0:
@@ -123,7 +123,7 @@ class DescentSearch(Search):
     It gives up early, because the next batch is a better use of time than more trials.
     """
 
-    def run(self, model: LocalModel, gamma: float) -> Outcome:
+    def run(self, model: LocalModel, gamma: float) -> SearchResult:
         """Return the first trial that lowers the loss, and the next step's γ."""
         return halve_until(_lowers_loss, model, gamma, tuning.MAX_BATCH_TRIALS)
 
@@ -139,7 +139,7 @@ class FixedSearch(Search):
     follows_paper = True
     adapts_gamma = False
 
-    def run(self, model: LocalModel, gamma: float) -> Outcome:
+    def run(self, model: LocalModel, gamma: float) -> SearchResult:
         """Return the first trial with a finite loss, and the unchanged γ."""
         trial, _ = halve_until(_has_finite_loss, model, gamma, tuning.MAX_TRIALS)
         return trial, gamma

@@ -11,7 +11,7 @@ from ...options import Search
 from .. import tuning
 from ..curvatures.secant import SecantMatrix
 from .auto import passes_by_gradients
-from .trials import LocalModel, Outcome, Trial
+from .trials import LocalModel, SearchResult, Trial
 
 # After a rejection, the next step has between these shares of the rejected one's length. They are
 # the usual safeguards of a backtracking line search, whose parabola may fit badly.
@@ -29,7 +29,7 @@ class SecantSearch(Search):
     def __init__(self, matrix: SecantMatrix) -> None:
         self._matrix = matrix
 
-    def run(self, model: LocalModel, gamma: float) -> Outcome:
+    def run(self, model: LocalModel, gamma: float) -> SearchResult:
         """Return the accepted trial and the next step's γ, or None and the unchanged γ."""
         first_gamma = gamma
         has_rejected = False

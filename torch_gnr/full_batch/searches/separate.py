@@ -16,7 +16,7 @@ from torch import Tensor
 from ...options import Search
 from .. import tuning
 from ..solvers.blocks import BlockSystem
-from .trials import LocalModel, Outcome, Trial
+from .trials import LocalModel, SearchResult, Trial
 
 _REJECTION_DIVISOR = 4  # Of a rejected fit's γ. The other fits wait for it, so it falls quickly.
 _NAN_GRADIENT_DIVISOR = 16  # Of the γ of a fit whose accepted point has no finite gradient.
@@ -69,7 +69,7 @@ class SeparateSearch(Search):
         self.gammas = gammas
         self._multiplier = multiplier
 
-    def run(self, model: LocalModel, gamma: float) -> Outcome:
+    def run(self, model: LocalModel, gamma: float) -> SearchResult:
         """Return a trial in which every fit that passed has moved, or None if none did.
 
         The single `gamma` plays no part, and is returned as it came.
@@ -80,7 +80,7 @@ class SeparateSearch(Search):
         if trial is None:
             # The convergence check reads each trial's predicted decrease and actual change here.
             # It gets one such pair, which sums up all fits.
-            model.outcomes[:] = [(fits.predicted_at_largest_first_gammas(), 0.0)]
+            model.predicted_and_actual[:] = [(fits.predicted_at_largest_first_gammas(), 0.0)]
         self.gammas = fits.gammas
         return trial, gamma
 

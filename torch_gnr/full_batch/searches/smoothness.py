@@ -25,7 +25,7 @@ from ...options import Search
 from ...validation import check_count
 from ..curvatures.choice import curvature_at
 from .paper import halve_until, passes_progress_test
-from .trials import LocalModel, Outcome
+from .trials import LocalModel, SearchResult
 
 _LARGEST_RADIUS = 2.0**50  # Stands in for a radius or a γ that nothing limits.
 _ERROR_NOISE_IN_ROUNDING_UNITS = 64  # A smaller error(h) is rounding, and gives no bound.
@@ -158,7 +158,7 @@ class SmoothnessSearch(Search):
         check_count("directions", self.directions)
         check_count("max_trials", self.max_trials)
 
-    def run(self, model: LocalModel, gamma: float) -> Outcome:
+    def run(self, model: LocalModel, gamma: float) -> SearchResult:
         """Return the accepted trial and its own γ, which is the next estimate's first guess."""
         smoothness = min(estimate_smoothness(model, gamma, self.directions), _LARGEST_RADIUS)
         model.trials = 0  # The estimate's own solve does not count as a trial.

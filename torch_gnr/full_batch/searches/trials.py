@@ -84,16 +84,16 @@ class Trial:
         # Only these parts of the model are kept, so that a trial does not keep the solver alive.
         self._start = start
         self._metric = model.metric
-        self._outcomes = model.outcomes
+        self._predicted_and_actual = model.predicted_and_actual
         self._checks_gradient = model.needs_gradient_check
         self._needs_only_gradient = model.system.curvature.name == "secant"
 
     @functools.cached_property
     def point(self) -> Point:
-        """The objective at x⁺. The first use calls the closure, and adds to `model.outcomes`."""
+        """The objective at x⁺. The first use calls the closure, and tells the model the result."""
         point = self._start.objective.evaluate_at(self.x, self._needs_only_gradient)
         change = point.smooth_value - self._start.smooth_value + self.penalty_change
-        self._outcomes.append((self.predicted_decrease, change))
+        self._predicted_and_actual.append((self.predicted_decrease, change))
         return point
 
     @property
@@ -132,7 +132,7 @@ class Trial:
         return True
 
 
-Outcome = tuple[Trial | None, float]
+SearchResult = tuple[Trial | None, float]
 """The result of a search: the accepted trial or None, and the γ that the next step starts from."""
 
 
@@ -151,8 +151,8 @@ class LocalModel:
         loss_noise: The error of that value as a long sum. A smaller change means nothing.
         trials: How many trials the search has asked for.
         has_given_up: Whether one of the paper's searches ran out of trials.
-        outcomes: The predicted decrease and the actual change F(x⁺) − F(x) of each trial at which
-            the closure was called.
+        predicted_and_actual: The predicted decrease and the actual change F(x⁺) − F(x) of each
+            trial at which the closure was called.
         needs_gradient_check: Whether a trial's gradient must be checked before it is accepted. The
             caller clears it for a linear model, whose H is exact, and whose gradient is finite and
             not zero wherever the loss is finite.
@@ -176,7 +176,7 @@ class LocalModel:
 
         self.trials = 0
         self.has_given_up = False
-        self.outcomes: list[tuple[float, float]] = []
+        self.predicted_and_actual: list[tuple[float, float]] = []
         self._momentum: tuple[Tensor, float] | None = None  # B·m, and `set_momentum`'s γ.
 
     def set_momentum(self, step: Tensor, gamma: float) -> None:
@@ -307,7 +307,7 @@ class LocalModel:
             return math.inf
         usable = [
             (predicted, change)
-            for predicted, change in self.outcomes
+            for predicted, change in self.predicted_and_actual
             if predicted > 0 and math.isfinite(change)
         ]
 
@@ -327,11 +327,13 @@ class LocalModel:
     def _is_at_edge_of_domain(self) -> bool:
         """Tell whether the trials whose loss was not finite show that x is at the domain's edge."""
         predicted_outside = [
-            predicted for predicted, change in self.outcomes if not math.isfinite(change)
+            predicted
+            for predicted, change in self.predicted_and_actual
+            if not math.isfinite(change)
         ]
         if not predicted_outside:
             return False
-        _, last_change = self.outcomes[-1]
+        _, last_change = self.predicted_and_actual[-1]
         if not math.isfinite(last_change):
             return True  # Even the shortest trial left the domain.
         # At a minimum inside the domain, a Newton step would not leave it. A secant step might.

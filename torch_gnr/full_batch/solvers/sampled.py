@@ -61,18 +61,18 @@ class SampledSystem(System):
         model: LinearModel,
         sample: SampledSolverState | None,
         seed: int,
-        slow: bool,
+        was_cg_slow: bool,
         accuracy: Accuracy,
     ) -> None:
         """Draw this step's rows.
 
         `sample` holds the leverages and the preconditioner's blocks from the last step, and not its
-        rows. `slow` says that the last step's CG took many products with H.
+        rows. `was_cg_slow` says that the last step's CG took many products with H.
         """
         super().__init__(curvature, metric)
         self._kronecker_metric = metric
         self._model = model
-        self._was_slow = slow
+        self._was_slow = was_cg_slow
         self._tolerance, self._max_iterations = accuracy
         self._grad_norm = metric.dual_norm(curvature.point.gradient)
         x = curvature.point.x
