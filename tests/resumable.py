@@ -25,6 +25,7 @@ RUNS = {
     "separate": (None, 96, {}),  # These fit a decay to each row, and have no network.
     "sparse": (None, 96, {}),
 }
+PICKLED_RUNS = ("full_batch", "mini_batch", "composite", "paper", "contest")
 
 
 class Run:
@@ -48,6 +49,13 @@ class Run:
         return train_on_batches(self.optimizer, self.loss, *plan, closure=self.name != "gradient")
 
 
+def whole_run(name):
+    """Return a run's objects after a few steps, to be pickled as they are."""
+    run = Run(name)
+    run.train(0, 2)
+    return {"optimizer": run.optimizer, "model": run.model, "data": run.data, "batch": run.batch}
+
+
 if __name__ == "__main__":
     FIXTURES.mkdir(exist_ok=True)
     for name in RUNS:
@@ -58,3 +66,6 @@ if __name__ == "__main__":
             saved = {"name": name, "data": run.data, "parameters": flat(run.model)}
             saved["optimizer"] = copy.deepcopy(run.optimizer.state_dict())
             torch.save({**saved, "losses": [r.loss for r in run.train(4, 8)]}, path)
+    path = FIXTURES / f"optimizers_v{FORMAT_VERSION}.pickle"
+    if not path.exists():
+        torch.save({name: whole_run(name) for name in PICKLED_RUNS}, path)

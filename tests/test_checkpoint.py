@@ -195,7 +195,7 @@ def test_an_earlier_distributed_checkpoint_loads_once_it_is_one_file(tmp_path, n
     assert resumed.train(4, 8) == wanted.train(4, 8)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_optimizers_that_a_release_pickled_go_on(version):
     runs = torch.load(FIXTURES / f"optimizers_v{version}.pickle", weights_only=False)
     assert len(runs) == 5
