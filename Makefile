@@ -11,7 +11,7 @@ demo: $(VENV)/demo.installed
 	$(BIN)/python examples/demo.py $(ARGS)
 
 test: $(VENV)/test.installed
-	$(BIN)/python -m pytest -q -n 2 $(ARGS)
+	$(BIN)/python -m pytest -q -n 2 --dist loadgroup $(ARGS)
 
 test-downloads: $(VENV)/test.installed
 	$(BIN)/python -m pytest -q -m downloads $(ARGS)

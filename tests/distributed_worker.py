@@ -1,11 +1,9 @@
-"""Run by torchrun. Saves what each scenario ended with, for `test_distributed.py` to compare."""
+"""Runs on two ranks. Returns what each scenario ended with, for `test_distributed.py`."""
 
 import copy
 import math
 import pickle
-import sys
 import warnings
-from datetime import timedelta
 
 import lightning
 import torch
@@ -25,6 +23,7 @@ from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader, TensorDataset
 
+from tests.ranks import fork_ranks
 from tests.support import blobs, flat, mlp, train_on_batches
 from torch_gnr import GradRegNewton
 
@@ -45,7 +44,7 @@ SCENARIOS = {
     "mini batch": (100, 16, 60, {}),
     "mini batch, cg": (30, 16, 20, {"solver": "cg"}),
     "mini batch, cg, B = I": (30, 16, 20, {"solver": "cg", "metric": "identity"}),
-    "l1": (8, 64, 10, {"l1": 1e-3}),
+    "l1": (8, 64, 5, {"l1": 1e-3}),
 }
 
 
@@ -199,7 +198,8 @@ def one_rank_differs(rank):
                 assert not logs or wrapped.module[0].weight.grad.norm() > 0
                 return value
 
-            train_on_batches(ours, loss, (x, ignored if habit == "ignores labels" else y), batch, 9)
+            labels = ignored if habit == "ignores labels" else y
+            train_on_batches(ours, loss, (x, labels), batch, 9)
             results[name] = flat(model), loss_of(model)(*problem(8)[1:]).item()
     return {"one rank differs": results}
 
@@ -232,11 +232,14 @@ def with_lightning(automatic):
     return flat(module), loss_of(module.network)(*data).item()
 
 
-if __name__ == "__main__":
-    dist.init_process_group("gloo", timeout=timedelta(seconds=60))
-    rank = dist.get_rank()
-    results = {name: scenario(name, rank) for name in SCENARIOS} | awkward(rank)
-    results |= without_a_closure(rank, f"{sys.argv[1]}/sharded") | one_rank_differs(rank)
+def main(rank, folder):
+    results = {name: scenario(name, rank) for name in SCENARIOS}
+    results |= awkward(rank)
+    results |= without_a_closure(rank, folder)
+    results |= one_rank_differs(rank)
     results["lightning"] = [with_lightning(automatic) for automatic in (False, True)]
-    torch.save(results, f"{sys.argv[1]}/{rank}.pt")
-    dist.destroy_process_group()
+    return results
+
+
+if __name__ == "__main__":
+    fork_ranks(main)

@@ -1,11 +1,6 @@
-"""Forks four gloo ranks on loopback. Each saves what `test_distributed.py` compares."""
-
-import multiprocessing
-import sys
-from datetime import timedelta
+"""Runs on four ranks. Each returns what `test_distributed.py` compares."""
 
 import torch
-import torch.distributed as dist
 import torch.nn.functional as F
 from torch import nn
 from torch.distributed.device_mesh import init_device_mesh
@@ -17,6 +12,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
+from tests.ranks import fork_ranks
 from tests.support import flat, train_on_batches
 from torch_gnr import GradRegNewton
 
@@ -93,19 +89,9 @@ ENGINES = ("sharded", "hybrid sharded", "tensor", "tensor, sharded", "zero")
 
 
 def main(rank, folder):
-    dist.init_process_group("gloo", f"file://{folder}/store", timedelta(seconds=60), 4, rank)
     results = {engine: run(engine, rank) for engine in ENGINES}
-    torch.save(results | {"pending": from_a_pending_sum(rank)}, f"{folder}/{rank}.pt")
-    dist.destroy_process_group()
+    return results | {"pending": from_a_pending_sum(rank)}
 
 
 if __name__ == "__main__":
-    torch.set_num_threads(1)
-    torch.optim.SGD([torch.zeros(1)]).step()  # The first optimizer imports a great deal.
-    fork = multiprocessing.get_context("fork")
-    ranks = [fork.Process(target=main, args=(rank, sys.argv[1])) for rank in range(4)]
-    for process in ranks:
-        process.start()
-    for process in ranks:
-        process.join()
-    sys.exit(any(process.exitcode for process in ranks))
+    fork_ranks(main)

@@ -8,7 +8,6 @@ import collections
 
 import torch
 from torch.utils._python_dispatch import return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 from torch.utils.backend_registration import (
     _DummyBackendModule,
     _setup_privateuseone_for_python_backend,
@@ -69,10 +68,29 @@ class DeviceTensor(torch.Tensor):
         return result
 
 
+def _mapped(function, value):
+    """Apply a function to each leaf of an operator's argument, far quicker than `tree_map`."""
+    if isinstance(value, list | tuple):
+        return type(value)([_mapped(function, part) for part in value])
+    return function(value)
+
+
+def _on_host(value):
+    if isinstance(value, torch.device):
+        return torch.device("cpu")
+    return value.inner if isinstance(value, DeviceTensor) else value
+
+
+def _on_device(value):
+    return DeviceTensor(value) if isinstance(value, torch.Tensor) else value
+
+
 def _run(func, args, kwargs):
     if func.overloadpacket in _MISSING:
         raise NotImplementedError(f"The simulated device lacks {func}.")
-    tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+    leaves = []
+    _mapped(leaves.append, [*args, *kwargs.values()])
+    tensors = [leaf for leaf in leaves if isinstance(leaf, torch.Tensor)]
     if func not in _TRANSFERS and any(t.is_cpu and t.ndim for t in tensors):
         raise RuntimeError(f"Expected all tensors to be on the same device, in {func}.")
     if func is aten.binary_cross_entropy.default and (args[0].inner - 0.5).abs().max() > 0.5:
@@ -81,13 +99,9 @@ def _run(func, args, kwargs):
     COUNTS["reads"] += target.type == "cpu" or func.overloadpacket in _READS
     COUNTS["launches"] += not func.is_view
 
-    def on_host(value):
-        if isinstance(value, torch.device):
-            return torch.device("cpu")
-        return value.inner if isinstance(value, DeviceTensor) else value
-
-    result = func(*tree_map(on_host, args), **tree_map(on_host, kwargs))
-    return result if target.type == "cpu" else tree_map_only(torch.Tensor, DeviceTensor, result)
+    host_kwargs = {name: _mapped(_on_host, value) for name, value in kwargs.items()}
+    result = func(*_mapped(_on_host, args), **host_kwargs)
+    return result if target.type == "cpu" else _mapped(_on_device, result)
 
 
 _library = torch.library.Library("aten", "IMPL")

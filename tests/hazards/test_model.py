@@ -64,7 +64,7 @@ MODELS = {
     "lstm": lambda: recurrent(nn.LSTM),
     "gru": lambda: recurrent(nn.GRU),
     "sparse embedding": lambda: Model(
-        lambda x, e: e(tokens(x)).sum(1), nn.Embedding(12, 3, sparse=True)
+        lambda x, e: e(tokens(x)).sum(1), nn.Embedding(40, 3, sparse=True)
     ),
     "tied": tied,
     "norms": lambda: images(nn.GroupNorm(1, 2), nn.BatchNorm2d(2), nn.LayerNorm(3), nn.RMSNorm(3)),
